@@ -1,0 +1,1 @@
+"""Fitting a batch of histories, and measuring how sure each fit is."""

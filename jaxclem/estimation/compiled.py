@@ -1,0 +1,101 @@
+"""Compilation, precision and threads: how kernels are run."""
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, wraps
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+T = TypeVar("T")
+_worker = threading.local()
+
+
+def in_float64(function: Callable[..., T]) -> Callable[..., T]:
+    """JAX keeps this switch per thread, so every entry point and worker sets it."""
+
+    @wraps(function)
+    def wrapped(*args: Any, **kwargs: Any) -> T:
+        with jax.enable_x64(True):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+@cache
+def _compiler_options() -> dict[str, Any]:
+    """Faster code and faster compiles on a CPU, where this version of XLA offers them."""
+    wanted = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_use_fusion_emitters": False}
+    while wanted and jax.default_backend() == "cpu":
+        try:
+            jax.jit(lambda: 0, compiler_options=wanted)()
+            return wanted
+        except (RuntimeError, ValueError):
+            wanted.popitem()
+    return {}
+
+
+def kernel(*static: int) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """`jax.jit` in float64, set up on first use so that importing starts no backend."""
+
+    def decorate(function: Callable[..., T]) -> Callable[..., T]:
+        @cache
+        def jitted() -> Any:
+            return jax.jit(function, static_argnums=static, compiler_options=_compiler_options())
+
+        @wraps(function)
+        def call(*args: Any) -> T:
+            with jax.enable_x64(True):
+                return jitted()(*args)
+
+        return call
+
+    return decorate
+
+
+def to_numpy(tree: Any) -> Any:
+    return jax.tree.map(np.asarray, tree)
+
+
+def in_chunks(function: Callable[..., Any], size: int, *arrays: Any) -> Any:
+    """Apply a batched kernel to `size` items at a time, so that it compiles for one shape."""
+    count = len(jax.tree.leaves(arrays)[0])
+
+    def chunk(start: int) -> Any:
+        at = np.minimum(np.arange(start, start + size), count - 1)
+        return to_numpy(function(*jax.tree.map(lambda array: array[at], arrays)))
+
+    pieces = list(parallel(chunk, range(0, count, size)))
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *pieces)
+
+
+def worker_count() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    asked, devices = os.environ.get("JAXCLEM_THREADS", ""), jax.local_device_count()
+    if asked.isdigit() and int(asked) > 0:
+        return int(asked)
+    return max(cores or 1, devices) if jax.default_backend() == "cpu" else 2 * devices
+
+
+def parallel(function: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
+    """Map in order over threads, dealing items out to the devices. Nested maps run in place."""
+    if len(items) < 2 or getattr(_worker, "busy", False) or worker_count() == 1:
+        yield from map(function, items)
+        return
+    devices = jax.local_devices()
+
+    def run(index: int) -> T:
+        _worker.busy = True
+        if len(devices) == 1:  # naming the only device would compile everything a second time
+            return function(items[index])
+        with jax.default_device(devices[index % len(devices)]):
+            return function(items[index])
+
+    pool = ThreadPoolExecutor(worker_count())
+    try:
+        yield from pool.map(run, range(len(items)))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)

@@ -1,0 +1,1 @@
+"""Events in memory: clocks, spans and histories. Nothing here imports JAX."""

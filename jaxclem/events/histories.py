@@ -1,0 +1,125 @@
+"""Many sorted event histories, stored end to end."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jaxclem.events.clock import Span
+
+
+def ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """The concatenation of `arange(start, start + length)` for each pair."""
+    return np.repeat(starts - np.cumsum(lengths) + lengths, lengths) + np.arange(lengths.sum())
+
+
+def decayed_sums(pulses: np.ndarray, decay: np.ndarray) -> np.ndarray:
+    """Solve `sums[l] = decay[l] * sums[l - 1] + pulses[l]` along the last axis, by doubling."""
+    sums, decay, reach = pulses * np.ones_like(decay), decay.copy(), 1
+    while reach < sums.shape[-1] and decay[..., reach:].max() > 1e-30:
+        sums[..., reach:] += decay[..., reach:] * sums[..., :-reach]
+        decay[..., reach:] = decay[..., reach:] * decay[..., :-reach]
+        decay[decay < 1e-100] = 0.0  # subnormal numbers are slow
+        reach *= 2
+    return sums
+
+
+@dataclass(frozen=True, eq=False)
+class Histories:
+    time: np.ndarray  # days since the start of the history's own span
+    kind: np.ndarray  # 1 for an original, 0 for a repost
+    pinned: np.ndarray  # known to be a parent
+    counts: np.ndarray  # events in each history
+    spans: Sequence[Span]
+    resolution: float  # of the clock, in days
+
+    @staticmethod
+    def single(time: np.ndarray, kind: np.ndarray, span: Span, resolution: float) -> "Histories":
+        unpinned = np.zeros(len(time), bool)
+        return Histories(time, kind, unpinned, np.array([len(time)]), [span], resolution)
+
+    @staticmethod
+    def join(parts: Sequence["Histories"]) -> "Histories":
+        time, kind, pinned, counts = (
+            np.concatenate([getattr(part, name) for part in parts])
+            for name in ("time", "kind", "pinned", "counts")
+        )
+        spans = [span for part in parts for span in part.spans]
+        return Histories(time, kind, pinned, counts, spans, parts[0].resolution)
+
+    def __len__(self) -> int:
+        return len(self.counts)
+
+    @cached_property
+    def firsts(self) -> np.ndarray:
+        return np.cumsum(self.counts) - self.counts
+
+    @cached_property
+    def days(self) -> np.ndarray:
+        return np.array([span.days for span in self.spans], float)
+
+    @property
+    def owner(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self)), self.counts)
+
+    @property
+    def is_first(self) -> np.ndarray:
+        first = np.zeros(len(self.time), bool)
+        first[self.firsts[self.counts > 0]] = True
+        return first
+
+    @property
+    def gaps(self) -> np.ndarray:
+        """Days since the previous event; infinite for the first of a history."""
+        return np.where(self.is_first, np.inf, np.diff(self.time, prepend=0.0))
+
+    @property
+    def shortest_gap(self) -> float:
+        """The mean true gap behind two events that the clock shows as tied."""
+        return self.resolution / 3
+
+    def total(self, values: np.ndarray) -> np.ndarray:
+        """Sum per-event values over each history."""
+        return np.bincount(self.owner, values, len(self))
+
+    def take(self, which: Any) -> "Histories":
+        which = np.atleast_1d(np.asarray(which, int))
+        at = ranges(self.firsts[which], self.counts[which])
+        spans = [self.spans[index] for index in which]
+        return Histories(
+            self.time[at], self.kind[at], self.pinned[at], self.counts[which], spans, self.resolution
+        )
+
+    def keep(self, events: np.ndarray) -> "Histories":
+        counts = self.total(events).astype(int)
+        time, kind, pinned = self.time[events], self.kind[events], self.pinned[events]
+        return replace(self, time=time, kind=kind, pinned=pinned, counts=counts)
+
+    def by_span(self, counts: np.ndarray) -> Iterator[tuple[Span, np.ndarray]]:
+        """Each distinct span with its positions in an array that has `counts` items a history."""
+        members: dict[int, list[int]] = {}
+        for index, span in enumerate(self.spans):
+            members.setdefault(id(span), []).append(index)
+        firsts = np.cumsum(counts) - counts
+        for group in members.values():
+            yield self.spans[group[0]], ranges(firsts[group], counts[group])
+
+    def wall(self) -> np.ndarray:
+        """Each event's wall clock, in days since a Monday's midnight."""
+        wall = np.empty(len(self.time))
+        for span, at in self.by_span(self.counts):
+            wall[at] = span.wall(self.time[at])
+        return wall
+
+    def untied(self) -> "Histories":
+        """Tied events moved `shortest_gap` apart, so that any point process can score them."""
+        time, first = self.time.copy(), self.is_first
+        late = np.flatnonzero(self.gaps < self.shortest_gap)
+        while late.size:
+            time[late] = time[late - 1] + self.shortest_gap
+            late = late[late + 1 < len(time)] + 1
+            late = late[~first[late] & (time[late] < time[late - 1] + self.shortest_gap)]
+        last_moment = np.nextafter(self.days, 0)[self.owner]
+        return replace(self, time=np.minimum(time, last_moment))

@@ -1,0 +1,76 @@
+"""Daily shapes of the parent hazard: log λ(t) = Σ β[j] basis(t)[j]."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxclem.model.parameters import namespace
+
+
+@dataclass(frozen=True)
+class Hazard:
+    knots: int
+
+    def basis(self, time: Any) -> list[Any]:
+        """Each basis function at `time`, in days; NumPy or JAX arrays alike."""
+        raise NotImplementedError
+
+    @property
+    def flat(self) -> np.ndarray:
+        """The coefficients of log λ = 1. The penalty leaves this direction alone."""
+        return np.eye(len(self.basis(np.zeros(1))))[0]
+
+    @property
+    def pieces(self) -> int:
+        """The number of equal parts of the day within which the basis is smooth."""
+        return 1
+
+    def log_rate(self, beta: Any, time: Any) -> Any:
+        return sum(beta[index] * values for index, values in enumerate(self.basis(time)))
+
+    def design(self, time: np.ndarray) -> np.ndarray:
+        return np.stack(self.basis(time), axis=-1)
+
+
+class Constant(Hazard):
+    def basis(self, time: Any) -> list[Any]:
+        return [namespace(time).ones_like(time)]
+
+
+class Fourier(Hazard):
+    def basis(self, time: Any) -> list[Any]:
+        return [namespace(time).ones_like(time), *daily_wave(time)]
+
+
+class Spline(Hazard):
+    """Uniform cyclic cubic B-splines that sum to one; the j-th peaks at j / knots of the day."""
+
+    def basis(self, time: Any) -> list[Any]:
+        xp = namespace(time)
+        position = (time - xp.floor(time)) * self.knots
+        distances = [xp.abs(position - knot) for knot in range(self.knots)]
+        return [_cubic_bump(xp.minimum(far, self.knots - far)) for far in distances]
+
+    @property
+    def flat(self) -> np.ndarray:
+        return np.ones(self.knots)
+
+    @property
+    def pieces(self) -> int:
+        return self.knots
+
+
+def _cubic_bump(distance: Any) -> Any:
+    xp = namespace(distance)
+    outer, inner = xp.maximum(2 - distance, 0.0), xp.maximum(1 - distance, 0.0)
+    return (outer * outer * outer - 4 * inner * inner * inner) * (1 / 6)
+
+
+def daily_wave(time: Any) -> list[Any]:
+    xp = namespace(time)
+    angle = 2 * np.pi * (time - xp.floor(time))
+    return [xp.cos(angle), xp.sin(angle)]
+
+
+HAZARDS: dict[str, type[Hazard]] = {"spline": Spline, "fourier": Fourier, "constant": Constant}
