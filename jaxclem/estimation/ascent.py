@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxclem.estimation.directions import METHODS, dot
+from jaxclem.estimation.flags import nearest_boundary
 from jaxclem.estimation.objective import Objective, Point
 from jaxclem.estimation.tiles import Jobs
-from jaxclem.model.parameters import SINE
+
 
 _LONGEST_STEP = 2.0  # in any free coordinate, unless EM itself goes further
 _SHRINK = 0.3
@@ -47,8 +48,7 @@ class Ascent:
     def _leaving_boundary(self, point: Point) -> np.ndarray:
         """Next to a boundary the gradient vanishes, even if the maximum is elsewhere."""
         layout = self.objective.model.layout
-        periodic = np.array([p.link is SINE for p in layout.entries])
-        away = point.free - periodic * (np.pi / 2) * np.round(point.free / (np.pi / 2))
+        away = point.free - nearest_boundary(layout, point.free)
         return layout.mirrored & (point.em_step * away > 1e-3 * away**2) & (np.abs(away) > 1e-7)
 
     def _aim(self, jobs: np.ndarray, gained: np.ndarray) -> None:

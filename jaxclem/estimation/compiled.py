@@ -28,7 +28,12 @@ def in_float64(function: Callable[..., T]) -> Callable[..., T]:
 @cache
 def _compiler_options() -> dict[str, Any]:
     """Faster code and faster compiles on a CPU, where this version of XLA offers them."""
-    wanted = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_use_fusion_emitters": False}
+    wanted = {
+        "xla_cpu_prefer_vector_width": 512,
+        "xla_llvm_disable_expensive_passes": True,
+        "xla_cpu_experimental_ynn_fusion_type": "",
+        "xla_cpu_use_fusion_emitters": False,
+    }
     while wanted and jax.default_backend() == "cpu":
         try:
             jax.jit(lambda: 0, compiler_options=wanted)()
@@ -81,20 +86,22 @@ def worker_count() -> int:
 
 
 def parallel(function: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
-    """Map in order over threads, dealing items out to the devices. Nested maps run in place."""
-    if len(items) < 2 or getattr(_worker, "busy", False) or worker_count() == 1:
+    """Map in order over threads and devices. A nested map gets its caller's share of both."""
+    budget = getattr(_worker, "budget", None) or worker_count()
+    if len(items) < 2 or budget == 1:
         yield from map(function, items)
         return
-    devices = jax.local_devices()
+    devices = getattr(_worker, "devices", None) or jax.local_devices()
 
     def run(index: int) -> T:
-        _worker.busy = True
-        if len(devices) == 1:  # naming the only device would compile everything a second time
+        stride = min(len(items), len(devices))
+        _worker.budget, _worker.devices = max(budget // len(items), 1), devices[index % stride :: stride]
+        if jax.local_device_count() == 1:  # naming the only device would compile everything again
             return function(items[index])
-        with jax.default_device(devices[index % len(devices)]):
+        with jax.default_device(_worker.devices[0]):
             return function(items[index])
 
-    pool = ThreadPoolExecutor(worker_count())
+    pool = ThreadPoolExecutor(budget)
     try:
         yield from pool.map(run, range(len(items)))
     finally:

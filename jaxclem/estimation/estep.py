@@ -5,7 +5,7 @@ which lets the filter forget its arbitrary start. Both shortcuts, that run-up an
 report their error, and the caller raises the cap until it is negligible.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from jaxclem.model.rows import BLOCK, Rows
 from jaxclem.model.spec import Model
 from jaxclem.model.weights import BEGIN, EXTEND, lane_weights, ratio_has_parameters, row_terms
 
-Terms = Float[Array, "block term row"]
+Terms = list[Float[Array, "row block"]]
 
 
 class Sweep(NamedTuple):
@@ -38,8 +38,12 @@ def structure(rows: Rows) -> Rows:
     return Rows(None, None, rows.kind, None, None, rows.switch, rows.run, rows.switches)
 
 
-def to_lanes(blocks: Float[Array, "block row"], cap: int) -> Float[Array, "row lane"]:
-    lanes = blocks.reshape(-1, lane_length(cap)).T
+def blocks_last(tree: Any) -> Any:
+    return jax.tree.map(lambda field: jnp.moveaxis(field, 0, -1), tree)
+
+
+def to_lanes(blocks: Float[Array, "row block"], cap: int) -> Float[Array, "row lane"]:
+    lanes = blocks.T.reshape(-1, lane_length(cap)).T
     return jnp.concatenate([jnp.roll(lanes[-run_up(cap) :], 1, axis=1), lanes])
 
 
@@ -49,7 +53,7 @@ def to_blocks(lanes: Float[Array, "row lane"]) -> Float[Array, "block row"]:
 
 @kernel(0)
 def tile_terms(model: Model, free: Float[Array, "block parameter"], rows: Rows) -> Terms:
-    return jax.vmap(lambda u, block: row_terms(model, model.layout.params(u), block))(free, rows)
+    return row_terms(model, model.layout.params(free.T), blocks_last(rows))
 
 
 def run_lanes(weights: Weights, cap: int, best: bool = False) -> tuple[Filtered, Filtered]:
@@ -70,7 +74,7 @@ def _log_partition(
     model: Model, cap: int, best: bool, terms: list[Array], rows: Rows
 ) -> tuple[Array, Sweep]:
     """Up to a constant. The first lane only serves the second as its run-up."""
-    in_lanes = jax.tree.map(lambda field: to_lanes(field, cap), (terms, rows))
+    in_lanes = jax.tree.map(lambda field: to_lanes(field, cap), (terms, blocks_last(rows)))
     lead, own = run_lanes(lane_weights(model, *in_lanes, cap), cap, best)
     total = jnp.max if best else jnp.sum
     lanes = jnp.log(total(own.last, axis=0)) - jnp.log(total(lead.last, axis=0))
@@ -84,32 +88,28 @@ def posterior(model: Model, cap: int, best: bool, terms: Terms, rows: Rows) -> t
     `begin[l]` enters exactly the labellings in which row l is a parent, so its gradient is the
     posterior probability of that. With `best` it marks the parents of the likeliest labelling.
     """
-    begin, extend, *carried = jnp.unstack(terms, axis=1)
+    begin, extend, *carried = terms
 
     def total(begin: Array, carried: list[Array]) -> tuple[Array, Sweep]:
         return _log_partition(model, cap, best, [begin, extend, *carried], rows)
 
     (parent, rest), sweep = jax.grad(total, (0, 1), has_aux=True)(begin, carried)
-    counted = jnp.arange(len(terms))[:, None] >= lane_length(cap) // BLOCK
+    counted = jnp.arange(len(rows.kind)) >= lane_length(cap) // BLOCK
     # Each row is a parent or an offspring; rounding must not lend weight to the impossible.
     offspring = jnp.where(jnp.isfinite(extend), counted - parent, 0.0)
-    return jnp.stack([parent, offspring, *rest], axis=1), sweep
+    return [parent, offspring, *rest], sweep
 
 
 @kernel(0, 1)
-def posterior_slopes(
-    model: Model, cap: int, terms: Terms, slopes: Float[Array, "parameter block term row"], rows: Rows
-) -> Float[Array, "parameter block term row"]:
-    """How the posterior moves with each parameter: the log partition's Hessian times `slopes`."""
+def posterior_slopes(model: Model, cap: int, terms: Terms, slopes: Terms, rows: Rows) -> Terms:
+    """The log partition's Hessian times `slopes`, which have a first axis of parameters."""
 
-    def at(shift: Array, carried: Array) -> Array:
-        moved = [terms[:, BEGIN, None] + shift[:, None], terms[:, EXTEND, None], carried]
-        return posterior.__wrapped__(model, cap, False, jnp.concatenate(moved, 1), rows)[0]
+    def at(begin: Array, carried: list[Array]) -> Terms:
+        return posterior.__wrapped__(model, cap, False, [begin, terms[EXTEND], *carried], rows)[0]
 
-    def along(slope: Array) -> Array:
+    def along(slope: Terms) -> Terms:
         # Only the difference of the two weights moves the posterior.
-        tangents = (slope[:, BEGIN] - slope[:, EXTEND], slope[:, 2:])
-        return jax.jvp(at, (jnp.zeros_like(tangents[0]), terms[:, 2:]), tangents)[1]
+        return jax.jvp(at, (terms[BEGIN], terms[2:]), (slope[BEGIN] - slope[EXTEND], slope[2:]))[1]
 
     # A ratio with parameters stores every age, which is too much to hold for all slopes at once.
     return jax.lax.map(along, slopes) if ratio_has_parameters(model) else jax.vmap(along)(slopes)

@@ -1,6 +1,5 @@
 """The M-step: closed form where the laws allow it, and a safeguarded Newton step elsewhere."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,8 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxclem.estimation.compiled import kernel
+from jaxclem.estimation.estep import Terms, blocks_last
 from jaxclem.model import laws, waits, weights
-from jaxclem.model.parameters import SINE, Layout, Params
+from jaxclem.model.parameters import SINE, Parameter, Params
 from jaxclem.model.rows import Rows
 from jaxclem.model.spec import Model
 from jaxclem.model.weights import BEGIN, EXTEND
@@ -30,7 +30,8 @@ class Tally(NamedTuple):
 class Statistics(NamedTuple):
     gradient: Any  # of the log likelihood, in free coordinates
     tally: Any  # (field of Tally, kind)
-    information: dict[str, Any]  # of the complete data, for each part without a closed form
+    hazard_information: Any  # of the complete data, about β
+    information: Any  # the same, one number for each other parameter without a closed form
 
 
 def closed_parts(model: Model) -> set[str]:
@@ -44,63 +45,70 @@ def closed_parts(model: Model) -> set[str]:
 
 def _tally(rows: Rows, parent: Array, offspring: Array) -> Array:
     fields = (parent, offspring * ~rows.switch, offspring * rows.switch, offspring * rows.gap)
-    return jnp.stack([jnp.sum(f * kind) for f in fields for kind in (rows.kind, ~rows.kind)])
+    return jnp.stack([jnp.sum(f * kind, 0) for f in fields for kind in (rows.kind, ~rows.kind)])
 
 
-def _log_means(model: Model, params: Params, rows: Rows) -> Array:
-    counts = laws.counts_at(model, params, weights.wave_at_end(rows))
-    both = (*counts.switches, *counts.of(rows.kind))
-    return jnp.concatenate([jnp.broadcast_to(laws.safe_log(x), rows.gap.shape) for x in both])
-
-
-def _channels(
-    model: Model, params: Params, rows: Rows, parent: Array, offspring: Array
-) -> dict[str, tuple[Array, Callable[[Params], Array]]]:
-    """For each part, weights w and values f whose Σ w ∇f ∇fᵀ estimates its information."""
+def _weighted_logs(model: Model, params: Params, rows: Rows, parent: Array, offspring: Array) -> Array:
+    """Terms √w f, row by row, such that Σ w ∇f ∇fᵀ estimates the complete-data information."""
     wave = weights.wave_at_end(rows)
     counts = laws.counts_at(model, params, wave)
-    trials = (parent, parent + offspring * rows.switch)
-    steps = [model.count_law.first_step(*c) for c in (counts.switches, counts.of(rows.kind))]
-    per_count = [n * w for n, s in zip(trials, steps, strict=True) for w in (s, (s / (1 + s)) ** 2)]
-    return {
-        "opening": (parent, lambda p: laws.log_opening(p, rows.kind, wave)),
-        "counts": (jnp.concatenate(per_count), lambda p: _log_means(model, p, rows)),
-        "gaps": (offspring, lambda p: weights.log_gap(model, p, rows)),
-        "boost": (
-            parent,
-            lambda p: waits.log_boost(model, p, rows.clock[1:], rows.recent, rows.elapsed),
-        ),
-    }
+    terms = [
+        (parent, laws.log_opening(params, rows.kind, wave)),
+        (offspring, weights.log_gap(model, params, rows)),
+        (parent, waits.log_boost(model, params, rows.clock[1:], rows.recent, rows.elapsed)),
+    ]
+    segments = parent + offspring * rows.switch
+    for draws, count in ((parent, counts.switches), (segments, counts.of(rows.kind))):
+        step = model.count_law.first_step(*count)  # the information about a log mean, per draw
+        terms.append((draws * step, count.mean / jax.lax.stop_gradient(count.mean + _NOTHING)))
+        terms.append((draws * (step / (1 + step)) ** 2, count.dispersion / jax.lax.stop_gradient(count.dispersion)))
+    return sum(jax.lax.stop_gradient(jnp.sqrt(jnp.maximum(w, 0.0))) * f for w, f in terms).sum()
 
 
-def _block_statistics(model: Model, free: Array, rows: Rows, expected: Array) -> Statistics:
-    layout, design = model.layout, waits.grid(model.shape).design
-    if rows.weight is not None:
-        expected = expected * rows.weight[None]
-    _, pull_back = jax.vjp(
-        lambda u, nudge: weights.row_terms(model, layout.params(u), rows, nudge),
-        free,
-        jnp.zeros(len(design)),
+def _numerical_parts(model: Model) -> list[str]:
+    return [part for part in model.layout.parts if part not in {"hazard", *closed_parts(model)}]
+
+
+def _information(model: Model, free: Array, rows: Rows, *posterior: Array) -> Array:
+    """With its own copy of the parameters in each row, one gradient gives every row's score."""
+    layout = model.layout
+    params = layout.params(free)
+    varied = [p for part in _numerical_parts(model) for p in layout.parts[part]]
+
+    def copies(p: Parameter) -> Array:
+        value = params[p.name][:, None] if p.size else params[p.name]
+        return jnp.broadcast_to(value, value.shape[:-2] + rows.gap.shape)
+
+    scores = jax.grad(lambda own: _weighted_logs(model, {**params, **own}, rows, *posterior))(
+        {p.name: copies(p) for p in varied}
     )
-    gradient, minus_mass = pull_back(expected)
-    parent, offspring = expected[BEGIN] * rows.event, expected[EXTEND]
-    # For β this is a Poisson regression on the grid, whose information is exact.
-    information = {"hazard": -minus_mass @ np.einsum("gi,gj->gij", design, design).reshape(len(design), -1)}
-    channels = _channels(model, layout.params(free), rows, parent, offspring)
-    for part in layout.parts.keys() - closed_parts(model) - {"hazard"}:
-        (weight, value), at = channels[part], layout.part(part)
-        own = {p.name: p for p in layout.parts[part]}
-        local = Layout({part: list(own.values())}, layout.params(free))
-        slopes = jax.jacfwd(lambda u, f=value, local=local: f(local.params(u)))(free[at])
-        information[part] = ((slopes * weight[:, None]).T @ slopes).ravel()
-    return Statistics(gradient, _tally(rows, parent, offspring), information)
+    squares = [
+        jnp.atleast_2d((scores[p.name] ** 2).sum(-2)) if p.name in scores else 0 * free[at]
+        for p, at in zip(layout.parameters, layout.slices.values(), strict=True)
+    ]
+    return jnp.concatenate(squares) * jax.grad(lambda u: layout.natural(u.T).sum())(free) ** 2
 
 
 @kernel(0)
 def statistics(
-    model: Model, free: Float[Array, "block parameter"], rows: Rows, expected: Array
+    model: Model, free: Float[Array, "block parameter"], rows: Rows, expected: Terms
 ) -> Statistics:
-    return jax.vmap(lambda *block: _block_statistics(model, *block))(free, rows, expected)
+    """Each block's part; blocks come first in the result."""
+    design, (free, rows) = waits.grid(model.shape).design, blocks_last((free, rows))
+    if rows.weight is not None:
+        expected = [term * rows.weight for term in expected]
+    _, pull_back = jax.vjp(
+        lambda u, nudge: weights.row_terms(model, model.layout.params(u), rows, nudge),
+        free,
+        jnp.zeros((len(design), free.shape[1])),
+    )
+    gradient, minus_mass = pull_back(expected)
+    parent, offspring = expected[BEGIN] * rows.event, expected[EXTEND]
+    # For β the M-step is a Poisson regression on the grid, whose information is known.
+    hazard = np.einsum("gi,gj->ijg", design, -design).reshape(-1, len(design)) @ minus_mass
+    others = _information(model, free, rows, parent, offspring) if _numerical_parts(model) else None
+    found = Statistics(gradient, _tally(rows, parent, offspring), hazard, others)
+    return jax.tree.map(jnp.transpose, found)
 
 
 def as_tally(flat: np.ndarray) -> Tally:
@@ -134,6 +142,13 @@ def _newton(information: np.ndarray, gradient: np.ndarray, stuck: np.ndarray) ->
     return np.linalg.solve(matrix, gradient[..., None])[..., 0]
 
 
+def _damped(move: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """If a Newton step changes no log rate by more than `reach`, log(1 + reach) / reach of it is
+    certain to raise a Poisson regression's likelihood. The same damping serves the other laws."""
+    reach = np.maximum(reach, 1e-12)
+    return move * np.log1p(reach) / reach
+
+
 def m_step(
     model: Model, free: np.ndarray, found: Statistics, penalty: float, bounds: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -148,13 +163,12 @@ def m_step(
         value = np.where(informed, count, 1.0) / np.where(informed, exposure, 1.0)
         target = _nearest_free(parameter, value, free[:, at])
         step[:, at] = np.where(informed, target - free[:, at], 0.0)
-    for part, flat in found.information.items():
-        at = layout.part(part)
-        prior = penalty * layout.precision[at, at]
-        move = _newton(flat.reshape(-1, *prior.shape) + prior, gradient[:, at], stuck[:, at])
-        # If a full step would change a log rate by at most m, log(1 + m) / m of it is certain to
-        # raise a Poisson regression's likelihood. The same damping serves the other parts.
-        reach = np.abs(move).sum(-1) if model.hazard == "fourier" else np.abs(move).max(-1)
-        reach = np.maximum(reach, 1e-12)[:, None]
-        step[:, at] = move * np.log1p(reach) / reach
+    at = layout.slices["beta"]
+    prior = penalty * layout.precision[at, at]
+    information = found.hazard_information.reshape(-1, *prior.shape) + prior
+    move = _newton(information, gradient[:, at], stuck[:, at])
+    step[:, at] = _damped(move, model.shape.largest_change(move)[:, None])
+    for at in map(layout.part, _numerical_parts(model)):
+        move = gradient[:, at] / (found.information[:, at] + penalty * layout.precision[at, at].diagonal() + 1e-9)
+        step[:, at] = _damped(move, np.abs(move))
     return np.clip(free + step, lower, upper) - free, gradient

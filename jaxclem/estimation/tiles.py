@@ -14,7 +14,7 @@ from jaxclem.model.rows import BLOCK, Blocks, Rows
 from jaxclem.model.spec import Model
 
 FIRST_CAP, LAST_CAP = 16, 1 << 14
-CAP_TOLERANCE = 1e-10  # on the share of weight in a block that the shortcuts could misplace
+CAP_TOLERANCE = 1e-9  # on the share of weight in a block that the shortcuts could misplace
 
 
 class Tile(NamedTuple):
@@ -124,4 +124,4 @@ def run_tiles(function: TileKernel, blocks: Blocks, jobs: Jobs) -> PerBlock:
 
 def next_cap(cap: int) -> int:
     """Each cap costs a compile, so the rare large ones are spaced widely."""
-    return min(2 * cap if cap < 64 else 4 * cap, LAST_CAP)
+    return min(4 * cap, LAST_CAP)

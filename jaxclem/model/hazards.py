@@ -26,6 +26,10 @@ class Hazard:
         """The number of equal parts of the day within which the basis is smooth."""
         return 1
 
+    def largest_change(self, step: np.ndarray) -> np.ndarray:
+        """A bound on what adding `step` to β does to log λ."""
+        return np.abs(step).sum(-1)
+
     def log_rate(self, beta: Any, time: Any) -> Any:
         return sum(beta[index] * values for index, values in enumerate(self.basis(time)))
 
@@ -59,6 +63,9 @@ class Spline(Hazard):
     @property
     def pieces(self) -> int:
         return self.knots
+
+    def largest_change(self, step: np.ndarray) -> np.ndarray:
+        return np.abs(step).max(-1)
 
 
 def _cubic_bump(distance: Any) -> Any:

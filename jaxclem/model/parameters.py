@@ -99,12 +99,12 @@ class Layout:
 
     def named(self, vector: Any) -> dict[str, Any]:
         return {
-            p.name: vector[..., self.slices[p.name] if p.size else self.slices[p.name].start]
+            p.name: vector[self.slices[p.name] if p.size else self.slices[p.name].start]
             for p in self.parameters
         }
 
     def params(self, free: Any) -> dict[str, Any]:
-        """Natural parameters by name, the constants included."""
+        """Natural parameters by name, the constants included. Lanes may follow the first axis."""
         values = self.named(free)
         return {**self.constants, **{p.name: p.link.natural(values[p.name]) for p in self.parameters}}
 

@@ -13,6 +13,7 @@ from jaxclem.model.hazards import daily_wave
 from jaxclem.model.spec import EXCITATION_DAYS, Model
 
 BLOCK = 64
+MARKER = -1  # the kind of a row that only marks a moment
 _TINY_GAP = 1e-17  # days; keeps logarithms finite when the resolution is zero
 
 
@@ -25,7 +26,7 @@ class Resets(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """Each field is (block, …, row); model code sees one block at a time."""
+    """Stored as (block, …, row). Model code sees one block, or blocks as lanes on the last axis."""
 
     clock: Any  # wall clock, with the previous row's in front
     gap: Any  # the wait as an offspring's gap, which has a floor
@@ -48,6 +49,9 @@ class Blocks(NamedTuple):
     count: np.ndarray  # and its number of blocks
     time: np.ndarray  # (block, row): elapsed days
     events: np.ndarray  # each event's position among all rows
+
+    def at_events(self, values: np.ndarray) -> np.ndarray:
+        return values.ravel()[self.events]
 
 
 def window_index(time: np.ndarray, window: float | None) -> np.ndarray:
@@ -75,10 +79,11 @@ def build_blocks(
         full[events] = values
         return full
 
-    event, time = spread(np.ones(len(events), bool), False), spread(histories.time, 0.0)
+    taken, time = spread(np.ones(len(events), bool), False), spread(histories.time, 0.0)
+    event = spread(histories.kind != MARKER, False)
     spare = lengths - histories.counts
     ends = np.repeat(histories.days, spare)
-    time[~event] = np.minimum(ranges(np.ones_like(spare), spare) * (cut or np.inf), ends)
+    time[~taken] = np.minimum(ranges(np.ones_like(spare), spare) * (cut or np.inf), ends)
     opens = histories.is_first | (np.diff(window_index(histories.time, window), prepend=0) != 0)
     pinned, kind = spread(opens | histories.pinned, True), spread(histories.kind == 1, True)
 

@@ -5,9 +5,10 @@ per cell then gives ahead(t) = ∫ λ(s) exp(-k (s - t)) ds from t onwards, and 
 wait is ahead(from) - exp(-k wait) ahead(to). Rate zero is the plain hazard.
 """
 
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -18,7 +19,8 @@ from jaxclem.model.parameters import Params
 from jaxclem.model.rows import Rows
 from jaxclem.model.spec import EXCITATION_DAYS, Model
 
-_LEAST_CELLS, _NODES = 42, 6
+_LEAST_CELLS, _NODES = 35, 6
+EXCITATION_RATES = 1 / np.array(EXCITATION_DAYS)
 
 
 class Grid(NamedTuple):
@@ -31,8 +33,8 @@ class Grid(NamedTuple):
 def grid(hazard: Hazard) -> Grid:
     cells = hazard.pieces * -(-_LEAST_CELLS // hazard.pieces)
     nodes, weights = _gauss(_NODES)
-    time = ((np.arange(cells)[:, None] + nodes) / cells).ravel()
-    return Grid(hazard.design(time), np.tile(weights, cells) / cells, cells)
+    time = ((nodes[:, None] + np.arange(cells)) / cells).ravel()
+    return Grid(hazard.design(time), np.repeat(weights, cells) / cells, cells)
 
 
 def _gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -56,11 +58,17 @@ def _cell_maps(cells: int, rate: float) -> tuple[np.ndarray, ...]:
     return (fit @ rest).T / cells, rest[0] / cells, onward, fit @ np.exp(-rate / cells * (1 - points))
 
 
+def _log_weekdays(model: Model, params: Params) -> list[Any]:
+    return [0.0, *params["weekday"]] if model.weekday else [0.0]
+
+
 def _weekday_factors(model: Model, params: Params) -> Array:
-    return jnp.exp(jnp.append(0.0, params["weekday"])) if model.weekday else jnp.ones(1)
+    if not model.weekday:
+        return jnp.ones_like(params["beta"][:1])
+    return jnp.exp(jnp.concatenate([jnp.zeros_like(params["beta"][:1]), params["weekday"]]))
 
 
-def _by_weekday(values: Array, day: Array) -> Array:
+def _by_weekday(values: Any, day: Array) -> Array:
     weekday = day - len(values) * jnp.floor((day + 0.5) / len(values))
     chosen = values[0]
     for index in range(1, len(values)):
@@ -68,46 +76,65 @@ def _by_weekday(values: Array, day: Array) -> Array:
     return chosen
 
 
-def _ahead(nodes: Array, factors: Array, rate: float, clock: Array) -> Array:
-    """See the module's docstring. At rate zero the result is so only up to a constant."""
-    cells, period = len(nodes), len(factors)
-    within, whole_cell, onward, fading = _cell_maps(cells, rate)
-    after_cell = (nodes @ whole_cell) @ onward
-    table = nodes @ within + after_cell[1:, None] * fading[None]
+def _against(constants: Any, array: Array) -> np.ndarray:
+    """`constants` with room for all the axes of `array` behind their own."""
+    return np.reshape(constants, np.shape(constants) + (1,) * array.ndim)
 
-    day = jnp.floor(clock)
-    position = (clock - day) * cells
-    cell = jnp.minimum(jnp.floor(position), cells - 1)
-    terms = table.at[cell.astype(jnp.int32)].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    powers = jnp.stack([(position - cell - 0.5) ** power for power in range(_NODES + 1)], axis=-1)
-    today = _by_weekday(factors, day) * jnp.sum(terms * powers, axis=-1)
 
-    if rate == 0:
-        weeks = jnp.floor((day + 0.5) / period)
-        past = weeks * factors.sum() + _by_weekday(np.tri(period) @ factors, day)
-        return today - past * after_cell[0]
+def _polynomials(terms: np.ndarray, x: Array) -> Array:
+    """One for each row of `terms`."""
+    return reduce(lambda value, term: value * x[None] + term, _against(terms.T[::-1], x))
+
+
+def _in_cells(table: Float[Array, "item cell *lane"], cell: Array) -> Float[Array, "item row *lane"]:
+    if cell.ndim > 1:
+        return jax.vmap(_in_cells, -1, -1)(table, cell)
+    return table.at[:, cell].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _rest_of_day(nodes: Array, rates: np.ndarray, phase: Array) -> tuple[Array, Array]:
+    """For each rate, ahead(t) up to midnight, and the same for a whole day."""
+    cells = nodes.shape[1]
+    maps = zip(*(_cell_maps(cells, rate) for rate in rates), strict=True)
+    within, whole, onward, fading = map(np.stack, maps)
+    after = jnp.einsum("kcd,kc...->kd...", onward, jnp.tensordot(whole, nodes, 1))
+    cell = jnp.minimum(jnp.floor(phase * cells), cells - 1)
+    offset, index = phase * cells - cell - 0.5, cell.astype(jnp.int32)
+    own = _in_cells(nodes, index)
+    in_cell = jnp.stack([jnp.sum(own * _polynomials(terms, offset), axis=0) for terms in within])
+    return in_cell + _in_cells(after[:, 1:], index) * _polynomials(fading, offset), after[:, :1]
+
+
+def _later_days(factors: Array, rates: np.ndarray, clock: Array) -> Array:
+    """The days after today, in whole days' worth. At rate zero, only up to a constant."""
+    day, period = jnp.floor(clock), len(factors)
     lag = (np.arange(period) - np.arange(period)[:, None] - 1) % period
-    later_days = np.exp(-rate * lag) @ factors / -np.expm1(-rate * period)
-    return today + jnp.exp(-rate * (day + 1 - clock)) * _by_weekday(later_days, day) * after_cell[0]
+    maps = [np.exp(-k * lag) / -np.expm1(-k * period) if k else -np.tri(period) for k in rates]
+    by_day = jnp.tensordot(np.stack(maps, axis=1), factors, 1)[:, :, None]
+    past_weeks = _against(rates == 0, day) * (jnp.floor((day + 0.5) / period) * factors.sum(0))
+    return _fading(rates, day + 1 - clock) * _by_weekday(by_day, day[None]) - past_weeks
 
 
-def excitation_levels(model: Model, params: Params, recent: Array) -> list[Array]:
+def _fading(rates: np.ndarray, days: Any) -> Any:
+    return jnp.exp(-_against(rates, days) * days[None]) if rates.any() else 1.0
+
+
+def excitation_levels(model: Model, params: Params, recent: Array) -> Float[Array, "scale ..."]:
     """How far recent events have raised the hazard, for each time scale."""
-    return [
-        sum(params[f"excitation{x}"][scale] * recent[k, scale] for k, x in enumerate(model.kinds))
-        for scale in range(len(EXCITATION_DAYS) if model.excitation else 0)
-    ]
+
+    def raised_by(strength: Array, counts: Array) -> Array:
+        return jnp.expand_dims(strength, range(1, 1 + counts.ndim - strength.ndim)) * counts
+
+    return sum(raised_by(params[f"excitation{x}"], recent[k]) for k, x in enumerate(model.kinds))
 
 
 def log_boost(model: Model, params: Params, clock: Array, recent: Any, elapsed: Any) -> Array:
     """Log of the factor that weekday and excitation put on the daily hazard."""
-    boost = jnp.zeros_like(clock)
-    if model.weekday:
-        boost += _by_weekday(jnp.append(0.0, params["weekday"]), jnp.floor(clock))
-    if model.excitation:
-        levels = zip(excitation_levels(model, params, recent), EXCITATION_DAYS, strict=True)
-        boost += jnp.log(1 + sum(level * jnp.exp(-elapsed / days) for level, days in levels))
-    return boost
+    boost = _by_weekday(_log_weekdays(model, params), jnp.floor(clock))
+    if not model.excitation:
+        return boost
+    faded = excitation_levels(model, params, recent) * _fading(EXCITATION_RATES, elapsed)
+    return boost + jnp.log(1 + faded.sum(0))
 
 
 def log_hazard(model: Model, params: Params, clock: Array, recent: Any, elapsed: Any) -> Array:
@@ -117,29 +144,29 @@ def log_hazard(model: Model, params: Params, clock: Array, recent: Any, elapsed:
 
 def integrated_hazard(
     model: Model, params: Params, rows: Rows, nudge: Any = 0.0
-) -> Float[Array, "row"]:
+) -> Float[Array, "row *lane"]:
     """Λ over each row's wait. The gradient for `nudge` is the hazard's mass at each node."""
     design, _, cells = grid(model.shape)
-    nodes = jnp.exp(design @ params["beta"] + nudge).reshape(cells, _NODES)
+    nodes = jnp.exp(design @ params["beta"] + nudge).reshape(_NODES, cells, *rows.gap.shape[1:])
     factors, count, resets = _weekday_factors(model, params), len(rows.gap), rows.resets
     clock = rows.clock if resets is None else jnp.concatenate([rows.clock, resets.clock])
+    rates = np.array([0.0, *(EXCITATION_RATES if model.excitation else [])])
 
-    def over_waits(rate: float) -> Array:
-        ahead = _ahead(nodes, factors, rate, clock)
-        fade = jnp.exp(-rate * rows.elapsed) if rate else 1.0
-        integral = ahead[:count] - fade * ahead[1 : count + 1]
-        if resets is None:
-            return integral
-        before, after = ahead[count + 1 :].reshape(2, -1)
-        repeated = (after - before) * jnp.exp(-rate * resets.elapsed)
-        inside = resets.row[:, None] == jnp.arange(count)[None]
-        return integral + jnp.where(inside, repeated[:, None], 0.0).sum(0)
-
-    levels = zip(excitation_levels(model, params, rows.recent), EXCITATION_DAYS, strict=False)
-    return over_waits(0.0) + sum(level * over_waits(1 / days) for level, days in levels)
+    rest, whole_day = _rest_of_day(nodes, rates, clock - jnp.floor(clock))
+    today = _by_weekday(factors, jnp.floor(clock))
+    ahead = today * rest + _later_days(factors, rates, clock) * whole_day
+    integrals = ahead[:, :count] - _fading(rates, rows.elapsed) * ahead[:, 1 : count + 1]
+    if resets is not None:
+        before, after = jnp.split(ahead[:, count + 1 :], 2, axis=1)
+        repeated = (after - before) * _fading(rates, resets.elapsed)
+        inside = resets.row[:, None] == _against(np.arange(count), rows.gap[0])
+        integrals += jnp.where(inside, repeated[:, :, None], 0.0).sum(1)
+    if not model.excitation:
+        return integrals[0]
+    return integrals[0] + (excitation_levels(model, params, rows.recent) * integrals[1:]).sum(0)
 
 
 def daily_hazard(model: Model, params: Params) -> Array:
     """The integral of the hazard over an average day, without excitation."""
     design, weights, _ = grid(model.shape)
-    return weights @ jnp.exp(design @ params["beta"]) * _weekday_factors(model, params).mean()
+    return weights @ jnp.exp(design @ params["beta"]) * _weekday_factors(model, params).mean(0)

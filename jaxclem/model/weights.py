@@ -45,8 +45,8 @@ def _count_steps(model: Model, counts: Counts, kind: Array, switch: Array) -> tu
 
 def row_terms(
     model: Model, params: Params, rows: Rows, nudge: Any = 0.0
-) -> Float[Array, "term row"]:
-    """One block's `begin` and `extend`, then whatever parameters the age ratio depends on."""
+) -> list[Float[Array, "row *lane"]]:
+    """`begin` and `extend`, then whatever parameters the age ratio depends on."""
     wave = wave_at_end(rows)
     counts = laws.counts_at(model, params, wave)
     opens, grows = _count_steps(model, counts, rows.kind, rows.switch)
@@ -55,7 +55,7 @@ def row_terms(
     begin = jnp.where(rows.event, parent, 0.0) - waits.integrated_hazard(model, params, rows, nudge)
     extend = jnp.where(rows.pinned, -jnp.inf, log_gap(model, params, rows) + grows)
     carried = jax.tree.leaves(counts) if ratio_has_parameters(model) else []
-    return jnp.stack([begin, extend, *(jnp.broadcast_to(term, begin.shape) for term in carried)])
+    return [begin, extend, *(jnp.broadcast_to(term, begin.shape) for term in carried)]
 
 
 def ratio_has_parameters(model: Model) -> bool:

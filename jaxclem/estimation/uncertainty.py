@@ -1,0 +1,166 @@
+"""The covariance methods that one fit offers besides its default, and profile intervals."""
+
+import numpy as np
+from scipy import special
+
+from jaxclem.errors import check_choice, check_count, warn
+from jaxclem.estimation import sandwich
+from jaxclem.estimation.ascent import climb
+from jaxclem.estimation.curvature import Curvature, curvature, day_groups, window_groups
+from jaxclem.estimation.estimates import Estimates, find_summits
+from jaxclem.estimation.flags import Flag, unfolded
+from jaxclem.estimation.objective import Objective
+from jaxclem.estimation.options import Options
+from jaxclem.estimation.simulation import replicas
+from jaxclem.estimation.tiles import Jobs
+from jaxclem.events.histories import Histories
+from jaxclem.model.parameters import SINE
+from jaxclem.model.rows import build_blocks
+
+COVARIANCE_METHODS = ("sandwich", "windows", "simulation", "hessian", "bootstrap")
+_PROFILE_STEPS = 14
+_FARTHEST = 30.0  # that a profile looks, on the free scale
+
+
+def objective_of(histories: Histories, options: Options) -> Objective:
+    blocks = build_blocks(histories, options.model, options.window)
+    return Objective(options.model, blocks, options.penalty)
+
+
+def _curvature(histories: Histories, options: Options, free: np.ndarray, by_window: bool) -> Curvature:
+    blocks = build_blocks(histories, options.model, options.window, edges=by_window)
+    groups = window_groups(blocks) if by_window else day_groups(histories, blocks)
+    return curvature(options.model, blocks, Jobs.of(options.model, free), groups)
+
+
+def covariances(
+    histories: Histories,
+    options: Options,
+    found: Estimates,
+    method: str,
+    replicates: int = 200,
+    seed: int | None = 0,
+) -> np.ndarray:
+    """In free coordinates, for each history. NaN, with a warning, where the method cannot work."""
+    check_choice("method", method, COVARIANCE_METHODS)
+    check_count("replicates", replicates, least=2)
+    model, rng = options.model, np.random.default_rng(seed)
+    if method == "sandwich":
+        if np.isnan(found.covariance).any():
+            warn(
+                f"Events fall in fewer than {sandwich.FEWEST_BLOCKS} blocks of time, too few for "
+                'the sandwich. Use method="hessian" or "bootstrap".'
+            )
+        return found.covariance
+    if method == "bootstrap":
+        return np.stack([
+            _bootstrap(histories.take(i), options, found.take(i), replicates, rng)
+            for i in range(len(histories))
+        ])  # fmt: skip
+    shape = _curvature(histories, options, found.free, by_window=method == "windows")
+    bread = sandwich.inverse_information(model, shape.information, found.flags, options.penalty)
+    if method == "hessian":
+        return bread
+    if method == "simulation":
+        meat = [_simulated_meat(histories.take(i), options, found.free[i], replicates, rng) for i in range(len(histories))]
+        return sandwich.sandwich(bread, np.stack(meat), found.flags)
+    return _over_windows(sandwich.sandwich(bread, shape.meat, found.flags), shape.blocks, found.flags)
+
+
+def _over_windows(covariance: np.ndarray, windows: np.ndarray, flags: np.ndarray) -> np.ndarray:
+    parameters = (flags == Flag.NONE).sum(1)
+    if (windows <= parameters).any():
+        worst = np.argmin(windows - parameters)
+        harm = "cannot be computed" if windows[worst] < 2 else "is singular and too small"
+        warn(
+            f"Too few blocks: with {windows[worst]} sub-window(s) for {parameters[worst]} "
+            f"parameters, the sandwich over sub-windows {harm}. Use the default method."
+        )
+    # A parameter that one sub-window alone informs has a score of zero in all of them.
+    covariance[windows < 2] = np.nan
+    vanished = np.einsum("jpp->jp", covariance) < 1e-9 * (windows[:, None] < 1e4) / windows[:, None]
+    return np.where(vanished[:, :, None] | vanished[:, None, :], 0.0, covariance)
+
+
+def _simulated_meat(
+    history: Histories, options: Options, free: np.ndarray, copies: int, rng: np.random.Generator
+) -> np.ndarray:
+    simulated = replicas(options.model, free[None], history, copies, rng)
+    objective = objective_of(simulated, options)
+    jobs = Jobs.of(options.model, np.tile(free, (copies, 1)))
+    unbounded = np.broadcast_to([[-np.inf], [np.inf]], (copies, 2, len(free)))
+    scores = Objective(options.model, objective.blocks, 0.0).at(jobs, unbounded).gradient
+    return scores.T @ scores / copies
+
+
+def _bootstrap(
+    history: Histories, options: Options, found: Estimates, copies: int, rng: np.random.Generator
+) -> np.ndarray:
+    simulated = replicas(options.model, found.free, history, copies, rng)
+    simulated = simulated.take(np.flatnonzero(simulated.counts > 1))
+    if len(simulated) < 2:
+        warn("The simulated histories have too few events to refit. Use another method.")
+        return np.full_like(found.covariance[0], np.nan)
+    point = find_summits(objective_of(simulated, options), simulated, options).point
+    refits = unfolded(options.model.layout, point.free[np.isfinite(point.objective)])
+    return sandwich.kept_only(np.atleast_2d(np.cov(refits.T))[None], found.flags)[0]
+
+
+def profile_limits(
+    histories: Histories, options: Options, found: Estimates, level: float
+) -> np.ndarray:
+    """For each boundary estimate, the free value at which its profile has fallen far enough.
+
+    The interval between the two is a likelihood-ratio interval. NaN for the other parameters.
+    """
+    limits = np.full(found.free.shape, np.nan)
+    history, index = np.nonzero(found.flags == Flag.BOUNDARY)
+    if not history.size:
+        return limits
+    layout, objective = options.model.layout, objective_of(histories, options)
+    bounds, problems = layout.bounds(histories.shortest_gap), np.arange(len(history))
+    estimate = found.free[history, index]
+    periodic = np.array([p.link is SINE for p in layout.entries])[index]
+    inwards = np.where((estimate >= bounds[1, index] - 1e-6) | (periodic & (estimate > 1)), -1, 1)
+    room = np.where(periodic, np.pi / 2, np.minimum(np.ptp(bounds, axis=0)[index], _FARTHEST))
+    peak = found.log_likelihood + options.penalty * layout.log_prior(found.free)
+    target = peak[history] - special.ndtri((1 + level) / 2) ** 2 / 2
+
+    # Other boundary estimates start just inside, or they could not move.
+    start = found.free[history] + 0.01 * (layout.mirrored & (found.flags[history] == Flag.BOUNDARY))
+    held = np.tile(bounds, (len(history), 1, 1))
+    near, far = np.log(room * 1e-6), np.log(room)
+    for _ in range(_PROFILE_STEPS):
+        middle = (near + far) / 2
+        start[problems, index] = estimate + inwards * np.exp(middle)
+        held[problems, :, index] = start[problems, index, None]
+        summit = climb(objective, start[:, None], held, history=history, tolerance=1e-4, max_iterations=100)
+        inside = summit.point.objective > target
+        near, far = np.where(inside, middle, near), np.where(inside, far, middle)
+    unbounded = (far == np.log(room)) & ~periodic
+    limits[history, index] = estimate + inwards * np.where(unbounded, np.inf, np.exp(far))
+    return limits
+
+
+def wald_limits(options: Options, free: np.ndarray, covariance: np.ndarray, level: float) -> np.ndarray:
+    """Natural limits (…, 2) of intervals that are symmetric on the free scale."""
+    layout = options.model.layout
+    variance = np.einsum("jpp->jp", covariance)
+    reach = special.ndtri((1 + level) / 2) * np.sqrt(np.where(variance > 0, variance, np.nan))
+    domain = layout.free(np.array([p.link.domain for p in layout.entries]).T)
+    with np.errstate(over="ignore"):
+        ends = [layout.natural(np.clip(free + sign * reach, *domain)) for sign in (-1, 1)]
+    return np.stack(ends, axis=-1)
+
+
+def intervals(
+    histories: Histories, options: Options, found: Estimates, covariance: np.ndarray, level: float
+) -> np.ndarray:
+    """(history, parameter, 2): Wald inside, profile on a boundary, the domain if unidentified."""
+    layout = options.model.layout
+    limits = wald_limits(options, found.free, covariance, level)
+    ends = np.stack([found.free, profile_limits(histories, options, found, level)])
+    profiles = np.sort(np.moveaxis(layout.natural(ends), 0, -1), axis=-1)
+    limits = np.where((found.flags == Flag.BOUNDARY)[..., None], profiles, limits)
+    domains = np.array([p.link.domain for p in layout.entries])
+    return np.where((found.flags >= Flag.UNIDENTIFIED)[..., None], domains, limits)

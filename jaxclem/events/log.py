@@ -1,0 +1,136 @@
+"""A log of events as it was given: all users, in the input's order."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxclem.errors import InputError
+from jaxclem.events.clock import DAY, MINUTE, SECOND, Clock, show_time
+
+ONLY_USER = "all"
+LONGEST_SPAN_DAYS = 100 * 366
+_STRAY_GAP_DAYS = 5 * 365
+_TICKS = (60 * MINUTE, MINUTE, SECOND, 10**8, 10**7, 10**6, 10**3, 1)  # nanoseconds
+_FINEST_DAYS = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Log:
+    names: list[str]
+    user: np.ndarray  # positions in `names`
+    time: np.ndarray  # nanoseconds on `clock`, or days if there is none
+    kind: np.ndarray
+    clock: Clock | None
+    offset: np.ndarray | None = None  # each row's own distance from UTC, where they differ
+    pinned: np.ndarray | None = None
+    zones: Mapping[str, str] = field(default_factory=dict)  # of single users
+    labels: Mapping[str, int] = field(default_factory=dict)  # how kinds were spelled
+    zone_known: bool = True
+
+    def keep(self, rows: np.ndarray) -> "Log":
+        per_row = ("user", "time", "kind", "offset", "pinned")
+        values: dict[str, Any] = {name: getattr(self, name) for name in per_row}
+        return replace(self, **{name: v[rows] for name, v in values.items() if v is not None})
+
+    @property
+    def one_kind(self) -> bool:
+        return bool(self.kind.all())
+
+    def order(self) -> np.ndarray:
+        """Rows by user and time. Ties keep the direction of a sorted history, else go by kind."""
+        grouped = np.argsort(self.user, kind="stable")
+        user, steps = self.user[grouped], np.diff(self.time[grouped])
+        inside = user[1:] == user[:-1]
+        falls, rises = (
+            np.bincount(user[1:][inside & moves], minlength=len(self.names)) > 0
+            for moves in (steps < 0, steps > 0)
+        )
+        if not falls.any():
+            return grouped
+        position = np.where(falls[user], -grouped, grouped)
+        tiebreak = np.where((falls & rises)[user], self.kind[grouped], position)
+        return grouped[np.lexsort((tiebreak, self.time[grouped], user))]
+
+    def ties(self) -> int:
+        order = self.order()
+        return int(np.sum((np.diff(self.user[order]) == 0) & (np.diff(self.time[order]) == 0)))
+
+    def resolution(self) -> float:
+        """The tick of the clock that recorded the times, in days."""
+        if self.clock is not None:
+            return resolution_from(tick_counts(self.time), len(self.time))
+        return _numeric_resolution(self.time)
+
+    def strays(self) -> np.ndarray:
+        """The few rows that lie years from all the others, as a placeholder date does."""
+        stray, day = np.zeros(len(self.time), bool), DAY if self.clock else 1
+        if len(self.time) < 3 or (self.time.max() / day - self.time.min() / day) < _STRAY_GAP_DAYS:
+            return stray
+        days = np.sort(self.time) / day
+        few = max(1, len(days) // 20) if len(days) < 10 else max(3, len(days) // 20)
+        core = days[len(days) - 1 - few] - days[few]
+        for cut in np.flatnonzero(np.diff(days) > max(_STRAY_GAP_DAYS, 2 * core)):
+            if min(cut + 1, len(days) - cut - 1) <= few:
+                early = self.time / day <= days[cut]
+                stray |= early if cut + 1 <= few else ~early
+        return stray
+
+    def refuse_strays(self, place: Callable[[int], str], remedy: str) -> None:
+        if (rows := np.flatnonzero(self.strays())).size:
+            when = show_time(self.time[rows[0]], self.clock)
+            raise InputError(f"{place(rows[0])}: {when} is years from the other events. {remedy}")
+
+    def to_frame(self) -> pd.DataFrame:
+        def of_users(values: list[str]) -> Any:
+            return pd.array(values, dtype="str").take(self.user)
+
+        time = self.clock.stamps(self.time) if self.clock else self.time
+        frame = pd.DataFrame({"user": of_users(self.names), "time": time, "kind": self.kind})
+        if self.offset is not None:
+            frame["utc_offset_minutes"] = self.offset // MINUTE
+        if self.zones:
+            frame["tz"] = of_users([self.zones.get(name, "") for name in self.names])
+        if self.pinned is not None:
+            frame["pinned"] = self.pinned
+        return frame
+
+
+def check_span_length(days: float, span: Any) -> None:
+    if days > LONGEST_SPAN_DAYS:
+        raise InputError(
+            f"The span, {span}, is over the limit of 100 years. Numbers are read as days: "
+            "convert them to dates, give their unit (--unit), or narrow start and end."
+        )
+
+
+def tick_counts(instants: np.ndarray) -> np.ndarray:
+    """How many instants are multiples of each usual tick."""
+    counts = np.full(len(_TICKS), len(instants))
+    for index, tick in enumerate(_TICKS):
+        counts[index] = np.count_nonzero(instants % tick == 0)
+        if counts[index] == len(instants):
+            break
+    return counts
+
+
+def resolution_from(counts: np.ndarray, events: int) -> float:
+    """The coarsest tick that nine times in ten sit on: logs can mix precisions."""
+    return _TICKS[int(np.argmax(counts >= 0.9 * events))] / DAY
+
+
+def _numeric_resolution(days: np.ndarray) -> float:
+    values = np.unique(days)
+    rounding = 4 * np.spacing(np.abs(values).max(initial=1.0))
+    ticks = sorted([tick / DAY for tick in _TICKS[:-2]] + [10.0**-k for k in range(1, 9)])[::-1]
+    for tick in ticks:
+        slack = max(rounding / tick, 1e-4)
+        if slack < 0.01 and all(
+            np.abs(part / tick - np.round(part / tick)).max(initial=0.0) < slack
+            for part in (values[:16], values)
+        ):
+            return tick
+    tied = 1 < len(values) < len(days)
+    return max(float(np.diff(values).min()), _FINEST_DAYS) if tied else _FINEST_DAYS

@@ -1,0 +1,1 @@
+"""From files and frames to a log of events. Nothing here imports JAX."""

@@ -1,0 +1,50 @@
+"""What a user can tell the reader."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from jaxclem.errors import check_choice
+
+# Nanoseconds in each unit that plain numbers can have.
+UNITS = {
+    "ns": 1,
+    "us": 10**3,
+    "ms": 10**6,
+    "s": 10**9,
+    "min": 60 * 10**9,
+    "h": 3600 * 10**9,
+    "days": 86400 * 10**9,
+    "spreadsheet": 86400 * 10**9,
+}
+_SPELLINGS = {
+    **dict.fromkeys(("d", "day"), "days"),
+    **dict.fromkeys(("hour", "hours"), "h"),
+    **dict.fromkeys(("minute", "minutes"), "min"),
+    **dict.fromkeys(("sec", "second", "seconds"), "s"),
+    "milliseconds": "ms",
+    "microseconds": "us",
+    "nanoseconds": "ns",
+    "excel": "spreadsheet",
+}
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """Documented at `jaxclem.read_events`."""
+
+    user: str | None = None
+    time: str | None = None
+    kind: str | None = None
+    original: Any = None
+    unit: str | None = None
+    day_first: bool | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    quoted_reposts: bool = False
+    skip_bad_rows: bool = False
+
+    def __post_init__(self) -> None:
+        if self.unit is not None:
+            unit = str(self.unit).lower()
+            object.__setattr__(self, "unit", _SPELLINGS.get(unit, unit))
+            check_choice("unit", self.unit, UNITS)

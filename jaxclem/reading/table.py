@@ -1,0 +1,127 @@
+"""A table as a file or frame holds it, before its columns mean anything."""
+
+import datetime as dt
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxclem.errors import InputError
+from jaxclem.reading.columns import header_score
+from jaxclem.reading.options import ReadOptions
+
+TITLE_ROWS = 100  # searched for the header
+
+
+@dataclass
+class Table:
+    source: str
+    format: str
+    names: list[str]
+    columns: Sequence[Any]  # anything that `as_arrow` takes; unused ones are never converted
+    rows: np.ndarray  # the number that a person would find each row by
+    row_word: str = "row"
+    faults: dict[int, str] = field(default_factory=dict)  # by position
+    one_account: bool = False  # its files are parts of one user's history
+    in_file: bool = True
+
+
+def as_text(value: Any) -> str | None:
+    if value is None or value is pd.NaT or value is pd.NA or (isinstance(value, float) and value != value):
+        return None
+    if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
+        return str(int(value))
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    if type(value) is dt.date:  # how a workbook returns midnight
+        return f"{value} 00:00:00"
+    return str(value).encode(errors="replace").decode()
+
+
+def as_arrow(column: Any) -> pa.Array:
+    """Typed columns keep their type; mixed ones become text."""
+    if not isinstance(column, pa.Array | pa.ChunkedArray):
+        # Arrow would put datetimes with different offsets on one clock.
+        mixed = isinstance(column, list) or column.dtype == object
+        column = pa.array(map(as_text, column), pa.large_string()) if mixed else pa.array(column, from_pandas=True)
+    if isinstance(column, pa.ChunkedArray):
+        if pa.types.is_string(column.type):
+            column = column.cast(pa.large_string())
+        column = column.combine_chunks()
+    return column
+
+
+def as_strings(column: Any) -> pa.Array:
+    """Without outer spaces; missing values are empty."""
+    column = as_arrow(column)
+    if pa.types.is_floating(column.type) or pa.types.is_nested(column.type):
+        column = as_arrow(column.to_pylist())
+    try:
+        text = column.cast(pa.large_string())
+    except pa.ArrowException:
+        text = as_arrow(column.to_pylist())
+    return pc.utf8_trim(text.fill_null(""), " \t\r\n\xa0\u202f\ufeff\u200b")
+
+
+def encoded(column: Any) -> tuple[list[str], np.ndarray]:
+    """The distinct values as text, and each row's position among them."""
+    column = as_arrow(column)
+    if not pa.types.is_dictionary(column.type):
+        plain = not (pa.types.is_nested(column.type) or pa.types.is_null(column.type))
+        column = pc.dictionary_encode(column if plain else as_strings(column))
+    values = as_strings(column.dictionary).to_pylist()
+    indices = column.indices.cast(pa.int64())
+    if indices.null_count:
+        indices, values = indices.fill_null(len(values)), [*values, ""]
+    codes, distinct = pd.factorize(np.array(values, object))
+    return distinct.tolist(), codes[indices.to_numpy()]
+
+
+def header_position(rows: Sequence[Sequence[str]], options: ReadOptions) -> int | None:
+    """The row that names the most columns. A title such as "Date,2021-03-04" names fewer."""
+    scores = [(header_score(row, options), sum(map(bool, row))) for row in rows[:TITLE_ROWS]]
+    best = max(scores, default=(0, 0))
+    return scores.index(best) if best[0] else None
+
+
+def from_rows(source: str, format: str, rows: Sequence[Sequence[Any]], header: int) -> Table:
+    """Rows of any length under a header. Cells beyond it suggest that the row has shifted."""
+    names, body = [(as_text(cell) or "").strip() for cell in rows[header]], rows[header + 1 :]
+    width = len(names)
+    columns = [[row[at] if at < len(row) else None for row in body] for at in range(width)]
+    faults = {
+        at: f"it has {len(row)} fields but the header has {width}; quote text that holds the separator"
+        for at, row in enumerate(body)
+        if len(row) > width and any(str(cell).strip() for cell in row[width:])
+    }
+    if "完整日期" in names:  # weibo-crawler appends the fields of the post that is reposted
+        faults = {}
+    return Table(source, format, names, columns, np.arange(len(body)) + header + 2, faults=faults)
+
+
+def from_frame(frame: Any) -> Table:
+    """A pandas, Polars or Arrow frame, or a dict of columns. The caller's frame is not changed."""
+    if hasattr(frame, "collect"):  # a lazy frame
+        frame = frame.collect()
+    if isinstance(frame, dict):
+        try:
+            frame = pd.DataFrame(frame)
+        except ValueError as error:
+            raise InputError(f"These columns do not make a table: {error}.") from None
+    if isinstance(frame, pd.DataFrame):
+        if isinstance(frame.index, pd.DatetimeIndex) or any(frame.index.names):
+            levels = [name or "index" for name in frame.index.names]
+            levels = ["time" if n == "index" and isinstance(frame.index, pd.DatetimeIndex) and not header_score(list(map(str, frame.columns)), ReadOptions()) else n for n in levels]
+            new = {n: frame.index.get_level_values(i) for i, n in enumerate(levels) if n not in frame}
+            frame = frame.reset_index(drop=True).assign(**new)
+        names, columns = list(frame.columns), [frame.iloc[:, at] for at in range(frame.shape[1])]
+    elif hasattr(frame, "to_arrow") or hasattr(frame, "__arrow_c_stream__"):
+        frame = frame.to_arrow() if hasattr(frame, "to_arrow") else pa.table(frame)
+        names, columns = frame.column_names, frame.columns
+    else:
+        raise InputError(f"Events cannot be read from a {type(frame).__name__}. Pass a path or a data frame.")
+    return Table("events", "data frame", list(map(str, names)), columns, np.arange(len(frame)), in_file=False)

@@ -1,0 +1,37 @@
+"""Numbers and users' text, as people read them."""
+
+import math
+import re
+
+_UNITS = (
+    (2.0, 1.0, "days"),
+    (2 / 24, 1 / 24, "hours"),
+    (1 / 1440, 1 / 1440, "minutes"),
+    (1 / 86400, 1 / 86400, "seconds"),
+    (0.0, 1 / 86400e3, "milliseconds"),
+)
+
+
+def number(value: float) -> str:
+    if not math.isfinite(value):
+        return "n/a" if math.isnan(value) else "∞" if value > 0 else "-∞"
+    return f"{value:,.0f}" if abs(value) >= 999.5 else f"{value:.3g}"
+
+
+def duration(days: float) -> str:
+    if not math.isfinite(days):
+        return "an unknown time"
+    if days == 0:
+        return "0 minutes"
+    _, size, unit = next((entry for entry in _UNITS if days >= entry[0] * (1 - 1e-9)), _UNITS[-1])
+    shown = number(days / size)
+    return f"{shown} {unit.removesuffix('s') if shown == '1' else unit}"
+
+
+def clock_time(phase: float) -> str:
+    return "{:02d}:{:02d}".format(*divmod(round(phase * 1440) % 1440, 60))
+
+
+def printable(text: str) -> str:
+    """Without the control characters that could rewrite a terminal."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda found: repr(found[0])[1:-1], text)
