@@ -1,1 +1,72 @@
+"""Find episodes of activity in logs of timestamped events.
+
+Names load on first use, so that the command and the readers start without JAX.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 __version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from jaxclem import analysis, plots
+    from jaxclem.comparing import compare
+    from jaxclem.errors import InputError, JaxclemWarning
+    from jaxclem.fitting import fit, fit_drift, fit_many, load
+    from jaxclem.likelihood import log_likelihood, parent_probabilities
+    from jaxclem.model.gaps import GapLaw
+    from jaxclem.model.spec import Model
+    from jaxclem.reading.read import read_events
+    from jaxclem.report.page import write_report
+    from jaxclem.results.cohort import Cohort
+    from jaxclem.results.fit import Fit
+    from jaxclem.rivals.hawkes import fit_hawkes
+    from jaxclem.simulating import simulate
+
+_HOMES = {
+    "comparing": ("compare",),
+    "errors": ("InputError", "JaxclemWarning"),
+    "fitting": ("fit", "fit_drift", "fit_many", "load"),
+    "likelihood": ("log_likelihood", "parent_probabilities"),
+    "model.gaps": ("GapLaw",),
+    "model.spec": ("Model",),
+    "reading.read": ("read_events",),
+    "report.page": ("write_report",),
+    "results.cohort": ("Cohort",),
+    "results.fit": ("Fit",),
+    "rivals.hawkes": ("fit_hawkes",),
+    "simulating": ("simulate",),
+}
+
+__all__ = [
+    "Cohort",
+    "Fit",
+    "GapLaw",
+    "InputError",
+    "JaxclemWarning",
+    "Model",
+    "analysis",
+    "compare",
+    "fit",
+    "fit_drift",
+    "fit_hawkes",
+    "fit_many",
+    "load",
+    "log_likelihood",
+    "parent_probabilities",
+    "plots",
+    "read_events",
+    "simulate",
+    "write_report",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'jaxclem' has no attribute {name!r}")
+    home = next((module for module, names in _HOMES.items() if name in names), None)
+    return getattr(import_module(f"jaxclem.{home}"), name) if home else import_module(f"jaxclem.{name}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -85,6 +85,12 @@ def worker_count() -> int:
     return max(cores or 1, devices) if jax.default_backend() == "cpu" else 2 * devices
 
 
+def single_threaded(function: Callable[[], T]) -> T:
+    """For a task whose scheduler already fills the cores."""
+    _worker.budget = 1
+    return function()
+
+
 def parallel(function: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
     """Map in order over threads and devices. A nested map gets its caller's share of both."""
     budget = getattr(_worker, "budget", None) or worker_count()

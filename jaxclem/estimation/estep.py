@@ -63,11 +63,11 @@ def run_lanes(weights: Weights, cap: int, best: bool = False) -> tuple[Filtered,
     return lead, forward(weights, lead.last, slice(run_up(cap), None), best)
 
 
-def sweep_of(model: Model, rows: Rows, lead: Filtered, own: Filtered) -> Sweep:
+def sweep_of(model: Model, lead: Filtered, own: Filtered) -> Sweep:
     mismatch = jnp.abs(lead.last - jnp.roll(own.last, 1, axis=1)).sum(0)
     error = jnp.zeros_like(mismatch) if model.memoryless else own.spill + mismatch
-    blocks = len(rows.kind) // len(error)
-    return Sweep(to_blocks(own.increments), jnp.repeat(error, blocks))
+    increments = to_blocks(own.increments)
+    return Sweep(increments, jnp.repeat(error, len(increments) // len(error)))
 
 
 def _log_partition(
@@ -78,7 +78,7 @@ def _log_partition(
     lead, own = run_lanes(lane_weights(model, *in_lanes, cap), cap, best)
     total = jnp.max if best else jnp.sum
     lanes = jnp.log(total(own.last, axis=0)) - jnp.log(total(lead.last, axis=0))
-    return lanes[1:].sum(), sweep_of(model, rows, lead, own)
+    return lanes[1:].sum(), sweep_of(model, lead, own)
 
 
 @kernel(0, 1, 2)

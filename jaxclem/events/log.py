@@ -14,7 +14,7 @@ ONLY_USER = "all"
 LONGEST_SPAN_DAYS = 100 * 366
 _STRAY_GAP_DAYS = 5 * 365
 _TICKS = (60 * MINUTE, MINUTE, SECOND, 10**8, 10**7, 10**6, 10**3, 1)  # nanoseconds
-_FINEST_DAYS = 1e-12
+FINEST_DAYS = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,4 +133,4 @@ def _numeric_resolution(days: np.ndarray) -> float:
         ):
             return tick
     tied = 1 < len(values) < len(days)
-    return max(float(np.diff(values).min()), _FINEST_DAYS) if tied else _FINEST_DAYS
+    return max(float(np.diff(values).min()), FINEST_DAYS) if tied else FINEST_DAYS

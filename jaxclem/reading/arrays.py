@@ -10,7 +10,9 @@ import pyarrow as pa
 
 from jaxclem.errors import InputError
 from jaxclem.events.clock import Clock
-from jaxclem.events.log import ONLY_USER, Log
+from jaxclem.events.histories import Histories
+from jaxclem.events.log import FINEST_DAYS, ONLY_USER, Log
+from jaxclem.events.selection import Scope, select
 from jaxclem.reading.options import ReadOptions
 from jaxclem.reading.read import read, read_tables
 from jaxclem.reading.table import Table
@@ -64,9 +66,12 @@ def _pins(pinned: Any, count: int) -> np.ndarray:
     return pins.astype(bool) if is_mask else np.isin(np.arange(count), pins)
 
 
-def log_of_arrays(times: Any, kinds: Any, pinned: Any = None, labels: Mapping[str, int] | None = None, like: Clock | None = None) -> Log:
-    """`times` may also be a frame of one user's events. `labels` are those of an earlier fit."""
-    options = ReadOptions(original=dict(labels) if labels else None)
+def log_of_arrays(times: Any, kinds: Any, pinned: Any = None, labels: Mapping[str, int] | None = None, like: Clock | None = None, moments: bool = False) -> Log:
+    """`times` may also be a frame of one user's events. `labels` are those of an earlier fit.
+
+    `moments` are times to ask about, which may well all be midnights.
+    """
+    options = ReadOptions(original=dict(labels) if labels else None, midnights=moments)
     if hasattr(times, "columns"):
         log = read(times, options, keep_strays=True).log
         if len(np.unique(log.user)) > 1:
@@ -75,6 +80,18 @@ def log_of_arrays(times: Any, kinds: Any, pinned: Any = None, labels: Mapping[st
     else:
         log = _from_columns(_column("times", times), kinds, options, like)
     return log if pinned is None else replace(log, pinned=_pins(pinned, len(log.time)))
+
+
+def other_history(fitted: Histories, prepared: Mapping[str, Any], times: Any, kinds: Any, scope: Scope) -> Histories:
+    """Other events, with the zone, resolution, labels and merging of a fitted history."""
+    clock, labels = fitted.spans[0].clock, prepared.get("labels")
+    log = log_of_arrays(times, kinds, labels=labels, like=clock)
+    if labels and not log.labels and len(log.time) and not all(labels.values()):
+        raise InputError("This fit has two kinds of event. Pass the kinds too.")
+    own_zone = clock and log.clock and not (clock.naive or clock.changes) and clock.tzinfo
+    resolution = fitted.resolution if fitted.resolution > FINEST_DAYS else None
+    scope = replace(scope, tz=scope.tz or own_zone or None, resolution=resolution, merge_within=prepared.get("merge_within"))
+    return select(log, scope, strict=True).histories
 
 
 def _from_columns(times: Any, kinds: Any, options: ReadOptions, like: Clock | None) -> Log:

@@ -107,7 +107,8 @@ def interpret(gathered: Gathered, options: ReadOptions, notes: list[str], keep_s
         raise InputError(f"{first.source} has no events. Give a file with rows under its header.")
     times = parse_times(columns["time"], options, first.in_file, gathered.place)
     notes.insert(0, f"times: {times.note}")
-    _refuse_dates_alone(times, first.source)
+    if not options.midnights:
+        _refuse_dates_alone(times, first.source)
     zeros = np.zeros(count, int)
     names, user = encoded(columns["user"]) if "user" in columns else ([ONLY_USER], zeros)
     labels, label = encoded(columns["kind"]) if "kind" in columns else (["1"], zeros)

@@ -42,6 +42,7 @@ class ReadOptions:
     sheet: str | None = None
     quoted_reposts: bool = False
     skip_bad_rows: bool = False
+    midnights: bool = False  # accept times that are all midnight
 
     def __post_init__(self) -> None:
         if self.unit is not None:

@@ -108,7 +108,10 @@ def read(source: Any, options: ReadOptions | None = None, keep_strays: bool = Fa
     if isinstance(source, Reading):
         return source
     tables = _file_tables(source, options, notes) if is_file(source) else [(from_frame(source), None)]
-    return read_tables(tables, options, notes, keep_strays)
+    reading = read_tables(tables, options, notes, keep_strays)
+    if isinstance(source, pd.DataFrame) and source.attrs.get("zone_given"):
+        return reading._replace(log=replace(reading.log, zone_known=True))
+    return reading
 
 
 def read_events(
@@ -157,5 +160,5 @@ def read_events(
     if not quiet:
         print(reading.describe(tz), file=sys.stderr)
     frame = log.to_frame()
-    frame.attrs["zone_given"] = tz is not None
+    frame.attrs["zone_given"] = tz is not None  # UTC on purpose needs no warning
     return frame

@@ -1,0 +1,1 @@
+"""Spreading fits over threads, devices and machines, and keeping finished work."""

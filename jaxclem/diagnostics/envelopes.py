@@ -1,0 +1,77 @@
+"""The gap distribution against simulations of any model, and one global test of it."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxclem.errors import check_count
+from jaxclem.events.histories import Histories
+
+CURVES = ("all", "original", "repost")
+_POINTS = 64
+_EVENTS_AT_ONCE = 4_000_000
+# Given the positions of some histories and a number of copies, their simulations.
+Simulator = Callable[[np.ndarray, int], Histories]
+
+
+class Envelopes(NamedTuple):
+    gaps: np.ndarray  # (history, point), in days
+    curves: np.ndarray  # (history, data then simulations, curve, point); NaN without events
+    p_value: np.ndarray
+
+    def tables(self, history: int = 0) -> dict[str, pd.DataFrame]:
+        found = {}
+        for name, curves in zip(CURVES, self.curves[history].swapaxes(0, 1), strict=True):
+            simulated = curves[1:][np.isfinite(curves[1:, 0])]
+            if np.isfinite(curves[0, 0]) and len(simulated):
+                columns = {"gap": self.gaps[history], "observed": curves[0], "mean": simulated.mean(0)}
+                found[name] = pd.DataFrame({**columns, "lower": simulated.min(0), "upper": simulated.max(0)})
+        return found
+
+
+def gap_grid(histories: Histories) -> np.ndarray:
+    """Even in log time. No point is a multiple of the resolution, where rounding would decide."""
+    tick, mean_gap = histories.resolution, histories.days / np.maximum(histories.counts, 1)
+    grid = np.geomspace(np.maximum(tick / 2, mean_gap * 1e-6), np.minimum(histories.days, 100 * mean_gap), _POINTS, axis=1)
+    return (np.floor(grid / tick) + 0.5) * tick if tick else grid
+
+
+def _distributions(histories: Histories, grids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each history's curves, and the gaps behind each. Runs of histories share a grid."""
+    later = ~histories.is_first
+    gaps, owner, repost = histories.gaps[later], histories.owner[later], histories.kind[later] == 0
+    edges = np.searchsorted(owner, np.arange(len(grids) + 1) * (len(histories) // len(grids)))
+    cell = np.concatenate([np.searchsorted(grid, gaps[a:b]) for grid, a, b in zip(grids, edges, edges[1:], strict=False)])
+    size = (len(histories), 2, _POINTS + 1)
+    below = np.bincount((2 * owner + repost) * size[2] + cell, minlength=np.prod(size)).reshape(size).cumsum(-1)
+    below = np.concatenate([below.sum(1, keepdims=True), below], axis=1)
+    return below[..., :-1] / np.where(below[..., -1:], below[..., -1:], np.nan), below[..., -1]
+
+
+def _global_p_value(curves: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The rank of the data's largest studentised deviation, among those of all the curves."""
+    steady, present = np.arcsin(np.sqrt(np.nan_to_num(curves))), np.isfinite(curves)
+    copies = np.maximum(present.sum(1, keepdims=True), 1)
+    deviation = present * (steady - (steady * present).sum(1, keepdims=True) / copies)
+    spread = np.sqrt((deviation**2).sum(1, keepdims=True) / copies)
+    # Where nearly all curves are 0 or 1, one stray gap must not decide the test.
+    floor = 0.4 / np.sqrt(np.maximum(counts.mean(1), 1))[:, None, :, None]
+    worst = (np.abs(deviation) / np.maximum(spread, floor)).max((2, 3))
+    return (worst >= worst[:, :1]).mean(1)
+
+
+def envelopes(histories: Histories, simulate: Simulator, simulations: int) -> Iterator[Envelopes]:
+    """For the histories in order, as many at a time as memory allows."""
+    check_count("simulations", simulations)
+    batch = np.cumsum((histories.counts + 200) * simulations) // _EVENTS_AT_ONCE
+    for which in np.split(np.arange(len(histories)), np.flatnonzero(np.diff(batch)) + 1):
+        own = histories.take(which)
+        grids = gap_grid(own)
+        pairs = zip(_distributions(own, grids), _distributions(simulate(which, simulations), grids), strict=True)
+        curves, counts = (
+            np.concatenate([data[:, None], copies.reshape(len(which), simulations, *data.shape[1:])], axis=1)
+            for data, copies in pairs
+        )
+        yield Envelopes(grids, curves, _global_p_value(curves, counts))

@@ -1,0 +1,149 @@
+"""`Filter`: what one user's past says about any moment."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxclem.diagnostics.forecasting import extended, futures, shortest_interval
+from jaxclem.diagnostics.residuals import ResidualChecks, check_residuals
+from jaxclem.errors import InputError, check_count, check_level, check_number
+from jaxclem.estimation.prediction import Outlook, outlook, outlook_at
+from jaxclem.events.clock import Span, parse_moment, show_time
+from jaxclem.events.histories import Histories
+from jaxclem.events.log import Log
+from jaxclem.events.selection import duration_in_days
+from jaxclem.events.zones import localise
+from jaxclem.model.spec import Model
+from jaxclem.reading.arrays import log_of_arrays
+from jaxclem.wording import duration
+
+_NEXT_POINTS = 2000
+
+
+class NextEvent(NamedTuple):
+    """The law of the wait, in days from now, and of the next event's kind."""
+
+    table: pd.DataFrame  # wait, probability (of an event by then), original_density, repost_density
+    original: float  # the probability that it is an original
+
+    def quantile(self, level: Any) -> Any:
+        """The wait, in days, that the next event beats with this probability."""
+        return np.interp(level, self.table["probability"], self.table["wait"], right=np.inf)
+
+    def __repr__(self) -> str:
+        return f"<Next event: median wait {duration(self.quantile(0.5))}, {self.original:.0%} an original>"
+
+
+class Filter:
+    """Predictions from the events so far, at fixed parameters. Get one from `Fit.filter`.
+
+    An answer for a moment uses only the events before it. Past `now`, it supposes no new event.
+    """
+
+    def __init__(self, model: Model, free: np.ndarray, history: Histories, labels: Mapping[str, int] | None = None) -> None:
+        self._model, self._free, self._history, self._labels = model, free, history, labels
+
+    @property
+    def _span(self) -> Span:
+        return self._history.spans[0]
+
+    @property
+    def now(self) -> Any:
+        """The end of what has been watched."""
+        return self._span.times(self._span.days)[0]
+
+    def __repr__(self) -> str:
+        return f"<Filter of {len(self._history.time):,} events up to {self.now}>"
+
+    def _raw(self, log: Log) -> np.ndarray:
+        clock = self._span.clock
+        if (log.clock is None) != (clock is None) or (clock and log.clock and clock.naive and not log.clock.naive):
+            wanted = "numbers of days" if clock is None else "dates without a zone" if clock.naive else "dates"
+            raise InputError(f"The times must be {wanted}, like those of the fit.")
+        return localise(log.time, log.user, clock) if clock and log.clock and log.clock.naive else log.time
+
+    def _elapsed(self, times: Any) -> np.ndarray:
+        if np.ndim(times) == 0:
+            elapsed = np.array([self._span.elapsed(parse_moment("time", times, self._span.clock))])
+        else:
+            elapsed = self._span.elapsed(self._raw(log_of_arrays(times, None, like=self._span.clock, moments=True)))
+        if (elapsed < 0).any():
+            raise InputError(f"A time is before the start, {show_time(self._span.start, self._span.clock)}. Ask for later ones.")
+        return elapsed
+
+    def _at(self, elapsed: np.ndarray) -> Outlook:
+        history = extended(self._history, elapsed.max(initial=0.0))
+        return outlook_at(self._model, self._free, history, elapsed, np.zeros(len(elapsed), int))
+
+    def intensity(self, times: Any) -> pd.DataFrame:
+        """The exact conditional intensity, per day, of each kind and in `total`."""
+        elapsed = self._elapsed(times)
+        repost, original = np.exp(self._at(elapsed).log_intensity.T)
+        return pd.DataFrame({"time": self._span.times(elapsed), "original": original, "repost": repost, "total": original + repost})
+
+    def active_probability(self, times: Any = None) -> Any:
+        """The probability that an episode is under way, at these times or `now`."""
+        active = self._at(self._history.days if times is None else self._elapsed(times)).active
+        return active if np.ndim(times) else float(active[0])
+
+    def residuals(self) -> np.ndarray:
+        """The intensity's integral over the wait for each event: unit exponentials, if all is well."""
+        return -outlook(self._model, self._free, self._history).log_survival
+
+    def residual_checks(self) -> ResidualChecks:
+        return check_residuals(self.residuals())
+
+    def next_event(self) -> NextEvent:
+        """The distribution of the next event's time and kind, on a fine grid of waits."""
+        now = self._span.days
+        reach = max(40 * now / max(len(self._history.time), 1), 1e-6)
+        steps = np.concatenate([[0], np.geomspace(1e-9, 1, _NEXT_POINTS), np.linspace(0, 1, _NEXT_POINTS)])
+        waits = np.unique(steps) * reach
+        found = self._at(now + waits)
+        quiet = np.exp(found.log_survival - found.log_survival[0])
+        repost, original = np.exp(found.log_intensity.T) * quiet
+        share = original / np.maximum(original + repost, 1e-300)
+        chance = -np.diff(quiet) @ (share[1:] + share[:-1]) / 2 + quiet[-1] * share[-1]
+        columns = {"wait": waits, "probability": 1 - quiet, "original_density": original, "repost_density": repost}
+        return NextEvent(pd.DataFrame(columns), float(chance))
+
+    def forecast(self, horizons: Any = 1.0, level: float = 0.9, *, simulations: int = 2000, seed: Any = 0) -> pd.DataFrame:
+        """The number of events from `now` to each horizon (days, or text such as "6h").
+
+        `lower` to `upper` is the narrowest range with at least `level` of the probability, and
+        `coverage` is what it has. The parameters are taken as known.
+        """
+        check_level(level)
+        check_count("simulations", simulations)
+        days = [duration_in_days("horizon", h) for h in (horizons if np.ndim(horizons) else [horizons])]
+        check_number("horizon", max(days, default=0))
+        paths = futures(self._model, self._free, self._history, max(days), simulations, seed)
+        rows = []
+        for horizon in days:
+            within = paths.time < self._span.days + horizon
+            counts, originals = paths.total(within), paths.total(within & (paths.kind == 1)).mean()
+            lower, upper = shortest_interval(counts, level)
+            coverage = np.mean((counts >= lower) & (counts <= upper))
+            rows.append((horizon, counts.mean(), lower, upper, coverage, originals, counts.mean() - originals))
+        return pd.DataFrame(rows, columns=["horizon", "mean", "lower", "upper", "coverage", "originals", "reposts"])
+
+    def update(self, times: Any = (), kinds: Any = None, *, now: Any = None) -> "Filter":
+        """A new filter with these later events added, watched up to `now` or to the last of them."""
+        old, span = self._history, self._span
+        if np.ndim(times) == 0:
+            times, kinds = [times], None if kinds is None else [kinds]
+        if len(times) and kinds is None and not self._model.one_kind:
+            raise InputError("This fit has two kinds of event. Pass the kinds too.")
+        log = log_of_arrays(times, kinds, labels=self._labels, like=span.clock, moments=True)
+        raw, order = self._raw(log), log.order()
+        time = np.concatenate([old.time, span.elapsed(raw[order])])
+        if len(raw) and time[len(old.time)] < old.time.max(initial=0.0):
+            raise InputError("New events must not come before those that the filter has. Make a new filter.")
+        end = (raw.max().item() if len(raw) else span.end) if now is None else parse_moment("now", now, span.clock)
+        if end <= span.start or span.elapsed(end) < time.max(initial=0.0):
+            raise InputError("now is before the last event. Give a later time.")
+        history = Histories.single(time, np.concatenate([old.kind, log.kind[order]]), replace(span, end=end), old.resolution)
+        return Filter(self._model, self._free, history, self._labels)

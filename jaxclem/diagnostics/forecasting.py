@@ -1,0 +1,113 @@
+"""Simulating the future of a history, from the filter's view of its last episode."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxclem.estimation import estep, prediction
+from jaxclem.estimation.compiled import in_chunks, kernel
+from jaxclem.estimation.simulation import simulate_histories
+from jaxclem.estimation.tiles import Jobs, Tile, run_tiles
+from jaxclem.events.clock import Span
+from jaxclem.events.histories import Histories
+from jaxclem.model import laws, sampler, waits, weights
+from jaxclem.model.hazards import daily_wave
+from jaxclem.model.rows import BLOCK, Rows, build_blocks
+from jaxclem.model.spec import Model
+
+_LANES = 512
+
+
+@kernel(0, 1)
+def _age_shares(model: Model, cap: int, terms: estep.Terms, rows: Rows) -> Any:
+    lanes = jax.tree.map(lambda field: estep.to_lanes(field, cap), (terms, estep.blocks_last(rows)))
+    lead, own = estep.run_lanes(weights.lane_weights(model, *lanes, cap), cap)
+    return estep.sweep_of(model, lead, own).error, None, own.before.transpose(2, 0, 1).reshape(-1, BLOCK, cap)
+
+
+def _last_ages(model: Model, free: np.ndarray, history: Histories) -> np.ndarray:
+    def tile(tile: Tile) -> Any:
+        terms = estep.tile_terms(model, tile.free, tile.rows)
+        return _age_shares(model, tile.cap, terms, estep.structure(tile.rows))
+
+    count = len(history.time)
+    shares = run_tiles(tile, build_blocks(history, model), Jobs.of(model, free)).values[1]
+    return shares[divmod(count, BLOCK)][:count]
+
+
+@kernel(0)
+def _remaining(model: Model, free: Array, kind: Array, clock: Array, reached: Array, uniform: Array) -> list[Array]:
+    """For episodes that have `reached` (switches, repeats): the odds of more, and draws of both."""
+    counts = laws.counts_at(model, model.layout.params(free.T), daily_wave(clock))
+    law, both = model.count_law, zip((counts.switches, counts.of(kind)), reached.T, uniform.T, strict=True)
+    return [
+        jnp.stack([law.odds_of_more(least + 1, *count, False), law.draw(u, *count, least)], axis=1)
+        for count, least, u in both
+    ]
+
+
+def _state_now(model: Model, free: np.ndarray, history: Histories, copies: int, rng: np.random.Generator) -> sampler.State:
+    now, time, kind = history.days, history.time, history.kind == 1
+    state = sampler.idle_state(copies)._replace(now=np.repeat(now, copies))
+    if not len(time):
+        return state
+    shares = _last_ages(model, free, history)
+    ages = np.arange(len(shares))
+    switched = np.append(0, np.cumsum(np.diff(kind[::-1][: len(ages)])))
+    reached = np.column_stack([switched, np.minimum(ages, (switched == 0).sum() - 1)]).astype(float)
+    opened = time[::-1][: len(ages)]
+
+    def remaining(age: np.ndarray, least: np.ndarray) -> list[np.ndarray]:
+        given = (np.repeat(free, len(age), 0), np.repeat(kind[-1], len(age)), history.spans[0].wall(opened[age]))
+        return in_chunks(partial(_remaining, model), _LANES, *given, least, rng.random((len(age), 2)))
+
+    switch, repeat = (found[:, 0] for found in remaining(ages, reached))
+    quiet = np.maximum(now - time[-1], max(history.shortest_gap, 1e-17))
+    tails = np.concatenate(prediction.offspring_terms(model, free, kind[-1:], quiet, history.wall()[-1:])[:2])
+    with np.errstate(divide="ignore"):
+        branches = np.log(shares * np.array([switch, repeat * (1 + switch)])) + tails[::-1, None]
+    active = rng.random(copies) < prediction.outlook_at(model, free, history, now, np.zeros(1, int)).active
+    branch, age = np.zeros((2, copies), int)
+    if active.any():
+        chance = np.exp(branches - branches.max()).ravel()
+        branch, age = np.divmod(rng.choice(len(chance), copies, p=chance / chance.sum()), len(ages))
+    drawn = remaining(age, reached[age] + np.eye(2)[branch])
+    switches, repeats = (found[:, 1] - reached[age, at] for at, found in enumerate(drawn))
+    recent = np.array([kind, ~kind]) @ np.exp(-np.outer(now - time, waits.EXCITATION_RATES))
+    return state._replace(
+        last=np.repeat(time[-1], copies),
+        kind=np.repeat(kind[-1], copies),
+        repeats_left=repeats * (active & (branch == 1)),
+        switches_left=switches * active,
+        parent_time=opened[age],
+        recent=np.repeat(recent[..., None], copies, -1),
+    )
+
+
+def extended(history: Histories, days: float) -> Histories:
+    """The same events, with no others up to `days`."""
+    span = history.spans[0]
+    if days <= span.days:
+        return history
+    return replace(history, spans=[Span(span.start, span.raw(days).item() + (1000 if span.clock else 0), span.clock)])
+
+
+def futures(model: Model, free: np.ndarray, history: Histories, horizon: float, copies: int, seed: Any) -> Histories:
+    rng, now = np.random.default_rng(seed), history.days[0]
+    state, spans = _state_now(model, free, history, copies, rng), extended(history, now + horizon).spans
+    limit = 1000 + 100 * len(history.time) * horizon / now
+    return simulate_histories(model, np.repeat(free, copies, 0), list(spans) * copies, rng, limit, state).histories
+
+
+def shortest_interval(counts: np.ndarray, level: float) -> tuple[int, int]:
+    """The narrowest range that holds at least `level` of the counts; of those, the fullest."""
+    ordered, need = np.sort(counts), int(np.ceil(level * len(counts)))
+    lower, upper = ordered[: len(ordered) - need + 1], ordered[need - 1 :]
+    held = np.searchsorted(ordered, upper, "right") - np.searchsorted(ordered, lower)
+    best = np.lexsort((-held, upper - lower))[0]
+    return int(lower[best]), int(upper[best])

@@ -1,0 +1,136 @@
+"""What the filter says about any moment, from the events before it alone.
+
+After an event the episode has ended, or will go on with the same kind, or with the other. The
+filter gives the odds of the three, and each implies a law for the wait.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxclem.estimation import estep
+from jaxclem.estimation.compiled import in_chunks, kernel
+from jaxclem.estimation.estep import Terms, blocks_last
+from jaxclem.estimation.tiles import Jobs, Tile, run_tiles
+from jaxclem.events.histories import Histories, decayed_sums
+from jaxclem.model import laws, waits, weights
+from jaxclem.model.continuation import odds_of_going_on, offspring_laws
+from jaxclem.model.hazards import daily_wave
+from jaxclem.model.rows import BLOCK, MARKER, Blocks, Rows, build_blocks, window_count, window_index
+from jaxclem.model.spec import Model
+
+
+class Outlook(NamedTuple):
+    """For each event or marker, given the events before it."""
+
+    log_survival: np.ndarray  # of the wait since the previous event
+    log_intensity: np.ndarray  # (moment, kind), the repost first so that a kind indexes it
+    active: np.ndarray  # P(the last episode has not ended)
+    log_unfinished: np.ndarray  # what letting that episode go on adds to the log likelihood
+
+
+@kernel(0, 1)
+def _continuations(model: Model, cap: int, free: Array, terms: Terms, rows: Rows) -> Any:
+    rows = blocks_last(rows)
+    counts = laws.counts_at(model, model.layout.params(free.T), weights.wave_at_end(rows))
+    carried = [jnp.broadcast_to(term, rows.gap.shape) for term in jax.tree.leaves(counts)]
+    terms, carried, rows = jax.tree.map(
+        lambda field: estep.to_lanes(field, cap), (terms, [*terms[:2], *carried], estep.structure(rows))
+    )
+    lead, own = estep.run_lanes(weights.lane_weights(model, terms, rows, cap), cap)
+    at_row = odds_of_going_on(model, carried, rows, cap, smooth=False)
+    odds = jax.lax.map(lambda row: at_row(*row), (jnp.arange(estep.run_up(cap), len(rows.kind)), own.before))
+    return estep.sweep_of(model, lead, own).error, None, [estep.to_blocks(part) for part in odds]
+
+
+def _continuation_odds(model: Model, free: np.ndarray, histories: Histories) -> np.ndarray:
+    """(2, event): after each event, the odds of the same and the other kind against an end."""
+    blocks = build_blocks(histories, model)
+
+    def tile(tile: Tile) -> Any:
+        terms = estep.tile_terms(model, tile.free, tile.rows)
+        return _continuations(model, tile.cap, tile.free, terms, tile.rows)
+
+    odds = run_tiles(tile, blocks, Jobs.of(model, free)).values[1]
+    return np.stack([part.ravel()[blocks.events + 1] for part in odds])
+
+
+@kernel(0)
+def _parent_terms(model: Model, free: Array, rows: Rows) -> list[Array]:
+    params, rows = model.layout.params(free.T), blocks_last(rows)
+    arrives = waits.log_hazard(model, params, rows.clock[1:], rows.recent, rows.elapsed)
+    opens = [laws.log_opening(params, kind, weights.wave_at_end(rows)) for kind in (False, True)]
+    return [term.T for term in (waits.integrated_hazard(model, params, rows), *(arrives + o for o in opens))]
+
+
+@kernel(0)
+def _offspring_terms(model: Model, free: Array, kind: Array, gap: Array, clock: Array) -> list[Array]:
+    both = offspring_laws(model, model.layout.params(free.T), kind, daily_wave(clock))
+    return [f(law, gap) for f in (laws.log_gap_survival, laws.log_gap_density) for law in both]
+
+
+def parent_terms(model: Model, free: np.ndarray, blocks: Blocks) -> list[np.ndarray]:
+    """At each event: Λ over its wait, and the log hazards of a repost and an original parent."""
+    found = in_chunks(partial(_parent_terms, model), 128, np.repeat(free, blocks.count, 0), blocks.rows)
+    return list(map(blocks.at_events, found))
+
+
+def offspring_terms(model: Model, free: np.ndarray, kind: np.ndarray, gap: np.ndarray, clock: np.ndarray) -> list[np.ndarray]:
+    """After events of `kind`: the log survival of a repeat and a switch, then their log densities."""
+    return in_chunks(partial(_offspring_terms, model), 32 * BLOCK, free, kind, gap, clock)
+
+
+def with_markers(histories: Histories, time: np.ndarray, owner: np.ndarray) -> tuple[Histories, np.ndarray]:
+    """The histories with moments marked, and where those are. A marker precedes a tied event."""
+    times, owners = np.concatenate([time, histories.time]), np.concatenate([owner, histories.owner])
+    order = np.lexsort((times, owners))
+    kind = np.concatenate([np.full(len(time), MARKER, np.int8), histories.kind])[order]
+    pinned = np.concatenate([np.zeros(len(time), bool), histories.pinned])[order]
+    counts = np.bincount(owners, minlength=len(histories))
+    marked = replace(histories, time=times[order], kind=kind, pinned=pinned, counts=counts)
+    return marked, np.argsort(order)[: len(time)]
+
+
+def outlook(model: Model, free: np.ndarray, marked: Histories) -> Outlook:
+    """`free` has a row for each history."""
+    if not len(marked.time):
+        return Outlook(np.empty(0), np.empty((0, 2)), np.empty(0), np.empty(0))
+    event, first = marked.kind != MARKER, marked.is_first
+    piece, *log_parent = parent_terms(model, free, build_blocks(marked, model))
+    hazard = decayed_sums(piece, 1.0 * ~(first | np.roll(event, 1)))
+
+    previous = np.roll(np.maximum.accumulate(np.where(event, np.arange(len(event)), -1)), 1)
+    follows = ~first & (previous >= marked.firsts[marked.owner])
+    odds = np.zeros((2, len(event)))
+    odds[:, event] = _continuation_odds(model, free, marked.keep(event))
+    odds, kind = np.where(follows, odds[:, previous], 0.0), marked.kind[previous] == 1
+    gap = np.where(follows, np.maximum(marked.time - marked.time[previous], max(marked.shortest_gap, 1e-17)), 1.0)
+    found = offspring_terms(model, free[marked.owner], kind, gap, marked.wall()[previous])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        same, other, arrive_same, arrive_other = np.log(np.tile(odds, (2, 1))) + found
+        going_on = np.logaddexp(same, other)
+        waiting = np.logaddexp(-hazard, going_on)
+        arrivals = np.where(kind, [arrive_other, arrive_same], [arrive_same, arrive_other])
+        log_intensity = np.logaddexp(np.array(log_parent) - hazard, arrivals) - waiting
+        return Outlook(waiting - np.log1p(odds.sum(0)), log_intensity.T, np.exp(going_on - waiting), waiting + hazard)
+
+
+def outlook_at(model: Model, free: np.ndarray, histories: Histories, time: np.ndarray, owner: np.ndarray) -> Outlook:
+    marked, at = with_markers(histories, time, owner)
+    return Outlook(*(field[at] for field in outlook(model, free, marked)))
+
+
+def log_unfinished(model: Model, free: np.ndarray, histories: Histories, window: float | None) -> np.ndarray:
+    """What letting the last episode go on past the end adds to each log likelihood."""
+    index = window_index(histories.time, window)
+    pinned = histories.pinned | (np.diff(index, prepend=0) != 0)
+    ends, owners = histories.days, np.arange(len(histories))
+    added = outlook_at(model, free, replace(histories, pinned=pinned), ends, owners).log_unfinished
+    # An episode cannot cross into a later sub-window, even an empty one.
+    in_last_window = histories.total(index >= window_count(ends, window)[histories.owner] - 1) > 0
+    return np.where(in_last_window, added, 0.0)

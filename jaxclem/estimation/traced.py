@@ -1,0 +1,65 @@
+"""One history's likelihood as a plain JAX function of the parameters, for callers' transforms."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxclem.estimation.estep import blocks_last
+from jaxclem.forward import forward, log_partition, newborn
+from jaxclem.model import laws, weights
+from jaxclem.model.continuation import odds_of_going_on, offspring_laws
+from jaxclem.model.parameters import Params
+from jaxclem.model.rows import Rows
+from jaxclem.model.spec import Model
+from jaxclem.model.weights import BEGIN
+
+USUAL_CAP = 512
+_TOLERANCE = 1e-9
+
+
+def cap_for(model: Model, longest_run: int, max_age: int | None) -> int:
+    """A trace cannot raise the cap as it goes, so it takes one that is all but sure to do."""
+    return 2 if model.memoryless else max(min(longest_run + 1, max_age or USUAL_CAP), 2)
+
+
+def longest_run(rows: Rows) -> int:
+    return int(np.diff(np.flatnonzero(rows.pinned.ravel()), prepend=0).max())
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def log_likelihood(
+    model: Model, events: int, cap: int, unfinished: bool, params: Params, rows: Rows, tail: Any, nudge: Array
+) -> Array:
+    """The gradient for `nudge`, which is added to each event's `begin`, is P(parent).
+
+    `tail` is the time from the last event to the end, or zero if its episode must be over.
+    The result is NaN if `cap` proves too small.
+    """
+    rows = blocks_last(rows)
+    lanes = {name: jnp.asarray(value)[..., None] * jnp.ones(rows.gap.shape[1]) for name, value in params.items()}
+    counts = laws.counts_at(model, lanes, weights.wave_at_end(rows))
+    carried = [jnp.broadcast_to(term, rows.gap.shape) for term in jax.tree.leaves(counts)]
+
+    def one_lane(field: Array) -> Array:
+        return field.T.reshape(-1, 1)[: events + 1]
+
+    wave = None if rows.wave is None else [one_lane(part)[events] for part in weights.wave_at_start(rows)]
+    terms, carried = jax.tree.map(one_lane, (weights.row_terms(model, lanes, rows), carried))
+    rows = Rows._make([None] * len(rows))._replace(
+        **{name: one_lane(getattr(rows, name)) for name in ("kind", "switch", "run", "switches")}
+    )
+    terms[BEGIN] += jnp.append(nudge, 0.0)[:, None]
+    filtered = forward(weights.lane_weights(model, terms, rows, cap), newborn(cap, 1))
+    total = log_partition(filtered)
+    if unfinished and events:
+        odds = odds_of_going_on(model, [*terms[:2], *carried], rows, cap, True)(events, filtered.before[-1])
+        both = offspring_laws(model, params, rows.kind[events - 1], wave)
+        tails = [laws.safe_log(o) + laws.log_gap_survival(law, tail) for o, law in zip(odds, both, strict=True)]
+        closing = terms[BEGIN][events]
+        total += (tail > 0) * (jax.nn.logsumexp(jnp.stack([closing, *tails]), axis=0) - closing)
+    exact = model.memoryless | (filtered.spill < _TOLERANCE)
+    return (total * jnp.where(exact, 1.0, jnp.nan))[0]

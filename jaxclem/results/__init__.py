@@ -1,0 +1,1 @@
+"""What fitting returns: `Fit` and `Cohort`, their tables, summaries and files."""

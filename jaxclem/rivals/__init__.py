@@ -1,0 +1,1 @@
+"""Hawkes and Poisson processes, to measure the episode model against."""

@@ -1,0 +1,125 @@
+"""A rival's intensity is linear in features: a daily basis, then kernels of past events."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial.legendre import leggauss
+from scipy.interpolate import BSpline
+
+from jaxclem.errors import check_choice, check_number
+from jaxclem.events.histories import Histories, decayed_sums, ranges
+from jaxclem.model.hazards import Constant, Hazard, Spline
+
+VARIANTS = ("strong", "stationary", "daily", "poisson")
+TIME_SCALES = tuple(seconds / 86400 for seconds in (1, 10, 60, 600, 3600, 6 * 3600))
+KERNEL_KNOTS = np.linspace(0, 0.03, 4)  # the paper's: cubic, with two inner knots
+SPLINE_KERNELS = BSpline(np.pad(KERNEL_KNOTS, 3, mode="edge"), np.eye(6), 3)
+
+
+@dataclass(frozen=True)
+class Rival:
+    variant: str = "strong"
+    time_scales: tuple[float, ...] = TIME_SCALES  # days; of the strong rival's exponentials
+
+    def __post_init__(self) -> None:
+        check_choice("variant", self.variant, VARIANTS)
+        for scale in self.time_scales:
+            check_number("A time scale", scale)
+
+    @property
+    def least_squares(self) -> bool:
+        return self.variant in ("stationary", "daily")
+
+    @cached_property
+    def baseline(self) -> Hazard:
+        return {"stationary": Constant(1), "daily": Spline(10)}.get(self.variant, Spline(24))
+
+    @property
+    def kernels(self) -> int:
+        """For each kind of source."""
+        return 6 if self.least_squares else len(self.time_scales) * (self.variant == "strong")
+
+    def split(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The baseline's weights, and the kernels' as (…, source kind, kernel)."""
+        knots = self.baseline.knots
+        return weights[..., :knots], weights[..., knots:].reshape(*weights.shape[:-1], 2, self.kernels)
+
+
+def _exponentials(rival: Rival, history: Histories, time: np.ndarray, past: np.ndarray) -> np.ndarray:
+    """Σ exp(-age / scale) over the first `past` events, as (time, source kind, scale)."""
+    rates = 1 / np.array(rival.time_scales[: rival.kernels])
+    pulses = np.eye(2)[:, np.append(0, history.kind)] * (np.arange(len(history.time) + 1) > 0)
+    events = np.append(0.0, history.time)
+    sums = decayed_sums(pulses[:, None], np.exp(-np.outer(rates, np.diff(events, prepend=0.0)))) if rates.size else np.zeros((2, 0, len(events)))
+    return np.moveaxis(sums[..., past] * np.exp(-np.outer(rates, time - events[past])), -1, 0)
+
+
+def _splines(history: Histories, time: np.ndarray, past: np.ndarray) -> np.ndarray:
+    first = np.minimum(np.searchsorted(history.time, time - KERNEL_KNOTS[-1], "right"), past)
+    sums = np.zeros((6, 2 * len(time)))
+    # A few million pairs at a time, since a dense log has very many within reach.
+    for part in np.split(np.arange(len(time)), np.flatnonzero(np.diff(np.cumsum(past - first) >> 21)) + 1):
+        source, target = ranges(first[part], (past - first)[part]), np.repeat(part, (past - first)[part])
+        values = SPLINE_KERNELS(time[target] - history.time[source])
+        sums += [np.bincount(2 * target + history.kind[source], column, 2 * len(time)) for column in values.T]
+    return sums.T.reshape(len(time), 2, 6)
+
+
+def features(rival: Rival, history: Histories, time: np.ndarray | None = None) -> np.ndarray:
+    """(time, feature) for one history; at its own events unless `time` is given."""
+    past = np.arange(len(history.time)) if time is None else np.searchsorted(history.time, time)
+    time = history.time if time is None else time
+    if rival.least_squares:
+        excited = _splines(history, time, past)
+    else:
+        excited = _exponentials(rival, history, time, past) / rival.time_scales[: rival.kernels]
+    return np.column_stack([rival.baseline.design(history.spans[0].wall(time)), excited.reshape(len(time), 2 * rival.kernels)])
+
+
+def quadrature(rival: Rival, history: Histories) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss nodes and weights between all points where a polynomial feature changes its piece."""
+    span, knots = history.spans[0], rival.baseline.knots
+    changes = np.concatenate([[0.0], span.jumps[0], [span.days]])
+    breaks = [changes, (history.time[:, None] + (KERNEL_KNOTS if rival.least_squares else 0.0)).ravel()]
+    for start, end, clock in zip(changes, changes[1:], span.wall(changes), strict=False):
+        breaks.append(np.arange(start + -clock % (1 / knots), end, 1 / knots))
+    edges = np.unique(np.minimum(np.concatenate(breaks), span.days))
+    nodes, weights = leggauss(4 if rival.least_squares else 2)
+    half = np.diff(edges)[:, None] / 2
+    return (edges[:-1, None] + half * (1 + nodes)).ravel(), (half * weights).ravel()
+
+
+def wait_integrals(rival: Rival, history: Histories) -> np.ndarray:
+    """(wait, feature): each feature's integral up to each event, then to the end. Exponentials only."""
+    time, weight = quadrature(rival, history)
+    wait, count = np.searchsorted(history.time, time), len(history.time) + 1
+    daily = [np.bincount(wait, weight * column, count) for column in rival.baseline.basis(history.spans[0].wall(time))]
+    starts = np.append(0.0, history.time)
+    lengths = np.diff(starts, append=history.days[0])[:, None, None]
+    spent = _exponentials(rival, history, starts, np.arange(count)) * -np.expm1(-lengths / rival.time_scales[: rival.kernels])
+    return np.column_stack([*daily, spent.reshape(count, 2 * rival.kernels)])
+
+
+def rescaled_waits(rival: Rival, weights: np.ndarray, history: Histories) -> np.ndarray:
+    """The total intensity's integral up to each event, then to the end."""
+    if not rival.least_squares:
+        return wait_integrals(rival, history) @ weights.sum(0)
+    time, weight = quadrature(rival, history)
+    intensity = np.maximum(features(rival, history, time) @ weights.T, 0.0).sum(1)
+    return np.bincount(np.searchsorted(history.time, time), weight * intensity, len(history.time) + 1)
+
+
+def log_intensities(rival: Rival, weights: np.ndarray, history: Histories) -> np.ndarray:
+    """At each event, of its own kind. `weights` is (kind, feature)."""
+    with np.errstate(divide="ignore"):
+        return np.log(np.maximum((features(rival, history) * weights[history.kind]).sum(1), 0.0))
+
+
+def log_likelihood(rival: Rival, weights: np.ndarray, history: Histories, given: Histories | None = None) -> float:
+    """`given` is an earlier part of the history, to condition on."""
+    known = 0 if given is None else len(given.time)
+    waited = rescaled_waits(rival, weights, history).sum()
+    if given is not None:
+        waited -= rescaled_waits(rival, weights, given).sum()
+    return float(log_intensities(rival, weights, history)[known:].sum() - waited)

@@ -1,0 +1,141 @@
+"""Fitting rivals to many histories: Newton's method, with derivatives from JAX."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxclem.estimation.compiled import in_chunks, kernel
+from jaxclem.events.histories import Histories, ranges
+from jaxclem.rivals.features import TIME_SCALES, Rival, features, quadrature, wait_integrals
+
+_BLOCK, _TILE, _HISTORIES = 64, 128, 128
+_ITERATIONS, _TOLERANCE = 200, 1e-7
+
+# The strong rival's prior, on log weights; `python -m experiments.priors` shows how it was chosen.
+# Typical branching ratios as (kind, source kind, time scale), reposts first.
+TYPICAL_BRANCHING = np.array(
+    [
+        [[0.002, 0.05, 0.05, 0.03, 0.03, 0.03], [0.001, 0.002, 0.005, 0.01, 0.01, 0.01]],
+        [[0.001, 0.002, 0.005, 0.01, 0.02, 0.02], [0.03, 0.01, 0.01, 0.02, 0.03, 0.03]],
+    ]
+)
+BRANCHING_SPREAD = 1.5
+SHARED_SHAPE, OWN_SHAPE, SHAPE_HOURS, ROUGHNESS = 1.5, 0.5, 3.0, 0.3
+
+
+class Points(NamedTuple):
+    """Blocks of rows. With x a row's intensity, the objective is Σ a log x + b x + c x²."""
+
+    features: Any
+    coefficients: Any  # (…, row, a b c)
+
+
+def _objective(weights: Array, points: Points) -> Array:
+    x, (a, b, c) = points.features @ weights, points.coefficients.T
+    return jnp.sum(a * jnp.log(jnp.where(a > 0, x, 1.0)) + b * x + c * x * x)
+
+
+@kernel()
+def _derivatives(weights: Array, points: Points) -> tuple[Array, ...]:
+    return *jax.vmap(jax.value_and_grad(_objective))(weights, points), jax.vmap(jax.hessian(_objective))(weights, points)
+
+
+def _points(rival: Rival, history: Histories) -> list[Points]:
+    """For reposts, then originals."""
+    at_events = features(rival, history)
+    if rival.least_squares:
+        time, weight = quadrature(rival, history)
+        at_nodes = features(rival, history, time)
+        # A square root of the Gram matrix stands for all the nodes.
+        values, vectors = np.linalg.eigh(at_nodes.T @ (at_nodes * weight[:, None]))
+        common, terms = (vectors * np.sqrt(np.maximum(values, 0))).T, [(0.0, 2.0, 0.0), (0.0, 0.0, -1.0)]
+    else:
+        common, terms = wait_integrals(rival, history).sum(0)[None], [(1.0, 0.0, 0.0), (0.0, -1.0, 0.0)]
+    found = []
+    for kind in (0, 1):
+        own = at_events[history.kind == kind]
+        rows = np.column_stack([np.vstack([own, common]), np.repeat(terms, [len(own), len(common)], axis=0)])
+        rows = np.pad(rows, ((0, -len(rows) % _BLOCK), (0, 0))).reshape(-1, _BLOCK, rows.shape[1])
+        found.append(Points(rows[..., :-3], rows[..., -3:]))
+    return found
+
+
+def _evaluator(rival: Rival, histories: Histories) -> Callable[[np.ndarray, np.ndarray], list[np.ndarray]]:
+    """A function from histories' positions and weights to values, gradients and Hessians by kind."""
+    parts = [part for index in range(len(histories)) for part in _points(rival, histories.take(index))]
+    counts = np.array([len(part.features) for part in parts])
+    points, firsts = Points(*map(np.concatenate, zip(*parts, strict=True))), np.cumsum(counts) - counts
+
+    def evaluate(which: np.ndarray, weights: np.ndarray) -> list[np.ndarray]:
+        own = (2 * which[:, None] + np.arange(2)).ravel()
+        at = ranges(firsts[own], counts[own])
+        repeated = np.repeat(weights.reshape(len(own), -1), counts[own], axis=0)
+        found = in_chunks(_derivatives, _TILE, repeated, Points(*(field[at] for field in points)))
+        sums = [np.add.reduceat(part, np.cumsum(counts[own]) - counts[own]) for part in found]
+        return [part.reshape(len(which), 2, *part.shape[1:]) for part in sums]
+
+    return evaluate
+
+
+def _prior(rival: Rival, histories: Histories) -> tuple[np.ndarray, np.ndarray]:
+    """Centres (history, kind, feature) and one precision matrix. The kinds share a daily shape."""
+    knots, kernels = rival.baseline.knots, 2 * rival.kernels
+    lag = (np.arange(knots)[:, None] - np.arange(knots)) / knots
+    smooth = np.exp(-2 * (np.sin(np.pi * lag) / (2 * np.pi * SHAPE_HOURS / 24)) ** 2)
+    shared, own = np.zeros((2, knots + kernels, knots + kernels))
+    shared[:knots, :knots] = SHARED_SHAPE**2 * smooth + ROUGHNESS**2 * np.eye(knots)
+    own[:knots, :knots] = OWN_SHAPE**2 * smooth + 2.0**2 + 0.01 * np.eye(knots)
+    own[knots:, knots:] = BRANCHING_SPREAD**2 * np.eye(kernels)
+    counts = np.column_stack([histories.total(histories.kind == kind) for kind in (0, 1)])
+    level = np.log((counts + 0.5) / histories.days[:, None] / 3)[..., None] * np.ones(knots)
+    scales = np.log(rival.time_scales[: rival.kernels])
+    typical = np.apply_along_axis(lambda row: np.interp(scales, np.log(TIME_SCALES), row), -1, np.log(TYPICAL_BRANCHING))
+    centre = np.concatenate([level, np.broadcast_to(typical.reshape(2, kernels), (len(level), 2, kernels))], axis=-1)
+    return centre, np.linalg.inv(np.kron(np.ones((2, 2)), shared) + np.kron(np.eye(2), own))
+
+
+def _maximum_likelihood(rival: Rival, histories: Histories) -> np.ndarray:
+    evaluate, (centre, precision) = _evaluator(rival, histories), _prior(rival, histories)
+    count, _, size = centre.shape
+    centre = centre.reshape(count, -1)
+    free, step, best, active = centre.copy(), np.zeros_like(centre), np.full(count, -np.inf), np.arange(count)
+    for _ in range(_ITERATIONS):
+        trial = free[active] + step[active]
+        weights, pull = np.exp(trial).reshape(-1, 2, size), (centre[active] - trial) @ precision
+        value, gradient, hessian = evaluate(active, weights)
+        value = value.sum(1) + 0.5 * (pull * (trial - centre[active])).sum(1)
+        rose, slope = value >= best[active], (gradient * weights).reshape(len(active), -1)
+        # In log weights; dropping the convex part of the curvature keeps each step uphill.
+        information = precision + np.maximum(-slope, 0.0)[:, :, None] * np.eye(2 * size)
+        for kind in (0, 1):
+            at = slice(kind * size, (kind + 1) * size)
+            information[:, at, at] -= hessian[:, kind] * weights[:, kind, :, None] * weights[:, kind, None, :]
+        newton = np.linalg.solve(information, (slope + pull)[..., None])[..., 0]
+        free[active[rose]], best[active[rose]] = trial[rose], value[rose]
+        damped = newton / np.maximum(np.abs(newton).max(1, keepdims=True) / 2, 1.0)
+        step[active] = np.where(rose[:, None], damped, step[active] / 4)
+        active = active[np.where(rose, ((slope + pull) * newton).sum(1), np.abs(step[active]).max(1)) > _TOLERANCE]
+        if not active.size:
+            break
+    return np.exp(free).reshape(count, 2, size)
+
+
+def _least_squares(rival: Rival, histories: Histories) -> np.ndarray:
+    """The loss is quadratic, so one Newton step from zero solves it."""
+    zeros = np.zeros((len(histories), 2, rival.baseline.knots + 2 * rival.kernels))
+    _, gradient, hessian = _evaluator(rival, histories)(np.arange(len(histories)), zeros)
+    return (np.linalg.pinv(-hessian, rcond=1e-10, hermitian=True) @ gradient[..., None])[..., 0]
+
+
+def fit_rival(rival: Rival, histories: Histories, one_kind: bool = False) -> np.ndarray:
+    """Weights as (history, kind, feature). Ties must have been moved apart."""
+    solve = partial(_least_squares if rival.least_squares else _maximum_likelihood, rival)
+    batches = np.array_split(np.arange(len(histories)), -(-len(histories) // _HISTORIES))
+    weights = np.concatenate([solve(histories.take(batch)) for batch in batches])
+    weights[:, 0] *= not one_kind
+    return weights
