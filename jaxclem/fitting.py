@@ -38,8 +38,8 @@ def _options(model: Model | None, window: Any, penalty: float | None, *search: A
     return Options(Model() if model is None else model, window, 1.0 if penalty is None else penalty, *search)
 
 
-def _one_history(log: Log, scope: Scope, options: Options) -> tuple[Selection, Record]:
-    selection = select(log, scope, strict=True)
+def _one_history(log: Log, scope: Scope, options: Options, strict: bool = True) -> tuple[Selection, Record]:
+    selection = select(log, scope, strict)
     if (count := len(selection.histories.time)) < 2:
         raise InputError(f"There are {count} event(s). A fit needs at least two, and some dozens to mean much.")
     warn_if_utc(log, scope.tz, options.model)
@@ -175,9 +175,13 @@ def fit_drift(
 
     The other arguments are those of `fit`.
     """
-    check_number("window", window)
     scope = Scope(tz, start, end, None, resolution, merge_within)
-    blank = _one_history(log_of_arrays(times, kinds), scope, _options(model, window, penalty))[1]
+    return drifting(log_of_arrays(times, kinds), scope, _options(model, window, penalty), bandwidth, every)
+
+
+def drifting(log: Log, scope: Scope, options: Options, bandwidth: Any, every: float | None, strict: bool = True) -> Cohort:
+    blank = _one_history(log, scope, replace(options, window=options.window or 1.0), strict)[1]
+    window = blank.options.window
     history, span = blank.histories, blank.histories.spans[0]
     if bandwidth == "auto":
         scores = drift.bandwidth_scores(history, blank.options)

@@ -20,6 +20,7 @@ from jaxclem.estimation.options import Options, chosen_window
 from jaxclem.events.clock import Clock, show_time
 from jaxclem.events.log import Log, resolution_from, tick_counts
 from jaxclem.events.selection import Scope, select
+from jaxclem.events.zones import ByUser
 from jaxclem.reading.columns import find_columns
 from jaxclem.reading.formats import read_parquet
 from jaxclem.reading.kinds import map_kinds
@@ -92,7 +93,8 @@ def _common_scope(surveys: list[Survey], scope: Scope) -> tuple[Scope, float]:
     if len({None if c is None else c.naive for c in clocks}) > 1 or (len(clocks) > 1 and scope.tz is None):
         raise InputError("The files' times are on different clocks. Pass --tz, or write them alike.")
     wide = Scope(scope.tz, resolution=1.0)
-    spans = [span for survey in surveys for span in select(_with_own_users(survey.extremes), _own(wide, survey.extremes.names)).histories.spans]
+    ends = [_with_own_users(survey.extremes) for survey in surveys]
+    spans = [span for log in ends for span in select(log, _own(wide, log.names)).histories.spans]
     naive = spans[0].clock and Clock(naive=True)
 
     def moment(edge: str, pick: Any) -> Any:
@@ -102,14 +104,13 @@ def _common_scope(surveys: list[Survey], scope: Scope) -> tuple[Scope, float]:
     events = sum(sum(survey.users.values()) for survey in surveys)
     ticks = [survey.ticks for survey in surveys]
     resolution = scope.resolution or (min(ticks) if naive is None else resolution_from(sum(ticks), events))
-    users = [user for survey in surveys for user in survey.users]
 
-    def filled(value: Any, default: Any) -> Any:
-        return {**dict.fromkeys(users, default), **value} if hasattr(value, "items") else default if value is None else value
+    def filled(value: Any, default: Any) -> ByUser:
+        given = ByUser.of(value)
+        return given._replace(default=default) if given.default is None else given
 
     common = replace(scope, start=filled(scope.start, moment("start", min)), end=filled(scope.end, moment("end", max)), resolution=resolution)
-    sample = _with_own_users(surveys[0].extremes)
-    return common, float(np.median(select(sample, _own(common, sample.names)).histories.days))
+    return common, float(np.median(select(ends[0], _own(common, ends[0].names)).histories.days))
 
 
 def _with_own_users(log: Log) -> Log:
@@ -119,8 +120,8 @@ def _with_own_users(log: Log) -> Log:
 
 def _own(scope: Scope, users: list[str]) -> Scope:
     """Options that are given by user, for these users only."""
-    by_user = {name: getattr(scope, name) for name in ("tz", "start", "end") if hasattr(getattr(scope, name), "items")}
-    return replace(scope, **{name: {u: given[u] for u in users if u in given} for name, given in by_user.items()})
+    own = {name: ByUser.of(getattr(scope, name)).among(users) for name in ("tz", "start", "end")}
+    return replace(scope, **own)
 
 
 def _fit_task(task: Task) -> Record:

@@ -4,6 +4,7 @@ A trial is kept only if the objective does not fall. Finished jobs leave the til
 do starts that can no longer catch up with a rival on the same history.
 """
 
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,13 +12,19 @@ import numpy as np
 from jaxclem.estimation.directions import METHODS, dot
 from jaxclem.estimation.flags import nearest_boundary
 from jaxclem.estimation.objective import Objective, Point
-from jaxclem.estimation.tiles import Jobs
+from jaxclem.estimation.tiles import CAP_TOLERANCE, Jobs
 
 
 _LONGEST_STEP = 2.0  # in any free coordinate, unless EM itself goes further
 _SHRINK = 0.3
 _RETRIES = 2  # shorter steps along a direction, before falling back
 _LAST_TRY = 16
+# A start is given up if, after its passes of grace, it trails the leader by more than the margin
+# and so many times its promise; or has all but stopped; or is about to join the leader.
+_GRACE, _MARGIN, _HOPE, _STUCK, _SAME_HILL = 1, 1.0, 8.0, 1e-3, 0.6
+# While a step promises this much, the cap on age need not be exact: most such points are left.
+_FAR, _ROUGH = 0.3, 1e-4
+_BRANCH_AFTER = 4  # iterations
 
 
 class Summit(NamedTuple):
@@ -25,7 +32,7 @@ class Summit(NamedTuple):
     cap: np.ndarray
     converged: np.ndarray
     traces: list[np.ndarray]
-    passes: np.ndarray
+    unfinished: np.ndarray  # still climbing at the iteration cap
 
 
 class Ascent:
@@ -36,14 +43,22 @@ class Ascent:
         self.objective, self.jobs, self.tolerance = objective, jobs, tolerance
         self.bounds = np.broadcast_to(bounds, (count, 2, size))
         self.rule = METHODS[method](count, size)
-        self.point = objective.at(Jobs(jobs.history, jobs.free.copy(), jobs.cap), self.bounds)
-        self.active = np.isfinite(self.point.objective)
-        self.converged = np.zeros(count, bool)
+        self.point = Point.blank(count, size)
+        self.active, self.converged = np.zeros((2, count), bool)
         self.step, self.stretch = np.zeros((count, size)), np.ones(count)
         self.failures, self.passes = np.zeros(count, int), np.ones(count, int)
         self.promise = np.full(count, np.inf)  # a guess at the gain still to come
-        self.log = [(np.arange(count), self.point.objective.copy())]
-        self._aim(np.flatnonzero(self.active), np.full(self.active.sum(), np.inf))
+        self.log: list[tuple[np.ndarray, np.ndarray]] = []
+
+    def launch(self, jobs: np.ndarray, free: np.ndarray) -> None:
+        first, bounds = self.jobs.take(jobs), self.bounds[jobs]
+        first.free = np.clip(free, bounds[:, 0], bounds[:, 1])
+        point = self.objective.at(first, bounds, _ROUGH)
+        self.jobs.cap[jobs] = first.cap
+        self.point.put(jobs, point)
+        self.log.append((jobs, point.objective))
+        usable = jobs[np.isfinite(point.objective)]
+        self._aim(usable, np.full(len(usable), np.inf))
 
     def _leaving_boundary(self, point: Point) -> np.ndarray:
         """Next to a boundary the gradient vanishes, even if the maximum is elsewhere."""
@@ -99,23 +114,26 @@ class Ascent:
         jobs = np.flatnonzero(self.active)
         trial, bounds = self.jobs.take(jobs), self.bounds[jobs]
         trial.free = np.clip(self.point.free[jobs] + self.step[jobs], bounds[:, 0], bounds[:, 1])
-        new = self.objective.at(trial, bounds)
+        far = dot(self.step[jobs], self.point.gradient[jobs]) > _FAR
+        new = self.objective.at(trial, bounds, np.where(far, _ROUGH, CAP_TOLERANCE))
         rose = new.objective >= self.point.objective[jobs]
         self.jobs.cap[jobs[rose]] = trial.cap[rose]
         self.passes[jobs] += 1
         self._accept(jobs[rose], new.take(rose))
         self._reject(jobs[~rose])
 
-    def drop_laggards(self, starts: int) -> None:
-        """Jobs come in runs of `starts` rivals."""
-        value = self.point.objective.reshape(-1, starts)
-        leader = np.repeat(np.arange(len(value)) * starts + value.argmax(1), starts)
+    def leaders(self, rivals: int) -> np.ndarray:
+        """Jobs come in runs of `rivals` on one problem; the best of each run."""
+        value = self.point.objective.reshape(-1, rivals)
+        return np.arange(len(value)) * rivals + value.argmax(1)
+
+    def drop_laggards(self, rivals: int) -> None:
+        leader = np.repeat(self.leaders(rivals), rivals)
         jobs = np.flatnonzero(self.active & (leader != np.arange(len(leader))))
         behind = self.point.objective[leader[jobs]] - self.point.objective[jobs]
+        hopeless = (behind > _HOPE * self.promise[jobs] + _MARGIN) | (self.promise[jobs] < _STUCK)
         apart = np.abs(np.abs(self.point.free[jobs]) - np.abs(self.point.free[leader[jobs]]))
-        hopeless = (behind > HOPE * self.promise[jobs] + MARGIN) & (self.passes[jobs] > 3)
-        hopeless |= self.promise[jobs] < 1e-5
-        self.active[jobs[hopeless | (apart.max(1) < NEAR)]] = False
+        self.active[jobs[(hopeless & (self.passes[jobs] > _GRACE)) | (apart.max(1) < _SAME_HILL)]] = False
 
     def summit(self, chosen: np.ndarray) -> Summit:
         jobs, values = (np.concatenate(column) for column in zip(*self.log, strict=True))
@@ -123,10 +141,7 @@ class Ascent:
         edges = np.searchsorted(jobs[order], [chosen, chosen + 1]).T
         traces = [values[order[first:last]] for first, last in edges]
         point, cap = self.point.take(chosen), self.jobs.cap[chosen]
-        return Summit(point, cap, self.converged[chosen], traces, self.passes[chosen])
-
-
-HOPE, MARGIN, NEAR = 20.0, 1.0, 0.2
+        return Summit(point, cap, self.converged[chosen], traces, self.active[chosen])
 
 
 def climb(
@@ -139,21 +154,29 @@ def climb(
     tolerance: float = 1e-8,
     max_iterations: int = 500,
     thorough: bool = False,
+    branches: Sequence[Callable[[np.ndarray], np.ndarray]] = (),
 ) -> Summit:
     """The best summit for each row of `starts`, which is (problem, start, parameter).
 
-    `bounds` is (2, parameter), or has a first axis with one entry for each problem.
+    `bounds` is (2, parameter), or has a first axis with one entry for each problem. Each of
+    `branches` makes one more start, from the points that lead after a few iterations.
     """
-    problems, rivals, size = starts.shape
+    problems, first, size = starts.shape
+    rivals = first + len(branches)
     history = np.arange(problems) if history is None else history
-    jobs = Jobs.of(objective.model, starts.reshape(-1, size), np.repeat(history, rivals))
+    jobs = Jobs.of(objective.model, np.zeros((problems * rivals, size)), np.repeat(history, rivals))
     limits = bounds if bounds.ndim == 2 else np.repeat(bounds, rivals, axis=0)
     ascent = Ascent(objective, jobs, limits, method, tolerance)
-    for _ in range(max_iterations):
-        if not ascent.active.any():
+    slots = np.arange(problems * rivals).reshape(problems, rivals)
+    ascent.launch(slots[:, :first].ravel(), starts.reshape(-1, size))
+    for iteration in range(max_iterations):
+        if branches and iteration == _BRANCH_AFTER:
+            leading = ascent.point.free[ascent.leaders(rivals)]
+            ascent.launch(slots[:, first:].T.ravel(), np.concatenate([f(leading) for f in branches]))
+        if ascent.active.any():
+            ascent.iterate()
+        elif iteration >= _BRANCH_AFTER:
             break
-        ascent.iterate()
         if rivals > 1 and not thorough:
             ascent.drop_laggards(rivals)
-    best = ascent.point.objective.reshape(problems, rivals).argmax(1)
-    return ascent.summit(np.arange(problems) * rivals + best)
+    return ascent.summit(ascent.leaders(rivals))

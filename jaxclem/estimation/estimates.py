@@ -13,7 +13,7 @@ from jaxclem.estimation.flags import Flag, find_flags, snapped, unfolded
 from jaxclem.estimation.mstep import as_tally
 from jaxclem.estimation.objective import Objective, Point
 from jaxclem.estimation.options import Options
-from jaxclem.estimation.starts import cuts_for, starting_points
+from jaxclem.estimation.starts import cuts_for, slow_branches, starting_points
 from jaxclem.estimation.tiles import Jobs
 from jaxclem.events.histories import Histories, ranges
 from jaxclem.model.rows import Blocks, build_blocks
@@ -89,24 +89,23 @@ def find_summits(objective: Objective, histories: Histories, options: Options) -
         tolerance=options.tolerance,
         max_iterations=options.max_iterations,
         thorough=options.starts is not None,
+        branches=slow_branches(histories, model) if options.starts != 1 else (),
     )
 
 
 def _settled(objective: Objective, summit: Summit, events: np.ndarray, bounds: np.ndarray) -> Point:
-    """The summit with boundary estimates made exact, wherever that costs nothing."""
-    layout, point = objective.model.layout, summit.point
-    free = snapped(layout, point.free, events)
-    moved = np.flatnonzero((free != point.free).any(1))
-    if moved.size:
-        jobs = Jobs(moved, free[moved], summit.cap[moved])
-        exact = objective.at(jobs, np.broadcast_to(bounds, (len(moved), *bounds.shape)))
-        as_good = exact.objective > point.objective[moved] - 1e-6
-        point.put(moved[as_good], exact.take(as_good))
+    """The summit evaluated exactly, with boundary estimates put on the boundary."""
+    layout, top = objective.model.layout, summit.point
+    bounds = np.broadcast_to(bounds, (len(events), *bounds.shape))
+    jobs = Jobs(np.arange(len(events)), snapped(layout, top.free, events), summit.cap)
+    point = objective.at(jobs, bounds)
+    if (worse := np.flatnonzero(point.objective < top.objective - 1e-6)).size:
+        point.put(worse, objective.at(Jobs(worse, top.free[worse], summit.cap[worse]), bounds[worse]))
     return point._replace(free=unfolded(layout, point.free))
 
 
-def _status(summit: Summit, options: Options) -> np.ndarray:
-    unfinished = np.where(summit.passes > options.max_iterations, Status.MAX_ITERATIONS, Status.STALLED)
+def _status(summit: Summit) -> np.ndarray:
+    unfinished = np.where(summit.unfinished, Status.MAX_ITERATIONS, Status.STALLED)
     status = np.where(summit.converged, Status.CONVERGED, unfinished)
     status[~summit.point.exact] = Status.EPISODE_TOO_LONG
     status[~np.isfinite(summit.point.objective)] = Status.FAILED
@@ -137,7 +136,7 @@ def estimate(histories: Histories, options: Options, blocks: Blocks | None = Non
     rate = as_tally(point.tally).parents.sum(1) / _watched_days(histories, blocks)
     values, slopes = sandwich.derived(model, point.free, rate, shape.episode_slope)
     found = Estimates(
-        _status(summit, options), point.free, flags, point.log_likelihood, covariance, degrees,
+        _status(summit._replace(point=point)), point.free, flags, point.log_likelihood, covariance, degrees,
         values, slopes, np.array([len(trace) - 1 for trace in summit.traces]),
         np.concatenate(summit.traces),
     )  # fmt: skip

@@ -92,8 +92,9 @@ def _information(model: Model, free: Array, rows: Rows, *posterior: Array) -> Ar
 @kernel(0)
 def statistics(
     model: Model, free: Float[Array, "block parameter"], rows: Rows, expected: Terms
-) -> Statistics:
-    """Each block's part; blocks come first in the result."""
+) -> tuple[Statistics, tuple[Array, Array]]:
+    """Each block's part, and the log prior with its gradient. Blocks come first in the result."""
+    prior = jax.vmap(jax.value_and_grad(model.layout.log_prior))(free)
     design, (free, rows) = waits.grid(model.shape).design, blocks_last((free, rows))
     if rows.weight is not None:
         expected = [term * rows.weight for term in expected]
@@ -108,7 +109,7 @@ def statistics(
     hazard = np.einsum("gi,gj->ijg", design, -design).reshape(-1, len(design)) @ minus_mass
     others = _information(model, free, rows, parent, offspring) if _numerical_parts(model) else None
     found = Statistics(gradient, _tally(rows, parent, offspring), hazard, others)
-    return jax.tree.map(jnp.transpose, found)
+    return jax.tree.map(jnp.transpose, found), prior
 
 
 def as_tally(flat: np.ndarray) -> Tally:

@@ -5,11 +5,9 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array
 
 from jaxclem.estimation import estep, mstep
-from jaxclem.estimation.compiled import in_chunks, kernel
-from jaxclem.estimation.tiles import Jobs, Tile, run_tiles
+from jaxclem.estimation.tiles import CAP_TOLERANCE, Jobs, Tile, run_tiles
 from jaxclem.model.rows import Blocks
 from jaxclem.model.spec import Model
 
@@ -25,17 +23,17 @@ class Point(NamedTuple):
     tally: np.ndarray
     exact: np.ndarray
 
+    @staticmethod
+    def blank(jobs: int, size: int) -> "Point":
+        (free, gradient, step), worst = np.zeros((3, jobs, size)), np.full((2, jobs), -np.inf)
+        return Point(free, worst[0], worst[1], gradient, step, np.zeros((jobs, 8)), np.ones(jobs, bool))
+
     def take(self, which: Any) -> "Point":
         return Point(*(field[which] for field in self))
 
     def put(self, which: Any, other: "Point") -> None:
         for field, values in zip(self, other, strict=True):
             field[which] = values
-
-
-@kernel(0)
-def _prior(model: Model, free: Array) -> tuple[Array, Array]:
-    return jax.vmap(jax.value_and_grad(model.layout.log_prior))(free)
 
 
 @dataclass(frozen=True)
@@ -50,16 +48,17 @@ class Objective:
         rows = tile.rows
         terms = estep.tile_terms(self.model, tile.free, rows)
         expected, sweep = estep.posterior(self.model, tile.cap, False, terms, estep.structure(rows))
-        found = mstep.statistics(self.model, tile.free, rows, expected)
+        found, prior = mstep.statistics(self.model, tile.free, rows, expected)
         increments = np.asarray(sweep.increments)
         weighted = increments if rows.weight is None else increments * rows.weight
-        return sweep.error, found, weighted.sum(1)
+        return sweep.error, found, (weighted.sum(1), prior)
 
-    def at(self, jobs: Jobs, bounds: np.ndarray) -> Point:
+    def at(self, jobs: Jobs, bounds: np.ndarray, tolerance: Any = CAP_TOLERANCE) -> Point:
         with np.errstate(invalid="ignore", over="ignore"):
-            blocks = run_tiles(self._tile, self.blocks, jobs)
-            found, log_likelihood = blocks.totals()
-            prior, pull = in_chunks(lambda free: _prior(self.model, free), 2048, jobs.free)
+            blocks = run_tiles(self._tile, self.blocks, jobs, tolerance)
+            found, (by_block, priors) = blocks.values
+            found, log_likelihood = blocks.totals((found, by_block))
+            prior, pull = (values[blocks.firsts] for values in priors)
             objective = log_likelihood + self.penalty * prior
             found = found._replace(gradient=found.gradient + self.penalty * pull)
             usable = np.isfinite(objective + sum(leaf.sum(1) for leaf in jax.tree.leaves(found)))

@@ -1,5 +1,8 @@
 """Starting values, from cutting each history wherever a gap is long."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from jaxclem.estimation.mstep import Tally, closed_forms
@@ -10,11 +13,12 @@ _SECOND, _MINUTE, _HOUR = 1 / 86400, 1 / 1440, 1 / 24
 # The longest gap within an episode, before an original and before a repost. The kinds have their
 # own rates, so their optima can lie at different scales.
 DEFAULT_CUTS = (
-    (10 * _MINUTE, 10 * _MINUTE),
-    (5 * _SECOND, 1 * _MINUTE),
-    (2 * _HOUR, 2 * _HOUR),
-    (5 * _SECOND, 1 * _HOUR),
+    (30 * _MINUTE, 30 * _MINUTE),
+    (5 * _SECOND, 10 * _MINUTE),
+    (10 * _MINUTE, 5 * _SECOND),
+    (6 * _HOUR, 6 * _HOUR),
 )
+_SLOW_GAP = 1.5  # days
 _LONGEST_START = 3.0  # mean counts; longer first guesses only drive the cap on age up
 _HOURS = 24
 
@@ -22,11 +26,33 @@ _HOURS = 24
 def cuts_for(model: Model, count: int | None) -> np.ndarray:
     """The default cuts, then as many more as asked for, spread evenly over log time."""
     if count is None:
-        count = 2 if model.threads and model.priors else len(DEFAULT_CUTS)
-    defaults = DEFAULT_CUTS[::2] + DEFAULT_CUTS[1::2] if model.threads else DEFAULT_CUTS
+        # With a component for threads and priors on the rates, there is little to choose between.
+        count = 1 if model.threads and model.priors else len(DEFAULT_CUTS)
     golden = np.arange(count)[:, None] * np.array([0.7548776662, 0.5698402910]) + 0.5
     varied = _SECOND * (12 * _HOUR / _SECOND) ** (golden % 1)
-    return np.concatenate([defaults, varied])[:count]
+    return np.concatenate([DEFAULT_CUTS, varied])[:count]
+
+
+def _pace(histories: Histories) -> np.ndarray:
+    """The cuts suit people who post; far busier or quieter logs get them scaled."""
+    mean_gap = histories.days / np.maximum(histories.counts, 1)
+    return mean_gap / np.clip(mean_gap, _HOUR, 2.0)
+
+
+def slow_branches(histories: Histories, model: Model) -> list[Callable[[np.ndarray], np.ndarray]]:
+    """Starts at which a few offspring of one kind come very late. No cut leads to such optima."""
+    layout = model.layout
+
+    def slowed(kind: str, free: np.ndarray) -> np.ndarray:
+        values = layout.natural(free)
+        for name, least, most in (("alpha", 0.05, 0.95), ("gamma", 0.08, np.inf), ("mu1", 0.01, np.inf), ("mu0", 0.01, np.inf)):
+            if name in layout.slices:
+                values[:, layout.index(name)] = np.clip(values[:, layout.index(name)], least, most)
+        values[:, layout.index(f"mu{kind}")] = 0.12
+        values[:, layout.index(f"rho{kind}")] = 1 / (_SLOW_GAP * _pace(histories))
+        return layout.free(values)
+
+    return [] if model.priors else [partial(slowed, kind) for kind in model.kinds]
 
 
 def starting_points(
@@ -34,9 +60,7 @@ def starting_points(
 ) -> np.ndarray:
     """Free parameters as (history, start, parameter)."""
     layout, owner, gaps = model.layout, histories.owner, histories.gaps
-    mean_gap = histories.days / np.maximum(histories.counts, 1)
-    # The cuts suit people who post; far busier or quieter logs get them scaled to their pace.
-    pace = mean_gap / np.clip(mean_gap, _HOUR, 2.0)
+    pace = _pace(histories)
     switch = histories.kind != np.roll(histories.kind, 1)
     slot = 2 * owner + (histories.kind == 0)
     hour = owner * _HOURS + (histories.wall() % 1 * _HOURS).astype(int) % _HOURS

@@ -99,7 +99,7 @@ def _run_at_cap(function: TileKernel, blocks: Blocks, jobs: Jobs, cap: int) -> t
     )
 
 
-def run_tiles(function: TileKernel, blocks: Blocks, jobs: Jobs) -> PerBlock:
+def run_tiles(function: TileKernel, blocks: Blocks, jobs: Jobs, tolerance: Any = CAP_TOLERANCE) -> PerBlock:
     """Run a kernel on all jobs, and again with a higher cap on those that need one."""
     counts = blocks.count[jobs.history]
     firsts, exact = np.cumsum(counts) - counts, np.zeros(len(counts), bool)
@@ -116,7 +116,7 @@ def run_tiles(function: TileKernel, blocks: Blocks, jobs: Jobs) -> PerBlock:
             at = ranges(firsts[now], counts[now])
             jax.tree.map(lambda whole, part, at=at: whole.__setitem__(at, part), values, found)
         worst = np.maximum.reduceat(error, np.cumsum(counts[now]) - counts[now])
-        exact[now] = ~(worst > CAP_TOLERANCE)
+        exact[now] = ~(worst > np.broadcast_to(tolerance, len(counts))[now])
         waiting[now] = ~exact[now] & (cap < LAST_CAP)
         jobs.cap[now[waiting[now]]] = next_cap(cap)
     return PerBlock(values, firsts, exact)

@@ -12,7 +12,7 @@ from jaxclem.errors import InputError, check_choice, check_number
 from jaxclem.events.clock import DAY, Clock, Span, parse_moment, show_time
 from jaxclem.events.histories import Histories, ranges
 from jaxclem.events.log import Log, check_span_length
-from jaxclem.events.zones import per_user, user_clocks
+from jaxclem.events.zones import ByUser, per_user, user_clocks
 
 PERIODS = {"day": "D", "week": "W-SUN", "month": "M", "quarter": "Q", "year": "Y"}
 _MOST_HISTORIES = 50_000_000
@@ -180,7 +180,7 @@ def _within_given_bounds(log: Log, scope: Scope) -> np.ndarray:
     keep = np.ones(len(log.time), bool)
     clock = Clock() if log.clock else None
     for name, value, sign in (("start", scope.start, 1), ("end", scope.end, -1)):
-        if value is not None and not hasattr(value, "items") and value not in ("first", "last"):
+        if value is not None and not ByUser.of(value).own and value not in ("first", "last"):
             keep &= (log.time > parse_moment(name, value, clock)) == (sign > 0)
     return keep
 

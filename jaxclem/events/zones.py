@@ -1,7 +1,7 @@
 """Deciding whose clock each user's events follow."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,14 +29,29 @@ def zone_behind(instants: np.ndarray, offsets: np.ndarray) -> Clock | None:
     return None
 
 
+class ByUser(NamedTuple):
+    """An option's value for some users, and for the rest."""
+
+    own: Mapping[str, Any]
+    default: Any = None
+
+    @staticmethod
+    def of(value: Any) -> "ByUser":
+        """From one value for all, or a dict or Series by user."""
+        if hasattr(value, "items"):
+            return ByUser({str(user): own for user, own in value.items()})
+        return value if isinstance(value, ByUser) else ByUser({}, value)
+
+    def among(self, users: list[str]) -> Any:
+        own = {user: self.own[user] for user in users if user in self.own}
+        return ByUser(own, self.default) if own else self.default
+
+
 def per_user(name: str, value: Any, names: list[str]) -> list[Any]:
-    """An option for each user, from one value for all or a mapping with some of them."""
-    if not (isinstance(value, Mapping) or hasattr(value, "items")):
-        return [value] * len(names)
-    given = {str(user): own for user, own in value.items()}
-    if given and not given.keys() & set(names):
-        raise InputError(f"{name} is given for {next(iter(given))!r}, who is not among the users.")
-    return [given.get(user) for user in names]
+    own, default = ByUser.of(value)
+    if own and not own.keys() & set(names):
+        raise InputError(f"{name} is given for {next(iter(own))!r}, who is not among the users.")
+    return [own.get(user, default) for user in names]
 
 
 def localise(wall: np.ndarray, user: np.ndarray, clock: Clock) -> np.ndarray:

@@ -1,0 +1,108 @@
+"""The command's flags."""
+
+import argparse
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+from jaxclem import __version__
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break when a longer flag is added.
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"jaxclem: {message}. See {self.prog} --help.\n")
+
+
+def _number_or_word(convert: Callable[[str], Any]) -> Callable[[str], Any]:
+    def parse(text: str) -> Any:
+        try:
+            return convert(text)
+        except ValueError:
+            return text
+
+    return parse
+
+
+def _input_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", help="a table, an export, a folder, or - for standard input")
+    add = parser.add_argument_group("reading").add_argument
+    add("--tz", metavar="ZONE", help="the users' time zone, such as America/New_York")
+    for role in ("user", "time", "kind"):
+        add(f"--{role}", metavar="COLUMN", help=f"the {role} column" + ", or none" * (role != "time"))
+    add("--original", action="append", metavar="VALUE", help="a kind that counts as an original")
+    add("--unit", help="of plain numbers: days, h, min, s, ms, us, ns or spreadsheet")
+    add("--day-first", action="store_true", default=None, help="03/04/2021 is 3 April")
+    add("--month-first", dest="day_first", action="store_false", help="03/04/2021 is 4 March")
+    add("--encoding", help="of a text file, if the guess is wrong")
+    add("--sheet", help="of a workbook")
+    add("--quoted-reposts", action="store_true", help="count the Trump archive's hand-quoted retweets")
+    add("--skip-bad-rows", action="store_true", help="count unreadable rows and go on")
+
+
+def _scope_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("what to fit").add_argument
+    add("--start", metavar="DATE", help="or first, for each user's first event")
+    add("--end", metavar="DATE", help="exclusive; or last")
+    add("--users", metavar="FILE", help="a CSV of user and any of tz, start, end")
+    add("--period", type=_number_or_word(float), help="day, week, month, quarter, year, or days")
+    add("--min-events", type=int, default=30, metavar="N", help="fewest events to fit (30)")
+    add("--merge-within", metavar="TIME", help="fold threads, such as 60s")
+    add("--resolution", metavar="TIME", help="the clock's tick, such as 1s")
+    parser.add_argument("--format", choices=("table", "csv", "json"), default="table")
+    parser.add_argument("--no-cache", action="store_true", help="do not keep compiled code on disk")
+
+
+def _model_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("model").add_argument
+    add("--model", choices=("paper", "flexible"), default="paper", help="which the flags below change")
+    add("--hazard", help="spline, fourier or constant")
+    add("--knots", type=_number_or_word(int), help="a number (7), or auto")
+    add("--gaps", help="exponential, weibull or lognormal")
+    add("--counts", help="poisson, geometric or negative_binomial")
+    add("--daily", metavar="LIST", help="what varies by time of day: alpha,gamma,mu,gaps, or none")
+    switches = {
+        "threads": "a fast component for threads",
+        "excitation": "recent events raise the hazard",
+        "weekday": "the hazard varies by weekday",
+        "priors": "weak priors on all parameters",
+    }
+    for name, meaning in switches.items():
+        add(f"--{name}", action=argparse.BooleanOptionalAction, help=meaning)
+    add = parser.add_argument_group("fitting").add_argument
+    add("--window", type=_number_or_word(float), metavar="DAYS", help="the paper's sub-windows, or auto")
+    add("--penalty", type=float, default=1.0, metavar="X", help="weight of the priors (1); 0 for none")
+    add("--method", default="clem", help="clem or lbfgs")
+    add("--starts", type=int, metavar="N", help="run this many starts to their end")
+    add("--max-iterations", type=int, default=500, metavar="N")
+    add("--drift", type=_number_or_word(float), metavar="DAYS", help="one user's drifting parameters: a bandwidth, or auto")
+    add("--scheduler", metavar="ADDRESS", help="of a Dask cluster")
+
+
+def _output_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("results").add_argument
+    add("--out", metavar="DIR", help="write fits.csv, fits.npz and report.html; a rerun resumes")
+    add("--gof", action="store_true", help="test every fit, in the column gof_p_value")
+    add("--episodes", action="store_true", help="with --out, also write episodes.csv")
+    add("--covariates", metavar="FILE", help="with --out, a CSV of user and numbers to correlate")
+    add("--mark", action="append", metavar="LABEL=DATE", help="with --out, a date to mark on plots")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="jaxclem", description="Find episodes of activity in a log of events.")
+    parser.add_argument("--version", action="version", version=f"jaxclem {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    fit = commands.add_parser("fit", help="fit every user in a file")
+    inspect = commands.add_parser("inspect", help="say how a file is read, and fit nothing")
+    compare = commands.add_parser("compare", help="rank models by how well they predict")
+    for command in (fit, inspect, compare):
+        _input_flags(command)
+    for command in (fit, compare):
+        _scope_flags(command)
+    _model_flags(fit)
+    _output_flags(fit)
+    compare.add_argument("--models", metavar="LIST", help="of paper,flexible,hawkes,hawkes_daily,hawkes_stationary,poisson")
+    compare.add_argument("--split", type=_number_or_word(float), default=0.5, help="the share to fit on (0.5), or a date")
+    return parser

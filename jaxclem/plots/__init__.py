@@ -1,0 +1,19 @@
+"""Plots. Each takes matplotlib axes, or makes them, and returns them."""
+
+from jaxclem.plots.checks import goodness_of_fit, residuals
+from jaxclem.plots.cohorts import components, correlations, distributions, groups
+from jaxclem.plots.over_time import hazard_over_time, parameters_over_time
+from jaxclem.plots.single import hazard, timeline
+
+__all__ = [
+    "components",
+    "correlations",
+    "distributions",
+    "goodness_of_fit",
+    "groups",
+    "hazard",
+    "hazard_over_time",
+    "parameters_over_time",
+    "residuals",
+    "timeline",
+]

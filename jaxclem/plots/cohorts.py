@@ -1,0 +1,78 @@
+"""Plots of a cohort, and of what `jaxclem.analysis` finds in it."""
+
+from collections.abc import Sequence
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxclem.analysis import GROUPS, Components, Groups
+from jaxclem.plots.style import BLUE, GREY, LINES, SKY, TITLES, clock_axis, literal, panel, panels, plain_log
+from jaxclem.results.cohort import Cohort
+
+DISTRIBUTIONS = ("episodes_per_day", "episode_size", "episode_minutes")
+
+
+def distributions(cohort: Cohort, axes: Any = None, *, names: Sequence[str] = DISTRIBUTIONS) -> np.ndarray:
+    """Histograms over the fits, on logarithmic axes, with their medians."""
+    axes = panels(axes, len(names))
+    for ax, name in zip(axes, names, strict=True):
+        values = cohort.table[name].dropna()
+        positive = values[values > 0]
+        ax.set(xlabel=TITLES.get(name, name), ylabel="Fits")
+        if len(positive):
+            ax.hist(positive, np.geomspace(positive.min() / 1.05, positive.max() * 1.05, 31), color=BLUE)
+            ax.set_xscale("log")
+            ax.axvline(values.median(), color="black", linestyle="--", linewidth=1)
+            plain_log(ax.xaxis)
+        zeros = f"; {len(values) - len(positive)} at zero" if len(values) > len(positive) else ""
+        ax.set_title(f"median {values.median():.3g}{zeros}", fontsize="medium")
+    return axes
+
+
+def components(found: Components, axes: Any = None) -> np.ndarray:
+    """The mean hazard, and the principal components."""
+    mean, modes = axes = panels(axes, 2, size=(5.4, 3.4))
+    mean.plot(found.mean.index, found.mean, color="black")
+    mean.set(title="Mean hazard", ylim=(0, None))
+    for number, (name, share, (color, style)) in enumerate(zip(found.functions, found.explained, cycle(LINES)), 1):
+        modes.plot(found.functions.index, found.functions[name], style, color=color, label=f"{number}: {share:.0%}")
+    modes.axhline(0, color=GREY, linewidth=0.5)
+    modes.set(title="Principal components")
+    modes.legend(frameon=False, title="Share of variance")
+    for ax in axes:
+        clock_axis(ax.xaxis, 6)
+        ax.set(xlim=(0, 24), xlabel="Time of day")
+    return axes
+
+
+def groups(found: Groups, axes: Any = None) -> np.ndarray:
+    """A box for each group of each measure, with its share of the fits."""
+    axes = panels(axes, found.values.shape[1])
+    for ax, name in zip(axes, found.values, strict=True):
+        members = [found.values[name][found.labels[name] == group] for group in GROUPS]
+        labels = [f"{g}\n{len(m) / sum(map(len, members)):.1%}" for g, m in zip(GROUPS, members, strict=True)]
+        ax.boxplot(
+            [own[own > 0] for own in members], tick_labels=labels, whis=(0, 100), patch_artist=True,
+            boxprops={"facecolor": SKY}, medianprops={"color": "black"},
+        )  # fmt: skip
+        ax.set_yscale("log")
+        plain_log(ax.yaxis)
+        ax.set_title(TITLES.get(name, name), fontsize="medium")
+    return axes
+
+
+def correlations(found: pd.DataFrame, ax: Any = None) -> Any:
+    """The table from `analysis.correlations`, with its bootstrap intervals."""
+    measures, by_covariate = list(dict.fromkeys(found["measure"])), found.groupby("covariate", sort=False)
+    ax = panel(ax, (8.0, 1.2 + 0.25 * len(found)))
+    for at, ((covariate, own), (color, _), marker) in enumerate(zip(by_covariate, cycle(LINES), cycle("osD^v"))):
+        height = own["measure"].map(measures.index) + 0.7 * ((at + 0.5) / len(by_covariate) - 0.5)
+        ax.hlines(height, own["lower"], own["upper"], color=color)
+        ax.plot(own["r"], height, marker, color=color, label=" " + literal(covariate)[:40])
+    ax.axvline(0, color=GREY, linewidth=0.8)
+    ax.set_yticks(range(len(measures)), [TITLES.get(name, name) for name in measures])
+    ax.set(ylim=(len(measures) - 0.5, -0.5), xlabel="Correlation, with its 95% bootstrap interval")
+    ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    return ax

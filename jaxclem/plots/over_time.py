@@ -1,0 +1,104 @@
+"""Plots of one user's fits over time."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import dates
+
+from jaxclem.analysis import smooth
+from jaxclem.errors import InputError, check_choice
+from jaxclem.plots.style import BLUE, RED, TITLES, clock_axis, literal, panel, panels, plain_log
+from jaxclem.results.cohort import Cohort
+from jaxclem.results.table import EPISODE_PARAMETERS
+
+SHOWN = (*EPISODE_PARAMETERS, "episodes_per_day", "episode_size", "episode_minutes")
+_Z = 1.96
+
+
+def default_names(cohort: Cohort) -> list[str]:
+    return [n for n in SHOWN if n not in cohort.model.layout.constants and cohort.table[n].notna().any()]
+
+
+def _rows(cohort: Cohort, user: str | None) -> np.ndarray:
+    users = cohort.table["user"]
+    if user is None and users.nunique() > 1:
+        raise InputError(f"There are {users.nunique()} users. Choose one, as in user={users[0]!r}.")
+    own = (users == (users[0] if user is None else str(user))).to_numpy()
+    if own.sum() < 2:
+        raise InputError("This plot needs several periods of one user. Fit with period=, or fit_drift.")
+    return own
+
+
+def _time_axis(ax: Any, times: pd.Index, marks: Mapping[str, Any] | None, named: bool, color: str = RED) -> None:
+    dated = isinstance(times, pd.DatetimeIndex)
+    if dated:
+        ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=7))
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    else:
+        ax.set_xlabel("Day")
+    for name, when in (marks or {}).items():
+        when = pd.Timestamp(when).tz_localize(None) if dated else when
+        ax.axvline(when, color=color, linestyle="--", linewidth=1)
+        if named:
+            ax.annotate(literal(name), (when, 0.02), (-3, 0), ("data", "axes fraction"), "offset points", rotation=90, ha="right", color=color)
+
+
+def _with_interval(table: pd.DataFrame, name: str) -> tuple[np.ndarray, ...]:
+    """Values and 95% limits on a scale that keeps them in range; rates become minutes."""
+    value, reach = table[name].to_numpy(), _Z * table[f"se_{name}"].to_numpy()
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        if name == "alpha":
+            return value, np.clip(value - reach, 0, 1), np.clip(value + reach, 0, 1)
+        if name in ("rho1", "rho0") or "minutes" in name:
+            factor, value = np.exp(reach / value), 1440 / value if "rho" in name else np.where(value > 0, value, np.nan)
+            return value, value / factor, value * factor
+    return value, np.maximum(value - reach, 0.0 if np.nanmin(value, initial=0) >= 0 else -np.inf), value + reach
+
+
+def parameters_over_time(
+    cohort: Cohort,
+    axes: Any = None,
+    *,
+    names: Sequence[str] | None = None,
+    user: str | None = None,
+    marks: Mapping[str, Any] | None = None,
+    bandwidth: float | None = None,
+) -> np.ndarray:
+    """A panel for each of `names`: estimates, 95% intervals and a Gaussian-kernel smooth.
+
+    A hollow point has no standard error, as on a boundary. `marks` maps labels to dates, and
+    `bandwidth` is the smooth's, in days.
+    """
+    own, names = _rows(cohort, user), names or default_names(cohort)
+    table, times, axes = cohort.table[own], cohort.midpoints()[own], panels(axes, len(names))
+    for ax, name in zip(axes, names, strict=True):
+        check_choice("names", name, [column for column in table if f"se_{column}" in table])
+        value, lower, upper = _with_interval(table, name)
+        logged = (name in ("rho1", "rho0") or "minutes" in name) and np.isfinite(value).any()
+        ax.set_yscale("log" if logged else "linear")
+        ax.scatter(times, value, s=12, edgecolors=BLUE, facecolors=np.where(np.isnan(lower), "white", BLUE), linewidths=0.8, zorder=3)
+        ax.plot(times, np.exp(smooth(times, np.log(value), bandwidth)) if logged else smooth(times, value, bandwidth), color="black", zorder=4)
+        ax.margins(y=0.15)
+        limits = ax.get_ylim()  # one wide interval must not flatten the rest
+        ax.vlines(times, lower, upper, color=BLUE, alpha=0.35, linewidth=1)
+        ax.set(ylim=limits)
+        ax.set_title(TITLES.get(name, name), fontsize="medium")
+        if logged:
+            plain_log(ax.yaxis)
+        _time_axis(ax, times, marks, named=ax is axes[0])
+    return axes
+
+
+def hazard_over_time(cohort: Cohort, ax: Any = None, *, user: str | None = None, marks: Mapping[str, Any] | None = None) -> Any:
+    """The parent hazard by period and hour."""
+    own, ax = _rows(cohort, user), panel(ax, (9.0, 4.0))
+    hazards, times = cohort.hazards()[own], cohort.midpoints()[own]
+    top = hazards.stack().quantile(0.995)
+    mesh = ax.pcolormesh(times, hazards.columns, hazards.to_numpy().T, cmap="cividis", vmin=0, vmax=top, shading="nearest", rasterized=True)
+    ax.figure.colorbar(mesh, ax=ax, label="Episode starts per idle day", extend="max")
+    clock_axis(ax.yaxis)
+    ax.set(ylim=(0, 24), ylabel="Time of day")
+    _time_axis(ax, times, marks, named=True, color="white")
+    return ax

@@ -1,0 +1,44 @@
+"""Tables with a row for each user: covariates, or their own zones and spans."""
+
+from typing import Any
+
+import pandas as pd
+
+from jaxclem.errors import InputError
+from jaxclem.reading.columns import USUAL_NAMES, plain
+from jaxclem.reading.formats import read_table
+from jaxclem.reading.options import ReadOptions
+from jaxclem.reading.sources import open_sources
+from jaxclem.reading.table import as_strings
+
+
+def read_users(path: Any) -> pd.DataFrame:
+    """Text columns, indexed by user."""
+    source = next(open_sources(path, []))
+    table = read_table(source, ReadOptions(time="user"), [])  # the header is the row that says "user"
+    if table.faults:
+        at, why = next(iter(table.faults.items()))
+        raise InputError(f"{source.name}, row {table.rows[at]}: {why}.")
+    user = next((name for usual in USUAL_NAMES["user"] for name in table.names if plain(name) == usual), None)
+    if user is None:
+        raise InputError(f"{source.name} has no user column. Name one `user`.")
+    frame = pd.DataFrame({name: as_strings(table.columns[at]).to_pylist() for at, name in enumerate(table.names)})
+    frame = frame[frame[user] != ""].set_index(user).rename_axis("user")
+    if frame.index.has_duplicates:
+        raise InputError(f"{source.name}: user {frame.index[frame.index.duplicated()][0]!r} has several rows. Keep one.")
+    return frame
+
+
+def read_covariates(path: Any) -> pd.DataFrame:
+    """The numeric columns. One that mixes numbers with other text is an error."""
+    columns = {}
+    for name, text in read_users(path).items():
+        text = text.mask(text.str.lower().isin(["", "na", "n/a", "nan", "null"]))
+        text = text.str.replace(r"^(-?\d+),(\d{1,2}|\d{4,})$", r"\1.\2", regex=True)
+        numbers = pd.to_numeric(text, errors="coerce")
+        unread = text[numbers.isna() & text.notna()]
+        if len(unread) and numbers.count() > len(unread):
+            raise InputError(f"{path}: {name} of user {unread.index[0]!r} is {unread.iloc[0]!r}. Write a plain number.")
+        if numbers.count() and unread.empty:
+            columns[name] = numbers
+    return pd.DataFrame(columns)

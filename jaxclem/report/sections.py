@@ -1,0 +1,152 @@
+"""The report's content, for one fit, one user over time, or a cohort."""
+
+import base64
+import io
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from jaxclem import analysis, plots
+from jaxclem.errors import InputError
+from jaxclem.plots.checks import panel_count
+from jaxclem.plots.over_time import default_names
+from jaxclem.plots.style import TITLES, grid
+from jaxclem.results import summary
+from jaxclem.results.cohort import Cohort
+from jaxclem.results.fit import Fit
+from jaxclem.wording import number
+
+_FEW_USERS = 10  # below this, components and groups would describe noise
+_TESTED_FITS, _TESTED_EVENTS = 200, 100_000  # bound the time that the check of fit takes
+_ADVICE = "The flexible model (--model flexible) usually fits better."
+
+
+class Picture(NamedTuple):
+    caption: str
+    png: str
+
+
+class Section(NamedTuple):
+    title: str
+    items: list[Any]  # sentences, pictures and tables
+
+
+def picture(caption: str, draw: Callable[[Any], Any], count: int = 1, size: tuple[float, float] = (3.5, 2.9)) -> Picture:
+    figure, data = Figure(), io.BytesIO()
+    draw(grid(figure, count, 3, size))
+    figure.savefig(data, format="png", dpi=110, metadata={"Software": None})
+    return Picture(caption, base64.b64encode(data.getvalue()).decode())
+
+
+def _fit_pictures(fit: Fit, whose: str = "") -> list[Picture]:
+    return [
+        picture(f"The first days{whose}: each event, with the likeliest episodes shaded.", partial(plots.timeline, fit), size=(10, 4.8)),
+        picture(f"When episodes{whose} start.", partial(plots.hazard, fit), size=(10, 3.2)),
+    ]
+
+
+def _fit_check(fit: Fit) -> list[Any]:
+    # A very long history gets fewer simulations; 19 still allow a test at the 5% level.
+    simulations = 99 if fit.n_events <= _TESTED_EVENTS else 19
+    found = fit.goodness_of_fit(simulations=simulations)
+    verdict = (
+        f"The model does not reproduce the gaps between events (p = {found.p_value:.2g}), so read its estimates as a rough summary. "
+        + _ADVICE * (not fit.model.threads)
+        if found.p_value <= 0.05
+        else f"The gaps between events look like those that the model simulates (p = {found.p_value:.2g})."
+    )
+    caption = f"Where the model fits, the data stay within the grey envelope of {simulations} simulations, and the model within the blue bands."
+    return [verdict, picture(caption, partial(plots.goodness_of_fit, found), panel_count(found))]
+
+
+def one_fit(fit: Fit) -> list[Section]:
+    record, row, limits = fit._record, fit._row, fit.conf_int() if fit._record.has_events else None
+    names = [name for name in fit.model.layout.names if not name.startswith("beta_")]
+    table = pd.DataFrame({"parameter": names, "estimate": [number(row[name]) for name in names]})
+    if limits is not None:
+        table["95% interval"] = [" to ".join(map(number, limits.loc[name])) for name in names]
+    table["meaning"] = [" ".join(filter(None, [summary.MEANINGS.get(n), n in fit.flags and f"({fit.flags[n]})"])) for n in names]
+    found = [" ".join(summary.fit_findings(record, row)), table]
+    return [
+        Section("What was found", found + (_fit_pictures(fit) if record.has_events else [])),
+        Section("How well the model fits", _fit_check(fit) if record.has_events else ["Not checked: the events were not kept."]),
+        Section("What to distrust", summary.fit_cautions(record, row)),
+    ]
+
+
+def _cohort_check(cohort: Cohort) -> list[Any]:
+    record = cohort._record
+    if "gof_p_value" in cohort.table:
+        tested = cohort.table["gof_p_value"].dropna()
+    elif not record.has_events:
+        return ["Not checked: these fits do not hold their events. Fit a sample of the users on one machine to check it."]
+    else:
+        fitted = np.random.default_rng(0).permutation(np.flatnonzero(record.estimates.fitted))[:_TESTED_FITS]
+        fitted = fitted[: max(np.searchsorted(np.cumsum(record.n_events[fitted]), _TESTED_EVENTS), 1)]
+        tested = Cohort(record.take(fitted)).goodness_of_fit()
+    rejected, total = int((tested <= 0.05).sum()), int(record.estimates.fitted.sum())
+    which = f"all {total:,} fits" if len(tested) == total else f"{len(tested):,} fits drawn at random from the {total:,}"
+    poor = rejected > 0.15 * len(tested)
+    return [
+        f"The gaps between events were compared with simulations for {which}. The model is rejected at the 5% level for "
+        f"{rejected:,} ({rejected / len(tested):.0%}); if it were right, at most about 5% would be. "
+        + ("Read the estimates as a rough summary. " + _ADVICE * (not cohort.model.threads) if poor else "")
+    ]
+
+
+def _over_time(cohort: Cohort, marks: Mapping[str, Any] | None) -> list[Any]:
+    caption = "Each period's estimate with its 95% interval, and a smooth. A hollow point has no standard error, as on a boundary."
+    return [
+        picture(caption, partial(plots.parameters_over_time, cohort, marks=marks), len(default_names(cohort))),
+        picture("When episodes start, period by period.", partial(plots.hazard_over_time, cohort, marks=marks), size=(10, 3.8)),
+    ]
+
+
+def _across_users(cohort: Cohort) -> list[Any]:
+    items: list[Any] = [picture("How the fits differ; dashed lines are medians.", partial(plots.distributions, cohort), 3)]
+    if cohort.table["log_likelihood"].count() < _FEW_USERS:
+        return items
+    try:
+        groups = analysis.activity_groups(cohort, log=True)
+        left_out = f" Unidentified and left out: {max(groups.left_out.values())}."
+        items.append(picture("Three groups for each measure, by k-means on its logarithm." + left_out, partial(plots.groups, groups), 3))
+        if cohort.model.hazard != "constant":
+            found = analysis.hazard_components(cohort, shape_only=True)
+            caption = f"When episodes start, each hazard scaled to a mean of one, and the main ways in which users differ. Unidentified and left out: {found.left_out}."
+            items.append(picture(caption, partial(plots.components, found), 2, (5.2, 3.2)))
+    except InputError as error:
+        items.append(f"Groups and components are not shown: {error}")
+    return items
+
+
+def _with_covariates(cohort: Cohort, covariates: pd.DataFrame) -> Section:
+    found = analysis.correlations(cohort, covariates, method="spearman").dropna()
+    if found.empty:
+        return Section("Covariates", ["Too few fitted users have covariates for a correlation."])
+    table = found.assign(measure=found["measure"].map(TITLES), **{c: found[c].map("{:.2f}".format) for c in ("r", "std_error")})
+    caption = "Rank correlations, with errors from 10,000 bootstrap replicates. They do not show causes."
+    drawn = picture(caption, partial(plots.correlations, found), size=(10, 1.2 + 0.25 * len(found)))
+    return Section("Covariates", [drawn, table.drop(columns=["lower", "upper"])])
+
+
+def many_fits(cohort: Cohort, covariates: pd.DataFrame | None, marks: Mapping[str, Any] | None) -> list[Section]:
+    record, table = cohort._record, cohort.table
+    found: list[Any] = [f"The table has {len(table):,} row(s): {summary.status_counts(table)}. " + " ".join(summary.cohort_findings(table))]
+    if not record.estimates.fitted.any():
+        return [Section("What was found", found)]
+    found += _over_time(cohort, marks) if table["user"].nunique() == 1 else _across_users(cohort)
+    if record.has_events:
+        fitted = np.flatnonzero(record.estimates.fitted)
+        middle = fitted[np.argsort(record.n_events[fitted], kind="stable")[len(fitted) // 2]]
+        name = " in ".join(filter(None, [record.users[middle][:60], record.periods[middle]]))
+        found += [f"For example, the fit of median size is that of {name}.", _fit_pictures(Fit(record.take(middle)), " of that fit")[0]]
+    return [
+        Section("What was found", found),
+        *([] if covariates is None else [_with_covariates(cohort, covariates)]),
+        Section("How well the model fits", _cohort_check(cohort)),
+        Section("What to distrust", summary.cohort_cautions(record, table)),
+    ]
