@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,8 +11,8 @@ import numpy as np
 from tqdm import tqdm
 
 from jaxclem.batching.checkpoints import Checkpoints
-from jaxclem.estimation.compiled import parallel, single_threaded
-from jaxclem.estimation.estimates import Estimates, Status, estimate
+from jaxclem.estimation.compiled import meanwhile, parallel, single_threaded
+from jaxclem.estimation.estimates import Estimates, Status, compile_ahead, estimate
 from jaxclem.estimation.options import Options
 from jaxclem.events.histories import Histories
 from jaxclem.model.rows import BLOCK
@@ -77,7 +78,9 @@ def fit_record(
         if part := checkpoints.load(number, *labels):  # type: ignore[arg-type]
             done[number] = part.estimates
     left = [number for number in range(len(batches)) if number not in done]
-    with progress_bar(sum(len(batches[number]) for number in left), progress) as bar:
+    here = left and client is None
+    ahead = meanwhile(partial(compile_ahead, histories.take(batches[left[0]]), options)) if here else nullcontext()
+    with ahead, progress_bar(sum(len(batches[number]) for number in left), progress) as bar:
         tasks = [partial(histories.take, batches[number]) for number in left]
         for position, found in run_tasks(partial(_estimate, options), tasks, client):
             done[number := left[position]] = found

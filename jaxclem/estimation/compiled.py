@@ -4,6 +4,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache, wraps
 from typing import Any, TypeVar
 
@@ -14,33 +15,29 @@ T = TypeVar("T")
 _worker = threading.local()
 
 
-def in_float64(function: Callable[..., T]) -> Callable[..., T]:
-    """JAX keeps this switch per thread, so every entry point and worker sets it."""
-
-    @wraps(function)
-    def wrapped(*args: Any, **kwargs: Any) -> T:
-        with jax.enable_x64(True):
-            return function(*args, **kwargs)
-
-    return wrapped
-
-
 @cache
 def _compiler_options() -> dict[str, Any]:
     """Faster code and faster compiles on a CPU, where this version of XLA offers them."""
     wanted = {
+        # Tiles are small, and our own threads already fill the cores.
+        "xla_cpu_multi_thread_eigen": False,
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
         "xla_cpu_prefer_vector_width": 512,
         "xla_llvm_disable_expensive_passes": True,
         "xla_cpu_experimental_ynn_fusion_type": "",
         "xla_cpu_use_fusion_emitters": False,
     }
-    while wanted and jax.default_backend() == "cpu":
+
+    def accepted(options: dict[str, Any]) -> bool:
         try:
-            jax.jit(lambda: 0, compiler_options=wanted)()
-            return wanted
+            jax.jit(lambda: 0, compiler_options=options)()
         except (RuntimeError, ValueError):
-            wanted.popitem()
-    return {}
+            return False
+        return True
+
+    if jax.default_backend() != "cpu":
+        return {}
+    return wanted if accepted(wanted) else {k: v for k, v in wanted.items() if accepted({k: v})}
 
 
 def kernel(*static: int) -> Callable[[Callable[..., T]], Callable[..., T]]:
@@ -83,6 +80,17 @@ def worker_count() -> int:
     if asked.isdigit() and int(asked) > 0:
         return int(asked)
     return max(cores or 1, devices) if jax.default_backend() == "cpu" else 2 * devices
+
+
+@contextmanager
+def meanwhile(task: Callable[[], Any]) -> Iterator[None]:
+    """Run a task whose only use is to compile, while the block runs."""
+    if worker_count() == 1:
+        yield
+        return
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(single_threaded, task)
+        yield
 
 
 def single_threaded(function: Callable[[], T]) -> T:

@@ -45,10 +45,10 @@ class Objective:
     penalty: float
 
     def _tile(self, tile: Tile) -> tuple[Any, Any, Any]:
-        rows = tile.rows
-        terms = estep.tile_terms(self.model, tile.free, rows)
+        free, rows = tile.free, tile.rows
+        terms = estep.tile_terms(self.model, free, rows)
         expected, sweep = estep.posterior(self.model, tile.cap, False, terms, estep.structure(rows))
-        found, prior = mstep.statistics(self.model, tile.free, rows, expected)
+        found, prior = mstep.statistics(self.model, free, rows, expected)
         increments = np.asarray(sweep.increments)
         weighted = increments if rows.weight is None else increments * rows.weight
         return sweep.error, found, (weighted.sum(1), prior)
