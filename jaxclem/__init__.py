@@ -65,7 +65,11 @@ def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'jaxclem' has no attribute {name!r}")
     home = next((module for module, names in _HOMES.items() if name in names), None)
-    return getattr(import_module(f"jaxclem.{home}"), name) if home else import_module(f"jaxclem.{name}")
+    return (
+        getattr(import_module(f"jaxclem.{home}"), name)
+        if home
+        else import_module(f"jaxclem.{name}")
+    )
 
 
 def __dir__() -> list[str]:

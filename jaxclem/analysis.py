@@ -20,7 +20,11 @@ _DRAWS_AT_ONCE = 4_000_000
 
 def _labels(cohort: Cohort) -> pd.Index:
     table = cohort.table
-    return pd.MultiIndex.from_frame(table[["user", "period"]]) if table["period"].notna().any() else pd.Index(table["user"])
+    return (
+        pd.MultiIndex.from_frame(table[["user", "period"]])
+        if table["period"].notna().any()
+        else pd.Index(table["user"])
+    )
 
 
 def _unidentified(cohort: Cohort, pattern: str) -> np.ndarray:
@@ -34,7 +38,9 @@ def features(cohort: Cohort) -> pd.DataFrame:
     """
     table, fitted = cohort.table, cohort.table["log_likelihood"].notna().to_numpy()
     names = [name for name in table if f"se_{name}" in table]
-    found = table[["n_events", *names]].assign(**{n: table[n].mask(_unidentified(cohort, n)) for n in names})
+    found = table[["n_events", *names]].assign(
+        **{n: table[n].mask(_unidentified(cohort, n)) for n in names}
+    )
     found = found.set_axis(_labels(cohort))[fitted]
     found.attrs["left_out"] = found.isna().sum().to_dict()
     return found
@@ -58,14 +64,19 @@ def hazard_components(cohort: Cohort, count: int = 3, *, shape_only: bool = Fals
     hazards, fitted = cohort.hazards(), cohort.table["log_likelihood"].notna().to_numpy()
     usable = fitted & ~_unidentified(cohort, r"beta_\d+")
     if usable.sum() <= count:
-        raise InputError(f"{usable.sum()} usable fit(s) are too few for {count} components. Fit more users.")
+        raise InputError(
+            f"{usable.sum()} usable fit(s) are too few for {count} components. Fit more users."
+        )
     curves = hazards.to_numpy()[usable]
     curves = curves / curves.mean(1, keepdims=True) if shape_only else curves
     centred = curves - curves.mean(0)
     variances, vectors = np.linalg.eigh(centred.T @ centred)
     functions = vectors[:, ::-1][:, :count] * np.sqrt(len(vectors))
     functions *= np.sign(functions[np.abs(functions).argmax(0), np.arange(functions.shape[1])])
-    names, hours = [f"component_{k + 1}" for k in range(functions.shape[1])], hazards.columns.rename("hour")
+    names, hours = (
+        [f"component_{k + 1}" for k in range(functions.shape[1])],
+        hazards.columns.rename("hour"),
+    )
     return Components(
         pd.Series(curves.mean(0), hours),
         pd.DataFrame(functions, hours, names),
@@ -85,16 +96,29 @@ class Groups(NamedTuple):
 def _three_means(values: np.ndarray) -> np.ndarray:
     """The two lowest values of the upper groups. In one dimension all cuts can be tried."""
     ordered = np.sort(values)
-    cuts, sums = np.flatnonzero(np.diff(ordered)) + 1, np.append(0, np.cumsum(ordered - ordered.mean()))
+    cuts, sums = (
+        np.flatnonzero(np.diff(ordered)) + 1,
+        np.append(0, np.cumsum(ordered - ordered.mean())),
+    )
     if len(cuts) > _MOST_CUTS:  # even in rank, and even in value, since the tails are long
-        by_value = np.searchsorted(ordered[cuts], np.linspace(ordered[0], ordered[-1], _MOST_CUTS // 2))
-        cuts = cuts[np.union1d(np.linspace(0, len(cuts) - 1, _MOST_CUTS // 2).astype(int), by_value)]
+        by_value = np.searchsorted(
+            ordered[cuts], np.linspace(ordered[0], ordered[-1], _MOST_CUTS // 2)
+        )
+        cuts = cuts[
+            np.union1d(np.linspace(0, len(cuts) - 1, _MOST_CUTS // 2).astype(int), by_value)
+        ]
     low, high = (cuts[at] for at in np.triu_indices(len(cuts), 1))
-    between = sums[low] ** 2 / low + (sums[high] - sums[low]) ** 2 / (high - low) + sums[high] ** 2 / (len(values) - high)
+    between = (
+        sums[low] ** 2 / low
+        + (sums[high] - sums[low]) ** 2 / (high - low)
+        + sums[high] ** 2 / (len(values) - high)
+    )
     return ordered[[low[between.argmax()], high[between.argmax()]]]
 
 
-def activity_groups(cohort: Cohort, measures: Sequence[str] = MEASURES, *, log: bool = False) -> Groups:
+def activity_groups(
+    cohort: Cohort, measures: Sequence[str] = MEASURES, *, log: bool = False
+) -> Groups:
     """Low, medium and high groups by k-means on each measure, or with `log` on its logarithm."""
     known, labels, rows = features(cohort), {}, []
     for name in measures:
@@ -106,10 +130,16 @@ def activity_groups(cohort: Cohort, measures: Sequence[str] = MEASURES, *, log: 
         scaled = np.log(values.clip(lower=values[values > 0].min())) if log else values
         scaled = scaled if scaled.nunique() >= 3 else values
         codes = np.searchsorted(_three_means(scaled.to_numpy()), scaled, "right")
-        labels[name] = pd.Series(pd.Categorical.from_codes(codes, GROUPS, ordered=True), values.index)
+        labels[name] = pd.Series(
+            pd.Categorical.from_codes(codes, GROUPS, ordered=True), values.index
+        )
         for group, own in values.groupby(labels[name], observed=True):
-            rows.append((name, group, len(own), len(own) / len(values), own.mean(), own.min(), own.max()))
-    table = pd.DataFrame(rows, columns=["measure", "group", "size", "share", "mean", "least", "most"])
+            rows.append(
+                (name, group, len(own), len(own) / len(values), own.mean(), own.min(), own.max())
+            )
+    table = pd.DataFrame(
+        rows, columns=["measure", "group", "size", "share", "mean", "least", "most"]
+    )
     left_out = {name: known.attrs["left_out"][name] for name in measures}
     return Groups(pd.DataFrame(labels, known.index), known[list(measures)], table, left_out)
 
@@ -121,12 +151,18 @@ def _weighted_correlation(weights: np.ndarray, x: np.ndarray, y: np.ndarray) -> 
     return (xy - mx * my) / np.sqrt(np.where(spread > 1e-20, spread, np.nan))
 
 
-def _bootstrap(x: np.ndarray, y: np.ndarray, replicates: int, rng: np.random.Generator) -> np.ndarray:
+def _bootstrap(
+    x: np.ndarray, y: np.ndarray, replicates: int, rng: np.random.Generator
+) -> np.ndarray:
     count, step, found = len(x), max(_DRAWS_AT_ONCE // len(x), 1), []
     for done in range(0, replicates, step):
         size = min(step, replicates - done)
         draws = rng.integers(count, size=(size, count)) + count * np.arange(size)[:, None]
-        found.append(_weighted_correlation(np.bincount(draws.ravel(), minlength=size * count).reshape(size, count), x, y))
+        found.append(
+            _weighted_correlation(
+                np.bincount(draws.ravel(), minlength=size * count).reshape(size, count), x, y
+            )
+        )
     return np.concatenate(found)
 
 
@@ -135,9 +171,13 @@ def checked_covariates(covariates: pd.DataFrame, users: Sequence[str]) -> pd.Dat
     table = covariates.set_index("user") if "user" in covariates else covariates
     table = table.set_axis(table.index.map(str)).select_dtypes(["number", "bool"]).astype(float)
     if table.index.has_duplicates:
-        raise InputError(f"User {table.index[table.index.duplicated()][0]!r} has several rows of covariates. Keep one.")
+        raise InputError(
+            f"User {table.index[table.index.duplicated()][0]!r} has several rows of covariates. Keep one."
+        )
     if table.empty or not table.index.isin(users).any():
-        raise InputError("No covariates match. Give a `user` column with the cohort's users, and numeric columns.")
+        raise InputError(
+            "No covariates match. Give a `user` column with the cohort's users, and numeric columns."
+        )
     return table
 
 
@@ -157,7 +197,11 @@ def correlations(
     """
     check_choice("method", method, ("pearson", "spearman"))
     check_count("replicates", replicates, least=2)
-    known, rng, rows = features(cohort).groupby(level="user").mean(), np.random.default_rng(seed), []
+    known, rng, rows = (
+        features(cohort).groupby(level="user").mean(),
+        np.random.default_rng(seed),
+        [],
+    )
     given = checked_covariates(covariates, cohort.table["user"]).reindex(known.index)
     for name in measures:
         check_choice("measures", name, known.columns)
@@ -169,15 +213,24 @@ def correlations(
             result = [np.nan] * 4
             if len(x) > 2 and np.ptp(x) > 0 and np.ptp(y) > 0:
                 draws = _bootstrap(x, y, replicates, rng)
-                result = [np.corrcoef(x, y)[0, 1], np.nanstd(draws, ddof=1), *np.nanquantile(draws, [0.025, 0.975])]
+                result = [
+                    np.corrcoef(x, y)[0, 1],
+                    np.nanstd(draws, ddof=1),
+                    *np.nanquantile(draws, [0.025, 0.975]),
+                ]
             rows.append((name, covariate, *result, len(x), present.sum() - len(x)))
-    return pd.DataFrame(rows, columns=["measure", "covariate", "r", "std_error", "lower", "upper", "n", "left_out"])
+    return pd.DataFrame(
+        rows, columns=["measure", "covariate", "r", "std_error", "lower", "upper", "n", "left_out"]
+    )
 
 
 def smooth(times: Any, values: Any, bandwidth: float | None = None) -> np.ndarray:
     """A Gaussian-kernel average at each time, skipping NaN. `bandwidth` is in days."""
     index, values = pd.Index(times), np.asarray(values, float)
-    days = np.asarray((index - index[0]) / pd.Timedelta(days=1) if isinstance(index, pd.DatetimeIndex) else index, float)
+    days = np.asarray(
+        (index - index[0]) / pd.Timedelta(days=1) if isinstance(index, pd.DatetimeIndex) else index,
+        float,
+    )
     if bandwidth is None:
         bandwidth = max(np.ptp(days) / min(20, len(days)), 1e-9)
     check_number("bandwidth", bandwidth)

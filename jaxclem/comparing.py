@@ -45,30 +45,45 @@ class Comparison(NamedTuple):
     scores: pd.DataFrame  # a row for each case: held-out log likelihood per event, by model
 
     def __repr__(self) -> str:
-        head = f"Held-out log likelihood per event (time in days), over {len(self.scores):,} case(s)"
+        head = (
+            f"Held-out log likelihood per event (time in days), over {len(self.scores):,} case(s)"
+        )
         return f"{head}\n{self.table.to_string(index=False, float_format=lambda v: f'{v:.3f}' if np.isfinite(v) else number(v))}"
 
 
 def _cases(whole: Histories, cuts: list[Any], labels: pd.DataFrame, min_events: int) -> Cases:
     whole = whole.untied()
     shared: dict[Span, Span] = {}
-    spans = [shared.setdefault(s := replace(span, end=cut), s) for span, cut in zip(whole.spans, cuts, strict=True)]
+    spans = [
+        shared.setdefault(s := replace(span, end=cut), s)
+        for span, cut in zip(whole.spans, cuts, strict=True)
+    ]
     days = np.array([span.days for span in spans])
     past = replace(whole.keep(whole.time < days[whole.owner]), spans=spans)
     labels = labels.assign(n_train=past.counts, n_test=whole.counts - past.counts)
     usable = np.flatnonzero(labels[["n_train", "n_test"]].min(axis=1) >= max(min_events, 2))
     if not usable.size:
-        raise InputError(f"No user has {min_events} events on both sides of a split. Lower min_events (--min-events).")
+        raise InputError(
+            f"No user has {min_events} events on both sides of a split. Lower min_events (--min-events)."
+        )
     return Cases(whole.take(usable), past.take(usable), labels.iloc[usable].reset_index(drop=True))
 
 
 def split_cases(selection: Selection, split: Any, min_events: int) -> Cases:
     spans = selection.histories.spans
     if isinstance(split, float) and 0 < split < 1:
-        cuts = [span.raw(np.round(split * span.days) if span.days >= 8 else split * span.days).item() for span in spans]
+        cuts = [
+            span.raw(np.round(split * span.days) if span.days >= 8 else split * span.days).item()
+            for span in spans
+        ]
     else:
         cuts = [parse_moment("split", split, span.clock) for span in spans]
-    return _cases(selection.histories, cuts, pd.DataFrame({"user": selection.users, "period": None}), min_events)
+    return _cases(
+        selection.histories,
+        cuts,
+        pd.DataFrame({"user": selection.users, "period": None}),
+        min_events,
+    )
 
 
 def period_cases(selection: Selection, min_events: int) -> Cases:
@@ -79,9 +94,15 @@ def period_cases(selection: Selection, min_events: int) -> Cases:
         raise InputError("There is only one period, so none to predict. Choose a shorter one.")
     pairs = histories.take(np.column_stack([first, first + 1]).ravel())
     shift = np.column_stack([0 * first, pairs.days[::2]]).ravel()[pairs.owner]
-    spans = [replace(a, end=b.end) for a, b in zip(pairs.spans[::2], pairs.spans[1::2], strict=True)]
-    whole = replace(pairs, time=pairs.time + shift, counts=pairs.counts.reshape(-1, 2).sum(1), spans=spans)
-    labels = pd.DataFrame({"user": users[first], "period": [selection.periods[at + 1] for at in first]})
+    spans = [
+        replace(a, end=b.end) for a, b in zip(pairs.spans[::2], pairs.spans[1::2], strict=True)
+    ]
+    whole = replace(
+        pairs, time=pairs.time + shift, counts=pairs.counts.reshape(-1, 2).sum(1), spans=spans
+    )
+    labels = pd.DataFrame(
+        {"user": users[first], "period": [selection.periods[at + 1] for at in first]}
+    )
     return _cases(whole, [span.end for span in pairs.spans[::2]], labels, min_events)
 
 
@@ -89,7 +110,12 @@ def held_out(model: Model | Rival, cases: Cases, one_kind: bool = False) -> np.n
     """The log likelihood of each case's later events given its earlier ones, per event."""
     if isinstance(model, Rival):
         weights = fit_rival(model, cases.past, one_kind)
-        total = np.array([log_likelihood(model, own, cases.whole.take(at), cases.past.take(at)) for at, own in enumerate(weights)])
+        total = np.array(
+            [
+                log_likelihood(model, own, cases.whole.take(at), cases.past.take(at))
+                for at, own in enumerate(weights)
+            ]
+        )
     else:
         model = model.for_kinds(one_kind)
         found = fit_histories(cases.past, Options(model), 2)
@@ -101,9 +127,15 @@ def held_out(model: Model | Rival, cases: Cases, one_kind: bool = False) -> np.n
 
 def _ranking(scores: pd.DataFrame) -> pd.DataFrame:
     usable = scores.fillna(-np.inf)
-    columns = {"mean": usable.mean(), "median": usable.quantile(0.5, interpolation="nearest"), "best_in": usable.eq(usable.max(axis=1), axis=0).mean()}
+    columns = {
+        "mean": usable.mean(),
+        "median": usable.quantile(0.5, interpolation="nearest"),
+        "best_in": usable.eq(usable.max(axis=1), axis=0).mean(),
+    }
     if "hawkes" in scores:
-        columns["beats_hawkes"] = usable.gt(usable["hawkes"], axis=0).mean().where(scores.columns != "hawkes")
+        columns["beats_hawkes"] = (
+            usable.gt(usable["hawkes"], axis=0).mean().where(scores.columns != "hawkes")
+        )
     table = pd.DataFrame({**columns, "impossible": np.isinf(usable).mean()})
     return table.sort_values(["mean", "median"], ascending=False).rename_axis("model").reset_index()
 
@@ -135,12 +167,25 @@ def compare(
         events, start, end, tz, resolution, merge_within: as for `fit_many`.
     """
     check_count("min_events", min_events, least=0)
-    named = dict(models) if isinstance(models, Mapping) else {name: name for name in ([models] if isinstance(models, str) else models or MODELS)}
+    named = (
+        dict(models)
+        if isinstance(models, Mapping)
+        else {name: name for name in ([models] if isinstance(models, str) else models or MODELS)}
+    )
     for model in named.values():
         check_choice("models", model, MODELS) if isinstance(model, str) else check_model(model)
     log = read(events, keep_strays=True).log
     selection = select(log, Scope(tz, start, end, period, resolution, merge_within))
     warn_if_utc(log, tz, Model())
-    cases = split_cases(selection, split, min_events) if period is None else period_cases(selection, min_events)
-    scores = pd.DataFrame({name: held_out(MODELS[model] if isinstance(model, str) else model, cases, log.one_kind) for name, model in named.items()})
+    cases = (
+        split_cases(selection, split, min_events)
+        if period is None
+        else period_cases(selection, min_events)
+    )
+    scores = pd.DataFrame(
+        {
+            name: held_out(MODELS[model] if isinstance(model, str) else model, cases, log.one_kind)
+            for name, model in named.items()
+        }
+    )
     return Comparison(_ranking(scores), pd.concat([cases.labels, scores], axis=1))

@@ -30,18 +30,31 @@ _MOST_DRIFT_POINTS = 200
 
 
 def warn_if_utc(log: Log, tz: Any, model: Model) -> None:
-    if tz is None and not log.zone_known and not log.zones and (model.hazard != "constant" or model.daily):
-        warn("No time zone is known, so the daily cycle is fitted in UTC. Pass tz (--tz) for local time.")
+    if (
+        tz is None
+        and not log.zone_known
+        and not log.zones
+        and (model.hazard != "constant" or model.daily)
+    ):
+        warn(
+            "No time zone is known, so the daily cycle is fitted in UTC. Pass tz (--tz) for local time."
+        )
 
 
 def _options(model: Model | None, window: Any, penalty: float | None, *search: Any) -> Options:
-    return Options(Model() if model is None else model, window, 1.0 if penalty is None else penalty, *search)
+    return Options(
+        Model() if model is None else model, window, 1.0 if penalty is None else penalty, *search
+    )
 
 
-def _one_history(log: Log, scope: Scope, options: Options, strict: bool = True) -> tuple[Selection, Record]:
+def _one_history(
+    log: Log, scope: Scope, options: Options, strict: bool = True
+) -> tuple[Selection, Record]:
     selection = select(log, scope, strict)
     if (count := len(selection.histories.time)) < 2:
-        raise InputError(f"There are {count} event(s). A fit needs at least two, and some dozens to mean much.")
+        raise InputError(
+            f"There are {count} event(s). A fit needs at least two, and some dozens to mean much."
+        )
     warn_if_utc(log, scope.tz, options.model)
     options = settled(options, selection.histories, not log.labels, 2)
     return selection, blank_record(selection, options, scope, log.labels, 2)
@@ -88,7 +101,9 @@ def fit(
     options = _options(model, window, penalty, method, starts, max_iterations, tolerance)
     scope = Scope(tz, start, end, None, resolution, merge_within)
     selection, blank = _one_history(log_of_arrays(times, kinds, pinned), scope, options)
-    return Fit(fit_record(blank, 2), {"event_of_row": selection.event_of_row, "leads": selection.leads})
+    return Fit(
+        fit_record(blank, 2), {"event_of_row": selection.event_of_row, "leads": selection.leads}
+    )
 
 
 def fit_many(
@@ -132,11 +147,20 @@ def fit_many(
 
 
 def fit_source(
-    events: Any, reading: ReadOptions, scope: Scope, options: Options, min_events: int, out: Any, client: Any, progress: bool | None
+    events: Any,
+    reading: ReadOptions,
+    scope: Scope,
+    options: Options,
+    min_events: int,
+    out: Any,
+    client: Any,
+    progress: bool | None,
 ) -> Cohort:
     check_count("min_events", min_events, least=0)
     if client is not None and parquet_files(events):
-        record, sample = fit_partitions(events, reading, scope, options, min_events, out, client, progress)
+        record, sample = fit_partitions(
+            events, reading, scope, options, min_events, out, client, progress
+        )
         warn_if_utc(sample, scope.tz, options.model)
         return Cohort(record)
     log = read(events, reading, keep_strays=True).log
@@ -176,10 +200,19 @@ def fit_drift(
     The other arguments are those of `fit`.
     """
     scope = Scope(tz, start, end, None, resolution, merge_within)
-    return drifting(log_of_arrays(times, kinds), scope, _options(model, window, penalty), bandwidth, every)
+    return drifting(
+        log_of_arrays(times, kinds), scope, _options(model, window, penalty), bandwidth, every
+    )
 
 
-def drifting(log: Log, scope: Scope, options: Options, bandwidth: Any, every: float | None, strict: bool = True) -> Cohort:
+def drifting(
+    log: Log,
+    scope: Scope,
+    options: Options,
+    bandwidth: Any,
+    every: float | None,
+    strict: bool = True,
+) -> Cohort:
     blank = _one_history(log, scope, replace(options, window=options.window or 1.0), strict)[1]
     window = blank.options.window
     history, span = blank.histories, blank.histories.spans[0]

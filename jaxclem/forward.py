@@ -36,7 +36,10 @@ def newborn(cap: int, lanes: int) -> Float[Array, "age lane"]:
 
 
 def forward(
-    weights: Weights, shares: Float[Array, "age lane"], rows: slice = slice(None), best: bool = False
+    weights: Weights,
+    shares: Float[Array, "age lane"],
+    rows: slice = slice(None),
+    best: bool = False,
 ) -> Filtered:
     """Sum the weights of all labellings of `rows`, or with `best` find the heaviest.
 

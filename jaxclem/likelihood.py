@@ -29,14 +29,23 @@ _NEEDS_FLOAT64 = (
 class _Problem:
     """One history, ready for either the tiles or a caller's trace."""
 
-    def __init__(self, model: Model | None, data: tuple[Any, Any, Any], scope: Scope, window: Any) -> None:
+    def __init__(
+        self, model: Model | None, data: tuple[Any, Any, Any], scope: Scope, window: Any
+    ) -> None:
         check_model(model := model or Model())
-        self.model, self.data, self.scope, self.window = model.for_kinds(data[1] is None), data, scope, window
+        self.model, self.data, self.scope, self.window = (
+            model.for_kinds(data[1] is None),
+            data,
+            scope,
+            window,
+        )
 
     def select(self, times: Any, kinds: Any, pinned: Any) -> Selection:
         selection = select(log_of_arrays(times, kinds, pinned), self.scope, strict=True)
         if self.model.one_kind and not selection.histories.kind.all():
-            raise InputError("The model has one kind, but there are reposts. Use Model(one_kind=False).")
+            raise InputError(
+                "The model has one kind, but there are reposts. Use Model(one_kind=False)."
+            )
         return selection
 
     def prepare(self, *data: Any) -> tuple[Selection, Any]:
@@ -53,23 +62,41 @@ class _Problem:
         tail = max(days - last, histories.shortest_gap) * may_go_on
         return blocks.rows, np.float64(tail), event_of_row
 
-    def traceable(self, params: Params, unfinished: bool, max_age: int | None) -> tuple[Callable[[Any], Any], Any]:
+    def traceable(
+        self, params: Params, unfinished: bool, max_age: int | None
+    ) -> tuple[Callable[[Any], Any], Any]:
         """The log likelihood as a function of a nudge to each event, and each row's event."""
         leaves = [leaf for leaf in jax.tree.leaves((params, self.data[0])) if is_traced(leaf)]
         if not jax.config.jax_enable_x64 or any(leaf.dtype == jnp.float32 for leaf in leaves):
             raise InputError(_NEEDS_FLOAT64)
         if is_traced((self.scope.start, self.scope.end, self.window)):
-            raise InputError("start, end and window must be plain values. Close over them, or mark them static.")
+            raise InputError(
+                "start, end and window must be plain values. Close over them, or mark them static."
+            )
         if max_age is not None:
             check_count("max_age", max_age)
         count = len(self.data[0])
         if is_traced(self.data):
             # Sorting and checking are not traceable, but the shapes of their results are known.
             start = self.scope.start or 0.0
-            dummy = (np.full(count, start, float), None if self.data[1] is None else np.ones(count), None)
-            shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), self._arrays(*dummy))
-            packed = jax.tree.map(lambda a: jax.ShapeDtypeStruct((a.size * a.dtype.itemsize,), np.uint8), shapes)
-            bits = jax.pure_callback(self._as_bytes, packed, _to_bytes(self.data[0]), *self.data[1:], vmap_method="sequential")
+            dummy = (
+                np.full(count, start, float),
+                None if self.data[1] is None else np.ones(count),
+                None,
+            )
+            shapes = jax.tree.map(
+                lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), self._arrays(*dummy)
+            )
+            packed = jax.tree.map(
+                lambda a: jax.ShapeDtypeStruct((a.size * a.dtype.itemsize,), np.uint8), shapes
+            )
+            bits = jax.pure_callback(
+                self._as_bytes,
+                packed,
+                _to_bytes(self.data[0]),
+                *self.data[1:],
+                vmap_method="sequential",
+            )
             rows, tail, event_of_row = jax.tree.map(_from_bytes, bits, shapes)
             run = count
         else:
@@ -121,11 +148,15 @@ def log_likelihood(
         max_age: under a JAX transformation, the longest episode allowed for, 512 events by
             default. If a longer one carries weight the result is NaN, never an approximation.
     """
-    problem = _Problem(model, (times, kinds, pinned), Scope(tz, start, end, resolution=resolution), window)
+    problem = _Problem(
+        model, (times, kinds, pinned), Scope(tz, start, end, resolution=resolution), window
+    )
     if is_traced((params, problem.data)):
         return problem.traceable(params, unfinished, max_age)[0](jnp.zeros(len(times)))
     histories = problem.select(*problem.data).histories
-    return score_histories(problem.model, to_free(params, problem.model)[None], histories, window, unfinished)[0]
+    return score_histories(
+        problem.model, to_free(params, problem.model)[None], histories, window, unfinished
+    )[0]
 
 
 def parent_probabilities(
@@ -147,7 +178,9 @@ def parent_probabilities(
 
     The arguments are those of `log_likelihood`, whose gradient this is.
     """
-    problem = _Problem(model, (times, kinds, pinned), Scope(tz, start, end, resolution=resolution), window)
+    problem = _Problem(
+        model, (times, kinds, pinned), Scope(tz, start, end, resolution=resolution), window
+    )
 
     def by_gradient() -> Any:
         of_nudge, event_of_row = problem.traceable(params, unfinished, max_age)

@@ -41,10 +41,14 @@ def events_frame(histories: Histories) -> pd.DataFrame:
     return pd.DataFrame({"user": user, "time": time, "kind": histories.kind.astype(int)})
 
 
-def simulated_frame(model: Model, free: np.ndarray, span: Span, seed: Any, resolution: float = 0.0) -> pd.DataFrame:
+def simulated_frame(
+    model: Model, free: np.ndarray, span: Span, seed: Any, resolution: float = 0.0
+) -> pd.DataFrame:
     limit = min(MOST_EVENTS, _MOST_IN_ALL // len(free))
     if model.excitation:  # it can run away; stop far above what the plain hazard would give
-        plain = np.exp(model.layout.params(free.T)["beta"].T @ model.shape.design(np.arange(48) / 48).T).mean(1)
+        plain = np.exp(
+            model.layout.params(free.T)["beta"].T @ model.shape.design(np.arange(48) / 48).T
+        ).mean(1)
         limit = int(min(limit, 10_000 + 1000 * plain.max() * span.days))
     found = simulate_histories(model, free, [span] * len(free), np.random.default_rng(seed), limit)
     if not found.finished.all():
@@ -80,9 +84,17 @@ def simulate(
     each = [params] if isinstance(params, Mapping) else list(params)
     check_count("n_users", count := len(each) if n_users is None else n_users)
     if len(each) not in (1, count):
-        raise InputError(f"There are {len(each)} sets of parameters for {count} users. Leave n_users out.")
+        raise InputError(
+            f"There are {len(each)} sets of parameters for {count} users. Leave n_users out."
+        )
     if resolution is not None:
         check_number("resolution", resolution)
     model = model.for_kinds(all(isinstance(own, Mapping) and "alpha" not in own for own in each))
     free = np.stack([to_free(own, model) for own in each])
-    return simulated_frame(model, np.repeat(free, count // len(each), 0), _span(start, end, tz), seed, resolution or 0.0)
+    return simulated_frame(
+        model,
+        np.repeat(free, count // len(each), 0),
+        _span(start, end, tz),
+        seed,
+        resolution or 0.0,
+    )

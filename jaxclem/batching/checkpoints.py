@@ -18,7 +18,13 @@ def digest(pieces: Iterable[Any]) -> str:
     """Of arrays and bytes, and of the text of anything else."""
     total = hashlib.sha256()
     for piece in pieces:
-        data = piece if isinstance(piece, bytes) else piece.tobytes() if hasattr(piece, "tobytes") else repr(piece).encode()
+        data = (
+            piece
+            if isinstance(piece, bytes)
+            else piece.tobytes()
+            if hasattr(piece, "tobytes")
+            else repr(piece).encode()
+        )
         total.update(hashlib.sha256(data).digest())
     return total.hexdigest()
 
@@ -35,11 +41,15 @@ class Checkpoints:
         self.folder = None if out is None else Path(out) / "parts"
         if self.folder is None:
             return
-        manifest = json.loads(json.dumps({"format_version": MANIFEST_VERSION, "data": data, "options": options}))
+        manifest = json.loads(
+            json.dumps({"format_version": MANIFEST_VERSION, "data": data, "options": options})
+        )
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
-            raise InputError(f"Cannot use {out} for results: {error.strerror}. Choose another folder.") from None
+            raise InputError(
+                f"Cannot use {out} for results: {error.strerror}. Choose another folder."
+            ) from None
         path = self.folder / "manifest.json"
         if path.exists() or any(self.folder.glob("*.npz")):
             self._refuse_other_run(path, manifest)
@@ -52,15 +62,29 @@ class Checkpoints:
         remedy = "Choose another --out, or delete that folder to start afresh."
         try:
             found = json.loads(path.read_bytes())
-            changed = [name for name, value in wanted["options"].items() if found["options"].get(name) != value]
-            other_data = found["data"] != wanted["data"] or found["format_version"] != MANIFEST_VERSION
+            changed = [
+                name
+                for name, value in wanted["options"].items()
+                if found["options"].get(name) != value
+            ]
+            other_data = (
+                found["data"] != wanted["data"] or found["format_version"] != MANIFEST_VERSION
+            )
         except (OSError, ValueError, KeyError, TypeError, AttributeError):
-            raise InputError(f"{path} is missing or damaged, so the run cannot resume. {remedy}") from None
+            raise InputError(
+                f"{path} is missing or damaged, so the run cannot resume. {remedy}"
+            ) from None
         if changed or other_data:
-            what = f"other options ({', '.join(changed)})" if changed else "other data, or another span, zone or period"
+            what = (
+                f"other options ({', '.join(changed)})"
+                if changed
+                else "other data, or another span, zone or period"
+            )
             raise InputError(f"{path.parent.parent} holds results from {what}. {remedy}")
 
-    def load(self, batch: int, users: list[str], periods: list[str | None] | None = None) -> Record | None:
+    def load(
+        self, batch: int, users: list[str], periods: list[str | None] | None = None
+    ) -> Record | None:
         """None if the batch has to be fitted: it is missing, damaged, or of other histories."""
         if self.folder is None or not (path := self.folder / f"{batch:06d}.npz").exists():
             return None

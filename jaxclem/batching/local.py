@@ -32,7 +32,9 @@ def plan(counts: np.ndarray) -> list[np.ndarray]:
     return np.split(np.arange(len(counts)), np.flatnonzero(np.diff(batch)) + 1)
 
 
-def run_tasks(function: Callable[[Any], Any], tasks: Sequence[Any], client: Any) -> Iterator[tuple[int, Any]]:
+def run_tasks(
+    function: Callable[[Any], Any], tasks: Sequence[Any], client: Any
+) -> Iterator[tuple[int, Any]]:
     """Each task's position and result. `tasks` are callables that make the function's argument."""
     if client is None:
         yield from enumerate(parallel(lambda task: function(task()), tasks))
@@ -44,7 +46,9 @@ def run_tasks(function: Callable[[Any], Any], tasks: Sequence[Any], client: Any)
     while waiting or not running.is_empty():
         while waiting and running.count() < 2 * max(sum(client.nthreads().values()), 1):
             position, task = waiting.pop()
-            future = client.submit(single_threaded, partial(function, task()), pure=False, retries=2)
+            future = client.submit(
+                single_threaded, partial(function, task()), pure=False, retries=2
+            )
             positions[future.key] = position
             running.add(future)
         future = next(running)
@@ -52,7 +56,12 @@ def run_tasks(function: Callable[[Any], Any], tasks: Sequence[Any], client: Any)
 
 
 def progress_bar(total: int, show: bool | None, unit: str = "fit") -> tqdm:
-    return tqdm(total=total, unit=unit, leave=False, disable=not (sys.stderr.isatty() if show is None else show))
+    return tqdm(
+        total=total,
+        unit=unit,
+        leave=False,
+        disable=not (sys.stderr.isatty() if show is None else show),
+    )
 
 
 def _estimate(options: Options, histories: Histories) -> Estimates:
@@ -60,11 +69,17 @@ def _estimate(options: Options, histories: Histories) -> Estimates:
 
 
 def unfitted(histories: Histories, options: Options) -> Estimates:
-    return Estimates.blank(options.model, np.where(histories.counts, Status.TOO_FEW_EVENTS, Status.NO_EVENTS))
+    return Estimates.blank(
+        options.model, np.where(histories.counts, Status.TOO_FEW_EVENTS, Status.NO_EVENTS)
+    )
 
 
 def fit_record(
-    record: Record, min_events: int, checkpoints: Checkpoints | None = None, client: Any = None, progress: bool | None = False
+    record: Record,
+    min_events: int,
+    checkpoints: Checkpoints | None = None,
+    client: Any = None,
+    progress: bool | None = False,
 ) -> Record:
     """The record with estimates for every history that has enough events."""
     histories, options = record.histories, record.options
@@ -79,7 +94,11 @@ def fit_record(
             done[number] = part.estimates
     left = [number for number in range(len(batches)) if number not in done]
     here = left and client is None
-    ahead = meanwhile(partial(compile_ahead, histories.take(batches[left[0]]), options)) if here else nullcontext()
+    ahead = (
+        meanwhile(partial(compile_ahead, histories.take(batches[left[0]]), options))
+        if here
+        else nullcontext()
+    )
     with ahead, progress_bar(sum(len(batches[number]) for number in left), progress) as bar:
         tasks = [partial(histories.take, batches[number]) for number in left]
         for position, found in run_tasks(partial(_estimate, options), tasks, client):
@@ -88,11 +107,21 @@ def fit_record(
                 checkpoints.save(number, replace(record.take(batches[number]), estimates=found))
             bar.update(len(batches[number]))
     rest = np.flatnonzero(~enough)
-    joined = Estimates.join([*(done[number] for number in range(len(batches))), record.estimates.take(rest)])
+    joined = Estimates.join(
+        [*(done[number] for number in range(len(batches))), record.estimates.take(rest)]
+    )
     return replace(record, estimates=joined.take(np.argsort(np.concatenate([eligible, rest]))))
 
 
 def fit_histories(histories: Histories, options: Options, min_events: int) -> Estimates:
     labels: list[Any] = [None] * len(histories)
-    blank = Record(options, histories, unfitted(histories, options), labels, labels, histories.counts, histories.counts)
+    blank = Record(
+        options,
+        histories,
+        unfitted(histories, options),
+        labels,
+        labels,
+        histories.counts,
+        histories.counts,
+    )
     return fit_record(blank, min_events).estimates

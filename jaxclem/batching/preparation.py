@@ -19,7 +19,9 @@ _SAMPLE = 256  # histories that choose the knots for a cohort
 def settled(options: Options, histories: Histories, one_kind: bool, min_events: int) -> Options:
     """The options with every "auto" decided. A cohort shares one answer, and so its columns."""
     if options.model.one_kind and not histories.kind.all():
-        raise InputError("The model has one kind, but there are reposts. Leave one_kind out, or the kinds.")
+        raise InputError(
+            "The model has one kind, but there are reposts. Leave one_kind out, or the kinds."
+        )
     window = chosen_window(options.window, float(np.median(histories.days)))
     chosen_window(window, histories.days.max())
     options = replace(options, model=options.model.for_kinds(one_kind), window=window)
@@ -40,10 +42,18 @@ def settled(options: Options, histories: Histories, one_kind: bool, min_events: 
     return best
 
 
-def blank_record(selection: Selection, options: Options, scope: Scope, labels: Any, min_events: int) -> Record:
+def blank_record(
+    selection: Selection, options: Options, scope: Scope, labels: Any, min_events: int
+) -> Record:
     histories = selection.histories
-    merge = None if scope.merge_within is None else duration_in_days("merge_within", scope.merge_within)
-    prepared = {"labels": dict(labels), "merge_within": merge, "min_events": int(max(min_events, 2))}
+    merge = (
+        None if scope.merge_within is None else duration_in_days("merge_within", scope.merge_within)
+    )
+    prepared = {
+        "labels": dict(labels),
+        "merge_within": merge,
+        "min_events": int(max(min_events, 2)),
+    }
     return Record(
         options, histories, unfitted(histories, options), selection.users, selection.periods,
         histories.counts, count_ties(histories), True, prepared,

@@ -33,7 +33,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"jaxclem: {printable(str(error))}", file=sys.stderr)
         return 2
     except MemoryError:
-        print("jaxclem: out of memory. Split the input, or use --scheduler on Parquet files.", file=sys.stderr)
+        print(
+            "jaxclem: out of memory. Split the input, or use --scheduler on Parquet files.",
+            file=sys.stderr,
+        )
         return 1
     except KeyboardInterrupt:
         print("jaxclem: interrupted. With --out, the same command resumes.", file=sys.stderr)

@@ -27,18 +27,28 @@ def _number_or_word(convert: Callable[[str], Any]) -> Callable[[str], Any]:
 
 
 def _input_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", help="a table, an export, a folder, or - for standard input")
+    parser.add_argument(
+        "file", metavar="FILE", help="a table, an export, a folder, or - for standard input"
+    )
     add = parser.add_argument_group("reading").add_argument
     add("--tz", metavar="ZONE", help="the users' time zone, such as America/New_York")
     for role in ("user", "time", "kind"):
-        add(f"--{role}", metavar="COLUMN", help=f"the {role} column" + ", or none" * (role != "time"))
+        add(
+            f"--{role}",
+            metavar="COLUMN",
+            help=f"the {role} column" + ", or none" * (role != "time"),
+        )
     add("--original", action="append", metavar="VALUE", help="a kind that counts as an original")
     add("--unit", help="of plain numbers: days, h, min, s, ms, us, ns or spreadsheet")
     add("--day-first", action="store_true", default=None, help="03/04/2021 is 3 April")
     add("--month-first", dest="day_first", action="store_false", help="03/04/2021 is 4 March")
     add("--encoding", help="of a text file, if the guess is wrong")
     add("--sheet", help="of a workbook")
-    add("--quoted-reposts", action="store_true", help="count the Trump archive's hand-quoted retweets")
+    add(
+        "--quoted-reposts",
+        action="store_true",
+        help="count the Trump archive's hand-quoted retweets",
+    )
     add("--skip-bad-rows", action="store_true", help="count unreadable rows and go on")
 
 
@@ -57,7 +67,12 @@ def _scope_flags(parser: argparse.ArgumentParser) -> None:
 
 def _model_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("model").add_argument
-    add("--model", choices=("paper", "flexible"), default="paper", help="which the flags below change")
+    add(
+        "--model",
+        choices=("paper", "flexible"),
+        default="paper",
+        help="which the flags below change",
+    )
     add("--hazard", help="spline, fourier or constant")
     add("--knots", type=_number_or_word(int), help="a number (7), or auto")
     add("--gaps", help="exponential, weibull or lognormal")
@@ -72,12 +87,28 @@ def _model_flags(parser: argparse.ArgumentParser) -> None:
     for name, meaning in switches.items():
         add(f"--{name}", action=argparse.BooleanOptionalAction, help=meaning)
     add = parser.add_argument_group("fitting").add_argument
-    add("--window", type=_number_or_word(float), metavar="DAYS", help="the paper's sub-windows, or auto")
-    add("--penalty", type=float, default=1.0, metavar="X", help="weight of the priors (1); 0 for none")
+    add(
+        "--window",
+        type=_number_or_word(float),
+        metavar="DAYS",
+        help="the paper's sub-windows, or auto",
+    )
+    add(
+        "--penalty",
+        type=float,
+        default=1.0,
+        metavar="X",
+        help="weight of the priors (1); 0 for none",
+    )
     add("--method", default="clem", help="clem or lbfgs")
     add("--starts", type=int, metavar="N", help="run this many starts to their end")
     add("--max-iterations", type=int, default=500, metavar="N")
-    add("--drift", type=_number_or_word(float), metavar="DAYS", help="one user's drifting parameters: a bandwidth, or auto")
+    add(
+        "--drift",
+        type=_number_or_word(float),
+        metavar="DAYS",
+        help="one user's drifting parameters: a bandwidth, or auto",
+    )
     add("--scheduler", metavar="ADDRESS", help="of a Dask cluster")
 
 
@@ -103,6 +134,15 @@ def build_parser() -> argparse.ArgumentParser:
         _scope_flags(command)
     _model_flags(fit)
     _output_flags(fit)
-    compare.add_argument("--models", metavar="LIST", help="of paper,flexible,hawkes,hawkes_daily,hawkes_stationary,poisson")
-    compare.add_argument("--split", type=_number_or_word(float), default=0.5, help="the share to fit on (0.5), or a date")
+    compare.add_argument(
+        "--models",
+        metavar="LIST",
+        help="of paper,flexible,hawkes,hawkes_daily,hawkes_stationary,poisson",
+    )
+    compare.add_argument(
+        "--split",
+        type=_number_or_word(float),
+        default=0.5,
+        help="the share to fit on (0.5), or a date",
+    )
     return parser

@@ -19,7 +19,9 @@ def private_folder() -> Path | None:
             path.mkdir(mode=0o700, parents=True, exist_ok=True)
             details = path.stat()
             if hasattr(os, "getuid") and (details.st_uid != os.getuid() or details.st_mode & 0o022):
-                warn(f"Others can write to {path}, so compiled code is not cached. Make it private (chmod 700).")
+                warn(
+                    f"Others can write to {path}, so compiled code is not cached. Make it private (chmod 700)."
+                )
                 return None
     except OSError:
         return None

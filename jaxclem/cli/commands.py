@@ -23,7 +23,9 @@ from jaxclem.reading.users import read_users
 
 
 def _read_options(arguments: Namespace) -> ReadOptions:
-    return ReadOptions(**{f.name: getattr(arguments, f.name) for f in fields(ReadOptions) if f.name in arguments})
+    return ReadOptions(
+        **{f.name: getattr(arguments, f.name) for f in fields(ReadOptions) if f.name in arguments}
+    )
 
 
 def _read(arguments: Namespace, scope: Scope) -> tuple[Reading, str]:
@@ -37,16 +39,27 @@ def _scope(arguments: Namespace) -> Scope:
     if arguments.tz:
         Clock.of(arguments.tz)
     resolution = arguments.resolution and duration_in_days("--resolution", arguments.resolution)
-    return Scope(arguments.tz, arguments.start, arguments.end, arguments.period, resolution, arguments.merge_within)
+    return Scope(
+        arguments.tz,
+        arguments.start,
+        arguments.end,
+        arguments.period,
+        resolution,
+        arguments.merge_within,
+    )
 
 
 def _with_users(scope: Scope, path: str | None) -> Scope:
     if path is None:
         return scope
-    table = read_users(path).rename(columns=lambda name: {"timezone": "tz", "zone": "tz"}.get(plain(name), plain(name)))
+    table = read_users(path).rename(
+        columns=lambda name: {"timezone": "tz", "zone": "tz"}.get(plain(name), plain(name))
+    )
     if not (given := [name for name in ("tz", "start", "end") if name in table]):
         raise InputError(f"{path} has no column tz, start or end. Add one beside user.")
-    return replace(scope, **{n: ByUser(table[n][table[n] != ""].to_dict(), getattr(scope, n)) for n in given})
+    return replace(
+        scope, **{n: ByUser(table[n][table[n] != ""].to_dict(), getattr(scope, n)) for n in given}
+    )
 
 
 def print_table(table: pd.DataFrame, format: str) -> None:
@@ -56,7 +69,9 @@ def print_table(table: pd.DataFrame, format: str) -> None:
         sys.stdout.write(as_csv(table))
         return
     finite = table.replace([np.inf, -np.inf], np.nan)
-    print(json.dumps(finite.astype(object).where(finite.notna(), None).to_dict("records"), indent=1))
+    print(
+        json.dumps(finite.astype(object).where(finite.notna(), None).to_dict("records"), indent=1)
+    )
 
 
 def inspect(arguments: Namespace, cautions: list[str]) -> None:
@@ -71,7 +86,13 @@ def compare(arguments: Namespace, cautions: list[str]) -> None:
     if not arguments.no_cache:
         cache.enable()
     models = arguments.models and arguments.models.split(",")
-    found = comparing.compare(reading, models=models, split=arguments.split, min_events=arguments.min_events, **vars(scope))
+    found = comparing.compare(
+        reading,
+        models=models,
+        split=arguments.split,
+        min_events=arguments.min_events,
+        **vars(scope),
+    )
     print(found) if arguments.format == "table" else print_table(found.table, arguments.format)
 
 
@@ -85,9 +106,13 @@ def _client(address: str | None) -> Iterator[Any]:
 
         client = Client(address, timeout=20, set_as_default=False)
     except ImportError:
-        raise InputError('--scheduler needs Dask. In the jaxclem folder, run: pip install ".[dask]"') from None
+        raise InputError(
+            '--scheduler needs Dask. In the jaxclem folder, run: pip install ".[dask]"'
+        ) from None
     except (OSError, ValueError) as error:
-        raise InputError(f"Cannot reach a Dask scheduler at {address} ({error}). Check the address.") from None
+        raise InputError(
+            f"Cannot reach a Dask scheduler at {address} ({error}). Check the address."
+        ) from None
     with client:
         yield client
 
@@ -100,8 +125,13 @@ def fit(arguments: Namespace, cautions: list[str]) -> None:
     options, extras = fitting.options_of(arguments), fitting.extras_of(arguments)
     if arguments.scheduler and (files := parquet_files(arguments.file)):
         if arguments.gof or arguments.episodes or arguments.drift:
-            raise InputError("--gof, --episodes and --drift need the events in one process. Leave out --scheduler.")
-        events, account = arguments.file, f"source:     {len(files):,} Parquet files, read by the cluster's workers"
+            raise InputError(
+                "--gof, --episodes and --drift need the events in one process. Leave out --scheduler."
+            )
+        events, account = (
+            arguments.file,
+            f"source:     {len(files):,} Parquet files, read by the cluster's workers",
+        )
         print(account, file=sys.stderr)
     else:
         events, account = _read(arguments, scope)

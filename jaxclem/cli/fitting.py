@@ -40,8 +40,13 @@ class Extras(NamedTuple):
 
 def extras_of(arguments: Namespace) -> Extras:
     if (arguments.episodes or arguments.covariates or arguments.mark) and not arguments.out:
-        raise InputError("--episodes, --covariates and --mark add to the files of --out. Give --out DIR too.")
-    marks = {label or when: when for label, _, when in (text.rpartition("=") for text in arguments.mark or [])}
+        raise InputError(
+            "--episodes, --covariates and --mark add to the files of --out. Give --out DIR too."
+        )
+    marks = {
+        label or when: when
+        for label, _, when in (text.rpartition("=") for text in arguments.mark or [])
+    }
     return Extras(arguments.covariates and read_covariates(arguments.covariates), marks)
 
 
@@ -51,12 +56,28 @@ def options_of(arguments: Namespace) -> Options:
     if arguments.daily is not None:
         changes["daily"] = () if arguments.daily == "none" else tuple(arguments.daily.split(","))
     model = (Model.flexible if arguments.model == "flexible" else Model)(**changes)
-    return Options(model, arguments.window, arguments.penalty, arguments.method, arguments.starts, arguments.max_iterations)
+    return Options(
+        model,
+        arguments.window,
+        arguments.penalty,
+        arguments.method,
+        arguments.starts,
+        arguments.max_iterations,
+    )
 
 
-def run(arguments: Namespace, events: Any, reading: ReadOptions, scope: Scope, options: Options, client: Any) -> Cohort:
+def run(
+    arguments: Namespace,
+    events: Any,
+    reading: ReadOptions,
+    scope: Scope,
+    options: Options,
+    client: Any,
+) -> Cohort:
     if arguments.drift is None:
-        cohort = fit_source(events, reading, scope, options, arguments.min_events, arguments.out, client, None)
+        cohort = fit_source(
+            events, reading, scope, options, arguments.min_events, arguments.out, client, None
+        )
         if arguments.gof and cohort.table["log_likelihood"].notna().any():
             cohort.goodness_of_fit()
         return cohort
@@ -64,18 +85,28 @@ def run(arguments: Namespace, events: Any, reading: ReadOptions, scope: Scope, o
         raise InputError("--drift is for one user, without --period, --gof or --episodes.")
     cohort = drifting(events.log, scope, options, arguments.drift, None, strict=False)
     record = cohort._record
-    Checkpoints(arguments.out, data_digest(record.histories, events.log.time), {**record.options.settings(), "drift": arguments.drift})
+    Checkpoints(
+        arguments.out,
+        data_digest(record.histories, events.log.time),
+        {**record.options.settings(), "drift": arguments.drift},
+    )
     return cohort
 
 
 def as_text(cohort: Cohort) -> str:
     if len(cohort) == 1:
-        tested = f"\nGoodness of fit: p = {cohort.table['gof_p_value'][0]:.2g}" if "gof_p_value" in cohort.table else ""
+        tested = (
+            f"\nGoodness of fit: p = {cohort.table['gof_p_value'][0]:.2g}"
+            if "gof_p_value" in cohort.table
+            else ""
+        )
         return cohort[next(iter(cohort))].summary() + tested
     return f"{brief_table(cohort.table).to_string(index=False)}\n\n{cohort.summary()}"
 
 
-def write_results(cohort: Cohort, arguments: Namespace, extras: Extras, account: str, cautions: list[str]) -> None:
+def write_results(
+    cohort: Cohort, arguments: Namespace, extras: Extras, account: str, cautions: list[str]
+) -> None:
     """The fits first, so that nothing later can lose them."""
     from jaxclem.report.page import write_report
 
@@ -91,5 +122,12 @@ def write_results(cohort: Cohort, arguments: Namespace, extras: Extras, account:
     write_csv("fits.csv", cohort.table)
     if arguments.episodes and cohort.table["log_likelihood"].notna().any():
         write_csv("episodes.csv", cohort.episodes())
-    report = write_report(cohort, folder / "report.html", covariates=extras.covariates, marks=extras.marks, reading=account, warnings=cautions)
+    report = write_report(
+        cohort,
+        folder / "report.html",
+        covariates=extras.covariates,
+        marks=extras.marks,
+        reading=account,
+        warnings=cautions,
+    )
     print(f"Wrote {report}, with fits.csv and {SAVED_NAME} beside it.", file=sys.stderr)

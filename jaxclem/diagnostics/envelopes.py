@@ -26,15 +26,26 @@ class Envelopes(NamedTuple):
         for name, curves in zip(CURVES, self.curves[history].swapaxes(0, 1), strict=True):
             simulated = curves[1:][np.isfinite(curves[1:, 0])]
             if np.isfinite(curves[0, 0]) and len(simulated):
-                columns = {"gap": self.gaps[history], "observed": curves[0], "mean": simulated.mean(0)}
-                found[name] = pd.DataFrame({**columns, "lower": simulated.min(0), "upper": simulated.max(0)})
+                columns = {
+                    "gap": self.gaps[history],
+                    "observed": curves[0],
+                    "mean": simulated.mean(0),
+                }
+                found[name] = pd.DataFrame(
+                    {**columns, "lower": simulated.min(0), "upper": simulated.max(0)}
+                )
         return found
 
 
 def gap_grid(histories: Histories) -> np.ndarray:
     """Even in log time. No point is a multiple of the resolution, where rounding would decide."""
     tick, mean_gap = histories.resolution, histories.days / np.maximum(histories.counts, 1)
-    grid = np.geomspace(np.maximum(tick / 2, mean_gap * 1e-6), np.minimum(histories.days, 100 * mean_gap), _POINTS, axis=1)
+    grid = np.geomspace(
+        np.maximum(tick / 2, mean_gap * 1e-6),
+        np.minimum(histories.days, 100 * mean_gap),
+        _POINTS,
+        axis=1,
+    )
     return (np.floor(grid / tick) + 0.5) * tick if tick else grid
 
 
@@ -43,9 +54,18 @@ def _distributions(histories: Histories, grids: np.ndarray) -> tuple[np.ndarray,
     later = ~histories.is_first
     gaps, owner, repost = histories.gaps[later], histories.owner[later], histories.kind[later] == 0
     edges = np.searchsorted(owner, np.arange(len(grids) + 1) * (len(histories) // len(grids)))
-    cell = np.concatenate([np.searchsorted(grid, gaps[a:b]) for grid, a, b in zip(grids, edges, edges[1:], strict=False)])
+    cell = np.concatenate(
+        [
+            np.searchsorted(grid, gaps[a:b])
+            for grid, a, b in zip(grids, edges, edges[1:], strict=False)
+        ]
+    )
     size = (len(histories), 2, _POINTS + 1)
-    below = np.bincount((2 * owner + repost) * size[2] + cell, minlength=np.prod(size)).reshape(size).cumsum(-1)
+    below = (
+        np.bincount((2 * owner + repost) * size[2] + cell, minlength=np.prod(size))
+        .reshape(size)
+        .cumsum(-1)
+    )
     below = np.concatenate([below.sum(1, keepdims=True), below], axis=1)
     return below[..., :-1] / np.where(below[..., -1:], below[..., -1:], np.nan), below[..., -1]
 
@@ -69,9 +89,15 @@ def envelopes(histories: Histories, simulate: Simulator, simulations: int) -> It
     for which in np.split(np.arange(len(histories)), np.flatnonzero(np.diff(batch)) + 1):
         own = histories.take(which)
         grids = gap_grid(own)
-        pairs = zip(_distributions(own, grids), _distributions(simulate(which, simulations), grids), strict=True)
+        pairs = zip(
+            _distributions(own, grids),
+            _distributions(simulate(which, simulations), grids),
+            strict=True,
+        )
         curves, counts = (
-            np.concatenate([data[:, None], copies.reshape(len(which), simulations, *data.shape[1:])], axis=1)
+            np.concatenate(
+                [data[:, None], copies.reshape(len(which), simulations, *data.shape[1:])], axis=1
+            )
             for data, copies in pairs
         )
         yield Envelopes(grids, curves, _global_p_value(curves, counts))

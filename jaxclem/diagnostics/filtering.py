@@ -43,7 +43,13 @@ class Filter:
     An answer for a moment uses only the events before it. Past `now`, it supposes no new event.
     """
 
-    def __init__(self, model: Model, free: np.ndarray, history: Histories, labels: Mapping[str, int] | None = None) -> None:
+    def __init__(
+        self,
+        model: Model,
+        free: np.ndarray,
+        history: Histories,
+        labels: Mapping[str, int] | None = None,
+    ) -> None:
         self._model, self._free, self._history, self._labels = model, free, history, labels
 
     @property
@@ -60,18 +66,34 @@ class Filter:
 
     def _raw(self, log: Log) -> np.ndarray:
         clock = self._span.clock
-        if (log.clock is None) != (clock is None) or (clock and log.clock and clock.naive and not log.clock.naive):
-            wanted = "numbers of days" if clock is None else "dates without a zone" if clock.naive else "dates"
+        if (log.clock is None) != (clock is None) or (
+            clock and log.clock and clock.naive and not log.clock.naive
+        ):
+            wanted = (
+                "numbers of days"
+                if clock is None
+                else "dates without a zone"
+                if clock.naive
+                else "dates"
+            )
             raise InputError(f"The times must be {wanted}, like those of the fit.")
-        return localise(log.time, log.user, clock) if clock and log.clock and log.clock.naive else log.time
+        return (
+            localise(log.time, log.user, clock)
+            if clock and log.clock and log.clock.naive
+            else log.time
+        )
 
     def _elapsed(self, times: Any) -> np.ndarray:
         if np.ndim(times) == 0:
             elapsed = np.array([self._span.elapsed(parse_moment("time", times, self._span.clock))])
         else:
-            elapsed = self._span.elapsed(self._raw(log_of_arrays(times, None, like=self._span.clock, moments=True)))
+            elapsed = self._span.elapsed(
+                self._raw(log_of_arrays(times, None, like=self._span.clock, moments=True))
+            )
         if (elapsed < 0).any():
-            raise InputError(f"A time is before the start, {show_time(self._span.start, self._span.clock)}. Ask for later ones.")
+            raise InputError(
+                f"A time is before the start, {show_time(self._span.start, self._span.clock)}. Ask for later ones."
+            )
         return elapsed
 
     def _at(self, elapsed: np.ndarray) -> Outlook:
@@ -82,7 +104,14 @@ class Filter:
         """The exact conditional intensity, per day, of each kind and in `total`."""
         elapsed = self._elapsed(times)
         repost, original = np.exp(self._at(elapsed).log_intensity.T)
-        return pd.DataFrame({"time": self._span.times(elapsed), "original": original, "repost": repost, "total": original + repost})
+        return pd.DataFrame(
+            {
+                "time": self._span.times(elapsed),
+                "original": original,
+                "repost": repost,
+                "total": original + repost,
+            }
+        )
 
     def active_probability(self, times: Any = None) -> Any:
         """The probability that an episode is under way, at these times or `now`."""
@@ -100,17 +129,26 @@ class Filter:
         """The distribution of the next event's time and kind, on a fine grid of waits."""
         now = self._span.days
         reach = max(40 * now / max(len(self._history.time), 1), 1e-6)
-        steps = np.concatenate([[0], np.geomspace(1e-9, 1, _NEXT_POINTS), np.linspace(0, 1, _NEXT_POINTS)])
+        steps = np.concatenate(
+            [[0], np.geomspace(1e-9, 1, _NEXT_POINTS), np.linspace(0, 1, _NEXT_POINTS)]
+        )
         waits = np.unique(steps) * reach
         found = self._at(now + waits)
         quiet = np.exp(found.log_survival - found.log_survival[0])
         repost, original = np.exp(found.log_intensity.T) * quiet
         share = original / np.maximum(original + repost, 1e-300)
         chance = -np.diff(quiet) @ (share[1:] + share[:-1]) / 2 + quiet[-1] * share[-1]
-        columns = {"wait": waits, "probability": 1 - quiet, "original_density": original, "repost_density": repost}
+        columns = {
+            "wait": waits,
+            "probability": 1 - quiet,
+            "original_density": original,
+            "repost_density": repost,
+        }
         return NextEvent(pd.DataFrame(columns), float(chance))
 
-    def forecast(self, horizons: Any = 1.0, level: float = 0.9, *, simulations: int = 2000, seed: Any = 0) -> pd.DataFrame:
+    def forecast(
+        self, horizons: Any = 1.0, level: float = 0.9, *, simulations: int = 2000, seed: Any = 0
+    ) -> pd.DataFrame:
         """The number of events from `now` to each horizon (days, or text such as "6h").
 
         `lower` to `upper` is the narrowest range with at least `level` of the probability, and
@@ -118,7 +156,9 @@ class Filter:
         """
         check_level(level)
         check_count("simulations", simulations)
-        days = [duration_in_days("horizon", h) for h in (horizons if np.ndim(horizons) else [horizons])]
+        days = [
+            duration_in_days("horizon", h) for h in (horizons if np.ndim(horizons) else [horizons])
+        ]
         check_number("horizon", max(days, default=0))
         paths = futures(self._model, self._free, self._history, max(days), simulations, seed)
         rows = []
@@ -127,8 +167,20 @@ class Filter:
             counts, originals = paths.total(within), paths.total(within & (paths.kind == 1)).mean()
             lower, upper = shortest_interval(counts, level)
             coverage = np.mean((counts >= lower) & (counts <= upper))
-            rows.append((horizon, counts.mean(), lower, upper, coverage, originals, counts.mean() - originals))
-        return pd.DataFrame(rows, columns=["horizon", "mean", "lower", "upper", "coverage", "originals", "reposts"])
+            rows.append(
+                (
+                    horizon,
+                    counts.mean(),
+                    lower,
+                    upper,
+                    coverage,
+                    originals,
+                    counts.mean() - originals,
+                )
+            )
+        return pd.DataFrame(
+            rows, columns=["horizon", "mean", "lower", "upper", "coverage", "originals", "reposts"]
+        )
 
     def update(self, times: Any = (), kinds: Any = None, *, now: Any = None) -> "Filter":
         """A new filter with these later events added, watched up to `now` or to the last of them."""
@@ -141,9 +193,20 @@ class Filter:
         raw, order = self._raw(log), log.order()
         time = np.concatenate([old.time, span.elapsed(raw[order])])
         if len(raw) and time[len(old.time)] < old.time.max(initial=0.0):
-            raise InputError("New events must not come before those that the filter has. Make a new filter.")
-        end = (raw.max().item() if len(raw) else span.end) if now is None else parse_moment("now", now, span.clock)
+            raise InputError(
+                "New events must not come before those that the filter has. Make a new filter."
+            )
+        end = (
+            (raw.max().item() if len(raw) else span.end)
+            if now is None
+            else parse_moment("now", now, span.clock)
+        )
         if end <= span.start or span.elapsed(end) < time.max(initial=0.0):
             raise InputError("now is before the last event. Give a later time.")
-        history = Histories.single(time, np.concatenate([old.kind, log.kind[order]]), replace(span, end=end), old.resolution)
+        history = Histories.single(
+            time,
+            np.concatenate([old.kind, log.kind[order]]),
+            replace(span, end=end),
+            old.resolution,
+        )
         return Filter(self._model, self._free, history, self._labels)

@@ -27,7 +27,11 @@ _LANES = 512
 def _age_shares(model: Model, cap: int, terms: estep.Terms, rows: Rows) -> Any:
     lanes = jax.tree.map(lambda field: estep.to_lanes(field, cap), (terms, estep.blocks_last(rows)))
     lead, own = estep.run_lanes(weights.lane_weights(model, *lanes, cap), cap)
-    return estep.sweep_of(model, lead, own).error, None, own.before.transpose(2, 0, 1).reshape(-1, BLOCK, cap)
+    return (
+        estep.sweep_of(model, lead, own).error,
+        None,
+        own.before.transpose(2, 0, 1).reshape(-1, BLOCK, cap),
+    )
 
 
 def _last_ages(model: Model, free: np.ndarray, history: Histories) -> np.ndarray:
@@ -41,17 +45,24 @@ def _last_ages(model: Model, free: np.ndarray, history: Histories) -> np.ndarray
 
 
 @kernel(0)
-def _remaining(model: Model, free: Array, kind: Array, clock: Array, reached: Array, uniform: Array) -> list[Array]:
+def _remaining(
+    model: Model, free: Array, kind: Array, clock: Array, reached: Array, uniform: Array
+) -> list[Array]:
     """For episodes that have `reached` (switches, repeats): the odds of more, and draws of both."""
     counts = laws.counts_at(model, model.layout.params(free.T), daily_wave(clock))
-    law, both = model.count_law, zip((counts.switches, counts.of(kind)), reached.T, uniform.T, strict=True)
+    law, both = (
+        model.count_law,
+        zip((counts.switches, counts.of(kind)), reached.T, uniform.T, strict=True),
+    )
     return [
         jnp.stack([law.odds_of_more(least + 1, *count, False), law.draw(u, *count, least)], axis=1)
         for count, least, u in both
     ]
 
 
-def _state_now(model: Model, free: np.ndarray, history: Histories, copies: int, rng: np.random.Generator) -> sampler.State:
+def _state_now(
+    model: Model, free: np.ndarray, history: Histories, copies: int, rng: np.random.Generator
+) -> sampler.State:
     now, time, kind = history.days, history.time, history.kind == 1
     state = sampler.idle_state(copies)._replace(now=np.repeat(now, copies))
     if not len(time):
@@ -63,15 +74,26 @@ def _state_now(model: Model, free: np.ndarray, history: Histories, copies: int, 
     opened = time[::-1][: len(ages)]
 
     def remaining(age: np.ndarray, least: np.ndarray) -> list[np.ndarray]:
-        given = (np.repeat(free, len(age), 0), np.repeat(kind[-1], len(age)), history.spans[0].wall(opened[age]))
-        return in_chunks(partial(_remaining, model), _LANES, *given, least, rng.random((len(age), 2)))
+        given = (
+            np.repeat(free, len(age), 0),
+            np.repeat(kind[-1], len(age)),
+            history.spans[0].wall(opened[age]),
+        )
+        return in_chunks(
+            partial(_remaining, model), _LANES, *given, least, rng.random((len(age), 2))
+        )
 
     switch, repeat = (found[:, 0] for found in remaining(ages, reached))
     quiet = np.maximum(now - time[-1], max(history.shortest_gap, 1e-17))
-    tails = np.concatenate(prediction.offspring_terms(model, free, kind[-1:], quiet, history.wall()[-1:])[:2])
+    tails = np.concatenate(
+        prediction.offspring_terms(model, free, kind[-1:], quiet, history.wall()[-1:])[:2]
+    )
     with np.errstate(divide="ignore"):
         branches = np.log(shares * np.array([switch, repeat * (1 + switch)])) + tails[::-1, None]
-    active = rng.random(copies) < prediction.outlook_at(model, free, history, now, np.zeros(1, int)).active
+    active = (
+        rng.random(copies)
+        < prediction.outlook_at(model, free, history, now, np.zeros(1, int)).active
+    )
     branch, age = np.zeros((2, copies), int)
     if active.any():
         chance = np.exp(branches - branches.max()).ravel()
@@ -94,14 +116,24 @@ def extended(history: Histories, days: float) -> Histories:
     span = history.spans[0]
     if days <= span.days:
         return history
-    return replace(history, spans=[Span(span.start, span.raw(days).item() + (1000 if span.clock else 0), span.clock)])
+    return replace(
+        history,
+        spans=[Span(span.start, span.raw(days).item() + (1000 if span.clock else 0), span.clock)],
+    )
 
 
-def futures(model: Model, free: np.ndarray, history: Histories, horizon: float, copies: int, seed: Any) -> Histories:
+def futures(
+    model: Model, free: np.ndarray, history: Histories, horizon: float, copies: int, seed: Any
+) -> Histories:
     rng, now = np.random.default_rng(seed), history.days[0]
-    state, spans = _state_now(model, free, history, copies, rng), extended(history, now + horizon).spans
+    state, spans = (
+        _state_now(model, free, history, copies, rng),
+        extended(history, now + horizon).spans,
+    )
     limit = 1000 + 100 * len(history.time) * horizon / now
-    return simulate_histories(model, np.repeat(free, copies, 0), list(spans) * copies, rng, limit, state).histories
+    return simulate_histories(
+        model, np.repeat(free, copies, 0), list(spans) * copies, rng, limit, state
+    ).histories
 
 
 def shortest_interval(counts: np.ndarray, level: float) -> tuple[int, int]:

@@ -40,38 +40,68 @@ def simulator(model: Model, free: np.ndarray, histories: Histories, seed: Any) -
     return lambda which, copies: replicas(model, free[which], histories.take(which), copies, rng)
 
 
-def p_values(model: Model, free: np.ndarray, histories: Histories, simulations: int, seed: Any) -> np.ndarray:
+def p_values(
+    model: Model, free: np.ndarray, histories: Histories, simulations: int, seed: Any
+) -> np.ndarray:
     batches = envelopes(histories, simulator(model, free, histories, seed), simulations)
     return np.concatenate([batch.p_value for batch in batches])
 
 
-def _weighted_distribution(values: np.ndarray, weight: np.ndarray, grid: np.ndarray, expected: np.ndarray) -> pd.DataFrame:
+def _weighted_distribution(
+    values: np.ndarray, weight: np.ndarray, grid: np.ndarray, expected: np.ndarray
+) -> pd.DataFrame:
     """With a pointwise 95% band that takes the gaps as independent."""
     cell = np.searchsorted(grid, values)
-    share, squares = (np.bincount(cell, w, len(grid) + 1).cumsum() for w in (weight / weight.sum(), (weight / weight.sum()) ** 2))
+    share, squares = (
+        np.bincount(cell, w, len(grid) + 1).cumsum()
+        for w in (weight / weight.sum(), (weight / weight.sum()) ** 2)
+    )
     observed, below, above = share[:-1], squares[:-1], squares[-1] - squares[:-1]
     reach = _Z * np.sqrt(np.maximum(below * (1 - observed) ** 2 + above * observed**2, 0.0))
     lower, upper = np.clip([observed - reach, observed + reach], 0, 1)
-    return pd.DataFrame({"gap": grid, "observed": observed, "lower": lower, "upper": upper, "model": expected})
+    return pd.DataFrame(
+        {"gap": grid, "observed": observed, "lower": lower, "upper": upper, "model": expected}
+    )
 
 
-def _laws(model: Model, free: np.ndarray, history: Histories, window: float | None, grid: np.ndarray) -> dict[str, pd.DataFrame]:
+def _laws(
+    model: Model, free: np.ndarray, history: Histories, window: float | None, grid: np.ndarray
+) -> dict[str, pd.DataFrame]:
     blocks = build_blocks(history, model, window)
     parent, found = blocks.at_events(label(model, free, blocks).parent), {}
     for kind in (1, 0):
         weight = (1 - parent) * (history.kind == kind) * ~history.is_first
         if weight.sum() < 0.5:
             continue
-        typical = np.searchsorted(np.cumsum(weight), (np.arange(_TYPICAL_GAPS) + 0.5) / _TYPICAL_GAPS * weight.sum())
+        typical = np.searchsorted(
+            np.cumsum(weight), (np.arange(_TYPICAL_GAPS) + 0.5) / _TYPICAL_GAPS * weight.sum()
+        )
         previous = np.repeat(typical - 1, len(grid))
         before = history.kind[previous] == 1
-        tails = prediction.offspring_terms(model, np.repeat(free, len(previous), 0), before, np.tile(grid, _TYPICAL_GAPS), history.wall()[previous])
-        expected = -np.expm1(np.where(before == kind, tails[0], tails[1])).reshape(-1, len(grid)).mean(0)
+        tails = prediction.offspring_terms(
+            model,
+            np.repeat(free, len(previous), 0),
+            before,
+            np.tile(grid, _TYPICAL_GAPS),
+            history.wall()[previous],
+        )
+        expected = (
+            -np.expm1(np.where(before == kind, tails[0], tails[1])).reshape(-1, len(grid)).mean(0)
+        )
         found[f"F{kind}"] = _weighted_distribution(history.gaps, weight, grid, expected)
     waits, unit = prediction.parent_terms(model, free, blocks)[0], np.linspace(0, 6, 61)
     return {**found, "F2": _weighted_distribution(waits, parent, unit, -np.expm1(-unit))}
 
 
-def goodness_of_fit(model: Model, free: np.ndarray, history: Histories, window: float | None, simulations: int, seed: Any) -> GoodnessOfFit:
+def goodness_of_fit(
+    model: Model,
+    free: np.ndarray,
+    history: Histories,
+    window: float | None,
+    simulations: int,
+    seed: Any,
+) -> GoodnessOfFit:
     found = next(envelopes(history, simulator(model, free, history, seed), simulations))
-    return GoodnessOfFit(float(found.p_value[0]), found.tables(), _laws(model, free, history, window, found.gaps[0]))
+    return GoodnessOfFit(
+        float(found.p_value[0]), found.tables(), _laws(model, free, history, window, found.gaps[0])
+    )

@@ -46,8 +46,14 @@ def check_residuals(residuals: np.ndarray) -> ResidualChecks:
     uniform = -np.expm1(-residuals)
     test, centred = stats.kstest(uniform, "uniform"), uniform - uniform.mean()
     lags = np.arange(1, min(_LAGS, count - 2) + 1)
-    correlation = np.array([centred[lag:] @ centred[:-lag] for lag in lags]) / max(centred @ centred, 1e-300)
+    correlation = np.array([centred[lag:] @ centred[:-lag] for lag in lags]) / max(
+        centred @ centred, 1e-300
+    )
     statistic = count * (count + 2) * np.sum(correlation**2 / (count - lags))
     return ResidualChecks(
-        residuals, float(test.statistic), float(test.pvalue), correlation, float(special.chdtrc(len(lags), statistic))
+        residuals,
+        float(test.statistic),
+        float(test.pvalue),
+        correlation,
+        float(special.chdtrc(len(lags), statistic)),
     )

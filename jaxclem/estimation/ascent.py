@@ -14,7 +14,6 @@ from jaxclem.estimation.flags import nearest_boundary
 from jaxclem.estimation.objective import Objective, Point
 from jaxclem.estimation.tiles import CAP_TOLERANCE, Jobs
 
-
 _LONGEST_STEP = 2.0  # in any free coordinate, unless EM itself goes further
 _SHRINK = 0.3
 _RETRIES = 2  # shorter steps along a direction, before falling back
@@ -133,7 +132,9 @@ class Ascent:
         behind = self.point.objective[leader[jobs]] - self.point.objective[jobs]
         hopeless = (behind > _HOPE * self.promise[jobs] + _MARGIN) | (self.promise[jobs] < _STUCK)
         apart = np.abs(np.abs(self.point.free[jobs]) - np.abs(self.point.free[leader[jobs]]))
-        self.active[jobs[(hopeless & (self.passes[jobs] > _GRACE)) | (apart.max(1) < _SAME_HILL)]] = False
+        self.active[
+            jobs[(hopeless & (self.passes[jobs] > _GRACE)) | (apart.max(1) < _SAME_HILL)]
+        ] = False
 
     def summit(self, chosen: np.ndarray) -> Summit:
         jobs, values = (np.concatenate(column) for column in zip(*self.log, strict=True))
@@ -172,7 +173,9 @@ def climb(
     for iteration in range(max_iterations):
         if branches and iteration == _BRANCH_AFTER:
             leading = ascent.point.free[ascent.leaders(rivals)]
-            ascent.launch(slots[:, first:].T.ravel(), np.concatenate([f(leading) for f in branches]))
+            ascent.launch(
+                slots[:, first:].T.ravel(), np.concatenate([f(leading) for f in branches])
+            )
         if ascent.active.any():
             ascent.iterate()
         elif iteration >= _BRANCH_AFTER:

@@ -109,7 +109,10 @@ def parallel(function: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
 
     def run(index: int) -> T:
         stride = min(len(items), len(devices))
-        _worker.budget, _worker.devices = max(budget // len(items), 1), devices[index % stride :: stride]
+        _worker.budget, _worker.devices = (
+            max(budget // len(items), 1),
+            devices[index % stride :: stride],
+        )
         if jax.local_device_count() == 1:  # naming the only device would compile everything again
             return function(items[index])
         with jax.default_device(_worker.devices[0]):

@@ -72,7 +72,9 @@ def _tile(model: Model, tile: Tile) -> tuple[Any, Any, Any]:
     hessian, episodes = map(np.array, _direct_part(model, tile.free, rows, expected))
     scores = 0.0
     for share, slope, move in zip(expected, slopes, moves, strict=True):
-        slope, move = (np.ascontiguousarray(np.transpose(np.asarray(a), (2, 1, 0))) for a in (slope, move))
+        slope, move = (
+            np.ascontiguousarray(np.transpose(np.asarray(a), (2, 1, 0))) for a in (slope, move)
+        )
         hessian += slope.swapaxes(1, 2) @ (move * np.transpose(weight)[..., None])
         scores = scores + share.T[..., None] * slope
     return sweep.error, (hessian, episodes, scores), None
@@ -85,7 +87,9 @@ def block_lengths(histories: Histories) -> np.ndarray:
 
 def day_groups(histories: Histories, blocks: Blocks) -> np.ndarray:
     """Each row's block of time, counted within its history."""
-    length, days = (np.repeat(a, blocks.count)[:, None] for a in (block_lengths(histories), histories.days))
+    length, days = (
+        np.repeat(a, blocks.count)[:, None] for a in (block_lengths(histories), histories.days)
+    )
     return np.minimum(window_index(blocks.time / length, 1.0), window_count(days / length, 1.0) - 1)
 
 
@@ -107,7 +111,11 @@ def curvature(model: Model, blocks: Blocks, jobs: Jobs, groups: np.ndarray) -> C
         pooled = np.add.reduceat(scores.reshape(len(opens), -1), starts)
         firsts = np.searchsorted(starts, blocks.first * BLOCK)
         meat = np.stack([part.T @ part for part in np.split(pooled, firsts[1:])])
-    counted = blocks.rows.event if blocks.rows.weight is None else blocks.rows.event & (blocks.rows.weight > 0)
+    counted = (
+        blocks.rows.event
+        if blocks.rows.weight is None
+        else blocks.rows.event & (blocks.rows.weight > 0)
+    )
     occupied = np.add.reduceat(np.logical_or.reduceat(counted.ravel(), starts), firsts, dtype=int)
     slope = episodes[:, 1:] / np.maximum(episodes[:, :1], 1e-300)
     return Curvature(-(hessian + hessian.swapaxes(1, 2)) / 2, meat, occupied, slope)

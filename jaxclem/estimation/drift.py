@@ -33,7 +33,9 @@ def _neighbourhoods(
     near = Histories.join(parts)
     blocks = build_blocks(near, options.model, window, edges=True)
     # The row that closes a sub-window lies on its far edge.
-    index = np.where(blocks.rows.event, window_index(blocks.time, window), window_count(blocks.time, window) - 1)
+    index = np.where(
+        blocks.rows.event, window_index(blocks.time, window), window_count(blocks.time, window) - 1
+    )
     return near, blocks, (index + 0.5) * window - np.repeat(centres - first, blocks.count)[:, None]
 
 
@@ -63,7 +65,9 @@ def bandwidth_scores(history: Histories, options: Options) -> dict[float, float]
         near, blocks, distance = _neighbourhoods(history, options, centres, bandwidth)
         held_out = np.abs(distance) < window / 4
         weight = np.where(held_out, 0.0, np.exp(-0.5 * (distance / bandwidth) ** 2))
-        objective = Objective(options.model, _weighted(blocks, weight), options.penalty)
+        objective = Objective(options.model, _weighted(blocks, weight), options.prior)
         free = find_summits(objective, near, options).point.free
-        scores[float(bandwidth)] = float(label(options.model, free, blocks).increments[held_out].sum())
+        scores[float(bandwidth)] = float(
+            label(options.model, free, blocks).increments[held_out].sum()
+        )
     return scores

@@ -100,7 +100,9 @@ def _settled(objective: Objective, summit: Summit, events: np.ndarray, bounds: n
     jobs = Jobs(np.arange(len(events)), snapped(layout, top.free, events), summit.cap)
     point = objective.at(jobs, bounds)
     if (worse := np.flatnonzero(point.objective < top.objective - 1e-6)).size:
-        point.put(worse, objective.at(Jobs(worse, top.free[worse], summit.cap[worse]), bounds[worse]))
+        point.put(
+            worse, objective.at(Jobs(worse, top.free[worse], summit.cap[worse]), bounds[worse])
+        )
     return point._replace(free=unfolded(layout, point.free))
 
 
@@ -116,7 +118,10 @@ def estimate(histories: Histories, options: Options, blocks: Blocks | None = Non
     """Every history must have events. Pass `blocks` to weight their rows."""
     model, penalty = options.model, options.penalty
     blocks = blocks or build_blocks(histories, model, options.window)
-    objective, bounds = Objective(model, blocks, penalty), model.layout.bounds(histories.shortest_gap)
+    objective, bounds = (
+        Objective(model, blocks, options.prior),
+        model.layout.bounds(histories.shortest_gap),
+    )
     summit = find_summits(objective, histories, options)
     point = _settled(objective, summit, histories.counts, bounds)
 
@@ -126,13 +131,15 @@ def estimate(histories: Histories, options: Options, blocks: Blocks | None = Non
     bread = sandwich.inverse_information(model, shape.information, flags, penalty)
     # The estimate uses up one block's worth of variation.
     meat = shape.meat * (shape.blocks / np.maximum(shape.blocks - 1, 1))[:, None, None]
-    covariance = sandwich.floored_sandwich(sandwich.sandwich(bread, meat, flags), bread)
+    covariance = sandwich.floored_sandwich(model, sandwich.sandwich(bread, meat, flags), bread)
     covariance[shape.blocks < sandwich.FEWEST_BLOCKS] = np.nan
 
     if options.window is None:
         degrees = (flags <= Flag.BOUNDARY).sum(1).astype(float)
     else:
-        degrees = (bread * sandwich.kept_only(meat, flags)).sum((1, 2)) + (flags == Flag.BOUNDARY).sum(1)
+        degrees = (bread * sandwich.kept_only(meat, flags)).sum((1, 2)) + (
+            flags == Flag.BOUNDARY
+        ).sum(1)
     rate = as_tally(point.tally).parents.sum(1) / _watched_days(histories, blocks)
     values, slopes = sandwich.derived(model, point.free, rate, shape.episode_slope)
     found = Estimates(

@@ -62,7 +62,9 @@ def find_flags(
     own, prior = np.einsum("jpp->jp", information), penalty * layout.precision
     # A scalar that only its prior holds in place is not an estimate.
     scalar = np.array([p.size is None for p in layout.entries])
-    weak = ~(own + prior.diagonal() > _LEAST_INFORMATION) | (scalar & (np.abs(own) < 0.02 * prior.diagonal()))
+    weak = ~(own + prior.diagonal() > _LEAST_INFORMATION) | (
+        scalar & (np.abs(own) < 0.02 * prior.diagonal())
+    )
     flags[(flags == Flag.NONE) & weak] = Flag.UNIDENTIFIED
     _flag_ridges(flags, np.nan_to_num(information + prior, posinf=0.0, neginf=0.0))
     return flags

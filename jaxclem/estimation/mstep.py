@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from jaxclem.estimation.compiled import kernel
 from jaxclem.estimation.estep import Terms, blocks_last
 from jaxclem.model import laws, waits, weights
-from jaxclem.model.parameters import SINE, Parameter, Params
+from jaxclem.model.parameters import SINE, Parameter, Params, Prior
 from jaxclem.model.rows import Rows
 from jaxclem.model.spec import Model
 from jaxclem.model.weights import BEGIN, EXTEND
@@ -36,7 +36,7 @@ class Statistics(NamedTuple):
 
 def closed_parts(model: Model) -> set[str]:
     plain = {
-        "opening": "alpha" not in model.daily and not model.one_kind,
+        "opening": "alpha" not in model.daily and not model.excitation and not model.one_kind,
         "counts": not weights.ratio_has_parameters(model),
         "gaps": model.gaps == "exponential" and not model.threads and "gaps" not in model.daily,
     }
@@ -48,12 +48,14 @@ def _tally(rows: Rows, parent: Array, offspring: Array) -> Array:
     return jnp.stack([jnp.sum(f * kind, 0) for f in fields for kind in (rows.kind, ~rows.kind)])
 
 
-def _weighted_logs(model: Model, params: Params, rows: Rows, parent: Array, offspring: Array) -> Array:
+def _weighted_logs(
+    model: Model, params: Params, rows: Rows, parent: Array, offspring: Array
+) -> Array:
     """Terms √w f, row by row, such that Σ w ∇f ∇fᵀ estimates the complete-data information."""
     wave = weights.wave_at_end(rows)
     counts = laws.counts_at(model, params, wave)
     terms = [
-        (parent, laws.log_opening(params, rows.kind, wave)),
+        (parent, weights.log_parent_kind(params, rows, rows.kind)),
         (offspring, weights.log_gap(model, params, rows)),
         (parent, waits.log_boost(model, params, rows.clock[1:], rows.recent, rows.elapsed)),
     ]
@@ -61,7 +63,12 @@ def _weighted_logs(model: Model, params: Params, rows: Rows, parent: Array, offs
     for draws, count in ((parent, counts.switches), (segments, counts.of(rows.kind))):
         step = model.count_law.first_step(*count)  # the information about a log mean, per draw
         terms.append((draws * step, count.mean / jax.lax.stop_gradient(count.mean + _NOTHING)))
-        terms.append((draws * (step / (1 + step)) ** 2, count.dispersion / jax.lax.stop_gradient(count.dispersion)))
+        terms.append(
+            (
+                draws * (step / (1 + step)) ** 2,
+                count.dispersion / jax.lax.stop_gradient(count.dispersion),
+            )
+        )
     return sum(jax.lax.stop_gradient(jnp.sqrt(jnp.maximum(w, 0.0))) * f for w, f in terms).sum()
 
 
@@ -91,10 +98,10 @@ def _information(model: Model, free: Array, rows: Rows, *posterior: Array) -> Ar
 
 @kernel(0)
 def statistics(
-    model: Model, free: Float[Array, "block parameter"], rows: Rows, expected: Terms
+    model: Model, free: Float[Array, "block parameter"], rows: Rows, expected: Terms, prior: Prior
 ) -> tuple[Statistics, tuple[Array, Array]]:
     """Each block's part, and the log prior with its gradient. Blocks come first in the result."""
-    prior = jax.vmap(jax.value_and_grad(model.layout.log_prior))(free)
+    log_prior = jax.vmap(jax.value_and_grad(prior.log_density))(free)
     design, (free, rows) = waits.grid(model.shape).design, blocks_last((free, rows))
     if rows.weight is not None:
         expected = [term * rows.weight for term in expected]
@@ -109,7 +116,7 @@ def statistics(
     hazard = np.einsum("gi,gj->ijg", design, -design).reshape(-1, len(design)) @ minus_mass
     others = _information(model, free, rows, parent, offspring) if _numerical_parts(model) else None
     found = Statistics(gradient, _tally(rows, parent, offspring), hazard, others)
-    return jax.tree.map(jnp.transpose, found), prior
+    return jax.tree.map(jnp.transpose, found), log_prior
 
 
 def as_tally(flat: np.ndarray) -> Tally:
@@ -151,7 +158,7 @@ def _damped(move: np.ndarray, reach: np.ndarray) -> np.ndarray:
 
 
 def m_step(
-    model: Model, free: np.ndarray, found: Statistics, penalty: float, bounds: np.ndarray
+    model: Model, free: np.ndarray, found: Statistics, precision: np.ndarray, bounds: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The step to the next parameters, and the gradient with its blocked directions removed."""
     layout, step = model.layout, np.zeros_like(free)
@@ -165,11 +172,11 @@ def m_step(
         target = _nearest_free(parameter, value, free[:, at])
         step[:, at] = np.where(informed, target - free[:, at], 0.0)
     at = layout.slices["beta"]
-    prior = penalty * layout.precision[at, at]
+    prior = precision[at, at]
     information = found.hazard_information.reshape(-1, *prior.shape) + prior
     move = _newton(information, gradient[:, at], stuck[:, at])
     step[:, at] = _damped(move, model.shape.largest_change(move)[:, None])
     for at in map(layout.part, _numerical_parts(model)):
-        move = gradient[:, at] / (found.information[:, at] + penalty * layout.precision[at, at].diagonal() + 1e-9)
+        move = gradient[:, at] / (found.information[:, at] + precision[at, at].diagonal() + 1e-9)
         step[:, at] = _damped(move, np.abs(move))
     return np.clip(free + step, lower, upper) - free, gradient

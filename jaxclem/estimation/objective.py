@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxclem.estimation import estep, mstep
 from jaxclem.estimation.tiles import CAP_TOLERANCE, Jobs, Tile, run_tiles
+from jaxclem.model.parameters import Prior
 from jaxclem.model.rows import Blocks
 from jaxclem.model.spec import Model
 
@@ -26,7 +27,9 @@ class Point(NamedTuple):
     @staticmethod
     def blank(jobs: int, size: int) -> "Point":
         (free, gradient, step), worst = np.zeros((3, jobs, size)), np.full((2, jobs), -np.inf)
-        return Point(free, worst[0], worst[1], gradient, step, np.zeros((jobs, 8)), np.ones(jobs, bool))
+        return Point(
+            free, worst[0], worst[1], gradient, step, np.zeros((jobs, 8)), np.ones(jobs, bool)
+        )
 
     def take(self, which: Any) -> "Point":
         return Point(*(field[which] for field in self))
@@ -42,13 +45,13 @@ class Objective:
 
     model: Model
     blocks: Blocks
-    penalty: float
+    prior: Prior
 
     def _tile(self, tile: Tile) -> tuple[Any, Any, Any]:
         free, rows = tile.free, tile.rows
         terms = estep.tile_terms(self.model, free, rows)
         expected, sweep = estep.posterior(self.model, tile.cap, False, terms, estep.structure(rows))
-        found, prior = mstep.statistics(self.model, free, rows, expected)
+        found, prior = mstep.statistics(self.model, free, rows, expected, self.prior)
         increments = np.asarray(sweep.increments)
         weighted = increments if rows.weight is None else increments * rows.weight
         return sweep.error, found, (weighted.sum(1), prior)
@@ -59,11 +62,13 @@ class Objective:
             found, (by_block, priors) = blocks.values
             found, log_likelihood = blocks.totals((found, by_block))
             prior, pull = (values[blocks.firsts] for values in priors)
-            objective = log_likelihood + self.penalty * prior
-            found = found._replace(gradient=found.gradient + self.penalty * pull)
+            objective = log_likelihood + prior
+            found = found._replace(gradient=found.gradient + pull)
             usable = np.isfinite(objective + sum(leaf.sum(1) for leaf in jax.tree.leaves(found)))
         for leaf in jax.tree.leaves(found):
             leaf[~usable] = 0.0
-        step, gradient = mstep.m_step(self.model, jobs.free, found, self.penalty, bounds)
+        step, gradient = mstep.m_step(self.model, jobs.free, found, self.prior.precision, bounds)
         objective[~usable] = -np.inf
-        return Point(jobs.free, objective, log_likelihood, gradient, step, found.tally, blocks.exact)
+        return Point(
+            jobs.free, objective, log_likelihood, gradient, step, found.tally, blocks.exact
+        )

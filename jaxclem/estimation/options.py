@@ -5,6 +5,7 @@ from typing import Any
 
 from jaxclem.errors import InputError, check_choice, check_count, check_number
 from jaxclem.estimation.directions import METHODS
+from jaxclem.model.parameters import Prior
 from jaxclem.model.spec import Model
 
 _PAPER_WINDOWS, _PAPER_DAYS = 20, 100  # fix c in M = c T^(2/5)
@@ -32,10 +33,16 @@ class Options:
         check_count("max_iterations", self.max_iterations)
         check_number("tolerance", self.tolerance)
 
+    @property
+    def prior(self) -> Prior:
+        return self.model.layout.prior(self.penalty)
+
     def settings(self) -> dict[str, Any]:
         """As JSON can hold them."""
         values = {f.name: getattr(self, f.name) for f in fields(self)}
-        plain = {name: getattr(value, "item", lambda v=value: v)() for name, value in values.items()}
+        plain = {
+            name: getattr(value, "item", lambda v=value: v)() for name, value in values.items()
+        }
         return {**plain, "model": self.model.settings()}
 
 

@@ -40,11 +40,14 @@ def _continuations(model: Model, cap: int, free: Array, terms: Terms, rows: Rows
     counts = laws.counts_at(model, model.layout.params(free.T), weights.wave_at_end(rows))
     carried = [jnp.broadcast_to(term, rows.gap.shape) for term in jax.tree.leaves(counts)]
     terms, carried, rows = jax.tree.map(
-        lambda field: estep.to_lanes(field, cap), (terms, [*terms[:2], *carried], estep.structure(rows))
+        lambda field: estep.to_lanes(field, cap),
+        (terms, [*terms[:2], *carried], estep.structure(rows)),
     )
     lead, own = estep.run_lanes(weights.lane_weights(model, terms, rows, cap), cap)
     at_row = odds_of_going_on(model, carried, rows, cap, smooth=False)
-    odds = jax.lax.map(lambda row: at_row(*row), (jnp.arange(estep.run_up(cap), len(rows.kind)), own.before))
+    odds = jax.lax.map(
+        lambda row: at_row(*row), (jnp.arange(estep.run_up(cap), len(rows.kind)), own.before)
+    )
     return estep.sweep_of(model, lead, own).error, None, [estep.to_blocks(part) for part in odds]
 
 
@@ -64,28 +67,39 @@ def _continuation_odds(model: Model, free: np.ndarray, histories: Histories) -> 
 def _parent_terms(model: Model, free: Array, rows: Rows) -> list[Array]:
     params, rows = model.layout.params(free.T), blocks_last(rows)
     arrives = waits.log_hazard(model, params, rows.clock[1:], rows.recent, rows.elapsed)
-    opens = [laws.log_opening(params, kind, weights.wave_at_end(rows)) for kind in (False, True)]
-    return [term.T for term in (waits.integrated_hazard(model, params, rows), *(arrives + o for o in opens))]
+    opens = [weights.log_parent_kind(params, rows, kind) for kind in (False, True)]
+    return [
+        term.T
+        for term in (waits.integrated_hazard(model, params, rows), *(arrives + o for o in opens))
+    ]
 
 
 @kernel(0)
-def _offspring_terms(model: Model, free: Array, kind: Array, gap: Array, clock: Array) -> list[Array]:
+def _offspring_terms(
+    model: Model, free: Array, kind: Array, gap: Array, clock: Array
+) -> list[Array]:
     both = offspring_laws(model, model.layout.params(free.T), kind, daily_wave(clock))
     return [f(law, gap) for f in (laws.log_gap_survival, laws.log_gap_density) for law in both]
 
 
 def parent_terms(model: Model, free: np.ndarray, blocks: Blocks) -> list[np.ndarray]:
     """At each event: Λ over its wait, and the log hazards of a repost and an original parent."""
-    found = in_chunks(partial(_parent_terms, model), 128, np.repeat(free, blocks.count, 0), blocks.rows)
+    found = in_chunks(
+        partial(_parent_terms, model), 128, np.repeat(free, blocks.count, 0), blocks.rows
+    )
     return list(map(blocks.at_events, found))
 
 
-def offspring_terms(model: Model, free: np.ndarray, kind: np.ndarray, gap: np.ndarray, clock: np.ndarray) -> list[np.ndarray]:
+def offspring_terms(
+    model: Model, free: np.ndarray, kind: np.ndarray, gap: np.ndarray, clock: np.ndarray
+) -> list[np.ndarray]:
     """After events of `kind`: the log survival of a repeat and a switch, then their log densities."""
     return in_chunks(partial(_offspring_terms, model), 32 * BLOCK, free, kind, gap, clock)
 
 
-def with_markers(histories: Histories, time: np.ndarray, owner: np.ndarray) -> tuple[Histories, np.ndarray]:
+def with_markers(
+    histories: Histories, time: np.ndarray, owner: np.ndarray
+) -> tuple[Histories, np.ndarray]:
     """The histories with moments marked, and where those are. A marker precedes a tied event."""
     times, owners = np.concatenate([time, histories.time]), np.concatenate([owner, histories.owner])
     order = np.lexsort((times, owners))
@@ -109,7 +123,11 @@ def outlook(model: Model, free: np.ndarray, marked: Histories) -> Outlook:
     odds = np.zeros((2, len(event)))
     odds[:, event] = _continuation_odds(model, free, marked.keep(event))
     odds, kind = np.where(follows, odds[:, previous], 0.0), marked.kind[previous] == 1
-    gap = np.where(follows, np.maximum(marked.time - marked.time[previous], max(marked.shortest_gap, 1e-17)), 1.0)
+    gap = np.where(
+        follows,
+        np.maximum(marked.time - marked.time[previous], max(marked.shortest_gap, 1e-17)),
+        1.0,
+    )
     found = offspring_terms(model, free[marked.owner], kind, gap, marked.wall()[previous])
     with np.errstate(divide="ignore", invalid="ignore"):
         same, other, arrive_same, arrive_other = np.log(np.tile(odds, (2, 1))) + found
@@ -117,15 +135,24 @@ def outlook(model: Model, free: np.ndarray, marked: Histories) -> Outlook:
         waiting = np.logaddexp(-hazard, going_on)
         arrivals = np.where(kind, [arrive_other, arrive_same], [arrive_same, arrive_other])
         log_intensity = np.logaddexp(np.array(log_parent) - hazard, arrivals) - waiting
-        return Outlook(waiting - np.log1p(odds.sum(0)), log_intensity.T, np.exp(going_on - waiting), waiting + hazard)
+        return Outlook(
+            waiting - np.log1p(odds.sum(0)),
+            log_intensity.T,
+            np.exp(going_on - waiting),
+            waiting + hazard,
+        )
 
 
-def outlook_at(model: Model, free: np.ndarray, histories: Histories, time: np.ndarray, owner: np.ndarray) -> Outlook:
+def outlook_at(
+    model: Model, free: np.ndarray, histories: Histories, time: np.ndarray, owner: np.ndarray
+) -> Outlook:
     marked, at = with_markers(histories, time, owner)
     return Outlook(*(field[at] for field in outlook(model, free, marked)))
 
 
-def log_unfinished(model: Model, free: np.ndarray, histories: Histories, window: float | None) -> np.ndarray:
+def log_unfinished(
+    model: Model, free: np.ndarray, histories: Histories, window: float | None
+) -> np.ndarray:
     """What letting the last episode go on past the end adds to each log likelihood."""
     index = window_index(histories.time, window)
     pinned = histories.pinned | (np.diff(index, prepend=0) != 0)

@@ -10,6 +10,7 @@ from jaxtyping import Array
 from jaxclem.estimation.compiled import in_chunks, kernel
 from jaxclem.estimation.flags import Flag, restricted
 from jaxclem.model.moments import episode_moments, moment_names
+from jaxclem.model.parameters import SQUARE
 from jaxclem.model.spec import Model
 
 FEWEST_BLOCKS = 5  # for the default sandwich, whose floor keeps it from being too small
@@ -20,7 +21,9 @@ def kept_only(matrix: np.ndarray, flags: np.ndarray) -> np.ndarray:
     return np.where(kept[:, :, None] & kept[:, None, :], matrix, 0.0)
 
 
-def inverse_information(model: Model, information: np.ndarray, flags: np.ndarray, penalty: float) -> np.ndarray:
+def inverse_information(
+    model: Model, information: np.ndarray, flags: np.ndarray, penalty: float
+) -> np.ndarray:
     matrix = restricted(information + penalty * model.layout.precision, flags == Flag.NONE)
     return kept_only(np.linalg.inv(matrix), flags)
 
@@ -29,15 +32,16 @@ def sandwich(bread: np.ndarray, meat: np.ndarray, flags: np.ndarray) -> np.ndarr
     return bread @ kept_only(meat, flags) @ bread
 
 
-def floored_sandwich(robust: np.ndarray, model_based: np.ndarray) -> np.ndarray:
-    """Each variance is the larger of the two; the correlations are those of their sum.
+def floored_sandwich(model: Model, robust: np.ndarray, model_based: np.ndarray) -> np.ndarray:
+    """Each variance is at least the model's; the correlations are those of the two's sum.
 
-    Scores sum to zero at the estimate, so a parameter that few blocks inform would otherwise
-    get a variance near zero.
+    Scores sum to zero at the estimate, so a parameter that few blocks inform would otherwise get
+    a variance near zero. Intervals on a root scale already err wide, so there the floor is halfway.
     """
     both = robust + model_based
-    variances = [np.einsum("jpp->jp", matrix) for matrix in (robust, model_based, both)]
-    scale = np.sqrt(np.maximum(variances[0], variances[1]) / np.maximum(variances[2], 1e-300))
+    own, floor, total = (np.einsum("jpp->jp", matrix) for matrix in (robust, model_based, both))
+    floor = np.where([p.link is SQUARE for p in model.layout.entries], total / 2, floor)
+    scale = np.sqrt(np.maximum(own, floor) / np.maximum(total, 1e-300))
     return both * scale[:, :, None] * scale[:, None, :]
 
 
@@ -56,7 +60,9 @@ def derived_names(model: Model) -> list[str]:
     return ["episodes_per_day", *moment_names(model)]
 
 
-def derived(model: Model, free: np.ndarray, rate: np.ndarray, rate_slope: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def derived(
+    model: Model, free: np.ndarray, rate: np.ndarray, rate_slope: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The quantities of `derived_names`, and their gradients."""
     values, slopes = in_chunks(partial(_moments, model), 256, free)
     slopes = np.concatenate([(rate[:, None] * rate_slope)[:, None], slopes], axis=1)

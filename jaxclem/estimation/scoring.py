@@ -13,7 +13,11 @@ from jaxclem.model.spec import Model
 
 
 def score_histories(
-    model: Model, free: np.ndarray, histories: Histories, window: Any = None, unfinished: bool = False
+    model: Model,
+    free: np.ndarray,
+    histories: Histories,
+    window: Any = None,
+    unfinished: bool = False,
 ) -> np.ndarray:
     """`free` has a row for each history."""
     window = chosen_window(window, histories.days.max())
@@ -21,5 +25,7 @@ def score_histories(
     if model.one_kind:
         total[histories.total(histories.kind == 0) > 0] = -np.inf
     if unfinished:
-        total = total + np.where(np.isfinite(total), log_unfinished(model, free, histories, window), 0.0)
+        total = total + np.where(
+            np.isfinite(total), log_unfinished(model, free, histories, window), 0.0
+        )
     return total

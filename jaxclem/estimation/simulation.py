@@ -34,7 +34,9 @@ def _peaks(model: Model, free: Array) -> Array:
 
 
 @kernel(0)
-def _advance(model: Model, free: Array, peak: Array, clocks: Clocks, state: State, uniform: Array) -> Any:
+def _advance(
+    model: Model, free: Array, peak: Array, clocks: Clocks, state: State, uniform: Array
+) -> Any:
     clocks, state, uniform = blocks_last((clocks, state, uniform))
     step = partial(sampler.step, model, model.layout.params(free.T), peak, clocks)
     return lanes_first(jax.lax.scan(step, state, uniform))

@@ -45,7 +45,12 @@ def slow_branches(histories: Histories, model: Model) -> list[Callable[[np.ndarr
 
     def slowed(kind: str, free: np.ndarray) -> np.ndarray:
         values = layout.natural(free)
-        for name, least, most in (("alpha", 0.05, 0.95), ("gamma", 0.08, np.inf), ("mu1", 0.01, np.inf), ("mu0", 0.01, np.inf)):
+        for name, least, most in (
+            ("alpha", 0.05, 0.95),
+            ("gamma", 0.08, np.inf),
+            ("mu1", 0.01, np.inf),
+            ("mu0", 0.01, np.inf),
+        ):
             if name in layout.slices:
                 values[:, layout.index(name)] = np.clip(values[:, layout.index(name)], least, most)
         values[:, layout.index(f"mu{kind}")] = 0.12

@@ -99,7 +99,9 @@ def _run_at_cap(function: TileKernel, blocks: Blocks, jobs: Jobs, cap: int) -> t
     )
 
 
-def run_tiles(function: TileKernel, blocks: Blocks, jobs: Jobs, tolerance: Any = CAP_TOLERANCE) -> PerBlock:
+def run_tiles(
+    function: TileKernel, blocks: Blocks, jobs: Jobs, tolerance: Any = CAP_TOLERANCE
+) -> PerBlock:
     """Run a kernel on all jobs, and again with a higher cap on those that need one."""
     counts = blocks.count[jobs.history]
     firsts, exact = np.cumsum(counts) - counts, np.zeros(len(counts), bool)
@@ -112,7 +114,9 @@ def run_tiles(function: TileKernel, blocks: Blocks, jobs: Jobs, tolerance: Any =
             values = found
         else:
             if values is None:
-                values = jax.tree.map(lambda a: np.empty((counts.sum(), *a.shape[1:]), a.dtype), found)
+                values = jax.tree.map(
+                    lambda a: np.empty((counts.sum(), *a.shape[1:]), a.dtype), found
+                )
             at = ranges(firsts[now], counts[now])
             jax.tree.map(lambda whole, part, at=at: whole.__setitem__(at, part), values, found)
         worst = np.maximum.reduceat(error, np.cumsum(counts[now]) - counts[now])

@@ -32,7 +32,14 @@ def longest_run(rows: Rows) -> int:
 
 @partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def log_likelihood(
-    model: Model, events: int, cap: int, unfinished: bool, params: Params, rows: Rows, tail: Any, nudge: Array
+    model: Model,
+    events: int,
+    cap: int,
+    unfinished: bool,
+    params: Params,
+    rows: Rows,
+    tail: Any,
+    nudge: Array,
 ) -> Array:
     """The gradient for `nudge`, which is added to each event's `begin`, is P(parent).
 
@@ -40,14 +47,21 @@ def log_likelihood(
     The result is NaN if `cap` proves too small.
     """
     rows = blocks_last(rows)
-    lanes = {name: jnp.asarray(value)[..., None] * jnp.ones(rows.gap.shape[1]) for name, value in params.items()}
+    lanes = {
+        name: jnp.asarray(value)[..., None] * jnp.ones(rows.gap.shape[1])
+        for name, value in params.items()
+    }
     counts = laws.counts_at(model, lanes, weights.wave_at_end(rows))
     carried = [jnp.broadcast_to(term, rows.gap.shape) for term in jax.tree.leaves(counts)]
 
     def one_lane(field: Array) -> Array:
         return field.T.reshape(-1, 1)[: events + 1]
 
-    wave = None if rows.wave is None else [one_lane(part)[events] for part in weights.wave_at_start(rows)]
+    wave = (
+        None
+        if rows.wave is None
+        else [one_lane(part)[events] for part in weights.wave_at_start(rows)]
+    )
     terms, carried = jax.tree.map(one_lane, (weights.row_terms(model, lanes, rows), carried))
     rows = Rows._make([None] * len(rows))._replace(
         **{name: one_lane(getattr(rows, name)) for name in ("kind", "switch", "run", "switches")}
@@ -56,9 +70,14 @@ def log_likelihood(
     filtered = forward(weights.lane_weights(model, terms, rows, cap), newborn(cap, 1))
     total = log_partition(filtered)
     if unfinished and events:
-        odds = odds_of_going_on(model, [*terms[:2], *carried], rows, cap, True)(events, filtered.before[-1])
+        odds = odds_of_going_on(model, [*terms[:2], *carried], rows, cap, True)(
+            events, filtered.before[-1]
+        )
         both = offspring_laws(model, params, rows.kind[events - 1], wave)
-        tails = [laws.safe_log(o) + laws.log_gap_survival(law, tail) for o, law in zip(odds, both, strict=True)]
+        tails = [
+            laws.safe_log(o) + laws.log_gap_survival(law, tail)
+            for o, law in zip(odds, both, strict=True)
+        ]
         closing = terms[BEGIN][events]
         total += (tail > 0) * (jax.nn.logsumexp(jnp.stack([closing, *tails]), axis=0) - closing)
     exact = model.memoryless | (filtered.spill < _TOLERANCE)

@@ -1,5 +1,7 @@
 """The covariance methods that one fit offers besides its default, and profile intervals."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import special
 
@@ -24,10 +26,12 @@ _FARTHEST = 30.0  # that a profile looks, on the free scale
 
 def objective_of(histories: Histories, options: Options) -> Objective:
     blocks = build_blocks(histories, options.model, options.window)
-    return Objective(options.model, blocks, options.penalty)
+    return Objective(options.model, blocks, options.prior)
 
 
-def _curvature(histories: Histories, options: Options, free: np.ndarray, by_window: bool) -> Curvature:
+def _curvature(
+    histories: Histories, options: Options, free: np.ndarray, by_window: bool
+) -> Curvature:
     blocks = build_blocks(histories, options.model, options.window, edges=by_window)
     groups = window_groups(blocks) if by_window else day_groups(histories, blocks)
     return curvature(options.model, blocks, Jobs.of(options.model, free), groups)
@@ -62,9 +66,14 @@ def covariances(
     if method == "hessian":
         return bread
     if method == "simulation":
-        meat = [_simulated_meat(histories.take(i), options, found.free[i], replicates, rng) for i in range(len(histories))]
+        meat = [
+            _simulated_meat(histories.take(i), options, found.free[i], replicates, rng)
+            for i in range(len(histories))
+        ]
         return sandwich.sandwich(bread, np.stack(meat), found.flags)
-    return _over_windows(sandwich.sandwich(bread, shape.meat, found.flags), shape.blocks, found.flags)
+    return _over_windows(
+        sandwich.sandwich(bread, shape.meat, found.flags), shape.blocks, found.flags
+    )
 
 
 def _over_windows(covariance: np.ndarray, windows: np.ndarray, flags: np.ndarray) -> np.ndarray:
@@ -86,10 +95,10 @@ def _simulated_meat(
     history: Histories, options: Options, free: np.ndarray, copies: int, rng: np.random.Generator
 ) -> np.ndarray:
     simulated = replicas(options.model, free[None], history, copies, rng)
-    objective = objective_of(simulated, options)
+    objective = objective_of(simulated, replace(options, penalty=0.0))
     jobs = Jobs.of(options.model, np.tile(free, (copies, 1)))
     unbounded = np.broadcast_to([[-np.inf], [np.inf]], (copies, 2, len(free)))
-    scores = Objective(options.model, objective.blocks, 0.0).at(jobs, unbounded).gradient
+    scores = objective.at(jobs, unbounded).gradient
     return scores.T @ scores / copies
 
 
@@ -123,7 +132,7 @@ def profile_limits(
     periodic = np.array([p.link is SINE for p in layout.entries])[index]
     inwards = np.where((estimate >= bounds[1, index] - 1e-6) | (periodic & (estimate > 1)), -1, 1)
     room = np.where(periodic, np.pi / 2, np.minimum(np.ptp(bounds, axis=0)[index], _FARTHEST))
-    peak = found.log_likelihood + options.penalty * layout.log_prior(found.free)
+    peak = found.log_likelihood + options.prior.log_density(found.free)
     target = peak[history] - special.ndtri((1 + level) / 2) ** 2 / 2
 
     # Other boundary estimates start just inside, or they could not move.
@@ -134,7 +143,9 @@ def profile_limits(
         middle = (near + far) / 2
         start[problems, index] = estimate + inwards * np.exp(middle)
         held[problems, :, index] = start[problems, index, None]
-        summit = climb(objective, start[:, None], held, history=history, tolerance=1e-4, max_iterations=100)
+        summit = climb(
+            objective, start[:, None], held, history=history, tolerance=1e-4, max_iterations=100
+        )
         inside = summit.point.objective > target
         near, far = np.where(inside, middle, near), np.where(inside, far, middle)
     unbounded = (far == np.log(room)) & ~periodic
@@ -142,7 +153,9 @@ def profile_limits(
     return limits
 
 
-def wald_limits(options: Options, free: np.ndarray, covariance: np.ndarray, level: float) -> np.ndarray:
+def wald_limits(
+    options: Options, free: np.ndarray, covariance: np.ndarray, level: float
+) -> np.ndarray:
     """Natural limits (…, 2) of intervals that are symmetric on the free scale."""
     layout = options.model.layout
     variance = np.einsum("jpp->jp", covariance)

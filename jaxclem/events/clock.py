@@ -103,7 +103,9 @@ def _zone_table(zone: str, first: int, last: int) -> tuple[np.ndarray, np.ndarra
     daily = offsets_at(days)
     changed = np.flatnonzero(np.diff(daily))
     minutes = np.arange(1441) * MINUTE
-    changes = [days[d] + minutes[np.argmax(offsets_at(days[d] + minutes) != daily[d])] for d in changed]
+    changes = [
+        days[d] + minutes[np.argmax(offsets_at(days[d] + minutes) != daily[d])] for d in changed
+    ]
     return np.array(changes, np.int64), daily[[0, *changed + 1]]
 
 

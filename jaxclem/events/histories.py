@@ -89,7 +89,12 @@ class Histories:
         at = ranges(self.firsts[which], self.counts[which])
         spans = [self.spans[index] for index in which]
         return Histories(
-            self.time[at], self.kind[at], self.pinned[at], self.counts[which], spans, self.resolution
+            self.time[at],
+            self.kind[at],
+            self.pinned[at],
+            self.counts[which],
+            spans,
+            self.resolution,
         )
 
     def keep(self, events: np.ndarray) -> "Histories":

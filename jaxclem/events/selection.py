@@ -75,14 +75,18 @@ def _period_edges(span: Span, period: Any) -> tuple[list[Any], list[str | None]]
     return [span.start, *inner, span.end], [str(p).split("/")[0] for p in periods]
 
 
-def _user_spans(log: Log, scope: Scope, clocks: list[Any], time: np.ndarray, counts: np.ndarray, tick: float) -> list[Span]:
+def _user_spans(
+    log: Log, scope: Scope, clocks: list[Any], time: np.ndarray, counts: np.ndarray, tick: float
+) -> list[Span]:
     """`time` is sorted by user and time. Users with the same span share one object."""
     firsts, seen = np.cumsum(counts) - counts, np.flatnonzero(counts)
     members: dict[Any, list[int]] = {}
     for user in seen:
         members.setdefault(clocks[user], []).append(user)
     walls = [
-        (clock.wall if clock else np.asarray)([time[firsts[own]].min(), time[(firsts + counts - 1)[own]].max()])
+        (clock.wall if clock else np.asarray)(
+            [time[firsts[own]].min(), time[(firsts + counts - 1)[own]].max()]
+        )
         for clock, own in members.items()
     ]
     if not walls and (scope.start is None or scope.end is None):
@@ -99,9 +103,15 @@ def _user_spans(log: Log, scope: Scope, clocks: list[Any], time: np.ndarray, cou
         key = (clock, start, end, user if own else None)
         if key not in spans:
             own = own and counts[user] > 0
-            first = time[firsts[user]].item() if own and start == "first" else bound("start", None if start == "first" else start, clock)
+            first = (
+                time[firsts[user]].item()
+                if own and start == "first"
+                else bound("start", None if start == "first" else start, clock)
+            )
             if own and end == "last":
-                last = time[firsts[user] + counts[user] - 1].item() + (max(round(tick * DAY), 1) if clock else max(tick, 1e-9))
+                last = time[firsts[user] + counts[user] - 1].item() + (
+                    max(round(tick * DAY), 1) if clock else max(tick, 1e-9)
+                )
             else:
                 last = bound("end", None if end == "last" else end, clock)
             spans[key] = _checked_span(Span(first, last, clock))
@@ -149,7 +159,10 @@ def select(log: Log, scope: Scope, strict: bool = False) -> Selection:
     for key, own in members.items():
         span, at = user_spans[own[0]], ranges(firsts[own], counts[own])
         edges, labels = _period_edges(span, scope.period)
-        pieces[key] = [Span(a, b, span.clock) for a, b in zip(edges, edges[1:], strict=False)], labels
+        pieces[key] = (
+            [Span(a, b, span.clock) for a, b in zip(edges, edges[1:], strict=False)],
+            labels,
+        )
         index = np.searchsorted(edges, time[at], "right") - 1
         slot[at] = np.where(index < len(labels), index, -1)
         elapsed[at] = (time[at] - np.array(edges)[index]) / (DAY if span.clock else 1)
@@ -172,7 +185,9 @@ def select(log: Log, scope: Scope, strict: bool = False) -> Selection:
     event_of_row[rows], leads[rows] = np.cumsum(lead) - 1, lead
     users = [name for name, size in zip(log.names, sizes, strict=True) for _ in range(size)]
     periods = [label for span in user_spans for label in pieces[id(span)][1]]
-    return Selection(histories if lead.all() else histories.keep(lead), users, periods, event_of_row, leads)
+    return Selection(
+        histories if lead.all() else histories.keep(lead), users, periods, event_of_row, leads
+    )
 
 
 def _within_given_bounds(log: Log, scope: Scope) -> np.ndarray:

@@ -36,4 +36,6 @@ def odds_of_going_on(
 
 def offspring_laws(model: Model, params: Params, kind: Any, wave: Any) -> list[list[laws.Gap]]:
     """After an event of `kind`: the gap's law if the kind repeats, and if it switches."""
-    return [laws.gap_components(model, params, jnp.logical_xor(kind, s), s, wave) for s in (False, True)]
+    return [
+        laws.gap_components(model, params, jnp.logical_xor(kind, s), s, wave) for s in (False, True)
+    ]

@@ -41,7 +41,9 @@ class GapLaw:
         return [Parameter(name, value, 1.0, (0.05, 50.0)) for name, value in self.shapes.items()]
 
     def log_density(self, x: Array, **shapes: Array) -> Array:
-        value, slope = jax.jvp(lambda at: self.log_survival(at, **shapes), (x,), (jnp.ones_like(x),))
+        value, slope = jax.jvp(
+            lambda at: self.log_survival(at, **shapes), (x,), (jnp.ones_like(x),)
+        )
         return value + jnp.log(jnp.maximum(-slope, 1e-300))
 
     def inverse_survival(self, log_tail: Array, **shapes: Array) -> Array:

@@ -28,11 +28,15 @@ def _swing(params: Params, name: str, wave: Any) -> Any:
     return 0.0 if terms is None else terms[0] * wave[0] + terms[1] * wave[1]
 
 
-def log_opening(params: Params, kind: Any, wave: Any) -> Array:
-    """log P(a parent is of this kind)."""
-    alpha, swing = params["alpha"], _swing(params, "alpha", wave)
-    chance = jnp.where(kind, safe_log(alpha) + swing, safe_log(1 - alpha))
-    return chance - jnp.log(alpha * jnp.exp(swing) + 1 - alpha) if "alpha_daily" in params else chance
+def log_opening(params: Params, kind: Any, wave: Any, memory: Any = None) -> Array:
+    """log P(a parent is of this kind). `memory` adds weight to (originals, reposts), as in an urn."""
+    alpha = params["alpha"]
+    if "alpha_daily" in params:
+        odds = alpha * jnp.exp(_swing(params, "alpha", wave))
+        alpha = odds / (odds + (1 - alpha))
+    if memory is None:
+        return jnp.where(kind, safe_log(alpha), safe_log(1 - alpha))
+    return safe_log(jnp.where(kind, alpha + memory[0], 1 - alpha + memory[1]) / (1 + sum(memory)))
 
 
 class Count(NamedTuple):
@@ -71,7 +75,9 @@ class Gap(NamedTuple):
         return jnp.exp(self.log_rate) * gap
 
     def log_density(self, gap: Array) -> Array:
-        return self.log_share + self.log_rate + self.law.log_density(self.scaled(gap), **self.shapes)
+        return (
+            self.log_share + self.log_rate + self.law.log_density(self.scaled(gap), **self.shapes)
+        )
 
     def log_survival(self, gap: Array) -> Array:
         tail = self.law.log_survival(self.scaled(jnp.maximum(gap, 1e-200)), **self.shapes)

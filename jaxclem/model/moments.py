@@ -22,16 +22,17 @@ def _mean_gaps(model: Model, params: Params, kind: bool, switch: bool, wave: Arr
 
 def _moments_at(model: Model, params: Params, wave: Array) -> Array:
     counts = laws.counts_at(model, params, wave)
-    # Kinds alternate, so the parent's kind has one segment more if the switches are even.
-    even = (1 + jnp.exp(model.count_law.log_generating(-1.0, *counts.switches))) / 2
+    # Kinds alternate, so an odd number of switches favours the kind that did not open.
+    odd = -jnp.expm1(model.count_law.log_generating(-1.0, *counts.switches)) / 2
     size, inside, opening_gap = 0.0, jnp.zeros(2), 0.0
     for kind in (True, False):
         opens = jnp.exp(laws.log_opening(params, kind, wave))
-        segments = (1 + counts.switches.mean) / 2 + (opens - 0.5) * even
+        entered = counts.switches.mean / 2 + (0.5 - opens) * odd
+        segments = opens + entered
         repeats = segments * counts.of(kind).mean
         after_same, after_other = (_mean_gaps(model, params, kind, s, wave) for s in (False, True))
         size += segments + repeats
-        inside += repeats * after_same + (segments - opens) * after_other
+        inside += repeats * after_same + entered * after_other
         opening_gap += opens * after_other[0]
     return jnp.stack([size, inside[0], inside[0] + opening_gap, inside[1]])
 
@@ -40,7 +41,9 @@ def episode_moments(model: Model, params: Params) -> dict[str, Array]:
     """Means over episodes. Laws that vary by day are averaged over the parents' times."""
     if model.daily:
         hours = (np.arange(48) + 0.5) / 48
-        moments = jax.vmap(lambda wave: _moments_at(model, params, wave))(np.stack(daily_wave(hours), 1))
+        moments = jax.vmap(lambda wave: _moments_at(model, params, wave))(
+            np.stack(daily_wave(hours), 1)
+        )
         found = jax.nn.softmax(model.shape.design(hours) @ params["beta"]) @ moments
     else:
         found = _moments_at(model, params, jnp.zeros(2))

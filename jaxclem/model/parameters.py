@@ -54,6 +54,16 @@ def coefficients(name: str, size: int, spread: float, coupling: Any = None) -> P
     return Parameter(name, 0.0, spread, (-50.0, 50.0), IDENTITY, size, coupling)
 
 
+class Prior(NamedTuple):
+    centre: Any
+    precision: Any
+
+    def log_density(self, free: Any) -> Any:
+        """Without its constant."""
+        offset = free - self.centre
+        return -0.5 * ((offset @ self.precision) * offset).sum(-1)
+
+
 @dataclass(frozen=True, eq=False)
 class Layout:
     """Lays named parameters out along the last axis of one vector."""
@@ -106,7 +116,10 @@ class Layout:
     def params(self, free: Any) -> dict[str, Any]:
         """Natural parameters by name, the constants included. Lanes may follow the first axis."""
         values = self.named(free)
-        return {**self.constants, **{p.name: p.link.natural(values[p.name]) for p in self.parameters}}
+        return {
+            **self.constants,
+            **{p.name: p.link.natural(values[p.name]) for p in self.parameters},
+        }
 
     def natural(self, free: Any) -> Any:
         pieces = [p.link.natural(free[..., self.slices[p.name]]) for p in self.parameters]
@@ -138,11 +151,8 @@ class Layout:
             precision[at, at] = shape / p.spread**2
         return precision
 
-    def log_prior(self, free: Any) -> Any:
-        """At unit penalty and without its constant."""
-        xp = namespace(free)
-        offset = xp.where(self.precision.any(0), free - self.centre, 0.0)
-        return -0.5 * xp.sum((offset @ self.precision) * offset, axis=-1)
+    def prior(self, penalty: float) -> Prior:
+        return Prior(self.centre, penalty * self.precision)
 
     def bounds(self, shortest_gap: float) -> np.ndarray:
         """Lower and upper limits of the search, in free coordinates."""

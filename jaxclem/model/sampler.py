@@ -85,7 +85,8 @@ def step(
     parent = ~active & (uniform[1] * ceiling < hazard)
     happens = parent | active
 
-    opens_original = uniform[2] < jnp.exp(laws.log_opening(params, True, wave(time)))
+    memory = waits.kind_memory(params, state.recent, wait)
+    opens_original = uniform[2] < jnp.exp(laws.log_opening(params, True, wave(time), memory))
     kind = jnp.where(parent, opens_original, state.kind ^ switch)
     parent_time = jnp.where(parent, time, state.parent_time)
     counts, draw = laws.counts_at(model, params, wave(parent_time)), model.count_law.draw
@@ -94,7 +95,9 @@ def step(
     recent = state.recent
     if model.excitation:
         pulse = jnp.stack([happens & kind, happens & ~kind])[:, None]
-        recent = recent * jnp.exp(-waits.EXCITATION_RATES[:, None] * (time - state.now)[None]) + pulse
+        recent = (
+            recent * jnp.exp(-waits.EXCITATION_RATES[:, None] * (time - state.now)[None]) + pulse
+        )
     after = State(
         time,
         jnp.where(happens, time, state.last),

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxclem.errors import InputError, check_choice, check_count
+from jaxclem.model import priors
 from jaxclem.model.counts import COUNT_LAWS, CountLaw
 from jaxclem.model.gaps import GAP_LAWS, GapLaw
 from jaxclem.model.hazards import HAZARDS, Hazard
@@ -73,7 +74,7 @@ class Model:
     @classmethod
     def flexible(cls, **changes: Any) -> "Model":
         """The combination that predicts real accounts best; `changes` override its choices."""
-        choices = {"gaps": "lognormal", "counts": "geometric", "daily": ("alpha",)}
+        choices = {"knots": 12, "gaps": "lognormal", "counts": "geometric", "daily": ("alpha",)}
         switches = dict.fromkeys(("threads", "excitation", "weekday", "priors"), True)
         return cls(**{**choices, **switches, **changes})
 
@@ -138,20 +139,28 @@ def _share(name: str, typical: float, spread: float) -> Parameter:
 
 
 def _waves(model: Model, choice: str, names: list[str]) -> list[Parameter]:
-    return [coefficients(f"{name}_daily", 2, 0.7) for name in names if choice in model.daily]
+    spread = priors.DAILY_SPREAD
+    return [coefficients(f"{name}_daily", 2, spread) for name in names if choice in model.daily]
 
 
 def _opening(model: Model) -> list[Parameter]:
     if model.one_kind:
         return []
     free = Parameter("alpha", 0.5, np.inf, link=SINE)
-    return [_share("alpha", 0.75, 1.5) if model.priors else free, *_waves(model, "alpha", ["alpha"])]
+    memory = Parameter("kind_memory", *priors.TYPICAL["kind_memory"], size=len(EXCITATION_DAYS))
+    return [
+        _share("alpha", *priors.TYPICAL["alpha"]) if model.priors else free,
+        *_waves(model, "alpha", ["alpha"]),
+        *([memory] if model.excitation else []),
+    ]
 
 
 def _counts(model: Model) -> list[Parameter]:
     gamma, mus = [] if model.one_kind else ["gamma"], [f"mu{kind}" for kind in model.kinds]
     means = [
-        Parameter(name, 0.2, 1.2) if model.priors else Parameter(name, 0.2, np.inf, link=SQUARE)
+        Parameter(name, *priors.TYPICAL[name])
+        if model.priors
+        else Parameter(name, 0.2, np.inf, link=SQUARE)
         for name in gamma + mus
     ]
     dispersions = [
@@ -164,31 +173,38 @@ def _counts(model: Model) -> list[Parameter]:
 
 def _gaps(model: Model) -> list[Parameter]:
     names = [f"rho{kind}" for kind in model.kinds]
-    rates = [Parameter(n, 300.0, 1.5 if model.priors else np.inf, _RATE_LIMITS) for n in names]
+    rates = [Parameter(name, *priors.TYPICAL[name], _RATE_LIMITS) for name in names]
     shapes = [
         shape._replace(name=f"{shape.name}{kind}")
         for shape in model.gap_law.parameters()
         for kind in model.kinds
     ]
     threads = [
-        *(_share(f"thread_share{kind}", 0.3 if kind == "1" else 0.1, 1.5) for kind in model.kinds),
-        Parameter("thread_rho", 86400.0, 1.5, (1440.0, _RATE_LIMITS[1])),
+        *(_share(f"thread_share{x}", *priors.TYPICAL[f"thread_share{x}"]) for x in model.kinds),
+        # A thread's typical gap is under a minute, or it could trade places with the other gaps.
+        Parameter("thread_rho", *priors.TYPICAL["thread_rho"], (1440.0, _RATE_LIMITS[1])),
     ]
-    return [*rates, *shapes, *_waves(model, "gaps", names), *(threads if model.threads else [])]
+    return [
+        *(rate if model.priors else rate._replace(spread=np.inf) for rate in rates),
+        *shapes,
+        *_waves(model, "gaps", names),
+        *(threads if model.threads else []),
+    ]
 
 
 def _hazard(model: Model) -> list[Parameter]:
     flat = model.shape.flat
     uneven = np.eye(len(flat)) - np.outer(flat, flat) / (flat @ flat)
-    return [coefficients("beta", len(flat), 2.5 if model.priors else 5.0, uneven)]
+    if model.priors and model.hazard == "spline":
+        return [coefficients("beta", len(flat), 1.0, priors.smooth_day(len(flat), *priors.DAY))]
+    return [coefficients("beta", len(flat), priors.PENALTY_SPREAD, uneven)]
 
 
 def _boost(model: Model) -> list[Parameter]:
     excitation = [
-        Parameter(f"excitation{kind}", (0.2, 0.05, 0.03), 1.2, size=len(EXCITATION_DAYS))
-        for kind in model.kinds
+        Parameter(f"excitation{x}", *priors.TYPICAL[f"excitation{x}"], size=len(EXCITATION_DAYS))
+        for x in model.kinds
         if model.excitation
     ]
-    # Six days relative to Monday, with a prior that treats all seven alike.
-    weekday = [coefficients("weekday", 6, 0.3, np.eye(6) - 1 / 7)] if model.weekday else []
+    weekday = [coefficients("weekday", 6, 1.0, priors.week(*priors.WEEK))] if model.weekday else []
     return excitation + weekday

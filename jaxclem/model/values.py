@@ -43,7 +43,7 @@ def _as_array(name: str, value: Any, size: int | None, model: Model) -> Any:
 
 def _check_range(name: str, value: np.ndarray, domain: tuple[float, float]) -> None:
     low, high = domain
-    may_be_zero = re.fullmatch(r"alpha|gamma|(mu|thread_share|excitation)[01]", name)
+    may_be_zero = re.fullmatch(r"alpha|gamma|kind_memory|(mu|thread_share|excitation)[01]", name)
     valid = np.isfinite(value) & (value <= high) & (value >= low if may_be_zero else value > low)
     if not valid.all():
         positive = "zero or more" if may_be_zero else "above zero"

@@ -50,12 +50,21 @@ def _cell_maps(cells: int, rate: float) -> tuple[np.ndarray, ...]:
     # Both ends are among the points, so the pieces join without a step.
     points = (1 - np.cos(np.pi * np.arange(_NODES + 1) / _NODES)) / 2
     later = points[:, None] + (1 - points[:, None]) * fine
-    kernel = (1 - points[:, None]) * fine_weights * np.exp(-rate / cells * (later - points[:, None]))
-    rest = np.einsum("pf,pfn->pn", kernel, polynomial.polyvander(later - 0.5, _NODES - 1) @ lagrange)
+    kernel = (
+        (1 - points[:, None]) * fine_weights * np.exp(-rate / cells * (later - points[:, None]))
+    )
+    rest = np.einsum(
+        "pf,pfn->pn", kernel, polynomial.polyvander(later - 0.5, _NODES - 1) @ lagrange
+    )
     fit = np.linalg.inv(polynomial.polyvander(points - 0.5, _NODES))
     lag = np.arange(cells)[:, None] - np.arange(-1, cells) - 1
     onward = np.where(lag >= 0, np.exp(-rate / cells * np.abs(lag)), 0.0)
-    return (fit @ rest).T / cells, rest[0] / cells, onward, fit @ np.exp(-rate / cells * (1 - points))
+    return (
+        (fit @ rest).T / cells,
+        rest[0] / cells,
+        onward,
+        fit @ np.exp(-rate / cells * (1 - points)),
+    )
 
 
 def _log_weekdays(model: Model, params: Params) -> list[Any]:
@@ -86,7 +95,9 @@ def _polynomials(terms: np.ndarray, x: Array) -> Array:
     return reduce(lambda value, term: value * x[None] + term, _against(terms.T[::-1], x))
 
 
-def _in_cells(table: Float[Array, "item cell *lane"], cell: Array) -> Float[Array, "item row *lane"]:
+def _in_cells(
+    table: Float[Array, "item cell *lane"], cell: Array
+) -> Float[Array, "item row *lane"]:
     if cell.ndim > 1:
         return jax.vmap(_in_cells, -1, -1)(table, cell)
     return table.at[:, cell].get(mode="promise_in_bounds", wrap_negative_indices=False)
@@ -119,13 +130,22 @@ def _fading(rates: np.ndarray, days: Any) -> Any:
     return jnp.exp(-_against(rates, days) * days[None]) if rates.any() else 1.0
 
 
+def _by_scale(strength: Array, counts: Array) -> Array:
+    return jnp.expand_dims(strength, range(1, 1 + counts.ndim - strength.ndim)) * counts
+
+
 def excitation_levels(model: Model, params: Params, recent: Array) -> Float[Array, "scale ..."]:
     """How far recent events have raised the hazard, for each time scale."""
+    raised = [_by_scale(params[f"excitation{x}"], recent[k]) for k, x in enumerate(model.kinds)]
+    return reduce(jnp.add, raised)
 
-    def raised_by(strength: Array, counts: Array) -> Array:
-        return jnp.expand_dims(strength, range(1, 1 + counts.ndim - strength.ndim)) * counts
 
-    return sum(raised_by(params[f"excitation{x}"], recent[k]) for k, x in enumerate(model.kinds))
+def kind_memory(params: Params, recent: Any, elapsed: Any) -> list[Array] | None:
+    """How strongly recent originals, and recent reposts, draw a parent to their own kind."""
+    if "kind_memory" not in params:
+        return None
+    faded = _by_scale(params["kind_memory"], _fading(EXCITATION_RATES, elapsed))
+    return [sum(faded * counts) for counts in recent]
 
 
 def log_boost(model: Model, params: Params, clock: Array, recent: Any, elapsed: Any) -> Array:

@@ -25,6 +25,11 @@ def wave_at_start(rows: Rows) -> Any:
     return None if rows.wave is None else rows.wave[:, :-1]
 
 
+def log_parent_kind(params: Params, rows: Rows, kind: Any) -> Float[Array, "row"]:
+    memory = waits.kind_memory(params, rows.recent, rows.elapsed)
+    return laws.log_opening(params, kind, wave_at_end(rows), memory)
+
+
 def log_gap(model: Model, params: Params, rows: Rows) -> Float[Array, "row"]:
     components = laws.gap_components(model, params, rows.kind, rows.switch, wave_at_start(rows))
     return laws.log_gap_density(components, rows.gap)
@@ -51,7 +56,7 @@ def row_terms(
     counts = laws.counts_at(model, params, wave)
     opens, grows = _count_steps(model, counts, rows.kind, rows.switch)
     arrives = waits.log_hazard(model, params, rows.clock[1:], rows.recent, rows.elapsed)
-    parent = arrives + laws.log_opening(params, rows.kind, wave) + opens
+    parent = arrives + log_parent_kind(params, rows, rows.kind) + opens
     begin = jnp.where(rows.event, parent, 0.0) - waits.integrated_hazard(model, params, rows, nudge)
     extend = jnp.where(rows.pinned, -jnp.inf, log_gap(model, params, rows) + grows)
     carried = jax.tree.leaves(counts) if ratio_has_parameters(model) else []

@@ -22,18 +22,34 @@ _TITLES = {
 
 
 def envelope(table: pd.DataFrame, ax: Any, title: str) -> None:
-    ax.fill_between(table["mean"], table["lower"], table["upper"], color=GREY, alpha=0.3, linewidth=0, label="simulations")
+    ax.fill_between(
+        table["mean"],
+        table["lower"],
+        table["upper"],
+        color=GREY,
+        alpha=0.3,
+        linewidth=0,
+        label="simulations",
+    )
     ax.plot(table["mean"], table["observed"], color=BLUE, label="data")
-    ax.set(xlim=(0, 1), ylim=(0, 1), xlabel="Simulated share of shorter gaps", ylabel="Observed share")
+    ax.set(
+        xlim=(0, 1), ylim=(0, 1), xlabel="Simulated share of shorter gaps", ylabel="Observed share"
+    )
     ax.set_title(title, fontsize="medium")
 
 
 def _law(table: pd.DataFrame, ax: Any, name: str) -> None:
     gap = table["gap"] * (1 if name == "F2" else 1440)
-    ax.fill_between(gap, table["lower"], table["upper"], color=BLUE, alpha=0.2, linewidth=0, label="95% band")
+    ax.fill_between(
+        gap, table["lower"], table["upper"], color=BLUE, alpha=0.2, linewidth=0, label="95% band"
+    )
     ax.plot(gap, table["observed"], color=BLUE, label="data")
     ax.plot(gap, table["model"], "--", color=RED, label="model")
-    ax.set(ylim=(0, 1.02), ylabel="Share of shorter gaps", xlabel="Rescaled wait" if name == "F2" else "Gap (minutes)")
+    ax.set(
+        ylim=(0, 1.02),
+        ylabel="Share of shorter gaps",
+        xlabel="Rescaled wait" if name == "F2" else "Gap (minutes)",
+    )
     ax.set_title(_TITLES[name], fontsize="medium")
     if name != "F2":
         ax.set_xscale("log")
@@ -47,7 +63,9 @@ def panel_count(found: "GoodnessOfFit") -> int:
 def goodness_of_fit(found: "GoodnessOfFit", axes: Any = None) -> np.ndarray:
     """Each gap distribution within the envelope of the simulations, then each law's check."""
     axes = panels(axes, panel_count(found))
-    for ax, (name, table) in zip(axes, [*found.envelopes.items(), *found.laws.items()], strict=True):
+    for ax, (name, table) in zip(
+        axes, [*found.envelopes.items(), *found.laws.items()], strict=True
+    ):
         envelope(table, ax, _TITLES[name]) if name in found.envelopes else _law(table, ax, name)
         if name in ("all", "F2"):
             ax.legend(frameon=False, loc="lower right")
@@ -59,8 +77,19 @@ def residuals(found: "ResidualChecks", axes: Any = None) -> np.ndarray:
     quantiles, lags = axes = panels(axes, 2, size=(4.2, 3.2))
     quantiles.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
     quantiles.plot(found.qq["expected"], found.qq["observed"], ".", color=BLUE, markersize=4)
-    quantiles.set(xlabel="Unit exponential", ylabel="Residual", title=f"KS p = {found.ks_p_value:.2g}")
-    lags.axhspan(*np.array([-1.96, 1.96]) / np.sqrt(len(found.residuals)), color=GREY, alpha=0.25, linewidth=0)
+    quantiles.set(
+        xlabel="Unit exponential", ylabel="Residual", title=f"KS p = {found.ks_p_value:.2g}"
+    )
+    lags.axhspan(
+        *np.array([-1.96, 1.96]) / np.sqrt(len(found.residuals)),
+        color=GREY,
+        alpha=0.25,
+        linewidth=0,
+    )
     lags.bar(np.arange(len(found.autocorrelation)) + 1, found.autocorrelation, 0.4, color=BLUE)
-    lags.set(xlabel="Lag (events)", ylabel="Autocorrelation", title=f"Ljung–Box p = {found.autocorrelation_p_value:.2g}")
+    lags.set(
+        xlabel="Lag (events)",
+        ylabel="Autocorrelation",
+        title=f"Ljung–Box p = {found.autocorrelation_p_value:.2g}",
+    )
     return axes

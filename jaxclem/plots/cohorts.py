@@ -8,13 +8,26 @@ import numpy as np
 import pandas as pd
 
 from jaxclem.analysis import GROUPS, Components, Groups
-from jaxclem.plots.style import BLUE, GREY, LINES, SKY, TITLES, clock_axis, literal, panel, panels, plain_log
+from jaxclem.plots.style import (
+    BLUE,
+    GREY,
+    LINES,
+    SKY,
+    TITLES,
+    clock_axis,
+    literal,
+    panel,
+    panels,
+    plain_log,
+)
 from jaxclem.results.cohort import Cohort
 
 DISTRIBUTIONS = ("episodes_per_day", "episode_size", "episode_minutes")
 
 
-def distributions(cohort: Cohort, axes: Any = None, *, names: Sequence[str] = DISTRIBUTIONS) -> np.ndarray:
+def distributions(
+    cohort: Cohort, axes: Any = None, *, names: Sequence[str] = DISTRIBUTIONS
+) -> np.ndarray:
     """Histograms over the fits, on logarithmic axes, with their medians."""
     axes = panels(axes, len(names))
     for ax, name in zip(axes, names, strict=True):
@@ -22,7 +35,9 @@ def distributions(cohort: Cohort, axes: Any = None, *, names: Sequence[str] = DI
         positive = values[values > 0]
         ax.set(xlabel=TITLES.get(name, name), ylabel="Fits")
         if len(positive):
-            ax.hist(positive, np.geomspace(positive.min() / 1.05, positive.max() * 1.05, 31), color=BLUE)
+            ax.hist(
+                positive, np.geomspace(positive.min() / 1.05, positive.max() * 1.05, 31), color=BLUE
+            )
             ax.set_xscale("log")
             ax.axvline(values.median(), color="black", linestyle="--", linewidth=1)
             plain_log(ax.xaxis)
@@ -36,8 +51,16 @@ def components(found: Components, axes: Any = None) -> np.ndarray:
     mean, modes = axes = panels(axes, 2, size=(5.4, 3.4))
     mean.plot(found.mean.index, found.mean, color="black")
     mean.set(title="Mean hazard", ylim=(0, None))
-    for number, (name, share, (color, style)) in enumerate(zip(found.functions, found.explained, cycle(LINES)), 1):
-        modes.plot(found.functions.index, found.functions[name], style, color=color, label=f"{number}: {share:.0%}")
+    for number, (name, share, (color, style)) in enumerate(
+        zip(found.functions, found.explained, cycle(LINES)), 1
+    ):
+        modes.plot(
+            found.functions.index,
+            found.functions[name],
+            style,
+            color=color,
+            label=f"{number}: {share:.0%}",
+        )
     modes.axhline(0, color=GREY, linewidth=0.5)
     modes.set(title="Principal components")
     modes.legend(frameon=False, title="Share of variance")
@@ -52,7 +75,10 @@ def groups(found: Groups, axes: Any = None) -> np.ndarray:
     axes = panels(axes, found.values.shape[1])
     for ax, name in zip(axes, found.values, strict=True):
         members = [found.values[name][found.labels[name] == group] for group in GROUPS]
-        labels = [f"{g}\n{len(m) / sum(map(len, members)):.1%}" for g, m in zip(GROUPS, members, strict=True)]
+        labels = [
+            f"{g}\n{len(m) / sum(map(len, members)):.1%}"
+            for g, m in zip(GROUPS, members, strict=True)
+        ]
         ax.boxplot(
             [own[own > 0] for own in members], tick_labels=labels, whis=(0, 100), patch_artist=True,
             boxprops={"facecolor": SKY}, medianprops={"color": "black"},
@@ -65,9 +91,14 @@ def groups(found: Groups, axes: Any = None) -> np.ndarray:
 
 def correlations(found: pd.DataFrame, ax: Any = None) -> Any:
     """The table from `analysis.correlations`, with its bootstrap intervals."""
-    measures, by_covariate = list(dict.fromkeys(found["measure"])), found.groupby("covariate", sort=False)
+    measures, by_covariate = (
+        list(dict.fromkeys(found["measure"])),
+        found.groupby("covariate", sort=False),
+    )
     ax = panel(ax, (8.0, 1.2 + 0.25 * len(found)))
-    for at, ((covariate, own), (color, _), marker) in enumerate(zip(by_covariate, cycle(LINES), cycle("osD^v"))):
+    for at, ((covariate, own), (color, _), marker) in enumerate(
+        zip(by_covariate, cycle(LINES), cycle("osD^v"))
+    ):
         height = own["measure"].map(measures.index) + 0.7 * ((at + 0.5) / len(by_covariate) - 0.5)
         ax.hlines(height, own["lower"], own["upper"], color=color)
         ax.plot(own["r"], height, marker, color=color, label=" " + literal(covariate)[:40])

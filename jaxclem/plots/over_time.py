@@ -18,7 +18,9 @@ _Z = 1.96
 
 
 def default_names(cohort: Cohort) -> list[str]:
-    return [n for n in SHOWN if n not in cohort.model.layout.constants and cohort.table[n].notna().any()]
+    return [
+        n for n in SHOWN if n not in cohort.model.layout.constants and cohort.table[n].notna().any()
+    ]
 
 
 def _rows(cohort: Cohort, user: str | None) -> np.ndarray:
@@ -27,11 +29,15 @@ def _rows(cohort: Cohort, user: str | None) -> np.ndarray:
         raise InputError(f"There are {users.nunique()} users. Choose one, as in user={users[0]!r}.")
     own = (users == (users[0] if user is None else str(user))).to_numpy()
     if own.sum() < 2:
-        raise InputError("This plot needs several periods of one user. Fit with period=, or fit_drift.")
+        raise InputError(
+            "This plot needs several periods of one user. Fit with period=, or fit_drift."
+        )
     return own
 
 
-def _time_axis(ax: Any, times: pd.Index, marks: Mapping[str, Any] | None, named: bool, color: str = RED) -> None:
+def _time_axis(
+    ax: Any, times: pd.Index, marks: Mapping[str, Any] | None, named: bool, color: str = RED
+) -> None:
     dated = isinstance(times, pd.DatetimeIndex)
     if dated:
         ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=7))
@@ -42,7 +48,17 @@ def _time_axis(ax: Any, times: pd.Index, marks: Mapping[str, Any] | None, named:
         when = pd.Timestamp(when).tz_localize(None) if dated else when
         ax.axvline(when, color=color, linestyle="--", linewidth=1)
         if named:
-            ax.annotate(literal(name), (when, 0.02), (-3, 0), ("data", "axes fraction"), "offset points", rotation=90, ha="right", color=color)
+            backing = {"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 1}
+            ax.annotate(
+                literal(name),
+                (when, 0.03),
+                (3, 0),
+                ("data", "axes fraction"),
+                "offset points",
+                rotation=90,
+                bbox=backing,
+                zorder=5,
+            )
 
 
 def _with_interval(table: pd.DataFrame, name: str) -> tuple[np.ndarray, ...]:
@@ -52,9 +68,16 @@ def _with_interval(table: pd.DataFrame, name: str) -> tuple[np.ndarray, ...]:
         if name == "alpha":
             return value, np.clip(value - reach, 0, 1), np.clip(value + reach, 0, 1)
         if name in ("rho1", "rho0") or "minutes" in name:
-            factor, value = np.exp(reach / value), 1440 / value if "rho" in name else np.where(value > 0, value, np.nan)
+            factor, value = (
+                np.exp(reach / value),
+                1440 / value if "rho" in name else np.where(value > 0, value, np.nan),
+            )
             return value, value / factor, value * factor
-    return value, np.maximum(value - reach, 0.0 if np.nanmin(value, initial=0) >= 0 else -np.inf), value + reach
+    return (
+        value,
+        np.maximum(value - reach, 0.0 if np.nanmin(value, initial=0) >= 0 else -np.inf),
+        value + reach,
+    )
 
 
 def parameters_over_time(
@@ -78,8 +101,23 @@ def parameters_over_time(
         value, lower, upper = _with_interval(table, name)
         logged = (name in ("rho1", "rho0") or "minutes" in name) and np.isfinite(value).any()
         ax.set_yscale("log" if logged else "linear")
-        ax.scatter(times, value, s=12, edgecolors=BLUE, facecolors=np.where(np.isnan(lower), "white", BLUE), linewidths=0.8, zorder=3)
-        ax.plot(times, np.exp(smooth(times, np.log(value), bandwidth)) if logged else smooth(times, value, bandwidth), color="black", zorder=4)
+        ax.scatter(
+            times,
+            value,
+            s=12,
+            edgecolors=BLUE,
+            facecolors=np.where(np.isnan(lower), "white", BLUE),
+            linewidths=0.8,
+            zorder=3,
+        )
+        ax.plot(
+            times,
+            np.exp(smooth(times, np.log(value), bandwidth))
+            if logged
+            else smooth(times, value, bandwidth),
+            color="black",
+            zorder=4,
+        )
         ax.margins(y=0.15)
         limits = ax.get_ylim()  # one wide interval must not flatten the rest
         ax.vlines(times, lower, upper, color=BLUE, alpha=0.35, linewidth=1)
@@ -91,12 +129,27 @@ def parameters_over_time(
     return axes
 
 
-def hazard_over_time(cohort: Cohort, ax: Any = None, *, user: str | None = None, marks: Mapping[str, Any] | None = None) -> Any:
+def hazard_over_time(
+    cohort: Cohort,
+    ax: Any = None,
+    *,
+    user: str | None = None,
+    marks: Mapping[str, Any] | None = None,
+) -> Any:
     """The parent hazard by period and hour."""
     own, ax = _rows(cohort, user), panel(ax, (9.0, 4.0))
     hazards, times = cohort.hazards()[own], cohort.midpoints()[own]
     top = hazards.stack().quantile(0.995)
-    mesh = ax.pcolormesh(times, hazards.columns, hazards.to_numpy().T, cmap="cividis", vmin=0, vmax=top, shading="nearest", rasterized=True)
+    mesh = ax.pcolormesh(
+        times,
+        hazards.columns,
+        hazards.to_numpy().T,
+        cmap="cividis",
+        vmin=0,
+        vmax=top,
+        shading="nearest",
+        rasterized=True,
+    )
     ax.figure.colorbar(mesh, ax=ax, label="Episode starts per idle day", extend="max")
     clock_axis(ax.yaxis)
     ax.set(ylim=(0, 24), ylabel="Time of day")

@@ -30,18 +30,39 @@ def timeline(fit: Fit, ax: Any = None, *, days: int = 21, skip: int = 0) -> Any:
     time, starts, ends = map(_wall_days, (events["time"], episodes["start"], episodes["end"]))
     first = int(np.floor(time.min())) + skip
     shown = range(first, max(min(first + days, int(np.floor(time.max())) + 1), first + 1))
-    hours = (0.0, 24.0) if np.ptp(time) > 0.25 or len(shown) > 1 else (24 * (time.min() % 1), 24 * (time.max() % 1) + 1e-3)
+    hours = (
+        (0.0, 24.0)
+        if np.ptp(time) > 0.25 or len(shown) > 1
+        else (24 * (time.min() % 1), 24 * (time.max() % 1) + 1e-3)
+    )
     pad = _LEAST_WIDTH * (hours[1] - hours[0])
     for day in shown:
         own = (ends >= day) & (starts < day + 1)
-        bars = np.column_stack([24 * (starts[own] - day) - pad, 24 * (ends - starts)[own] + 2 * pad])
+        bars = np.column_stack(
+            [24 * (starts[own] - day) - pad, 24 * (ends - starts)[own] + 2 * pad]
+        )
         ax.broken_barh(bars, (day - 0.42, 0.84), color=_SHADE, linewidth=0)
-    for kind, name, style in ((1, "original", {"marker": "|", "color": BLUE, "s": 45}), (0, "repost", {"marker": "x", "color": RED, "s": 14})):
+    for kind, name, style in (
+        (1, "original", {"marker": "|", "color": BLUE, "s": 45}),
+        (0, "repost", {"marker": "x", "color": RED, "s": 14}),
+    ):
         own = (events["kind"] == kind) & (time >= shown[0]) & (time < shown[-1] + 1)
         if own.any():
-            ax.scatter(24 * (time[own] % 1), np.floor(time[own]), linewidths=1.0, label="event" if fit.model.one_kind else name, **style)
-    dated, ticks = pd.api.types.is_datetime64_any_dtype(events["time"]), shown[:: -(-len(shown) // 21)]
-    ax.set_yticks(ticks, [f"{pd.Timestamp(day, unit='D'):%a %d %b %Y}" if dated else f"day {day}" for day in ticks])
+            ax.scatter(
+                24 * (time[own] % 1),
+                np.floor(time[own]),
+                linewidths=1.0,
+                label="event" if fit.model.one_kind else name,
+                **style,
+            )
+    dated, ticks = (
+        pd.api.types.is_datetime64_any_dtype(events["time"]),
+        shown[:: -(-len(shown) // 21)],
+    )
+    ax.set_yticks(
+        ticks,
+        [f"{pd.Timestamp(day, unit='D'):%a %d %b %Y}" if dated else f"day {day}" for day in ticks],
+    )
     clock_axis(ax.xaxis, 3 if hours[1] - hours[0] > 6 else 1)
     ax.set(xlim=hours, ylim=(shown[-1] + 0.6, shown[0] - 0.6), xlabel="Time of day")
     handles = [*ax.get_legend_handles_labels()[0], Patch(color=_SHADE, label="episode")]
@@ -52,10 +73,23 @@ def timeline(fit: Fit, ax: Any = None, *, days: int = 21, skip: int = 0) -> Any:
 def hazard(fit: Fit, ax: Any = None, *, level: float = 0.95) -> Any:
     """The daily hazard of starting an episode, with its pointwise band."""
     ax, curve = panel(ax), fit.hazard(level=level)
-    ax.fill_between(curve["hour"], curve["lower"], curve["upper"], color=BLUE, alpha=0.2, linewidth=0, label=f"{level:.0%} band")
+    ax.fill_between(
+        curve["hour"],
+        curve["lower"],
+        curve["upper"],
+        color=BLUE,
+        alpha=0.2,
+        linewidth=0,
+        label=f"{level:.0%} band",
+    )
     ax.plot(curve["hour"], curve["hazard"], color=BLUE, label="estimate")
     clock_axis(ax.xaxis)
     top = np.fmin(curve["upper"].fillna(curve["hazard"]).max(), 2.5 * curve["hazard"].max())
-    ax.set(xlim=(0, 24), ylim=(0, 1.05 * top), xlabel="Time of day", ylabel="Episode starts per idle day")
+    ax.set(
+        xlim=(0, 24),
+        ylim=(0, 1.05 * top),
+        xlabel="Time of day",
+        ylabel="Episode starts per idle day",
+    )
     ax.legend(frameon=False)
     return ax

@@ -8,7 +8,14 @@ from matplotlib import ticker
 from jaxclem.errors import InputError
 from jaxclem.wording import clock_time
 
-BLUE, ORANGE, GREEN, RED, SKY, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#56B4E9", "#666666"
+BLUE, ORANGE, GREEN, RED, SKY, GREY = (
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#D55E00",
+    "#56B4E9",
+    "#666666",
+)
 LINES = ((BLUE, "-"), (ORANGE, "--"), (GREEN, ":"), (RED, "-."))
 TITLES = {
     "alpha": "Opens with an original (α)",
@@ -25,7 +32,9 @@ TITLES = {
 }
 
 
-def panels(axes: Any, count: int, columns: int = 3, size: tuple[float, float] = (3.6, 3.0)) -> np.ndarray:
+def panels(
+    axes: Any, count: int, columns: int = 3, size: tuple[float, float] = (3.6, 3.0)
+) -> np.ndarray:
     """`count` axes: the given ones, or those of a new figure."""
     if axes is None:
         from matplotlib import pyplot
@@ -60,7 +69,9 @@ def plain_log(axis: Any) -> None:
     """Ordinary numbers on a logarithmic axis."""
     low, high = sorted(axis.get_view_interval())
     steps = (1.0,) if high > 300 * low else (1.0, 3.0) if high > 30 * low else (1.0, 2.0, 5.0)
-    axis.set_major_locator(ticker.LogLocator(subs=steps, numticks=7) if high > 4 * low else ticker.MaxNLocator(4))
+    axis.set_major_locator(
+        ticker.LogLocator(subs=steps, numticks=7) if high > 4 * low else ticker.MaxNLocator(4)
+    )
     axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:,.10g}"))
     axis.set_minor_locator(ticker.NullLocator())
 

@@ -30,7 +30,9 @@ def _column(name: str, values: Any) -> Any:
     except ValueError:
         array = np.empty((0, 0))
     if array.ndim != 1:
-        raise InputError(f"{name} must be one sequence, for one user. For many users, use fit_many.")
+        raise InputError(
+            f"{name} must be one sequence, for one user. For many users, use fit_many."
+        )
     return pd.Series(array, dtype=object if array.dtype.kind in "OUS" else None)
 
 
@@ -42,13 +44,19 @@ def _numbers(column: Any) -> np.ndarray | None:
 def _check_days(days: np.ndarray) -> None:
     if (bad := np.flatnonzero(~np.isfinite(days))).size:
         value = "NaN" if np.isnan(days[bad[0]]) else days[bad[0]]
-        raise InputError(f"times[{bad[0]}] is {value}. Every event needs a finite time: drop this one.")
+        raise InputError(
+            f"times[{bad[0]}] is {value}. Every event needs a finite time: drop this one."
+        )
     if np.abs(days).max() > _LARGEST_DAY:
         raise InputError(
             f"times[0] is {days[0]:.0f}, which looks like a Unix time, but numbers are days. "
             'Convert them with pandas.to_datetime(times, unit="s", utc=True).'
         )
-    if days.dtype.itemsize < 8 and days.dtype.kind == "f" and np.spacing(np.abs(days).max()) > 0.1 / 86400:
+    if (
+        days.dtype.itemsize < 8
+        and days.dtype.kind == "f"
+        and np.spacing(np.abs(days).max()) > 0.1 / 86400
+    ):
         raise InputError(
             f"times are {days.dtype}, which rounds away short gaps. Keep them in a float64 NumPy "
             "array from the start; jax.numpy makes float32 unless jax_enable_x64 is on."
@@ -60,13 +68,22 @@ def _pins(pinned: Any, count: int) -> np.ndarray:
     if pins.dtype == bool and pins.shape == (count,):
         return pins
     is_mask = pins.shape == (count,) and count > 2 and np.isin(pins, (0, 1)).all()
-    positions = pins.size == 0 or (pins.dtype.kind in "iu" and 0 <= pins.min() <= pins.max() < count)
+    positions = pins.size == 0 or (
+        pins.dtype.kind in "iu" and 0 <= pins.min() <= pins.max() < count
+    )
     if pins.ndim != 1 or not (is_mask or positions):
         raise InputError(f"pinned must be {count} booleans, or positions from 0 to {count - 1}.")
     return pins.astype(bool) if is_mask else np.isin(np.arange(count), pins)
 
 
-def log_of_arrays(times: Any, kinds: Any, pinned: Any = None, labels: Mapping[str, int] | None = None, like: Clock | None = None, moments: bool = False) -> Log:
+def log_of_arrays(
+    times: Any,
+    kinds: Any,
+    pinned: Any = None,
+    labels: Mapping[str, int] | None = None,
+    like: Clock | None = None,
+    moments: bool = False,
+) -> Log:
     """`times` may also be a frame of one user's events. `labels` are those of an earlier fit.
 
     `moments` are times to ask about, which may well all be midnights.
@@ -82,7 +99,9 @@ def log_of_arrays(times: Any, kinds: Any, pinned: Any = None, labels: Mapping[st
     return log if pinned is None else replace(log, pinned=_pins(pinned, len(log.time)))
 
 
-def other_history(fitted: Histories, prepared: Mapping[str, Any], times: Any, kinds: Any, scope: Scope) -> Histories:
+def other_history(
+    fitted: Histories, prepared: Mapping[str, Any], times: Any, kinds: Any, scope: Scope
+) -> Histories:
     """Other events, with the zone, resolution, labels and merging of a fitted history."""
     clock, labels = fitted.spans[0].clock, prepared.get("labels")
     log = log_of_arrays(times, kinds, labels=labels, like=clock)
@@ -90,7 +109,12 @@ def other_history(fitted: Histories, prepared: Mapping[str, Any], times: Any, ki
         raise InputError("This fit has two kinds of event. Pass the kinds too.")
     own_zone = clock and log.clock and not (clock.naive or clock.changes) and clock.tzinfo
     resolution = fitted.resolution if fitted.resolution > FINEST_DAYS else None
-    scope = replace(scope, tz=scope.tz or own_zone or None, resolution=resolution, merge_within=prepared.get("merge_within"))
+    scope = replace(
+        scope,
+        tz=scope.tz or own_zone or None,
+        resolution=resolution,
+        merge_within=prepared.get("merge_within"),
+    )
     return select(log, scope, strict=True).histories
 
 
@@ -108,11 +132,23 @@ def _from_columns(times: Any, kinds: Any, options: ReadOptions, like: Clock | No
         name = name if isinstance(name, str) and name not in ("", "time", "none") else "kind"
         columns[name] = _column("kinds", kinds)
         if len(columns[name]) != len(times):
-            raise InputError(f"There are {len(times)} times but {len(columns[name])} kinds. Give one kind for each.")
+            raise InputError(
+                f"There are {len(times)} times but {len(columns[name])} kinds. Give one kind for each."
+            )
         if (codes := _numbers(columns[name])) is not None:
             if (bad := np.flatnonzero(~np.isin(codes, (0, 1)))).size:
-                raise InputError(f"kinds[{bad[0]}] is {codes[bad[0]]}. Use 1 for an original and 0 for a repost.")
+                raise InputError(
+                    f"kinds[{bad[0]}] is {codes[bad[0]]}. Use 1 for an original and 0 for a repost."
+                )
             options = replace(options, original=None)
         options = replace(options, kind=name, user="none")
-    table = Table("times", "arrays", list(columns), list(columns.values()), np.arange(len(times)), "position", in_file=False)
+    table = Table(
+        "times",
+        "arrays",
+        list(columns),
+        list(columns.values()),
+        np.arange(len(times)),
+        "position",
+        in_file=False,
+    )
     return read_tables([(table, None)], options, [], keep_strays=True).log

@@ -104,7 +104,9 @@ def _regular_columns(data: bytes, separator: str, skip: int, width: int) -> list
         return arrow_csv.read_csv(
             pa.BufferReader(data),
             arrow_csv.ReadOptions(column_names=names, skip_rows=skip, block_size=1 << 24),
-            arrow_csv.ParseOptions(delimiter=separator, newlines_in_values=True, ignore_empty_lines=False),
+            arrow_csv.ParseOptions(
+                delimiter=separator, newlines_in_values=True, ignore_empty_lines=False
+            ),
             arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
         ).columns
     except pa.ArrowInvalid:
@@ -114,7 +116,9 @@ def _regular_columns(data: bytes, separator: str, skip: int, width: int) -> list
 def read_delimited(name: str, data: bytes, options: ReadOptions) -> Table:
     csv.field_size_limit(max(csv.field_size_limit(), 1 << 26))
     separator, head, header = _dialect(data[:_SAMPLE].decode(errors="ignore"), options)
-    shown = {"\t": "TSV", ",": "CSV", _NO_SEPARATOR: "CSV"}.get(separator, f"CSV with {separator!r}")
+    shown = {"\t": "TSV", ",": "CSV", _NO_SEPARATOR: "CSV"}.get(
+        separator, f"CSV with {separator!r}"
+    )
     if header is None:
         filled = [at for at, row in enumerate(head) if any(row)]
         if not filled:
@@ -124,7 +128,9 @@ def read_delimited(name: str, data: bytes, options: ReadOptions) -> Table:
             table = from_rows(name, shown, [["time"], *_all_records(name, data, separator)], 0)
             table.rows -= 1
             return table
-    one_line_each = not any("\n" in cell or "\r" in cell for row in head[: header + 1] for cell in row)
+    one_line_each = not any(
+        "\n" in cell or "\r" in cell for row in head[: header + 1] for cell in row
+    )
     if one_line_each and separator != " ":
         columns = _regular_columns(data, separator, header + 1, len(head[header]))
         if columns is not None:

@@ -32,7 +32,9 @@ def _refuse_deep(name: str, data: bytes) -> None:
     outside = (quotes - np.maximum.accumulate(np.where(marks == ord("\n"), quotes, 0))) % 2 == 0
     steps = np.isin(marks, list(b"[{")).astype(int) - np.isin(marks, list(b"]}"))
     if np.cumsum(steps * outside).max() > DEEPEST_JSON:
-        raise InputError(f"{name} nests more than {DEEPEST_JSON} levels deep. Export a flat list of events.")
+        raise InputError(
+            f"{name} nests more than {DEEPEST_JSON} levels deep. Export a flat list of events."
+        )
 
 
 def _documents(name: str, text: str) -> list[tuple[int, Any]]:
@@ -60,7 +62,11 @@ def _documents(name: str, text: str) -> list[tuple[int, Any]]:
 def _records_of(document: Any) -> list[Any]:
     """The records in one document, whether it is one, a list, a page, or a pandas frame."""
     if isinstance(document, list):
-        return [record for item in document for record in (_records_of(item) if _list_key(item) else [item])]
+        return [
+            record
+            for item in document
+            for record in (_records_of(item) if _list_key(item) else [item])
+        ]
     if not isinstance(document, dict):
         return [document]
     if key := _list_key(document):
@@ -70,9 +76,17 @@ def _records_of(document: Any) -> list[Any]:
             return [dict(zip(map(str, names), row, strict=False)) for row in records]
         return records
     values = list(document.values())
-    if values and all(isinstance(v, list) and len(v) == len(values[0]) for v in values) and header_score(list(document), ReadOptions()):
+    if (
+        values
+        and all(isinstance(v, list) and len(v) == len(values[0]) for v in values)
+        and header_score(list(document), ReadOptions())
+    ):
         return [dict(zip(document, row, strict=True)) for row in zip(*values, strict=True)]
-    if values and all(isinstance(v, dict) for v in values) and all(str(k).isdigit() for k in values[0]):
+    if (
+        values
+        and all(isinstance(v, dict) for v in values)
+        and all(str(k).isdigit() for k in values[0])
+    ):
         return [{name: column.get(row) for name, column in document.items()} for row in values[0]]
     if values and all(isinstance(v, dict) and k.isdigit() for k, v in document.items()):
         return values
@@ -83,20 +97,34 @@ def _list_key(document: Any) -> str | None:
     """Where a page keeps its records. A record with a time of its own is no page."""
     if not isinstance(document, dict):
         return None
-    if document.keys() & {"created_at", "time", "timestamp"} and not isinstance(document.get("events"), list):
+    if document.keys() & {"created_at", "time", "timestamp"} and not isinstance(
+        document.get("events"), list
+    ):
         return None
     for key in _LISTS:
         if isinstance(document.get(key), list) or platforms.dig(document, key, "created_at"):
             return key
     only = next(iter(document)) if len(document) == 1 else None
     records = document[only] if only else None
-    return only if isinstance(records, list) and records and isinstance(records[0], dict) and only != "errors" else None
+    return (
+        only
+        if isinstance(records, list)
+        and records
+        and isinstance(records[0], dict)
+        and only != "errors"
+        else None
+    )
 
 
 def _flat(record: Any) -> dict[str, Any]:
     if not isinstance(record, dict):
         return {} if record is None or isinstance(record, list) else {"time": record}
-    nested = {f"{k}.{sub}": v for k, value in record.items() if isinstance(value, dict) for sub, v in value.items()}
+    nested = {
+        f"{k}.{sub}": v
+        for k, value in record.items()
+        if isinstance(value, dict)
+        for sub, v in value.items()
+    }
     return {**{k: v for k, v in record.items() if not isinstance(v, dict)}, **nested}
 
 
@@ -120,18 +148,36 @@ def read_json(name: str, data: bytes, options: ReadOptions, notes: list[str]) ->
     numbered = [(line, record) for line, document in documents for record in _records_of(document)]
     if len(documents) == 1:
         numbered = [(index + 1, record) for index, (_, record) in enumerate(numbered)]
-    platform = None if options.time or options.kind or options.user else platforms.recognise([r for _, r in numbered])
+    platform = (
+        None
+        if options.time or options.kind or options.user
+        else platforms.recognise([r for _, r in numbered])
+    )
     if platform:
-        posts = [(n, r) for n, r in numbered if not (isinstance(r, dict) and platforms.is_notice(r))]
+        posts = [
+            (n, r) for n, r in numbered if not (isinstance(r, dict) and platforms.is_notice(r))
+        ]
         if len(posts) < len(numbered):
             notes.append(f"{len(numbered) - len(posts)} record(s) that are not posts left out")
         numbered = posts
     records = [record for _, record in numbered]
     faults = {at: "it is not a whole JSON record" for at, r in enumerate(records) if not _flat(r)}
-    rows, word = np.array([n for n, _ in numbered], int), "record" if len(documents) == 1 else "line"
+    rows, word = (
+        np.array([n for n, _ in numbered], int),
+        "record" if len(documents) == 1 else "line",
+    )
     if platform:
         names, columns = _platform_columns(platform, records, options, notes)
-        return Table(name, platform.name, names, columns, rows, word, faults, "user" not in names and platform.name != "Twitter API v2")
+        return Table(
+            name,
+            platform.name,
+            names,
+            columns,
+            rows,
+            word,
+            faults,
+            "user" not in names and platform.name != "Twitter API v2",
+        )
     flat = list(map(_flat, records))
     names = list(dict.fromkeys(key for record in flat for key in record)) or ["time"]
     return Table(name, "JSON", names, _Fields(names, flat), rows, word, faults)  # type: ignore[arg-type]
@@ -141,14 +187,23 @@ def _platform_columns(
     platform: platforms.Platform, records: list[Any], options: ReadOptions, notes: list[str]
 ) -> tuple[list[str], list[list[Any]]]:
     posts = [platform.post(record if isinstance(record, dict) else {}) for record in records]
-    quoted = [post.repost is False and bool(platforms.HAND_QUOTED.match(post.text)) for post in posts]
+    quoted = [
+        post.repost is False and bool(platforms.HAND_QUOTED.match(post.text)) for post in posts
+    ]
     if any(quoted):
-        verdict = "reposts" if options.quoted_reposts else "originals; --quoted-reposts makes them reposts"
+        verdict = (
+            "reposts"
+            if options.quoted_reposts
+            else "originals; --quoted-reposts makes them reposts"
+        )
         notes.append(f"{sum(quoted)} retweet(s) quoted by hand count as {verdict}")
     words = {True: "repost", False: "original", None: None}
     columns = {
         "time": [post.time for post in posts],
-        "kind": [words[True if q and options.quoted_reposts else p.repost] for p, q in zip(posts, quoted, strict=True)],
+        "kind": [
+            words[True if q and options.quoted_reposts else p.repost]
+            for p, q in zip(posts, quoted, strict=True)
+        ],
         "id": [post.id for post in posts],
     }
     if any(post.user for post in posts):

@@ -58,17 +58,23 @@ def _read_workbook(source: Source, options: ReadOptions, notes: list[str]) -> Ta
             if options.sheet in (None, name)
         }
     except (python_calamine.CalamineError, OSError, ValueError) as error:
-        raise InputError(f"{source.name} is not a readable workbook ({error}). Save it again.") from None
+        raise InputError(
+            f"{source.name} is not a readable workbook ({error}). Save it again."
+        ) from None
     if not any(sheets.values()):
         listed = ", ".join(book.sheet_names)
         raise InputError(f"{source.name}: nothing to read. Its sheets are {listed}; see --sheet.")
     headers = {
-        name: header_position([[as_text(c) or "" for c in row] for row in rows[:TITLE_ROWS]], options)
+        name: header_position(
+            [[as_text(c) or "" for c in row] for row in rows[:TITLE_ROWS]], options
+        )
         for name, rows in sheets.items()
     }
     usable = [name for name, header in headers.items() if header is not None]
     if len(usable) > 1:
-        raise InputError(f"{source.name}: sheets {', '.join(usable)} all hold events. Choose one with --sheet.")
+        raise InputError(
+            f"{source.name}: sheets {', '.join(usable)} all hold events. Choose one with --sheet."
+        )
     name = usable[0] if usable else next(name for name, rows in sheets.items() if rows)
     if len(book.sheet_names) > 1:
         notes.append(f"sheet {name!r} read")

@@ -13,7 +13,9 @@ from jaxclem.reading.columns import KIND_OF_REPOSTS, find_columns, plain
 from jaxclem.reading.options import ReadOptions
 from jaxclem.reading.table import Table, as_arrow, as_strings
 
-_CLOCK_ALONE = re.compile(r"\d{1,2}[:.]\d\d([:.]\d\d([.,]\d+)?)?\s*([ap]\.?m\.?)?(Z|[+-][\d:]+)?", re.I)
+_CLOCK_ALONE = re.compile(
+    r"\d{1,2}[:.]\d\d([:.]\d\d([.,]\d+)?)?\s*([ap]\.?m\.?)?(Z|[+-][\d:]+)?", re.I
+)
 
 
 @dataclass
@@ -80,7 +82,9 @@ def _roles(table: Table, options: ReadOptions) -> tuple[dict[str, pa.Array], dic
 def _concatenated(pieces: list[pa.Array]) -> pa.Array:
     if len(pieces) == 1:
         return pieces[0]
-    alike = len({piece.type for piece in pieces}) == 1 and not pa.types.is_dictionary(pieces[0].type)
+    alike = len({piece.type for piece in pieces}) == 1 and not pa.types.is_dictionary(
+        pieces[0].type
+    )
     return pa.concat_arrays(pieces if alike else list(map(as_strings, pieces)))
 
 
@@ -97,7 +101,9 @@ def gather(tables: Sequence[tuple[Table, str | None]], options: ReadOptions) -> 
                 "Give them the same one, or pass --kind none."
             )
         gathered.names = {**names, **gathered.names}
-        gathered.unused = gathered.unused or [n for n in table.names if n and n not in names.values()]
+        gathered.unused = gathered.unused or [
+            n for n in table.names if n and n not in names.values()
+        ]
         gathered.faults.update({seen + at: why for at, why in table.faults.items()})
         table.columns, seen = [], seen + len(table.rows)
         gathered.tables.append(table)

@@ -36,7 +36,11 @@ def _refuse_dates_alone(times: Times, source: str) -> None:
 
 
 def _good_rows(
-    gathered: Gathered, times: Times, blanks: dict[str, np.ndarray], options: ReadOptions, notes: list[str]
+    gathered: Gathered,
+    times: Times,
+    blanks: dict[str, np.ndarray],
+    options: ReadOptions,
+    notes: list[str],
 ) -> np.ndarray:
     bad = ~times.valid | np.any([np.zeros_like(times.valid), *blanks.values()], axis=0)
     bad[list(gathered.faults)] = True
@@ -47,7 +51,9 @@ def _good_rows(
     missing = [f"the {role} is missing" for role, blank in blanks.items() if blank[row]]
     why = gathered.faults.get(row) or (missing[0] if times.valid[row] else complaint(value))
     if bad.all():
-        raise InputError(f"{gathered.place(row)}: {why}. No row can be read; see --time, --user and --kind.")
+        raise InputError(
+            f"{gathered.place(row)}: {why}. No row can be read; see --time, --user and --kind."
+        )
     if not options.skip_bad_rows:
         others = f" ({bad.sum() - 1:,} more row(s) have faults)" if bad.sum() > 1 else ""
         raise InputError(f"{gathered.place(row)}: {why}{others}. {_SKIP}")
@@ -62,7 +68,9 @@ def _duplicates(gathered: Gathered, log: Log, good: np.ndarray) -> np.ndarray:
     usable = good & ~pc.match_substring_regex(ids, r"^$|\d[eE]\+\d").to_numpy(zero_copy_only=False)
     codes = pc.dictionary_encode(ids).indices.to_numpy()
     rows = np.flatnonzero(usable & (np.bincount(codes)[codes] > 1))
-    keys = pd.DataFrame({"id": codes[rows], "user": log.user[rows], "time": log.time[rows], "kind": log.kind[rows]})
+    keys = pd.DataFrame(
+        {"id": codes[rows], "user": log.user[rows], "time": log.time[rows], "kind": log.kind[rows]}
+    )
     same_event, same_id = keys.duplicated().to_numpy(), keys.duplicated(["id", "user"]).sum()
     if same_id - same_event.sum() > 0.5 * usable.sum():  # it names people or topics, not events
         if "user" not in gathered.columns and keys["id"].nunique() > 1:
@@ -82,7 +90,9 @@ def _with_clocks(log: Log, gathered: Gathered, good: np.ndarray, notes: list[str
     if "offset" in gathered.columns and not log.clock.naive:
         minutes = pd.to_numeric(as_strings(gathered.columns["offset"]).to_pandas(), errors="coerce")
         if not (minutes.abs() <= 18 * 60).all():
-            raise InputError("utc_offset_minutes must be minutes from UTC in every row. Mend or drop it.")
+            raise InputError(
+                "utc_offset_minutes must be minutes from UTC in every row. Mend or drop it."
+            )
         log = replace(log, offset=minutes.to_numpy().astype(np.int64) * MINUTE, zone_known=True)
     if log.offset is not None and (clock := zone_behind(log.time[good], log.offset[good])):
         notes.append(f"the offsets follow the clock of {clock}")
@@ -93,14 +103,18 @@ def _with_clocks(log: Log, gathered: Gathered, good: np.ndarray, notes: list[str
         own: dict[str, str] = {}
         for user, zone in zip(*np.divmod(pairs, len(zones)), strict=True):
             if zones[zone] and own.setdefault(log.names[user], zones[zone]) != zones[zone]:
-                raise InputError(f"User {log.names[user]!r} has several time zones. Give each user one.")
+                raise InputError(
+                    f"User {log.names[user]!r} has several time zones. Give each user one."
+                )
         for zone in set(own.values()):
             Clock.of(zone)
         log = replace(log, zones=own)
     return log
 
 
-def interpret(gathered: Gathered, options: ReadOptions, notes: list[str], keep_strays: bool = False) -> Log:
+def interpret(
+    gathered: Gathered, options: ReadOptions, notes: list[str], keep_strays: bool = False
+) -> Log:
     columns, first = gathered.columns, gathered.tables[0]
     count = len(columns["time"])
     if not count:
@@ -112,34 +126,71 @@ def interpret(gathered: Gathered, options: ReadOptions, notes: list[str], keep_s
     zeros = np.zeros(count, int)
     names, user = encoded(columns["user"]) if "user" in columns else ([ONLY_USER], zeros)
     labels, label = encoded(columns["kind"]) if "kind" in columns else (["1"], zeros)
-    good = _good_rows(gathered, times, {"user": _blank(names, user), "kind": _blank(labels, label)}, options, notes)
+    good = _good_rows(
+        gathered,
+        times,
+        {"user": _blank(names, user), "kind": _blank(labels, label)},
+        options,
+        notes,
+    )
 
     present = [labels[code] for code in np.flatnonzero(np.bincount(label[good]))]
-    if "kind" not in columns and options.original is not None and not isinstance(options.original, dict):
+    if (
+        "kind" not in columns
+        and options.original is not None
+        and not isinstance(options.original, dict)
+    ):
         raise InputError(f"{first.source}: --original needs a kind column. Name it with --kind.")
-    mapping = map_kinds(present, gathered.names["kind"], options.original, first.source) if "kind" in columns else {}
+    mapping = (
+        map_kinds(present, gathered.names["kind"], options.original, first.source)
+        if "kind" in columns
+        else {}
+    )
     kind = np.array([mapping.get(normal(text), 1) for text in labels], np.int8)[label]
-    log = Log(names, user, times.values, kind, times.clock, times.offset, None, {}, mapping, times.zone_known)
-    if "pinned" in columns and not first.in_file:  # in an export, "pinned" is about the profile page
+    log = Log(
+        names,
+        user,
+        times.values,
+        kind,
+        times.clock,
+        times.offset,
+        None,
+        {},
+        mapping,
+        times.zone_known,
+    )
+    if (
+        "pinned" in columns and not first.in_file
+    ):  # in an export, "pinned" is about the profile page
         values, codes = encoded(columns["pinned"])
         log = replace(log, pinned=np.array(list(map(truth, values)))[codes])
     if not keep_strays:
         good = _without_strays(log, gathered, good, options, notes)
-    if "id" in columns and options.user != "none" and (repeated := _duplicates(gathered, log, good)).any():
+    if (
+        "id" in columns
+        and options.user != "none"
+        and (repeated := _duplicates(gathered, log, good)).any()
+    ):
         notes.append(f"{repeated.sum():,} row(s) with duplicate ids dropped")
         good = good & ~repeated
     log = _with_clocks(log, gathered, good, notes)
-    categorical = "user" in columns and pa.types.is_dictionary(columns["user"].type) and not first.in_file
+    categorical = (
+        "user" in columns and pa.types.is_dictionary(columns["user"].type) and not first.in_file
+    )
     return _sorted_users(log if good.all() else log.keep(good), keep_idle=categorical)
 
 
-def _without_strays(log: Log, gathered: Gathered, good: np.ndarray, options: ReadOptions, notes: list[str]) -> np.ndarray:
+def _without_strays(
+    log: Log, gathered: Gathered, good: np.ndarray, options: ReadOptions, notes: list[str]
+) -> np.ndarray:
     rows, kept = np.flatnonzero(good), log if good.all() else log.keep(good)
     if not options.skip_bad_rows:
         kept.refuse_strays(lambda row: gathered.place(rows[row]), _SKIP)
     elif (stray := rows[kept.strays()]).size:
         when = show_time(log.time[stray[0]], log.clock)
-        notes.append(f"{len(stray):,} stray date(s) skipped; the first is {gathered.place(stray[0])}: {when}")
+        notes.append(
+            f"{len(stray):,} stray date(s) skipped; the first is {gathered.place(stray[0])}: {when}"
+        )
         good[stray] = False
     return good
 

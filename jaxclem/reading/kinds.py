@@ -6,10 +6,12 @@ from typing import Any
 from jaxclem.errors import InputError
 from jaxclem.reading.columns import KIND_OF_REPOSTS, plain
 
-_TRUE = "1 true t yes y wahr vrai verdadero vero 是".split()
-_FALSE = "0 false f no n falsch faux falso 否".split()
-_ORIGINAL = "original originals post tweet toot status create buy b bid".split()
-_REPOST = "repost reposts retweet retweeted rt reblog boost share reshare announce sell s ask".split()
+_TRUE = ["1", "true", "t", "yes", "y", "wahr", "vrai", "verdadero", "vero", "是"]
+_FALSE = ["0", "false", "f", "no", "n", "falsch", "faux", "falso", "否"]
+_ORIGINAL = ["original", "originals", "post", "tweet", "toot", "status", "create", "buy", "b", "bid"]
+_REPOST = (
+    ["repost", "reposts", "retweet", "retweeted", "rt", "reblog", "boost", "share", "reshare", "announce", "sell", "s", "ask"]
+)
 
 
 def normal(label: Any) -> str:
@@ -44,7 +46,9 @@ def map_kinds(labels: Iterable[str], column: str, original: Any, source: str) ->
             for part in ([value] if normal(value) in labels else str(value).split(","))
         ]
         if absent := [label for label in wanted if label not in labels]:
-            raise InputError(f"{source}: no kind is {absent[0]!r}. Give --original one of {listed}.")
+            raise InputError(
+                f"{source}: no kind is {absent[0]!r}. Give --original one of {listed}."
+            )
         return {label: int(label in wanted) for label in labels}
     kinds = {label: _usual_kind(label, column) for label in labels}
     if len(labels) > 2:
@@ -53,10 +57,19 @@ def map_kinds(labels: Iterable[str], column: str, original: Any, source: str) ->
             "Name the originals with --original; the rest become reposts."
         )
     unknown = [label for label, kind in kinds.items() if kind is None]
-    if len(labels) == 2 and unknown and labels[1].startswith(labels[0]) and kinds[labels[1]] is not None:
-        raise InputError(f"{source}: the kind {labels[0]!r} looks cut short. Mend it, or pass --original.")
+    if (
+        len(labels) == 2
+        and unknown
+        and labels[1].startswith(labels[0])
+        and kinds[labels[1]] is not None
+    ):
+        raise InputError(
+            f"{source}: the kind {labels[0]!r} looks cut short. Mend it, or pass --original."
+        )
     if len(labels) == 2 and not unknown and len(set(kinds.values())) == 1:
-        raise InputError(f"{source}: the kinds {listed} could mean the same. Name the originals with --original.")
+        raise InputError(
+            f"{source}: the kinds {listed} could mean the same. Name the originals with --original."
+        )
     for label in unknown:
         kinds[label] = 0 if 1 in kinds.values() else 1
     return kinds  # type: ignore[return-value]

@@ -55,7 +55,9 @@ def _bluesky(item: dict) -> Post:
     uri = dig(item, "post", "uri")
     if str(dig(item, "reason", "$type")).endswith("#reasonRepost"):
         return Post(dig(item, "reason", "by", "did"), dig(item, "reason", "indexedAt"), True, uri)
-    return Post(dig(item, "post", "author", "did"), dig(item, "post", "record", "createdAt"), False, uri)
+    return Post(
+        dig(item, "post", "author", "did"), dig(item, "post", "record", "createdAt"), False, uri
+    )
 
 
 class Platform(NamedTuple):
@@ -70,15 +72,32 @@ def _twitter_date(record: dict) -> Any:
 
 PLATFORMS = (
     Platform("X archive", lambda r: dig(r, "tweet", "created_at"), _x_archive),
-    Platform("Mastodon outbox", lambda r: "actor" in r and r.get("type") in ("Create", "Announce"), _mastodon),
+    Platform(
+        "Mastodon outbox",
+        lambda r: "actor" in r and r.get("type") in ("Create", "Announce"),
+        _mastodon,
+    ),
     Platform("Bluesky feed", lambda r: dig(r, "post", "record"), _bluesky),
-    Platform("Twitter API v1.1", lambda r: _twitter_date(r) and (isinstance(r.get("user"), dict) or "retweeted_status" in r), _twitter_v1),
-    Platform("Trump Twitter Archive", lambda r: _twitter_date(r) and "is_retweet" in r and "user" not in r, _trump_archive),
+    Platform(
+        "Twitter API v1.1",
+        lambda r: _twitter_date(r) and (isinstance(r.get("user"), dict) or "retweeted_status" in r),
+        _twitter_v1,
+    ),
+    Platform(
+        "Trump Twitter Archive",
+        lambda r: _twitter_date(r) and "is_retweet" in r and "user" not in r,
+        _trump_archive,
+    ),
     Platform("X archive", lambda r: _twitter_date(r) and "full_text" in r, _x_archive),
     Platform(
         "Twitter API v2",
-        lambda r: "referenced_tweets" in r
-        or (r.keys() >= {"author_id", "created_at", "id"} and not r.keys() & {"kind", "type", "is_retweet"}),
+        lambda r: (
+            "referenced_tweets" in r
+            or (
+                r.keys() >= {"author_id", "created_at", "id"}
+                and not r.keys() & {"kind", "type", "is_retweet"}
+            )
+        ),
         _twitter_v2,
     ),
 )
@@ -88,7 +107,11 @@ def is_notice(record: dict) -> bool:
     """Messages of a stream or an outbox that are not posts."""
     notices = {"delete", "limit", "meta", "errors", "scrub_geo", "status_withheld", "__twarc"}
     others = ("Like", "Follow", "Update", "Delete", "Undo", "Block", "Move")
-    return bool(record) and record.keys() <= notices or ("actor" in record and record.get("type") in others)
+    return (
+        bool(record)
+        and record.keys() <= notices
+        or ("actor" in record and record.get("type") in others)
+    )
 
 
 def recognise(records: list[Any]) -> Platform | None:

@@ -61,17 +61,29 @@ def describe_kinds(log: Log) -> str:
 
 
 def is_file(source: Any) -> bool:
-    return isinstance(source, str | os.PathLike) or hasattr(source, "readline") and hasattr(source, "seekable")
+    return (
+        isinstance(source, str | os.PathLike)
+        or hasattr(source, "readline")
+        and hasattr(source, "seekable")
+    )
 
 
-def _file_tables(path: Any, options: ReadOptions, notes: list[str]) -> list[tuple[Table, str | None]]:
-    found = [(read_table(source, options, notes), source.member) for source in open_sources(path, notes)]
+def _file_tables(
+    path: Any, options: ReadOptions, notes: list[str]
+) -> list[tuple[Table, str | None]]:
+    found = [
+        (read_table(source, options, notes), source.member) for source in open_sources(path, notes)
+    ]
     stems = Counter(stem(member) for _, member in found if member)
 
     def user_of(table: Table, member: str | None) -> str | None:
         if table.one_account:
             folders = {os.path.dirname(other or "") for _, other in found}
-            return os.path.dirname(member or "").removesuffix("/data") or "." if len(folders) > 1 else None
+            return (
+                os.path.dirname(member or "").removesuffix("/data") or "."
+                if len(folders) > 1
+                else None
+            )
         if options.user == "none":
             return None
         if member is None:  # the Weibo crawlers name the file after the user
@@ -85,14 +97,21 @@ def _origin(gathered: Gathered) -> dict[str, str]:
     first, files = gathered.tables[0], len(gathered.tables)
     formats = ", ".join(dict.fromkeys(table.format for table in gathered.tables))
     used = ", ".join(f"{role} = {name!r}" for role, name in gathered.names.items())
-    unused = ", ".join(name[:30] for name in gathered.unused[:8]) + ", …" * (len(gathered.unused) > 8)
+    unused = ", ".join(name[:30] for name in gathered.unused[:8]) + ", …" * (
+        len(gathered.unused) > 8
+    )
     return {
         "source": f"{first.source if files == 1 else f'{files:,} files'} ({formats})",
         "columns": used + (f"; not used: {unused}" if unused else ""),
     }
 
 
-def read_tables(tables: list[tuple[Table, str | None]], options: ReadOptions, notes: list[str], keep_strays: bool) -> Reading:
+def read_tables(
+    tables: list[tuple[Table, str | None]],
+    options: ReadOptions,
+    notes: list[str],
+    keep_strays: bool,
+) -> Reading:
     gathered = gather(tables, options)
     log = interpret(gathered, options, notes, keep_strays)
     if not keep_strays:
@@ -107,7 +126,9 @@ def read(source: Any, options: ReadOptions | None = None, keep_strays: bool = Fa
     options, notes = options or ReadOptions(), list[str]()
     if isinstance(source, Reading):
         return source
-    tables = _file_tables(source, options, notes) if is_file(source) else [(from_frame(source), None)]
+    tables = (
+        _file_tables(source, options, notes) if is_file(source) else [(from_frame(source), None)]
+    )
     reading = read_tables(tables, options, notes, keep_strays)
     if isinstance(source, pd.DataFrame) and source.attrs.get("zone_given"):
         return reading._replace(log=replace(reading.log, zone_known=True))

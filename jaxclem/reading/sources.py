@@ -23,7 +23,9 @@ _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\x
 _DATA_FILE = re.compile(
     r"\.(csv|tsv|tab|txt|json|jsonl|ndjson|js|xlsx|xlsm|xls|ods|parquet|pq|zip|gz|bz2|xz)$", re.I
 )
-_NOT_DATA = re.compile(r"(^|/)(\.|~\$|__MACOSX|_metadata|_common_metadata|readme\.|license\.)", re.I)
+_NOT_DATA = re.compile(
+    r"(^|/)(\.|~\$|__MACOSX|_metadata|_common_metadata|readme\.|license\.)", re.I
+)
 # An account's archive holds many other files, which are not its events.
 _OWN_POSTS = re.compile(r"(^|/)(tweets?(-part\d+)?\.js|outbox\.json)$")
 _DAMAGE = (
@@ -51,7 +53,9 @@ def data_files(names: list[str], notes: list[str]) -> list[str]:
 def folder_files(folder: Path, notes: list[str]) -> list[str]:
     names = [path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file()]
     if not (chosen := data_files(names, notes)):
-        raise InputError(f"{folder}: no data files in this folder. Give a CSV, JSON or Parquet file.")
+        raise InputError(
+            f"{folder}: no data files in this folder. Give a CSV, JSON or Parquet file."
+        )
     return chosen
 
 
@@ -139,7 +143,9 @@ def _contents(source: Source, notes: list[str], room: int) -> list[Source] | Non
     if sum(members[name][0] for name in chosen) > room:
         raise _too_large(source.name)
     return [
-        Source(f"{source.name}/{name}", members[name][1](), name if len(chosen) > 1 else source.member)
+        Source(
+            f"{source.name}/{name}", members[name][1](), name if len(chosen) > 1 else source.member
+        )
         for name in chosen
     ]
 

@@ -67,7 +67,9 @@ class Written(NamedTuple):
 
 
 def _month(name: str) -> int:
-    return next((n + 1 for n, names in enumerate(_MONTHS) if name.startswith(tuple(names.split()))), 0)
+    return next(
+        (n + 1 for n, names in enumerate(_MONTHS) if name.startswith(tuple(names.split()))), 0
+    )
 
 
 def offset_of(zone: str) -> int | None:
@@ -118,7 +120,9 @@ def _days(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> tuple[np.ndar
     return first + day - 1, real & (year >= FIRST_YEAR) & (year <= LAST_YEAR)
 
 
-def _is_day_first(fields: dict[str, np.ndarray], rows: np.ndarray, describe: Callable[[int], str]) -> bool:
+def _is_day_first(
+    fields: dict[str, np.ndarray], rows: np.ndarray, describe: Callable[[int], str]
+) -> bool:
     first, second, year = (fields[name][rows] for name in ("first", "second", "Y"))
     by_day, by_month = _days(year, second, first), _days(year, first, second)
     only_day, only_month = by_day[1] & ~by_month[1], by_month[1] & ~by_day[1]
@@ -134,7 +138,10 @@ def _is_day_first(fields: dict[str, np.ndarray], rows: np.ndarray, describe: Cal
             f"{describe(rows[at])} is ambiguous: it could be {one.day} {one:%B} or {other.day} {other:%B}. "
             "Pass --day-first or --month-first."
         )
-    chosen, (by_year, real) = (by_day if only_day.any() else by_month)[0], _days(first, second, year)
+    chosen, (by_year, real) = (
+        (by_day if only_day.any() else by_month)[0],
+        _days(first, second, year),
+    )
     if (year < 100).all() and real.all() and np.ptp(by_year) < np.ptp(chosen):
         raise InputError(
             f"{describe(rows[0])} is ambiguous: the year could come first or last. "
@@ -143,7 +150,9 @@ def _is_day_first(fields: dict[str, np.ndarray], rows: np.ndarray, describe: Cal
     return bool(only_day.any())
 
 
-def parse_written(text: pa.Array, day_first: bool | None, describe: Callable[[int], str]) -> Written:
+def parse_written(
+    text: pa.Array, day_first: bool | None, describe: Callable[[int], str]
+) -> Written:
     """The order of day and month is decided once, for all rows."""
     fields, valid = _fields(text)
     month, day, note = fields["m"] + fields["b"], fields["d"], "dates as text"

@@ -31,7 +31,12 @@ class Table:
 
 
 def as_text(value: Any) -> str | None:
-    if value is None or value is pd.NaT or value is pd.NA or (isinstance(value, float) and value != value):
+    if (
+        value is None
+        or value is pd.NaT
+        or value is pd.NA
+        or (isinstance(value, float) and value != value)
+    ):
         return None
     if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
         return str(int(value))
@@ -47,7 +52,11 @@ def as_arrow(column: Any) -> pa.Array:
     if not isinstance(column, pa.Array | pa.ChunkedArray):
         # Arrow would put datetimes with different offsets on one clock.
         mixed = isinstance(column, list) or column.dtype == object
-        column = pa.array(map(as_text, column), pa.large_string()) if mixed else pa.array(column, from_pandas=True)
+        column = (
+            pa.array(map(as_text, column), pa.large_string())
+            if mixed
+            else pa.array(column, from_pandas=True)
+        )
     if isinstance(column, pa.ChunkedArray):
         if pa.types.is_string(column.type):
             column = column.cast(pa.large_string())
@@ -115,13 +124,26 @@ def from_frame(frame: Any) -> Table:
     if isinstance(frame, pd.DataFrame):
         if isinstance(frame.index, pd.DatetimeIndex) or any(frame.index.names):
             levels = [name or "index" for name in frame.index.names]
-            levels = ["time" if n == "index" and isinstance(frame.index, pd.DatetimeIndex) and not header_score(list(map(str, frame.columns)), ReadOptions()) else n for n in levels]
-            new = {n: frame.index.get_level_values(i) for i, n in enumerate(levels) if n not in frame}
+            levels = [
+                "time"
+                if n == "index"
+                and isinstance(frame.index, pd.DatetimeIndex)
+                and not header_score(list(map(str, frame.columns)), ReadOptions())
+                else n
+                for n in levels
+            ]
+            new = {
+                n: frame.index.get_level_values(i) for i, n in enumerate(levels) if n not in frame
+            }
             frame = frame.reset_index(drop=True).assign(**new)
         names, columns = list(frame.columns), [frame.iloc[:, at] for at in range(frame.shape[1])]
     elif hasattr(frame, "to_arrow") or hasattr(frame, "__arrow_c_stream__"):
         frame = frame.to_arrow() if hasattr(frame, "to_arrow") else pa.table(frame)
         names, columns = frame.column_names, frame.columns
     else:
-        raise InputError(f"Events cannot be read from a {type(frame).__name__}. Pass a path or a data frame.")
-    return Table("events", "data frame", list(map(str, names)), columns, np.arange(len(frame)), in_file=False)
+        raise InputError(
+            f"Events cannot be read from a {type(frame).__name__}. Pass a path or a data frame."
+        )
+    return Table(
+        "events", "data frame", list(map(str, names)), columns, np.arange(len(frame)), in_file=False
+    )

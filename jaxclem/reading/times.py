@@ -53,7 +53,9 @@ def _from_timestamps(column: pa.Array) -> Times:
 
 def _unix_unit(typical: float) -> str | None:
     low, high = _UNIX_SECONDS
-    return next((u for u in ("s", "ms", "us", "ns") if low <= typical * UNITS[u] / SECOND < high), None)
+    return next(
+        (u for u in ("s", "ms", "us", "ns") if low <= typical * UNITS[u] / SECOND < high), None
+    )
 
 
 def _scaled(numbers: np.ndarray, scale: int, valid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -73,17 +75,31 @@ def _from_serials(numbers: np.ndarray, valid: np.ndarray) -> Times:
     return Times(wall, valid, Clock(naive=True), "spreadsheet dates")
 
 
-def _from_numbers(numbers: np.ndarray, valid: np.ndarray, unit: str | None, in_file: bool, first: str) -> Times:
+def _from_numbers(
+    numbers: np.ndarray, valid: np.ndarray, unit: str | None, in_file: bool, first: str
+) -> Times:
     valid = valid & np.isfinite(numbers)
     typical = float(np.median(numbers[valid])) if valid.any() else 0.0
     unix = _unix_unit(typical) if unit is None or _unix_unit(typical) == unit else None
     if unix:
         instants, valid = _scaled(numbers, UNITS[unix], valid)
-        name = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}[unix]
+        name = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}[
+            unix
+        ]
         return Times(instants, valid, Clock("UTC"), f"Unix {name}", zone_known=False)
-    if unit == "spreadsheet" or (not unit and in_file and _SERIAL_DAYS[0] <= typical < _SERIAL_DAYS[1] and np.ptp(np.percentile(numbers[valid], [5, 95])) < 3660):
+    if unit == "spreadsheet" or (
+        not unit
+        and in_file
+        and _SERIAL_DAYS[0] <= typical < _SERIAL_DAYS[1]
+        and np.ptp(np.percentile(numbers[valid], [5, 95])) < 3660
+    ):
         return _from_serials(numbers, valid)
-    if not unit and in_file and valid.any() and ((numbers[valid] % 1 == 0).all() or np.ptp(numbers[valid]) > 3660):
+    if (
+        not unit
+        and in_file
+        and valid.any()
+        and ((numbers[valid] % 1 == 0).all() or np.ptp(numbers[valid]) > 3660)
+    ):
         raise InputError(
             f"{first} is a plain number, and the model needs times of day. "
             "Say what it counts with --unit (s, ms, min, h or days)."
@@ -99,7 +115,9 @@ def _numbers_in(text: pa.Array, describe: Callable[[int], str]) -> tuple[np.ndar
         pass
     ungrouped = pc.replace_substring_regex(text, r"[.,' \xa0\x{202f}](\d{3})\b", r"\1")
     text = pc.if_else(pc.match_substring_regex(text, _GROUPED), ungrouped, text)
-    if (short := _flags(pc.match_substring_regex(text, r"^\d[.,]?\d{0,7}[eE]\+?(09|9|1\d)$"))).mean() > 0.5:
+    if (
+        short := _flags(pc.match_substring_regex(text, r"^\d[.,]?\d{0,7}[eE]\+?(09|9|1\d)$"))
+    ).mean() > 0.5:
         raise InputError(
             f"{describe(int(short.argmax()))} has lost digits to scientific notation. "
             "Export the column again with all its digits."
@@ -144,14 +162,18 @@ def _from_written(written: Written) -> Times:
     return Times(wall - offset, valid, clock, note, zone_known=bool(offset[0]))
 
 
-def parse_times(column: pa.Array, options: ReadOptions, in_file: bool, place: Callable[[int], str]) -> Times:
+def parse_times(
+    column: pa.Array, options: ReadOptions, in_file: bool, place: Callable[[int], str]
+) -> Times:
     def describe(row: int) -> str:
         return f'{place(row)}: "{as_strings(column[row : row + 1])[0].as_py()[:60]}"'
 
     if pa.types.is_timestamp(column.type):
         return _from_timestamps(column)
     if pa.types.is_duration(column.type):
-        days = column.cast(pa.int64()).to_numpy(zero_copy_only=False) / (DAY / UNITS[column.type.unit])
+        days = column.cast(pa.int64()).to_numpy(zero_copy_only=False) / (
+            DAY / UNITS[column.type.unit]
+        )
         return Times(days, np.isfinite(days), None, "durations")
     sample = [value for value in as_strings(column[:200]).to_pylist() if value]
     compact = bool(sample) and all(map(_COMPACT_DATE.fullmatch, sample)) and not options.unit
@@ -159,10 +181,16 @@ def parse_times(column: pa.Array, options: ReadOptions, in_file: bool, place: Ca
         numbers = column.to_numpy(zero_copy_only=False)
         numbers = numbers.astype(np.int64 if numbers.dtype.kind == "i" else float)
         if column.type == pa.float32() and np.nanmax(np.abs(numbers), initial=0) > 1e8:
-            raise InputError(f"{describe(0)} is a float32, too coarse for Unix times. Load the column as float64.")
-        return _from_numbers(numbers, np.ones(len(column), bool), options.unit, in_file, describe(0))
+            raise InputError(
+                f"{describe(0)} is a float32, too coarse for Unix times. Load the column as float64."
+            )
+        return _from_numbers(
+            numbers, np.ones(len(column), bool), options.unit, in_file, describe(0)
+        )
     text = as_strings(column)
-    numeric = _flags(pc.match_substring_regex(pa.array(sample, pa.string()), f"{_NUMBER}|{_GROUPED}"))
+    numeric = _flags(
+        pc.match_substring_regex(pa.array(sample, pa.string()), f"{_NUMBER}|{_GROUPED}")
+    )
     if not compact and sample and numeric.mean() > 0.5:
         return _from_numbers(*_numbers_in(text, describe), options.unit, in_file, describe(0))
     return _from_written(_iso(text) or parse_written(text, options.day_first, describe))

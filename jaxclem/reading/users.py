@@ -15,17 +15,26 @@ from jaxclem.reading.table import as_strings
 def read_users(path: Any) -> pd.DataFrame:
     """Text columns, indexed by user."""
     source = next(open_sources(path, []))
-    table = read_table(source, ReadOptions(time="user"), [])  # the header is the row that says "user"
+    table = read_table(
+        source, ReadOptions(time="user"), []
+    )  # the header is the row that says "user"
     if table.faults:
         at, why = next(iter(table.faults.items()))
         raise InputError(f"{source.name}, row {table.rows[at]}: {why}.")
-    user = next((name for usual in USUAL_NAMES["user"] for name in table.names if plain(name) == usual), None)
+    user = next(
+        (name for usual in USUAL_NAMES["user"] for name in table.names if plain(name) == usual),
+        None,
+    )
     if user is None:
         raise InputError(f"{source.name} has no user column. Name one `user`.")
-    frame = pd.DataFrame({name: as_strings(table.columns[at]).to_pylist() for at, name in enumerate(table.names)})
+    frame = pd.DataFrame(
+        {name: as_strings(table.columns[at]).to_pylist() for at, name in enumerate(table.names)}
+    )
     frame = frame[frame[user] != ""].set_index(user).rename_axis("user")
     if frame.index.has_duplicates:
-        raise InputError(f"{source.name}: user {frame.index[frame.index.duplicated()][0]!r} has several rows. Keep one.")
+        raise InputError(
+            f"{source.name}: user {frame.index[frame.index.duplicated()][0]!r} has several rows. Keep one."
+        )
     return frame
 
 
@@ -38,7 +47,9 @@ def read_covariates(path: Any) -> pd.DataFrame:
         numbers = pd.to_numeric(text, errors="coerce")
         unread = text[numbers.isna() & text.notna()]
         if len(unread) and numbers.count() > len(unread):
-            raise InputError(f"{path}: {name} of user {unread.index[0]!r} is {unread.iloc[0]!r}. Write a plain number.")
+            raise InputError(
+                f"{path}: {name} of user {unread.index[0]!r} is {unread.iloc[0]!r}. Write a plain number."
+            )
         if numbers.count() and unread.empty:
             columns[name] = numbers
     return pd.DataFrame(columns)

@@ -14,7 +14,7 @@ from jaxclem.results.fit import Fit
 from jaxclem.results.record import Record
 from jaxclem.results.storage import written_atomically
 from jaxclem.results.summary import brief_table
-from jaxclem.wording import duration
+from jaxclem.wording import counted, duration
 
 _ROWS = 100
 _ALWAYS = (
@@ -34,10 +34,19 @@ def _what_was_fitted(record: Record) -> str:
     spans, options = record.histories.spans, record.options
     clocks = {span.clock for span in spans}
     whole = type(spans[0])(min(s.start for s in spans), max(s.end for s in spans), spans[0].clock)
-    clock = "" if None in clocks else f" Times of day follow {spans[0].clock if len(clocks) == 1 else 'the clock of each user'}."
-    windows = f"sub-windows of {duration(options.window)}" if options.window else "the full likelihood"
-    name = {"Model()": "the paper's model", repr(record.model.flexible()): "the flexible model"}.get(repr(record.model), record.model)
-    return f"From {whole}, {len(set(record.users)):,} user(s) had {record.n_events.sum():,} events.{clock} The fit used {name}, with {windows}."
+    clock = (
+        ""
+        if None in clocks
+        else f" Times of day follow {spans[0].clock if len(clocks) == 1 else 'the clock of each user'}."
+    )
+    windows = (
+        f"sub-windows of {duration(options.window)}" if options.window else "the full likelihood"
+    )
+    name = {
+        "Model()": "the paper's model",
+        repr(record.model.flexible()): "the flexible model",
+    }.get(repr(record.model), record.model)
+    return f"From {whole}, {counted(len(set(record.users)), 'user')} had {record.n_events.sum():,} events.{clock} The fit used {name}, with {windows}."
 
 
 def write_report(
@@ -62,14 +71,20 @@ def write_report(
         sections = one_fit(Fit(record))
     else:
         shown = brief_table(cohort.table.head(_ROWS)).rename(columns=_HEADINGS)
-        more = [f"The first {_ROWS} of {len(cohort):,} rows; the table of fits has them all."] * (len(cohort) > _ROWS)
+        more = [f"The first {_ROWS} of {len(cohort):,} rows; the table of fits has them all."] * (
+            len(cohort) > _ROWS
+        )
         sections = [*many_fits(cohort, covariates, marks), Section("The fits", [*more, shown])]
     for section in sections:
         if section.title == "What to distrust":
             section.items.extend([*warnings, _ALWAYS])
-    environment = jinja2.Environment(loader=jinja2.PackageLoader("jaxclem", "report"), autoescape=True, trim_blocks=True)
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("jaxclem", "report"), autoescape=True, trim_blocks=True
+    )
     environment.tests["picture"] = lambda item: isinstance(item, Picture)
-    page = environment.get_template("page.html").render(fitted=_what_was_fitted(record), reading=reading, sections=sections, version=__version__)
+    page = environment.get_template("page.html").render(
+        fitted=_what_was_fitted(record), reading=reading, sections=sections, version=__version__
+    )
     with written_atomically(path) as file:
         file.write(page.encode())
     return Path(path)

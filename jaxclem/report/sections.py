@@ -18,7 +18,7 @@ from jaxclem.plots.style import TITLES, grid
 from jaxclem.results import summary
 from jaxclem.results.cohort import Cohort
 from jaxclem.results.fit import Fit
-from jaxclem.wording import number
+from jaxclem.wording import counted, number
 
 _FEW_USERS = 10  # below this, components and groups would describe noise
 _TESTED_FITS, _TESTED_EVENTS = 200, 100_000  # bound the time that the check of fit takes
@@ -35,7 +35,9 @@ class Section(NamedTuple):
     items: list[Any]  # sentences, pictures and tables
 
 
-def picture(caption: str, draw: Callable[[Any], Any], count: int = 1, size: tuple[float, float] = (3.5, 2.9)) -> Picture:
+def picture(
+    caption: str, draw: Callable[[Any], Any], count: int = 1, size: tuple[float, float] = (3.5, 2.9)
+) -> Picture:
     figure, data = Figure(), io.BytesIO()
     draw(grid(figure, count, 3, size))
     figure.savefig(data, format="png", dpi=110, metadata={"Software": None})
@@ -44,7 +46,11 @@ def picture(caption: str, draw: Callable[[Any], Any], count: int = 1, size: tupl
 
 def _fit_pictures(fit: Fit, whose: str = "") -> list[Picture]:
     return [
-        picture(f"The first days{whose}: each event, with the likeliest episodes shaded.", partial(plots.timeline, fit), size=(10, 4.8)),
+        picture(
+            f"The first days{whose}: each event, with the likeliest episodes shaded.",
+            partial(plots.timeline, fit),
+            size=(10, 4.8),
+        ),
         picture(f"When episodes{whose} start.", partial(plots.hazard, fit), size=(10, 3.2)),
     ]
 
@@ -69,11 +75,17 @@ def one_fit(fit: Fit) -> list[Section]:
     table = pd.DataFrame({"parameter": names, "estimate": [number(row[name]) for name in names]})
     if limits is not None:
         table["95% interval"] = [" to ".join(map(number, limits.loc[name])) for name in names]
-    table["meaning"] = [" ".join(filter(None, [summary.MEANINGS.get(n), n in fit.flags and f"({fit.flags[n]})"])) for n in names]
+    table["meaning"] = [
+        " ".join(filter(None, [summary.MEANINGS.get(n), n in fit.flags and f"({fit.flags[n]})"]))
+        for n in names
+    ]
     found = [" ".join(summary.fit_findings(record, row)), table]
     return [
         Section("What was found", found + (_fit_pictures(fit) if record.has_events else [])),
-        Section("How well the model fits", _fit_check(fit) if record.has_events else ["Not checked: the events were not kept."]),
+        Section(
+            "How well the model fits",
+            _fit_check(fit) if record.has_events else ["Not checked: the events were not kept."],
+        ),
         Section("What to distrust", summary.fit_cautions(record, row)),
     ]
 
@@ -83,37 +95,71 @@ def _cohort_check(cohort: Cohort) -> list[Any]:
     if "gof_p_value" in cohort.table:
         tested = cohort.table["gof_p_value"].dropna()
     elif not record.has_events:
-        return ["Not checked: these fits do not hold their events. Fit a sample of the users on one machine to check it."]
+        return [
+            "Not checked: these fits do not hold their events. Fit a sample of the users on one machine to check it."
+        ]
     else:
-        fitted = np.random.default_rng(0).permutation(np.flatnonzero(record.estimates.fitted))[:_TESTED_FITS]
-        fitted = fitted[: max(np.searchsorted(np.cumsum(record.n_events[fitted]), _TESTED_EVENTS), 1)]
+        fitted = np.random.default_rng(0).permutation(np.flatnonzero(record.estimates.fitted))[
+            :_TESTED_FITS
+        ]
+        fitted = fitted[
+            : max(np.searchsorted(np.cumsum(record.n_events[fitted]), _TESTED_EVENTS), 1)
+        ]
         tested = Cohort(record.take(fitted)).goodness_of_fit()
     rejected, total = int((tested <= 0.05).sum()), int(record.estimates.fitted.sum())
-    which = f"all {total:,} fits" if len(tested) == total else f"{len(tested):,} fits drawn at random from the {total:,}"
+    which = (
+        f"all {total:,} fits"
+        if len(tested) == total
+        else f"{len(tested):,} fits drawn at random from the {total:,}"
+    )
     poor = rejected > 0.15 * len(tested)
     return [
         f"The gaps between events were compared with simulations for {which}. The model is rejected at the 5% level for "
         f"{rejected:,} ({rejected / len(tested):.0%}); if it were right, at most about 5% would be. "
-        + ("Read the estimates as a rough summary. " + _ADVICE * (not cohort.model.threads) if poor else "")
+        + (
+            "Read the estimates as a rough summary. " + _ADVICE * (not cohort.model.threads)
+            if poor
+            else ""
+        )
     ]
 
 
 def _over_time(cohort: Cohort, marks: Mapping[str, Any] | None) -> list[Any]:
     caption = "Each period's estimate with its 95% interval, and a smooth. A hollow point has no standard error, as on a boundary."
     return [
-        picture(caption, partial(plots.parameters_over_time, cohort, marks=marks), len(default_names(cohort))),
-        picture("When episodes start, period by period.", partial(plots.hazard_over_time, cohort, marks=marks), size=(10, 3.8)),
+        picture(
+            caption,
+            partial(plots.parameters_over_time, cohort, marks=marks),
+            len(default_names(cohort)),
+        ),
+        picture(
+            "When episodes start, period by period.",
+            partial(plots.hazard_over_time, cohort, marks=marks),
+            size=(10, 3.8),
+        ),
     ]
 
 
 def _across_users(cohort: Cohort) -> list[Any]:
-    items: list[Any] = [picture("How the fits differ; dashed lines are medians.", partial(plots.distributions, cohort), 3)]
+    items: list[Any] = [
+        picture(
+            "How the fits differ; dashed lines are medians.",
+            partial(plots.distributions, cohort),
+            3,
+        )
+    ]
     if cohort.table["log_likelihood"].count() < _FEW_USERS:
         return items
     try:
         groups = analysis.activity_groups(cohort, log=True)
         left_out = f" Unidentified and left out: {max(groups.left_out.values())}."
-        items.append(picture("Three groups for each measure, by k-means on its logarithm." + left_out, partial(plots.groups, groups), 3))
+        items.append(
+            picture(
+                "Three groups for each measure, by k-means on its logarithm." + left_out,
+                partial(plots.groups, groups),
+                3,
+            )
+        )
         if cohort.model.hazard != "constant":
             found = analysis.hazard_components(cohort, shape_only=True)
             caption = f"When episodes start, each hazard scaled to a mean of one, and the main ways in which users differ. Unidentified and left out: {found.left_out}."
@@ -127,23 +173,41 @@ def _with_covariates(cohort: Cohort, covariates: pd.DataFrame) -> Section:
     found = analysis.correlations(cohort, covariates, method="spearman").dropna()
     if found.empty:
         return Section("Covariates", ["Too few fitted users have covariates for a correlation."])
-    table = found.assign(measure=found["measure"].map(TITLES), **{c: found[c].map("{:.2f}".format) for c in ("r", "std_error")})
-    caption = "Rank correlations, with errors from 10,000 bootstrap replicates. They do not show causes."
+    table = found.assign(
+        measure=found["measure"].map(TITLES),
+        **{c: found[c].map("{:.2f}".format) for c in ("r", "std_error")},
+    )
+    caption = (
+        "Rank correlations, with errors from 10,000 bootstrap replicates. They do not show causes."
+    )
     drawn = picture(caption, partial(plots.correlations, found), size=(10, 1.2 + 0.25 * len(found)))
     return Section("Covariates", [drawn, table.drop(columns=["lower", "upper"])])
 
 
-def many_fits(cohort: Cohort, covariates: pd.DataFrame | None, marks: Mapping[str, Any] | None) -> list[Section]:
+def many_fits(
+    cohort: Cohort, covariates: pd.DataFrame | None, marks: Mapping[str, Any] | None
+) -> list[Section]:
     record, table = cohort._record, cohort.table
-    found: list[Any] = [f"The table has {len(table):,} row(s): {summary.status_counts(table)}. " + " ".join(summary.cohort_findings(table))]
+    found: list[Any] = [
+        f"The table has {counted(len(table), 'row')}: {summary.status_counts(table)}. "
+        + " ".join(summary.cohort_findings(table))
+    ]
     if not record.estimates.fitted.any():
         return [Section("What was found", found)]
     found += _over_time(cohort, marks) if table["user"].nunique() == 1 else _across_users(cohort)
     if record.has_events:
         fitted = np.flatnonzero(record.estimates.fitted)
         middle = fitted[np.argsort(record.n_events[fitted], kind="stable")[len(fitted) // 2]]
-        name = " in ".join(filter(None, [record.users[middle][:60], record.periods[middle]]))
-        found += [f"For example, the fit of median size is that of {name}.", _fit_pictures(Fit(record.take(middle)), " of that fit")[0]]
+        name = " in ".join(
+            filter(
+                None,
+                [table["user"].nunique() > 1 and record.users[middle][:60], record.periods[middle]],
+            )
+        )
+        found += [
+            f"For example, the fit of median size is that of {name}.",
+            _fit_pictures(Fit(record.take(middle)), " of that fit")[0],
+        ]
     return [
         Section("What was found", found),
         *([] if covariates is None else [_with_covariates(cohort, covariates)]),

@@ -44,14 +44,19 @@ class Cohort:
     @cached_property
     def _positions(self) -> dict[Any, int]:
         pairs = zip(self._record.users, self._record.periods, strict=True)
-        return {user if period is None else (user, period): at for at, (user, period) in enumerate(pairs)}
+        return {
+            user if period is None else (user, period): at
+            for at, (user, period) in enumerate(pairs)
+        }
 
     def _position(self, key: Any) -> int | None:
         key = tuple(map(str, key)) if isinstance(key, tuple) else str(key)
         if key in self._positions or isinstance(key, tuple):
             return self._positions.get(key)
         # A period alone will do for a single user, and a user alone for a single period.
-        matches = [at for pair, at in self._positions.items() if isinstance(pair, tuple) and key in pair]
+        matches = [
+            at for pair, at in self._positions.items() if isinstance(pair, tuple) and key in pair
+        ]
         return matches[0] if len(matches) == 1 else None
 
     def __getitem__(self, key: Any) -> Fit:
@@ -83,7 +88,9 @@ class Cohort:
         fitted = np.flatnonzero(self._record.estimates.fitted)
         if not fitted.size:
             raise InputError("Nothing was fitted. Lower min_events, or widen the span.")
-        return [self._record.take(fitted[at : at + _AT_ONCE]) for at in range(0, len(fitted), _AT_ONCE)]
+        return [
+            self._record.take(fitted[at : at + _AT_ONCE]) for at in range(0, len(fitted), _AT_ONCE)
+        ]
 
     def _for_all_rows(self, values: np.ndarray) -> np.ndarray:
         full = np.full((len(self), *values.shape[1:]), np.nan)
@@ -94,41 +101,65 @@ class Cohort:
         """The likeliest episodes of every fit; see `Fit.episodes`."""
         tables = list(map(episode_table, self._batches()))
         if len({table["start"].dtype for table in tables}) > 1:
-            tables = [t.assign(start=t["start"].dt.tz_convert("UTC"), end=t["end"].dt.tz_convert("UTC")) for t in tables]
+            tables = [
+                t.assign(start=t["start"].dt.tz_convert("UTC"), end=t["end"].dt.tz_convert("UTC"))
+                for t in tables
+            ]
         return pd.concat(tables, ignore_index=True)
 
     def hazards(self, hours: Any = None) -> pd.DataFrame:
         """Each row's parent hazard, per day, with a column for each hour; half-hourly by default."""
-        hours = np.arange(48) / 2 + 0.25 if hours is None else np.atleast_1d(np.asarray(hours, float))
+        hours = (
+            np.arange(48) / 2 + 0.25 if hours is None else np.atleast_1d(np.asarray(hours, float))
+        )
         params = self.model.layout.params(self._record.estimates.free.T)
         week = (1 + np.exp(params["weekday"]).sum(0)) / 7 if self.model.weekday else 1.0
-        return pd.DataFrame((np.exp(self.model.shape.design(hours / 24) @ params["beta"]) * week).T, columns=hours)
+        return pd.DataFrame(
+            (np.exp(self.model.shape.design(hours / 24) @ params["beta"]) * week).T, columns=hours
+        )
 
     def midpoints(self) -> pd.Index:
         """The middle of each row's span, as wall time or days."""
         spans = self._record.histories.spans
         if spans[0].clock is None:
             return pd.Index([(span.start + span.end) / 2 for span in spans])
-        walls = {span: span.clock.wall(span.start // 2 + span.end // 2) for span in set(spans) if span.clock}
+        walls = {
+            span: span.clock.wall(span.start // 2 + span.end // 2)
+            for span in set(spans)
+            if span.clock
+        }
         return pd.DatetimeIndex(np.array([walls[span] for span in spans]).view("M8[ns]"))
 
-    def conf_int(self, level: float = 0.95, *, method: str = "sandwich", replicates: int = 200, seed: Any = 0) -> pd.DataFrame:
+    def conf_int(
+        self, level: float = 0.95, *, method: str = "sandwich", replicates: int = 200, seed: Any = 0
+    ) -> pd.DataFrame:
         """Columns `lower_alpha`, `upper_alpha`, … for each row; see `Fit.conf_int`."""
         check_level(level)
 
         def limits(part: Record) -> np.ndarray:
             given = (part.events, part.options, part.estimates)
-            return uncertainty.intervals(*given, uncertainty.covariances(*given, method, replicates, seed), level)
+            return uncertainty.intervals(
+                *given, uncertainty.covariances(*given, method, replicates, seed), level
+            )
 
-        values = self._for_all_rows(np.concatenate(list(map(limits, self._batches())))).reshape(len(self), -1)
+        values = self._for_all_rows(np.concatenate(list(map(limits, self._batches())))).reshape(
+            len(self), -1
+        )
         names = [f"{end}_{name}" for name in self.model.layout.names for end in ("lower", "upper")]
-        return pd.concat([self.table[["user", "period"]], pd.DataFrame(values, columns=names)], axis=1)
+        return pd.concat(
+            [self.table[["user", "period"]], pd.DataFrame(values, columns=names)], axis=1
+        )
 
     def goodness_of_fit(self, *, seed: Any = 0, simulations: int = 99) -> pd.Series:
         """Each fit's p-value from `Fit.goodness_of_fit`, also added to `table` as `gof_p_value`."""
         rng = np.random.default_rng(seed)
-        found = [p_values(self.model, part.estimates.free, part.events, simulations, rng) for part in self._batches()]
-        self.table["gof_p_value"] = self._columns["gof_p_value"] = self._for_all_rows(np.concatenate(found))
+        found = [
+            p_values(self.model, part.estimates.free, part.events, simulations, rng)
+            for part in self._batches()
+        ]
+        self.table["gof_p_value"] = self._columns["gof_p_value"] = self._for_all_rows(
+            np.concatenate(found)
+        )
         return self.table["gof_p_value"]
 
     def save(self, path: Any) -> None:

@@ -22,7 +22,9 @@ def event_times(histories: Histories) -> "np.ndarray | pd.DatetimeIndex":
 def episode_table(record: Record) -> pd.DataFrame:
     """For a record whose histories were all fitted."""
     histories = record.events
-    first, size, probability = likeliest_episodes(record.model, record.estimates.free, histories, record.options.window)
+    first, size, probability = likeliest_episodes(
+        record.model, record.estimates.free, histories, record.options.window
+    )
     last, times, owner = first + size - 1, event_times(histories), histories.owner[first]
     letters = np.where(histories.kind, ord("O"), ord("R")).astype(np.uint8).tobytes().decode()
     originals = np.add.reduceat(histories.kind, first, dtype=int)

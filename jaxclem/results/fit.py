@@ -14,6 +14,7 @@ from jaxclem.errors import InputError, check_count, check_level
 from jaxclem.estimation import uncertainty
 from jaxclem.estimation.estimates import Status
 from jaxclem.estimation.labels import label
+from jaxclem.estimation.scoring import score_histories
 from jaxclem.events.histories import Histories
 from jaxclem.events.selection import Scope
 from jaxclem.model.rows import build_blocks
@@ -22,7 +23,6 @@ from jaxclem.reading.arrays import other_history
 from jaxclem.results import inference, storage, summary, table
 from jaxclem.results.episodes import episode_table, event_times
 from jaxclem.results.record import Record
-from jaxclem.estimation.scoring import score_histories
 from jaxclem.simulating import simulated_frame
 
 
@@ -123,9 +123,13 @@ class Fit:
     def _covariance(self, method: str, replicates: int, seed: Any) -> np.ndarray:
         record = self._fitted
         histories = record.histories if method == "sandwich" else record.events
-        return uncertainty.covariances(histories, record.options, record.estimates, method, replicates, seed)
+        return uncertainty.covariances(
+            histories, record.options, record.estimates, method, replicates, seed
+        )
 
-    def covariance(self, method: str = "sandwich", *, replicates: int = 200, seed: Any = 0) -> pd.DataFrame:
+    def covariance(
+        self, method: str = "sandwich", *, replicates: int = 200, seed: Any = 0
+    ) -> pd.DataFrame:
         """The covariance of the estimates, NaN for flagged ones. See docs/uncertainty.md.
 
         Args:
@@ -137,7 +141,9 @@ class Fit:
         matrix = table.natural_covariance(self.model, self._record.estimates, free)[0]
         return pd.DataFrame(matrix, index=self.model.layout.names, columns=self.model.layout.names)
 
-    def conf_int(self, level: float = 0.95, *, method: str = "sandwich", replicates: int = 200, seed: Any = 0) -> pd.DataFrame:
+    def conf_int(
+        self, level: float = 0.95, *, method: str = "sandwich", replicates: int = 200, seed: Any = 0
+    ) -> pd.DataFrame:
         """`lower` and `upper` for each parameter, inside its domain.
 
         An estimate on a boundary gets a one-sided profile-likelihood interval, and an unidentified
@@ -145,7 +151,9 @@ class Fit:
         """
         check_level(level)
         record, covariance = self._fitted, self._covariance(method, replicates, seed)
-        limits = uncertainty.intervals(record.events, record.options, record.estimates, covariance, level)
+        limits = uncertainty.intervals(
+            record.events, record.options, record.estimates, covariance, level
+        )
         return pd.DataFrame(limits[0], index=self.model.layout.names, columns=["lower", "upper"])
 
     def derived(self, level: float = 0.95) -> pd.DataFrame:
@@ -157,7 +165,9 @@ class Fit:
         hours = np.linspace(0, 24, 97) if hours is None else np.atleast_1d(np.asarray(hours, float))
         return inference.hazard_table(self._fitted, hours, level)
 
-    def test_difference(self, other: "Fit", parameters: str | Sequence[str] | None = None) -> inference.Difference:
+    def test_difference(
+        self, other: "Fit", parameters: str | Sequence[str] | None = None
+    ) -> inference.Difference:
         """Test whether a fit of other events differs: in the six episode parameters, those named, or "all"."""
         return inference.difference(self._fitted, other._fitted, parameters)
 
@@ -181,9 +191,21 @@ class Fit:
         return episode_table(self._fitted).drop(columns=["user", "period"])
 
     def _other_events(self, times: Any, kinds: Any, start: Any, end: Any, tz: Any) -> Histories:
-        return other_history(self._record.histories, self._record.input, times, kinds, Scope(tz, start, end))
+        return other_history(
+            self._record.histories, self._record.input, times, kinds, Scope(tz, start, end)
+        )
 
-    def score(self, times: Any, kinds: Any = None, *, start: Any = None, end: Any = None, tz: Any = None, window: Any = "fitted", unfinished: bool = False) -> float:
+    def score(
+        self,
+        times: Any,
+        kinds: Any = None,
+        *,
+        start: Any = None,
+        end: Any = None,
+        tz: Any = None,
+        window: Any = "fitted",
+        unfinished: bool = False,
+    ) -> float:
         """The log likelihood of other events, with this fit's zone, resolution and window.
 
         It is minus infinity if they hold what the estimates rule out; `Model(priors=True)` never
@@ -191,23 +213,45 @@ class Fit:
         """
         histories = self._other_events(times, kinds, start, end, tz)
         window = self.window if window == "fitted" else window
-        return float(score_histories(self.model, self._fitted.estimates.free, histories, window, unfinished)[0])
+        return float(
+            score_histories(self.model, self._fitted.estimates.free, histories, window, unfinished)[
+                0
+            ]
+        )
 
-    def filter(self, times: Any = None, kinds: Any = None, *, start: Any = None, end: Any = None, tz: Any = None) -> Filter:
+    def filter(
+        self,
+        times: Any = None,
+        kinds: Any = None,
+        *,
+        start: Any = None,
+        end: Any = None,
+        tz: Any = None,
+    ) -> Filter:
         """What the past says about each moment, for the fitted events or for others."""
-        histories = self._fitted.events if times is None else self._other_events(times, kinds, start, end, tz)
-        return Filter(self.model, self._fitted.estimates.free, histories, self._record.input.get("labels"))
+        histories = (
+            self._fitted.events
+            if times is None
+            else self._other_events(times, kinds, start, end, tz)
+        )
+        return Filter(
+            self.model, self._fitted.estimates.free, histories, self._record.input.get("labels")
+        )
 
     def simulate(self, *, seed: Any = None, n_users: int = 1) -> pd.DataFrame:
         """Events from the fitted model, on its span and at its resolution."""
         check_count("n_users", n_users)
         free = np.repeat(self._fitted.estimates.free, n_users, axis=0)
-        return simulated_frame(self.model, free, self._record.histories.spans[0], seed, self.resolution)
+        return simulated_frame(
+            self.model, free, self._record.histories.spans[0], seed, self.resolution
+        )
 
     def goodness_of_fit(self, *, seed: Any = 0, simulations: int = 99) -> GoodnessOfFit:
         """The paper's checks of the gaps, with one `p_value` for them all."""
         record = self._fitted
-        return goodness_of_fit(self.model, record.estimates.free, record.events, self.window, simulations, seed)
+        return goodness_of_fit(
+            self.model, record.estimates.free, record.events, self.window, simulations, seed
+        )
 
     def save(self, path: Any) -> None:
         """Write the fit, with its events, to one file that `jaxclem.load` opens."""

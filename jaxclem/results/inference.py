@@ -19,7 +19,9 @@ from jaxclem.results.table import EPISODE_PARAMETERS, derived_values
 from jaxclem.wording import number
 
 
-def _log_interval(value: np.ndarray, error: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+def _log_interval(
+    value: np.ndarray, error: np.ndarray, level: float
+) -> tuple[np.ndarray, np.ndarray]:
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         factor = np.exp(special.ndtri((1 + level) / 2) * error / value)
         return value / factor, value * factor
@@ -30,7 +32,12 @@ def derived_table(record: Record, level: float) -> pd.DataFrame:
     names, (values, errors) = sandwich.derived_names(record.model), derived_values(record)
     least = np.array([name == "episode_size" for name in names])
     lower, upper = _log_interval(values[0] - least, errors[0], level)
-    columns = {"estimate": values[0], "std_error": errors[0], "lower": lower + least, "upper": upper + least}
+    columns = {
+        "estimate": values[0],
+        "std_error": errors[0],
+        "lower": lower + least,
+        "upper": upper + least,
+    }
     return pd.DataFrame(columns, index=names)
 
 
@@ -38,7 +45,11 @@ def derived_table(record: Record, level: float) -> pd.DataFrame:
 def _log_hazard(model: Model, free: Array, phases: Array) -> tuple[Array, Array]:
     def curve(u: Array) -> Array:
         params = model.layout.params(u)
-        week = jax.nn.logsumexp(jax.numpy.append(params["weekday"], 0.0)) - np.log(7) if model.weekday else 0.0
+        week = (
+            jax.nn.logsumexp(jax.numpy.append(params["weekday"], 0.0)) - np.log(7)
+            if model.weekday
+            else 0.0
+        )
         return model.shape.log_rate(params["beta"], phases) + week
 
     return curve(free), jax.jacfwd(curve)(free)
@@ -51,7 +62,9 @@ def hazard_table(record: Record, hours: np.ndarray, level: float) -> pd.DataFram
     rate = np.exp(log_rate)
     error = rate * sandwich.delta_errors(slopes[None], found.covariance)[0]
     lower, upper = _log_interval(rate, error, level)
-    return pd.DataFrame({"hour": hours, "hazard": rate, "std_error": error, "lower": lower, "upper": upper})
+    return pd.DataFrame(
+        {"hour": hours, "hazard": rate, "std_error": error, "lower": lower, "upper": upper}
+    )
 
 
 class Difference(NamedTuple):
@@ -71,14 +84,29 @@ class Difference(NamedTuple):
 
 def difference(first: Record, second: Record, parameters: str | Sequence[str] | None) -> Difference:
     if first.model != second.model:
-        raise InputError(f"The fits have different models, {first.model} and {second.model}. Refit one.")
+        raise InputError(
+            f"The fits have different models, {first.model} and {second.model}. Refit one."
+        )
     layout, fits = first.model.layout, (first.estimates, second.estimates)
     if parameters is None:
         parameters = [name for name in EPISODE_PARAMETERS if name in layout.names]
-    asked = list(layout.slices) if parameters == "all" else [parameters] if isinstance(parameters, str) else parameters
+    asked = (
+        list(layout.slices)
+        if parameters == "all"
+        else [parameters]
+        if isinstance(parameters, str)
+        else parameters
+    )
     for name in asked:
         check_choice("parameters", name, {**layout.slices, **dict.fromkeys(layout.names)})
-    at = np.unique(np.concatenate([np.atleast_1d(np.arange(layout.size)[layout.slices.get(n) or layout.index(n)]) for n in asked]))
+    at = np.unique(
+        np.concatenate(
+            [
+                np.atleast_1d(np.arange(layout.size)[layout.slices.get(n) or layout.index(n)])
+                for n in asked
+            ]
+        )
+    )
     covariance = sum(found.covariance[0] for found in fits)
     flags = np.array([found.flags[0] for found in fits])
     # One estimate on a boundary can still be told from another that is well inside.
@@ -88,13 +116,20 @@ def difference(first: Record, second: Record, parameters: str | Sequence[str] | 
     covariance = covariance + np.diag(np.where((flags == Flag.BOUNDARY).any(0), variance, 0.0))
     kept = at[usable[at] & (variance[at] > 0)]
     if not kept.size:
-        raise InputError("These parameters have no standard errors in one of the fits. Choose others.")
+        raise InputError(
+            "These parameters have no standard errors in one of the fits. Choose others."
+        )
     change, covariance = (fits[1].free - fits[0].free)[0, kept], covariance[np.ix_(kept, kept)]
-    statistic, z = float(change @ np.linalg.solve(covariance, change)), change / np.sqrt(np.diagonal(covariance))
+    statistic, z = (
+        float(change @ np.linalg.solve(covariance, change)),
+        change / np.sqrt(np.diagonal(covariance)),
+    )
     values = [layout.natural(found.free[0])[kept] for found in fits]
     table = pd.DataFrame(
         {"first": values[0], "second": values[1], "z": z, "p_value": 2 * special.ndtr(-np.abs(z))},
         index=[layout.names[index] for index in kept],
     )
     left_out = [layout.names[index] for index in at if index not in kept]
-    return Difference(statistic, len(kept), float(special.chdtrc(len(kept), statistic)), table, left_out)
+    return Difference(
+        statistic, len(kept), float(special.chdtrc(len(kept), statistic)), table, left_out
+    )

@@ -30,7 +30,16 @@ from jaxclem.results.record import Record
 FORMAT_VERSION = 1
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, tokenize.TokenError),
-    *(ValueError, KeyError, TypeError, IndexError, AttributeError, OverflowError, SyntaxError, MemoryError),
+    *(
+        ValueError,
+        KeyError,
+        TypeError,
+        IndexError,
+        AttributeError,
+        OverflowError,
+        SyntaxError,
+        MemoryError,
+    ),
 )
 
 
@@ -61,13 +70,17 @@ def _span_entry(span: Span) -> dict[str, Any]:
 def _span_from(entry: dict[str, Any]) -> Span:
     clock = entry["clock"]
     if clock is not None:
-        clock = Clock(clock["zone"], tuple(clock["changes"]), tuple(clock["offsets"]), clock["naive"])
+        clock = Clock(
+            clock["zone"], tuple(clock["changes"]), tuple(clock["offsets"]), clock["naive"]
+        )
     return Span(entry["start"], entry["end"], clock)
 
 
 def save_record(path: Any, kind: str, record: Record, extra: Mapping[str, np.ndarray]) -> None:
     histories, distinct = record.histories, dict[Span, int]()
-    span_of = np.array([distinct.setdefault(span, len(distinct)) for span in histories.spans], np.int64)
+    span_of = np.array(
+        [distinct.setdefault(span, len(distinct)) for span in histories.spans], np.int64
+    )
     header = {
         "format": "jaxclem",
         "format_version": FORMAT_VERSION,
@@ -106,21 +119,29 @@ def load_record(path: Any) -> tuple[str, Record, dict[str, np.ndarray]]:
             arrays = dict(stored)
         header = json.loads(arrays["header"].tobytes())
         _check_header(header, path)
-        extra = {name.removeprefix("extra_"): a for name, a in arrays.items() if name.startswith("extra_")}
+        extra = {
+            name.removeprefix("extra_"): a
+            for name, a in arrays.items()
+            if name.startswith("extra_")
+        }
         if header["kind"] == "fit" and extra.keys() != {"event_of_row", "leads"}:
             raise ValueError("arrays are missing")
         return header["kind"], _record_from(header, arrays), extra
     except InputError:
         raise
     except _DAMAGE as error:
-        raise InputError(f"{path} is damaged, or is not a saved fit ({error}). Save it again.") from None
+        raise InputError(
+            f"{path} is damaged, or is not a saved fit ({error}). Save it again."
+        ) from None
 
 
 def _check_header(header: dict[str, Any], path: Any) -> None:
     if header["format"] != "jaxclem":
         raise ValueError("another program wrote it")
     if header["format_version"] > FORMAT_VERSION:
-        raise InputError(f"{path} has format version {header['format_version']}. Upgrade jaxclem to open it.")
+        raise InputError(
+            f"{path} has format version {header['format_version']}. Upgrade jaxclem to open it."
+        )
     if (law := header["options"]["model"]["gaps"]) not in GAP_LAWS:
         raise InputError(f"{path} uses the gap law {law!r}. Define or import its class, then load.")
 
@@ -129,16 +150,30 @@ def _record_from(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Recor
     options = Options(**{**header["options"], "model": Model(**header["options"]["model"])})
     distinct = list(map(_span_from, header["spans"]))
     spans = [distinct[at] for at in arrays["span"]]
-    histories = Histories(*(arrays[name] for name in ("time", "kind", "pinned", "counts")), spans, header["resolution"])  # type: ignore[call-arg, arg-type]
+    histories = Histories(
+        *(arrays[name] for name in ("time", "kind", "pinned", "counts")),
+        spans,
+        header["resolution"],
+    )  # type: ignore[call-arg, arg-type]
     estimates = Estimates(**{name: arrays[name] for name in Estimates._fields})
     expected = Estimates.blank(options.model, np.zeros(len(spans)))
-    per_history = (header["users"], header["periods"], histories.counts, arrays["n_events"], arrays["n_ties"])
+    per_history = (
+        header["users"],
+        header["periods"],
+        histories.counts,
+        arrays["n_events"],
+        arrays["n_ties"],
+    )
     consistent = (
         header["parameters"] == options.model.layout.names
         and all(len(values) == len(spans) for values in per_history)
-        and all(a.shape == b.shape and a.dtype == b.dtype for a, b in zip(estimates[:-1], expected, strict=False))
+        and all(
+            a.shape == b.shape and a.dtype == b.dtype
+            for a, b in zip(estimates[:-1], expected, strict=False)
+        )
         and len(estimates.traces) == (estimates.iterations + 1).sum()
-        and {len(histories.time), len(histories.kind), len(histories.pinned)} == {histories.counts.sum()}
+        and {len(histories.time), len(histories.kind), len(histories.pinned)}
+        == {histories.counts.sum()}
         and np.isin(estimates.status, list(Status)).all()
         and np.isin(estimates.flags, list(Flag)).all()
     )

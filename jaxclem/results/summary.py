@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxclem.results.record import Record
 from jaxclem.results.table import EPISODE_PARAMETERS, looks_like_threads
-from jaxclem.wording import clock_time, duration, number, printable
+from jaxclem.wording import clock_time, counted, duration, number, printable
 
 MEANINGS = {
     "alpha": "share of episodes that open with an original",
@@ -51,7 +51,10 @@ def fit_findings(record: Record, row: pd.Series) -> list[str]:
         sentences.append(f"The chance that it opens with an original is {row['alpha']:.0%}.")
     gaps = [
         f"{duration(1 / row[f'rho{kind}'])} before {word}"
-        for kind, word in (("1", "an event" if model.one_kind else "an original"), ("0", "a repost"))
+        for kind, word in (
+            ("1", "an event" if model.one_kind else "an original"),
+            ("0", "a repost"),
+        )
         if np.isfinite(row[f"rho{kind}"])
     ]
     if gaps:
@@ -70,7 +73,9 @@ def fit_cautions(record: Record, row: pd.Series) -> list[str]:
     if looks_like_threads(record)[0]:
         cautions.append(f"These episodes {THREAD_ADVICE}")
     if row["episode_minutes"] > 720:
-        cautions.append("Episodes last over 12 hours, so they are spells of activity, not sittings.")
+        cautions.append(
+            "Episodes last over 12 hours, so they are spells of activity, not sittings."
+        )
     flagged = [flag for flag in row["flags"].split("; ") if flag and not flag.endswith("fixed")]
     if flagged:
         cautions.append(
@@ -86,7 +91,10 @@ def fit_cautions(record: Record, row: pd.Series) -> list[str]:
 
 
 def _wrapped(sentences: list[str], prefix: str = "") -> list[str]:
-    return [textwrap.fill(prefix + text, _WIDTH, subsequent_indent="  " if prefix else "") for text in sentences]
+    return [
+        textwrap.fill(prefix + text, _WIDTH, subsequent_indent="  " if prefix else "")
+        for text in sentences
+    ]
 
 
 def fit_summary(record: Record, row: pd.Series, flags: dict[str, str]) -> Summary:
@@ -95,14 +103,18 @@ def fit_summary(record: Record, row: pd.Series, flags: dict[str, str]) -> Summar
     lines = [f"{row['n_events']:,} events from {span}{clock}", f"{record.model}: {status}"]
     if not record.estimates.fitted[0]:
         return Summary("\n".join([*lines, row["note"]]))
-    lines[1] += f" after {row['iterations']} iterations; log likelihood {row['log_likelihood']:,.2f}"
+    lines[1] += (
+        f" after {row['iterations']} iterations; log likelihood {row['log_likelihood']:,.2f}"
+    )
     lines += ["", *_wrapped([" ".join(fit_findings(record, row))]), ""]
     names = [name for name in record.model.layout.names if not name.startswith("beta_")]
     width = max(map(len, names))
     lines.append(f"{'':{width}}  {'estimate':>10}  {'std. error':>12}")
     for name in names:
         error = flags.get(name) or number(row[f"se_{name}"])
-        lines.append(f"{name:{width}}  {number(row[name]):>10}  {error:>12}  {MEANINGS.get(name, '')}".rstrip())
+        lines.append(
+            f"{name:{width}}  {number(row[name]):>10}  {error:>12}  {MEANINGS.get(name, '')}".rstrip()
+        )
     cautions = _wrapped(fit_cautions(record, row), "Warning: ")
     return Summary("\n".join([*lines, *([""] + cautions if cautions else [])]))
 
@@ -124,7 +136,9 @@ def cohort_cautions(record: Record, table: pd.DataFrame) -> list[str]:
         "an estimate on a boundary, which has no standard error.": (flags == 1).any(1).sum(),
         "a parameter that the data do not identify.": (flags > 1).any(1).sum(),
         f"episodes that {THREAD_ADVICE}": looks_like_threads(record).sum(),
-        "episodes over 12 hours long, which are spells of activity, not sittings.": (table["episode_minutes"] > 720).sum(),
+        "episodes over 12 hours long, which are spells of activity, not sittings.": (
+            table["episode_minutes"] > 720
+        ).sum(),
         "not converged; their rows say why.": fitted - (table["status"] == "converged").sum(),
     }
     return [f"{count:,} of {fitted:,} fits have {what}" for what, count in counts.items() if count]
@@ -139,7 +153,7 @@ def cohort_summary(record: Record, table: pd.DataFrame) -> Summary:
     events = table["n_events"][record.estimates.fitted].sum()
     lines = [
         f"{record.estimates.fitted.sum():,} fits of {events:,} events with {record.model}",
-        f"{len(table):,} rows for {table['user'].nunique():,} user(s): {status_counts(table)}",
+        f"{counted(len(table), 'row')} for {counted(table['user'].nunique(), 'user')}: {status_counts(table)}",
         *_wrapped(cohort_findings(table)),
         *_wrapped(cohort_cautions(record, table), "Warning: "),
     ]
@@ -151,7 +165,9 @@ def brief_table(table: pd.DataFrame) -> pd.DataFrame:
     labels = ["user", *(["period"] if table["period"].notna().any() else []), "n_events", "status"]
     numbers = [*EPISODE_PARAMETERS, "episodes_per_day", "episode_size", "episode_minutes"]
     shown = table[labels].assign(user=table["user"].map(printable))
-    shown["log_likelihood"] = table["log_likelihood"].map(lambda value: "" if np.isnan(value) else f"{value:.1f}")
+    shown["log_likelihood"] = table["log_likelihood"].map(
+        lambda value: "" if np.isnan(value) else f"{value:.1f}"
+    )
     for name in numbers:
         shown[name] = table[name].map(lambda value: "" if np.isnan(value) else number(value))
     return shown

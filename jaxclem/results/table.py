@@ -19,7 +19,7 @@ _WHY_NOT_CONVERGED = {
     Status.STALLED: "no step improves the fit, but it is not at a maximum; try more starts",
     Status.EPISODE_TOO_LONG: "an episode is longer than the largest cap on age; use merge_within",
     Status.FAILED: "no start gave a finite likelihood",
-    Status.NO_EVENTS: "no events in the span",
+    Status.NO_EVENTS: "too few events: none in the span",
 }
 
 
@@ -43,21 +43,29 @@ def standard_errors(model: Model, found: Estimates) -> np.ndarray:
 def arbitrary(record: Record) -> np.ndarray:
     """Parameters that neither the data nor a prior holds in place."""
     layout = record.model.layout
-    unheld = (record.options.penalty * layout.precision.diagonal() == 0) & [p.size is None for p in layout.entries]
+    unheld = (record.options.penalty * layout.precision.diagonal() == 0) & [
+        p.size is None for p in layout.entries
+    ]
     return (record.estimates.flags == Flag.UNIDENTIFIED) & unheld
 
 
 def derived_values(record: Record) -> tuple[np.ndarray, np.ndarray]:
     """The derived quantities and their errors; NaN where they rest on an arbitrary value."""
     found = record.estimates
-    baseless = (arbitrary(record)[:, None] & (np.abs(found.derived_slopes) > 1e-6 * found.derived[..., None])).any(-1)
+    baseless = (
+        arbitrary(record)[:, None]
+        & (np.abs(found.derived_slopes) > 1e-6 * found.derived[..., None])
+    ).any(-1)
     errors = sandwich.delta_errors(found.derived_slopes, found.covariance)
     return np.where(baseless, np.nan, found.derived), np.where(baseless, np.nan, errors)
 
 
 def flag_words(model: Model, flags: np.ndarray) -> dict[str, str]:
     fixed = dict.fromkeys(("alpha", "gamma", "mu0", "rho0") if model.one_kind else (), "fixed")
-    return {**fixed, **{n: Flag(f).word for n, f in zip(model.layout.names, flags, strict=True) if f}}
+    return {
+        **fixed,
+        **{n: Flag(f).word for n, f in zip(model.layout.names, flags, strict=True) if f},
+    }
 
 
 def looks_like_threads(record: Record) -> np.ndarray:
@@ -74,7 +82,10 @@ def looks_like_threads(record: Record) -> np.ndarray:
 
 def _notes(record: Record) -> list[str]:
     found, least = record.estimates, record.input.get("min_events")
-    reasons = {**_WHY_NOT_CONVERGED, Status.TOO_FEW_EVENTS: f"too few events: fewer than {least} (min_events)"}
+    reasons = {
+        **_WHY_NOT_CONVERGED,
+        Status.TOO_FEW_EVENTS: f"too few events: fewer than {least} (min_events)",
+    }
     blockless = found.fitted & np.isnan(found.covariance[:, 0, 0])
     kinds = np.column_stack([found.status, blockless, looks_like_threads(record)])
     distinct, which = np.unique(kinds, axis=0, return_inverse=True)
@@ -91,15 +102,22 @@ def _notes(record: Record) -> list[str]:
 
 def _flag_column(record: Record) -> list[str]:
     distinct, which = np.unique(record.estimates.flags, axis=0, return_inverse=True)
-    texts = ["; ".join(f"{n}: {w}" for n, w in flag_words(record.model, row).items()) for row in distinct]
-    return [texts[at] if ok else "" for at, ok in zip(which.ravel(), record.estimates.fitted, strict=True)]
+    texts = [
+        "; ".join(f"{n}: {w}" for n, w in flag_words(record.model, row).items()) for row in distinct
+    ]
+    return [
+        texts[at] if ok else ""
+        for at, ok in zip(which.ravel(), record.estimates.fitted, strict=True)
+    ]
 
 
 def build_table(record: Record) -> pd.DataFrame:
     model, found = record.model, record.estimates
     layout, fitted = model.layout, np.where(found.fitted, 1.0, np.nan)
     known = np.where(arbitrary(record), np.nan, natural_values(model, found))
-    values: dict[str, Any] = {name: layout.constants.get(name, np.nan) * fitted for name in EPISODE_PARAMETERS}
+    values: dict[str, Any] = {
+        name: layout.constants.get(name, np.nan) * fitted for name in EPISODE_PARAMETERS
+    }
     errors: dict[str, Any] = dict.fromkeys(EPISODE_PARAMETERS, np.nan)
     values.update(zip(layout.names, known.T, strict=True))
     errors.update(zip(layout.names, standard_errors(model, found).T, strict=True))
@@ -117,7 +135,8 @@ def build_table(record: Record) -> pd.DataFrame:
             **dict(zip(names, derived.T, strict=True)),
             **{f"se_{name}": column for name, column in zip(names, derived_errors.T, strict=True)},
             "aic": -2 * found.log_likelihood + 2 * found.degrees,
-            "bic": -2 * found.log_likelihood + np.log(np.maximum(record.n_events, 1)) * found.degrees,
+            "bic": -2 * found.log_likelihood
+            + np.log(np.maximum(record.n_events, 1)) * found.degrees,
             "n_ties": record.n_ties,
             "iterations": found.iterations,
             "flags": _flag_column(record),
@@ -132,5 +151,9 @@ def as_csv(table: pd.DataFrame) -> str:
     def inert(text: Any) -> Any:
         return f"'{text}" if isinstance(text, str) and re.match(r"[=+\-@\t\r]", text) else text
 
-    texts = {name: table[name].map(inert) for name in table if not pd.api.types.is_numeric_dtype(table[name])}
+    texts = {
+        name: table[name].map(inert)
+        for name in table
+        if not pd.api.types.is_numeric_dtype(table[name])
+    }
     return table.assign(**texts).rename(columns=inert).to_csv(index=False, lineterminator="\n")

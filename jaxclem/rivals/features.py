@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.legendre import leggauss
@@ -17,10 +18,30 @@ KERNEL_KNOTS = np.linspace(0, 0.03, 4)  # the paper's: cubic, with two inner kno
 SPLINE_KERNELS = BSpline(np.pad(KERNEL_KNOTS, 3, mode="edge"), np.eye(6), 3)
 
 
+class RivalPrior(NamedTuple):
+    """Normal on log weights. `experiments.priors` tunes it just as it does the flexible model's."""
+
+    # Typical branching ratios by (kind, source kind, time scale), reposts first.
+    branching: tuple[float, ...] = (
+        *(0.002, 0.036, 0.043, 0.028, 0.107, 0.088),
+        *(0.00056, 0.0011, 0.005, 0.009, 0.042, 0.008),
+        *(0.001, 0.002, 0.011, 0.049, 0.097, 0.065),
+        *(0.032, 0.0015, 0.016, 0.021, 0.11, 0.071),
+    )
+    spread: float = 0.96
+    source_spread: float = 0.37
+    level: float = 0.89
+    shared_shape: float = 3.4
+    own_shape: float = 0.33
+    shape_hours: float = 4.5
+    roughness: float = 0.2
+
+
 @dataclass(frozen=True)
 class Rival:
     variant: str = "strong"
     time_scales: tuple[float, ...] = TIME_SCALES  # days; of the strong rival's exponentials
+    prior: RivalPrior = RivalPrior()
 
     def __post_init__(self) -> None:
         check_choice("variant", self.variant, VARIANTS)
@@ -43,15 +64,23 @@ class Rival:
     def split(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The baseline's weights, and the kernels' as (…, source kind, kernel)."""
         knots = self.baseline.knots
-        return weights[..., :knots], weights[..., knots:].reshape(*weights.shape[:-1], 2, self.kernels)
+        return weights[..., :knots], weights[..., knots:].reshape(
+            *weights.shape[:-1], 2, self.kernels
+        )
 
 
-def _exponentials(rival: Rival, history: Histories, time: np.ndarray, past: np.ndarray) -> np.ndarray:
+def _exponentials(
+    rival: Rival, history: Histories, time: np.ndarray, past: np.ndarray
+) -> np.ndarray:
     """Σ exp(-age / scale) over the first `past` events, as (time, source kind, scale)."""
     rates = 1 / np.array(rival.time_scales[: rival.kernels])
     pulses = np.eye(2)[:, np.append(0, history.kind)] * (np.arange(len(history.time) + 1) > 0)
     events = np.append(0.0, history.time)
-    sums = decayed_sums(pulses[:, None], np.exp(-np.outer(rates, np.diff(events, prepend=0.0)))) if rates.size else np.zeros((2, 0, len(events)))
+    sums = (
+        decayed_sums(pulses[:, None], np.exp(-np.outer(rates, np.diff(events, prepend=0.0))))
+        if rates.size
+        else np.zeros((2, 0, len(events)))
+    )
     return np.moveaxis(sums[..., past] * np.exp(-np.outer(rates, time - events[past])), -1, 0)
 
 
@@ -59,10 +88,18 @@ def _splines(history: Histories, time: np.ndarray, past: np.ndarray) -> np.ndarr
     first = np.minimum(np.searchsorted(history.time, time - KERNEL_KNOTS[-1], "right"), past)
     sums = np.zeros((6, 2 * len(time)))
     # A few million pairs at a time, since a dense log has very many within reach.
-    for part in np.split(np.arange(len(time)), np.flatnonzero(np.diff(np.cumsum(past - first) >> 21)) + 1):
-        source, target = ranges(first[part], (past - first)[part]), np.repeat(part, (past - first)[part])
+    for part in np.split(
+        np.arange(len(time)), np.flatnonzero(np.diff(np.cumsum(past - first) >> 21)) + 1
+    ):
+        source, target = (
+            ranges(first[part], (past - first)[part]),
+            np.repeat(part, (past - first)[part]),
+        )
         values = SPLINE_KERNELS(time[target] - history.time[source])
-        sums += [np.bincount(2 * target + history.kind[source], column, 2 * len(time)) for column in values.T]
+        sums += [
+            np.bincount(2 * target + history.kind[source], column, 2 * len(time))
+            for column in values.T
+        ]
     return sums.T.reshape(len(time), 2, 6)
 
 
@@ -74,14 +111,22 @@ def features(rival: Rival, history: Histories, time: np.ndarray | None = None) -
         excited = _splines(history, time, past)
     else:
         excited = _exponentials(rival, history, time, past) / rival.time_scales[: rival.kernels]
-    return np.column_stack([rival.baseline.design(history.spans[0].wall(time)), excited.reshape(len(time), 2 * rival.kernels)])
+    return np.column_stack(
+        [
+            rival.baseline.design(history.spans[0].wall(time)),
+            excited.reshape(len(time), 2 * rival.kernels),
+        ]
+    )
 
 
 def quadrature(rival: Rival, history: Histories) -> tuple[np.ndarray, np.ndarray]:
     """Gauss nodes and weights between all points where a polynomial feature changes its piece."""
     span, knots = history.spans[0], rival.baseline.knots
     changes = np.concatenate([[0.0], span.jumps[0], [span.days]])
-    breaks = [changes, (history.time[:, None] + (KERNEL_KNOTS if rival.least_squares else 0.0)).ravel()]
+    breaks = [
+        changes,
+        (history.time[:, None] + (KERNEL_KNOTS if rival.least_squares else 0.0)).ravel(),
+    ]
     for start, end, clock in zip(changes, changes[1:], span.wall(changes), strict=False):
         breaks.append(np.arange(start + -clock % (1 / knots), end, 1 / knots))
     edges = np.unique(np.minimum(np.concatenate(breaks), span.days))
@@ -94,10 +139,15 @@ def wait_integrals(rival: Rival, history: Histories) -> np.ndarray:
     """(wait, feature): each feature's integral up to each event, then to the end. Exponentials only."""
     time, weight = quadrature(rival, history)
     wait, count = np.searchsorted(history.time, time), len(history.time) + 1
-    daily = [np.bincount(wait, weight * column, count) for column in rival.baseline.basis(history.spans[0].wall(time))]
+    daily = [
+        np.bincount(wait, weight * column, count)
+        for column in rival.baseline.basis(history.spans[0].wall(time))
+    ]
     starts = np.append(0.0, history.time)
     lengths = np.diff(starts, append=history.days[0])[:, None, None]
-    spent = _exponentials(rival, history, starts, np.arange(count)) * -np.expm1(-lengths / rival.time_scales[: rival.kernels])
+    spent = _exponentials(rival, history, starts, np.arange(count)) * -np.expm1(
+        -lengths / rival.time_scales[: rival.kernels]
+    )
     return np.column_stack([*daily, spent.reshape(count, 2 * rival.kernels)])
 
 
@@ -107,7 +157,9 @@ def rescaled_waits(rival: Rival, weights: np.ndarray, history: Histories) -> np.
         return wait_integrals(rival, history) @ weights.sum(0)
     time, weight = quadrature(rival, history)
     intensity = np.maximum(features(rival, history, time) @ weights.T, 0.0).sum(1)
-    return np.bincount(np.searchsorted(history.time, time), weight * intensity, len(history.time) + 1)
+    return np.bincount(
+        np.searchsorted(history.time, time), weight * intensity, len(history.time) + 1
+    )
 
 
 def log_intensities(rival: Rival, weights: np.ndarray, history: Histories) -> np.ndarray:
@@ -116,7 +168,9 @@ def log_intensities(rival: Rival, weights: np.ndarray, history: Histories) -> np
         return np.log(np.maximum((features(rival, history) * weights[history.kind]).sum(1), 0.0))
 
 
-def log_likelihood(rival: Rival, weights: np.ndarray, history: Histories, given: Histories | None = None) -> float:
+def log_likelihood(
+    rival: Rival, weights: np.ndarray, history: Histories, given: Histories | None = None
+) -> float:
     """`given` is an earlier part of the history, to condition on."""
     known = 0 if given is None else len(given.time)
     waited = rescaled_waits(rival, weights, history).sum()

@@ -11,21 +11,11 @@ from jaxtyping import Array
 
 from jaxclem.estimation.compiled import in_chunks, kernel
 from jaxclem.events.histories import Histories, ranges
+from jaxclem.model.priors import daily_kernel
 from jaxclem.rivals.features import TIME_SCALES, Rival, features, quadrature, wait_integrals
 
 _BLOCK, _TILE, _HISTORIES = 64, 128, 128
 _ITERATIONS, _TOLERANCE = 200, 1e-7
-
-# The strong rival's prior, on log weights; `python -m experiments.priors` shows how it was chosen.
-# Typical branching ratios as (kind, source kind, time scale), reposts first.
-TYPICAL_BRANCHING = np.array(
-    [
-        [[0.002, 0.05, 0.05, 0.03, 0.03, 0.03], [0.001, 0.002, 0.005, 0.01, 0.01, 0.01]],
-        [[0.001, 0.002, 0.005, 0.01, 0.02, 0.02], [0.03, 0.01, 0.01, 0.02, 0.03, 0.03]],
-    ]
-)
-BRANCHING_SPREAD = 1.5
-SHARED_SHAPE, OWN_SHAPE, SHAPE_HOURS, ROUGHNESS = 1.5, 0.5, 3.0, 0.3
 
 
 class Points(NamedTuple):
@@ -42,7 +32,9 @@ def _objective(weights: Array, points: Points) -> Array:
 
 @kernel()
 def _derivatives(weights: Array, points: Points) -> tuple[Array, ...]:
-    return *jax.vmap(jax.value_and_grad(_objective))(weights, points), jax.vmap(jax.hessian(_objective))(weights, points)
+    return *jax.vmap(jax.value_and_grad(_objective))(weights, points), jax.vmap(
+        jax.hessian(_objective)
+    )(weights, points)
 
 
 def _points(rival: Rival, history: Histories) -> list[Points]:
@@ -53,23 +45,38 @@ def _points(rival: Rival, history: Histories) -> list[Points]:
         at_nodes = features(rival, history, time)
         # A square root of the Gram matrix stands for all the nodes.
         values, vectors = np.linalg.eigh(at_nodes.T @ (at_nodes * weight[:, None]))
-        common, terms = (vectors * np.sqrt(np.maximum(values, 0))).T, [(0.0, 2.0, 0.0), (0.0, 0.0, -1.0)]
+        common, terms = (
+            (vectors * np.sqrt(np.maximum(values, 0))).T,
+            [(0.0, 2.0, 0.0), (0.0, 0.0, -1.0)],
+        )
     else:
-        common, terms = wait_integrals(rival, history).sum(0)[None], [(1.0, 0.0, 0.0), (0.0, -1.0, 0.0)]
+        common, terms = (
+            wait_integrals(rival, history).sum(0)[None],
+            [(1.0, 0.0, 0.0), (0.0, -1.0, 0.0)],
+        )
     found = []
     for kind in (0, 1):
         own = at_events[history.kind == kind]
-        rows = np.column_stack([np.vstack([own, common]), np.repeat(terms, [len(own), len(common)], axis=0)])
+        rows = np.column_stack(
+            [np.vstack([own, common]), np.repeat(terms, [len(own), len(common)], axis=0)]
+        )
         rows = np.pad(rows, ((0, -len(rows) % _BLOCK), (0, 0))).reshape(-1, _BLOCK, rows.shape[1])
         found.append(Points(rows[..., :-3], rows[..., -3:]))
     return found
 
 
-def _evaluator(rival: Rival, histories: Histories) -> Callable[[np.ndarray, np.ndarray], list[np.ndarray]]:
+def _evaluator(
+    rival: Rival, histories: Histories
+) -> Callable[[np.ndarray, np.ndarray], list[np.ndarray]]:
     """A function from histories' positions and weights to values, gradients and Hessians by kind."""
-    parts = [part for index in range(len(histories)) for part in _points(rival, histories.take(index))]
+    parts = [
+        part for index in range(len(histories)) for part in _points(rival, histories.take(index))
+    ]
     counts = np.array([len(part.features) for part in parts])
-    points, firsts = Points(*map(np.concatenate, zip(*parts, strict=True))), np.cumsum(counts) - counts
+    points, firsts = (
+        Points(*map(np.concatenate, zip(*parts, strict=True))),
+        np.cumsum(counts) - counts,
+    )
 
     def evaluate(which: np.ndarray, weights: np.ndarray) -> list[np.ndarray]:
         own = (2 * which[:, None] + np.arange(2)).ravel()
@@ -85,17 +92,25 @@ def _evaluator(rival: Rival, histories: Histories) -> Callable[[np.ndarray, np.n
 def _prior(rival: Rival, histories: Histories) -> tuple[np.ndarray, np.ndarray]:
     """Centres (history, kind, feature) and one precision matrix. The kinds share a daily shape."""
     knots, kernels = rival.baseline.knots, 2 * rival.kernels
-    lag = (np.arange(knots)[:, None] - np.arange(knots)) / knots
-    smooth = np.exp(-2 * (np.sin(np.pi * lag) / (2 * np.pi * SHAPE_HOURS / 24)) ** 2)
+    prior, smooth = rival.prior, daily_kernel(knots, rival.prior.shape_hours)
     shared, own = np.zeros((2, knots + kernels, knots + kernels))
-    shared[:knots, :knots] = SHARED_SHAPE**2 * smooth + ROUGHNESS**2 * np.eye(knots)
-    own[:knots, :knots] = OWN_SHAPE**2 * smooth + 2.0**2 + 0.01 * np.eye(knots)
-    own[knots:, knots:] = BRANCHING_SPREAD**2 * np.eye(kernels)
+    shared[:knots, :knots] = prior.shared_shape**2 * smooth + prior.roughness**2 * np.eye(knots)
+    own[:knots, :knots] = prior.own_shape**2 * smooth + prior.level**2 + 0.01 * np.eye(knots)
+    # A person who excites one kernel strongly tends to excite its neighbours too.
+    own[knots:, knots:] = prior.spread**2 * np.eye(kernels) + prior.source_spread**2 * np.kron(
+        np.eye(2), np.ones((rival.kernels, rival.kernels))
+    )
     counts = np.column_stack([histories.total(histories.kind == kind) for kind in (0, 1)])
     level = np.log((counts + 0.5) / histories.days[:, None] / 3)[..., None] * np.ones(knots)
     scales = np.log(rival.time_scales[: rival.kernels])
-    typical = np.apply_along_axis(lambda row: np.interp(scales, np.log(TIME_SCALES), row), -1, np.log(TYPICAL_BRANCHING))
-    centre = np.concatenate([level, np.broadcast_to(typical.reshape(2, kernels), (len(level), 2, kernels))], axis=-1)
+    typical = np.apply_along_axis(
+        lambda row: np.interp(scales, np.log(TIME_SCALES), row),
+        -1,
+        np.log(np.reshape(prior.branching, (2, 2, -1))),
+    )
+    centre = np.concatenate(
+        [level, np.broadcast_to(typical.reshape(2, kernels), (len(level), 2, kernels))], axis=-1
+    )
     return centre, np.linalg.inv(np.kron(np.ones((2, 2)), shared) + np.kron(np.eye(2), own))
 
 
@@ -103,7 +118,12 @@ def _maximum_likelihood(rival: Rival, histories: Histories) -> np.ndarray:
     evaluate, (centre, precision) = _evaluator(rival, histories), _prior(rival, histories)
     count, _, size = centre.shape
     centre = centre.reshape(count, -1)
-    free, step, best, active = centre.copy(), np.zeros_like(centre), np.full(count, -np.inf), np.arange(count)
+    free, step, best, active = (
+        centre.copy(),
+        np.zeros_like(centre),
+        np.full(count, -np.inf),
+        np.arange(count),
+    )
     for _ in range(_ITERATIONS):
         trial = free[active] + step[active]
         weights, pull = np.exp(trial).reshape(-1, 2, size), (centre[active] - trial) @ precision
@@ -114,12 +134,17 @@ def _maximum_likelihood(rival: Rival, histories: Histories) -> np.ndarray:
         information = precision + np.maximum(-slope, 0.0)[:, :, None] * np.eye(2 * size)
         for kind in (0, 1):
             at = slice(kind * size, (kind + 1) * size)
-            information[:, at, at] -= hessian[:, kind] * weights[:, kind, :, None] * weights[:, kind, None, :]
+            information[:, at, at] -= (
+                hessian[:, kind] * weights[:, kind, :, None] * weights[:, kind, None, :]
+            )
         newton = np.linalg.solve(information, (slope + pull)[..., None])[..., 0]
         free[active[rose]], best[active[rose]] = trial[rose], value[rose]
         damped = newton / np.maximum(np.abs(newton).max(1, keepdims=True) / 2, 1.0)
         step[active] = np.where(rose[:, None], damped, step[active] / 4)
-        active = active[np.where(rose, ((slope + pull) * newton).sum(1), np.abs(step[active]).max(1)) > _TOLERANCE]
+        active = active[
+            np.where(rose, ((slope + pull) * newton).sum(1), np.abs(step[active]).max(1))
+            > _TOLERANCE
+        ]
         if not active.size:
             break
     return np.exp(free).reshape(count, 2, size)

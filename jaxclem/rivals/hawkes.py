@@ -24,8 +24,15 @@ from jaxclem.simulating import events_frame
 class HawkesFit:
     """One user's fitted rival. Arrays are indexed by kind: 0 for reposts, 1 for originals."""
 
-    def __init__(self, rival: Rival, weights: np.ndarray, history: Histories, prepared: dict[str, Any]) -> None:
-        self._rival, self._weights, self._history, self._prepared = rival, weights, history, prepared
+    def __init__(
+        self, rival: Rival, weights: np.ndarray, history: Histories, prepared: dict[str, Any]
+    ) -> None:
+        self._rival, self._weights, self._history, self._prepared = (
+            rival,
+            weights,
+            history,
+            prepared,
+        )
 
     def __repr__(self) -> str:
         return f"<HawkesFit {self._rival.variant!r} of {len(self._history.time):,} events, log likelihood {self.log_likelihood:.2f}>"
@@ -33,7 +40,9 @@ class HawkesFit:
     @property
     def params(self) -> dict[str, np.ndarray]:
         """`baseline` weights (kind, spline) and `kernel` weights (kind, source kind, kernel)."""
-        return dict(zip(("baseline", "kernel"), self._rival.split(self._weights.copy()), strict=True))
+        return dict(
+            zip(("baseline", "kernel"), self._rival.split(self._weights.copy()), strict=True)
+        )
 
     @property
     def branching(self) -> np.ndarray:
@@ -50,7 +59,9 @@ class HawkesFit:
     def log_likelihood(self) -> float:
         return features.log_likelihood(self._rival, self._weights, self._history.untied())
 
-    def score(self, times: Any, kinds: Any = None, *, start: Any = None, end: Any = None, tz: Any = None) -> float:
+    def score(
+        self, times: Any, kinds: Any = None, *, start: Any = None, end: Any = None, tz: Any = None
+    ) -> float:
         """The log likelihood of other events, in the units of `Fit.score`."""
         history = other_history(self._history, self._prepared, times, kinds, Scope(tz, start, end))
         return features.log_likelihood(self._rival, self._weights, history.untied())
@@ -73,12 +84,16 @@ class HawkesFit:
         return events_frame(found)
 
     def residual_checks(self) -> ResidualChecks:
-        return check_residuals(features.rescaled_waits(self._rival, self._weights, self._history.untied())[:-1])
+        return check_residuals(
+            features.rescaled_waits(self._rival, self._weights, self._history.untied())[:-1]
+        )
 
     def goodness_of_fit(self, *, seed: Any = 0, simulations: int = 99) -> GoodnessOfFit:
         """The same envelopes and global test as `Fit.goodness_of_fit`."""
         rng = np.random.default_rng(seed)
-        found = next(envelopes(self._history, lambda _, copies: self._replicas(copies, rng), simulations))
+        found = next(
+            envelopes(self._history, lambda _, copies: self._replicas(copies, rng), simulations)
+        )
         return GoodnessOfFit(float(found.p_value[0]), found.tables(), {})
 
 

@@ -1,0 +1,1 @@
+"""Studies and benchmarks. Each module is one command: `python -m experiments.NAME --help`."""

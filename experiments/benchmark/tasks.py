@@ -1,0 +1,174 @@
+"""Single measurements. Each runs in a process of its own, and prints one line of JSON."""
+
+import json
+import os
+import resource
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import jaxclem
+from experiments.benchmark.peers import PEERS, enumerated
+
+# About the size of a Congress account: 125 events in 30 days.
+TYPICAL = {"alpha": 0.7, "gamma": 0.15, "mu1": 0.4, "mu0": 0.3, "rho1": 300.0, "rho0": 400.0}
+DAY = np.array([-0.6, -2.0, -0.2, 1.6, 1.6, 1.6, 0.8])
+SPAN = {"start": 0, "end": 30}
+
+
+def timed(function, repeats=1):
+    """The best time, and the cores that it kept busy."""
+    runs = []
+    for _ in range(repeats):
+        wall, cpu = time.perf_counter(), time.process_time()
+        function()
+        runs.append((time.perf_counter() - wall, time.process_time() - cpu))
+    seconds, cpu = min(runs)
+    return {"seconds": seconds, "cores": cpu / seconds}
+
+
+def make_cohort(path, users):
+    params = {**TYPICAL, "beta": DAY}
+    jaxclem.simulate(params, n_users=int(users), seed=0, resolution=1 / 86400, **SPAN).drop(
+        columns="parent"
+    ).to_parquet(path)
+
+
+def make_long(path, events):
+    """One user, whose pace is raised so that a million events fit in the limit on spans."""
+    params = {**TYPICAL, "rho1": 3000.0, "rho0": 4000.0, "beta": DAY + 2.2}
+    parts = jaxclem.simulate(
+        params, end=100, n_users=int(events) // 3000, seed=0, resolution=1 / 86400
+    )
+    parts["time"] += 100 * pd.factorize(parts["user"])[0]
+    parts[["time", "kind"]].head(int(events)).to_parquet(path)
+
+
+def ours(path, model="paper", repeats=2):
+    """Cold includes importing JAX and compiling, with no cache."""
+    events = pd.read_parquet(path)
+
+    def run():
+        chosen = jaxclem.Model.flexible() if model == "flexible" else None
+        return jaxclem.fit_many(events, model=chosen, **(SPAN if "user" in events else {})).table
+
+    cold = timed(run)
+    warm = timed(run, int(repeats)) if int(repeats) else {"seconds": np.nan, "cores": np.nan}
+    return {
+        "cold": cold["seconds"],
+        **warm,
+        "GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,
+    }
+
+
+def peer(path, name, most=1000):
+    """Looped over at most `most` users, and scaled to them all. Cold includes its import."""
+    groups = pd.read_parquet(path).groupby("user")
+    users = [
+        (own["time"].to_numpy(), own["kind"].to_numpy())
+        for _, (_, own) in zip(range(most), groups, strict=False)
+    ]
+    first = timed(lambda: PEERS[name](*users[0]))["seconds"]
+    found = timed(lambda: [PEERS[name](*own) for own in users])
+    seconds = found["seconds"] * len(groups) / len(users)
+    return {"cold": first + seconds, "seconds": seconds, "cores": found["cores"]}
+
+
+def e_step():
+    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    import jax
+
+    from experiments.benchmark.limit import forward_backward
+    from jaxclem.estimation import estep
+    from jaxclem.events.selection import Scope, select
+    from jaxclem.model.rows import build_blocks
+    from jaxclem.model.values import to_free
+    from jaxclem.reading.read import read
+
+    model, params, found = jaxclem.Model(), {**TYPICAL, "beta": DAY}, []
+    # Users of 63 events fill one block each, so both codes can take a block as a lane.
+    events = jaxclem.simulate(params, end=60, n_users=128, seed=0).groupby("user").head(63)
+    rows = build_blocks(select(read(events).log, Scope()).histories, model).rows
+    terms = estep.tile_terms(model, np.tile(to_free(params, model), (128, 1)), rows)
+    structure, arrays = (
+        jax.device_put(estep.structure(rows)),
+        [*map(np.array, terms), rows.switch.T.copy()],
+    )
+    for cap in (16, 64):
+        calls = {
+            "ours": lambda cap=cap: jax.block_until_ready(
+                estep.posterior(model, cap, False, terms, structure)
+            ),
+            "numba": lambda cap=cap: forward_backward(*arrays, cap),
+        }
+        np.testing.assert_allclose(
+            calls["ours"]()[0][0][:, 2:], calls["numba"]()[1][:, 2:], atol=1e-7
+        )
+        times = np.min(
+            [[timed(call)["seconds"] for call in calls.values()] for _ in range(300)], axis=0
+        )
+        found.append(
+            {
+                "cap": cap,
+                **dict(zip(calls, times / rows.gap.size * 1e9, strict=True)),
+                "ratio": times[0] / times[1],
+            }
+        )
+    return found
+
+
+def enumeration():
+    model, params, found = jaxclem.Model(hazard="constant"), {**TYPICAL, "beta": [1.0]}, []
+    events = jaxclem.simulate(params, model=model, end=1000, seed=0)
+    for size in (4, 8, 12, 16, 20):
+        times, kinds = events.time[:size].to_numpy(), events.kind[:size].to_numpy()
+        end = np.ceil(times[-1])
+        # Ours takes many windows at once, so it is timed on a thousand copies.
+        many = ((times + end * np.arange(1000)[:, None]).ravel(), np.tile(kinds, 1000))
+        calls = (
+            lambda times=times, kinds=kinds, end=end: enumerated(params, times, kinds, end)[1],
+            lambda many=many, end=end: jaxclem.parent_probabilities(
+                params, *many, model=model, start=0, window=end
+            ),
+        )
+        np.testing.assert_allclose(calls[0](), calls[1]()[:size], atol=1e-7)
+        slow, fast = (timed(call, 2)["seconds"] for call in calls)
+        found.append(
+            {
+                "events": size,
+                "enumeration ms": slow * 1e3,
+                "ours ms": fast,
+                "ratio": slow * 1e3 / fast,
+            }
+        )
+    return found
+
+
+def reading(rows=10_000_000):
+    import pyarrow as pa
+    from pyarrow import csv
+
+    rng = np.random.default_rng(0)
+    times = np.datetime_as_string(rng.integers(1.6e9, 1.61e9, rows).astype("M8[s]"), timezone="UTC")
+    users = pa.array([f"u{number}" for number in range(50_000)]).take(
+        rng.integers(50_000, size=rows)
+    )
+    kinds = pa.array(["original", "repost"]).take(rng.integers(2, size=rows))
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "events.csv"
+        csv.write_csv(
+            pa.table({"user": users, "time": times, "kind": kinds}),
+            path,
+            csv.WriteOptions(quoting_style="none"),
+        )
+        plain = timed(lambda: pd.to_datetime(pd.read_csv(path)["time"]))["seconds"]
+        own = timed(lambda: jaxclem.read_events(path))["seconds"]
+    return [{"pandas": plain, "ours": own, "ratio": own / plain}]
+
+
+if __name__ == "__main__":
+    print(json.dumps(globals()[sys.argv[1]](*sys.argv[2:])))

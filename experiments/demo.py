@@ -1,0 +1,47 @@
+"""Fit a simulated cohort, show the estimates beside the truth, and write a report."""
+
+import numpy as np
+import pandas as pd
+
+import jaxclem
+from experiments.common import DAYTIME, EPISODE, parser, show
+
+USERS = 200
+
+
+def main():
+    out, rng = parser(__doc__).parse_args().out / "demo", np.random.default_rng(0)
+    typical = np.array([1.5, 0.5, 0.6, 0.5, 150.0, 250.0])  # odds, for alpha
+    truth = pd.DataFrame(typical * rng.lognormal(0, 0.4, (USERS, 6)), columns=EPISODE)
+    truth["alpha"] /= 1 + truth["alpha"]
+    betas = DAYTIME + rng.normal(0, 0.3, (USERS, 7)) + rng.normal(0, 0.3, (USERS, 1))
+    params = truth.assign(beta=list(betas)).to_dict("records")
+    events = jaxclem.simulate(
+        params, start="2026-01-05", end="2026-03-02", tz="Europe/Lisbon", seed=1
+    )
+    print(f"Fitting {len(events):,} simulated events of {USERS} users; the first fit compiles.")
+
+    cohort = jaxclem.fit_many(events)
+    table, limits = cohort.table, cohort.conf_int()
+    print(f"\n{cohort['u0001'].summary()}")
+    shown = {
+        (name, what): values[name]
+        for name in EPISODE
+        for what, values in (("true", truth), ("fit", table))
+    }
+    show("The first users", pd.DataFrame(shown).set_axis(table["user"]).head(8), 2, index=True)
+    rows = {
+        "true mean": truth.mean(),
+        "fitted mean": table[EPISODE].mean(),
+        "correlation": truth.corrwith(table[EPISODE]),
+        "95% intervals cover": {
+            n: truth[n].between(limits[f"lower_{n}"], limits[f"upper_{n}"]).mean() for n in EPISODE
+        },
+    }
+    show("All users", pd.DataFrame(rows).T, 2, index=True)
+    out.mkdir(parents=True, exist_ok=True)
+    print(f"\nOpen the report: {jaxclem.write_report(cohort, out / 'report.html')}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,34 @@
+"""How often the default starts come within 0.5 of the best of 20 varied starts."""
+
+import pandas as pd
+
+import jaxclem
+from experiments.common import NEW_YORK, OCTOBER, parser, show
+
+
+def main():
+    paths = parser(__doc__, "trump", "congress").parse_args()
+    runs = {
+        "Trump": (paths.trump, {"tz": NEW_YORK, "period": "month", "window": 7}),
+        "Congress": (paths.congress, OCTOBER),
+    }
+    rows = []
+    for name, (path, options) in runs.items():
+        events = jaxclem.read_events(path, quiet=True)
+        one, default, varied = (
+            jaxclem.fit_many(events, penalty=0, starts=starts, **options)
+            .table["log_likelihood"]
+            .dropna()
+            for starts in (1, None, 20)
+        )
+        rows.append(
+            (name, len(default), (one > varied - 0.5).mean(), (default > varied - 0.5).mean())
+        )
+    show(
+        "Share of fits at the best optimum",
+        pd.DataFrame(rows, columns=["data", "fits", "one start", "default"]),
+    )
+
+
+if __name__ == "__main__":
+    main()

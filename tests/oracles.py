@@ -1,0 +1,177 @@
+"""Slow, obvious versions of the model, written from its definition with scipy alone."""
+
+import itertools
+from functools import cache
+
+import numpy as np
+from scipy import integrate, interpolate, special, stats
+
+SCALES = np.array([1 / 24, 1 / 4, 2.0])
+BUMP = interpolate.BSpline.basis_element([-2, -1, 0, 1, 2], extrapolate=False)
+
+
+def daily_hazard(model, beta, clock):
+    if model.hazard == "constant":
+        return np.exp(beta[0])
+    if model.hazard == "fourier":
+        return np.exp(
+            beta[0] + beta[1] * np.cos(2 * np.pi * clock) + beta[2] * np.sin(2 * np.pi * clock)
+        )
+    knots = len(beta)
+    distance = (clock * knots - np.arange(knots) + knots / 2) % knots - knots / 2
+    return np.exp(np.nan_to_num(BUMP(distance)) @ beta)
+
+
+class Enumeration:
+    """The joint density of the events with each labelling, one episode at a time.
+
+    `clock` maps elapsed days to wall time, with 0 on a Monday; `breaks` are its jumps.
+    """
+
+    def __init__(
+        self,
+        model,
+        params,
+        times,
+        kinds,
+        start,
+        end,
+        window=None,
+        pinned=(),
+        floor=0.0,
+        clock=lambda t: t,
+        breaks=(),
+    ):
+        self.model, self.p, self.t, self.x = (
+            model,
+            {"alpha": 1.0, "gamma": 0.0, **params},
+            np.asarray(times),
+            np.asarray(kinds),
+        )
+        self.start, self.end, self.floor, self.clock, self.breaks = start, end, floor, clock, breaks
+        index = np.floor((self.t - start) / (window or np.inf))
+        self.forced = {0, *pinned, *(np.flatnonzero(np.diff(index)) + 1)}
+        self.wait = cache(self._wait)
+
+    def recent(self, kind, time, past):
+        own = self.t[:past][self.x[:past] == kind]
+        return np.exp(-(time - own[:, None]) / SCALES).sum(0)
+
+    def hazard(self, time, past):
+        value = daily_hazard(self.model, self.p["beta"], self.clock(time))
+        if self.model.weekday:
+            value *= np.exp([0, *self.p["weekday"]][int(self.clock(time) // 1) % 7])
+        if self.model.excitation:
+            value *= 1 + sum(self.p[f"excitation{x}"] @ self.recent(x, time, past) for x in (0, 1))
+        return value
+
+    def _wait(self, event):
+        edges = [self.start, *self.t, self.end]
+        low, high = edges[event], edges[event + 1]
+        cuts = np.arange(np.floor(low) * 24, high * 24) / 24
+        cuts = sorted({low, high, *(cut for cut in (*cuts, *self.breaks) if low < cut < high)})
+        return sum(
+            integrate.quad(self.hazard, a, b, (event,), epsabs=1e-10)[0]
+            for a, b in itertools.pairwise(cuts)
+        )
+
+    def swing(self, name, time):
+        angle = 2 * np.pi * self.clock(time)
+        return np.dot(self.p.get(f"{name}_daily", [0, 0]), [np.cos(angle), np.sin(angle)])
+
+    def log_count(self, name, count, time):
+        mean = self.p[name] * np.exp(self.swing(name, time))
+        if self.model.counts == "poisson":
+            return stats.poisson.logpmf(count, mean)
+        size = 1 / self.p.get(f"{name}_dispersion", 1.0)
+        return stats.nbinom.logpmf(count, size, size / (size + mean))
+
+    def log_gap(self, event):
+        x, gap = self.x[event], max(self.t[event] - self.t[event - 1], self.floor)
+        scale = np.exp(-self.swing(f"rho{x}", self.t[event - 1])) / self.p[f"rho{x}"]
+        law = {
+            "exponential": lambda: stats.expon(scale=scale),
+            "weibull": lambda: stats.weibull_min(self.p[f"shape{x}"], scale=scale),
+            "lognormal": lambda: stats.lognorm(self.p[f"sigma{x}"], scale=scale),
+            "lomax": lambda: stats.lomax(self.p[f"tail{x}"], scale=scale),
+        }[self.model.gaps]()
+        if not self.model.threads or x != self.x[event - 1]:
+            return law.logpdf(gap)
+        share, thread = (
+            self.p[f"thread_share{x}"],
+            stats.lognorm(1.0, scale=1 / self.p["thread_rho"]),
+        )
+        return np.log((1 - share) * law.pdf(gap) + share * thread.pdf(gap))
+
+    def log_parent(self, event):
+        time, alpha = self.t[event], self.p["alpha"]
+        if "alpha_daily" in self.p:
+            alpha = special.expit(special.logit(alpha) + self.swing("alpha", time))
+        urn = np.array([1 - alpha, alpha])
+        if "kind_memory" in self.p:
+            urn += [self.p["kind_memory"] @ self.recent(x, time, event) for x in (0, 1)]
+        with np.errstate(divide="ignore"):
+            return np.log(self.hazard(time, event) * urn[self.x[event]] / urn.sum()) - self.wait(
+                event
+            )
+
+    def episode(self, first, stop, gaps):
+        runs = [(kind, len(list(run))) for kind, run in itertools.groupby(self.x[first:stop])]
+        counts = [("gamma", len(runs) - 1), *((f"mu{kind}", length - 1) for kind, length in runs)]
+        return sum(self.log_count(*count, self.t[first]) for count in counts) + sum(
+            gaps[first + 1 : stop]
+        )
+
+    def labellings(self):
+        count = len(self.t)
+        gaps, parents = (
+            [0, *map(self.log_gap, range(1, count))],
+            list(map(self.log_parent, range(count))),
+        )
+        episode = cache(lambda first, stop: parents[first] + self.episode(first, stop, gaps))
+        labels = np.array(
+            list(itertools.product(*([1] if at in self.forced else [0, 1] for at in range(count))))
+        )
+        weights = [
+            sum(itertools.starmap(episode, itertools.pairwise([*np.flatnonzero(y), count])))
+            for y in labels
+        ]
+        return labels, np.array(weights) - self.wait(count)
+
+    def solve(self):
+        """The log likelihood, and each event's probability of being a parent."""
+        labels, weights = self.labellings()
+        return special.logsumexp(weights), special.softmax(weights) @ labels
+
+
+def one_kind_log_likelihood(rate, mu, rho, times, end):
+    """A constant hazard, by the quadratic recursion over each episode's first event."""
+    gaps, totals = np.diff(times, prepend=0.0), [0.0]
+    inside = np.cumsum(np.log(rho) - rho * gaps)
+    for last in range(len(times)):
+        first = np.arange(last + 1)
+        episodes = np.log(rate) - rate * gaps[first] + inside[last] - inside[first]
+        totals.append(special.logsumexp(totals + episodes + stats.poisson.logpmf(last - first, mu)))
+    return totals[-1] - rate * (end - times[-1])
+
+
+def finite_differences(function, point, step=1e-5):
+    shifts = np.diag(step * np.maximum(np.abs(point), 0.1))
+    return np.array([(function(point + s) - function(point - s)) / (2 * s.max()) for s in shifts])
+
+
+def hawkes_log_likelihood(baseline, kernel, times, kinds, end, breaks):
+    """A direct double sum, with the link max(x, 0). `kernel(ages)` is (kind, source, age)."""
+
+    def intensity(time, past):
+        excited = kernel(time - times[:past])[:, kinds[:past], np.arange(past)].sum(1)
+        return np.maximum(baseline(time) + excited, 0)
+
+    total, edges = 0.0, [0.0, *times, end]
+    for past, (low, high) in enumerate(itertools.pairwise(edges)):
+        cuts = sorted({low, high, *(cut for cut in breaks if low < cut < high)})
+        for a, b in itertools.pairwise(cuts):
+            total -= integrate.fixed_quad(
+                np.vectorize(lambda t, n=past: intensity(t, n).sum()), a, b, n=12
+            )[0]
+    return total + sum(np.log(intensity(time, at)[kinds[at]]) for at, time in enumerate(times))

@@ -1,0 +1,64 @@
+"""The real data sets, where they are at hand."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxclem
+
+
+@pytest.fixture
+def table(command, shared):
+    def fit(name, *flags):
+        code, out, err = command("fit", shared / name, *flags, "--format", "csv")
+        assert code == 0, err
+        return pd.read_csv(io.StringIO(out))
+
+    return fit
+
+
+def test_trump_by_month(table):
+    fits = table(
+        "trump_2013_2017.csv", "--tz", "America/New_York", "--period", "month", "--window", 7
+    )
+    assert len(fits) == 60 and fits["status"].eq("converged").all()
+    medians = [
+        part[["alpha", "episode_size"]].median()
+        for part in (fits[fits["period"] < "2015-06"], fits[fits["period"] >= "2017"])
+    ]
+    np.testing.assert_allclose(medians, [[0.64, 2.6], [0.94, 1.55]], rtol=0.05)
+
+
+def test_congress_in_october(table):
+    fits = table("congress_2020.csv", "--start", "2020-10-01", "--end", "2020-10-31")
+    fitted = fits[fits["n_events"] >= 30]
+    assert (len(fits), len(fitted), fitted["n_events"].sum()) == (1062, 728, 90_719)
+    assert (
+        np.isfinite(fitted["log_likelihood"]).all()
+        and fits.drop(fitted.index)["note"].str.contains("too few events").all()
+    )
+    for name in [column.removeprefix("se_") for column in fits if column.startswith("se_")]:
+        errors, flags = fitted[f"se_{name}"], fitted["flags"].fillna("")
+        explained = (
+            flags.str.contains(f"{name}:") if name in jaxclem.Model().layout.names else flags != ""
+        )
+        assert ((np.isfinite(errors) & (errors > 0)) | (errors.isna() & explained)).all(), name
+
+
+def test_college_messages_have_one_kind(table):
+    fitted = table("collegemsg.csv").query("n_events >= 30")
+    assert (
+        fitted["status"].eq("converged").all()
+        and fitted["alpha"].eq(1).all()
+        and fitted["rho0"].isna().all()
+    )
+
+
+def test_trades_with_ties(table):
+    row = table(
+        "trades_binance_2020.csv", "--hazard", "constant", "--start", "first", "--end", "last"
+    ).iloc[0]
+    assert (row["status"], row["n_events"], row["n_ties"]) == ("converged", 9999, 4351)
+    assert np.isfinite(row[["log_likelihood", "rho1", "se_alpha"]].astype(float)).all()

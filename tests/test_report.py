@@ -1,0 +1,83 @@
+import os
+import shutil
+
+import pandas as pd
+import pytest
+from samples import dated_events, write
+
+import jaxclem
+
+HOSTILE = '<img src=x onerror="console.error(1)">$\\x$'
+SHAPES = {
+    "one user": (1, [], 3),
+    "over time": (1, ["--period", "week", "--mark", "<b>=2021-02-14"], 3),
+    "cohort": (14, ["--episodes", "--covariates"], 5),
+}
+
+
+@pytest.fixture(params=SHAPES)
+def report(request, tmp_path, command):
+    users, flags, pictures = SHAPES[request.param]
+    events = dated_events(users, days=26)
+    events["user"] = HOSTILE + events["user"]
+    covariates = pd.DataFrame({"user": events["user"].unique(), HOSTILE: range(users)})
+    flags = (
+        [*flags, write(tmp_path, "more.csv", covariates.to_csv(index=False))]
+        if users > 1
+        else flags
+    )
+    code, _, err = command(
+        "fit",
+        write(tmp_path, "<i>.csv", events.to_csv(index=False)),
+        "--out",
+        tmp_path / "out",
+        *flags,
+    )
+    assert code == 0, err
+    return tmp_path / "out", pictures
+
+
+def test_the_files_agree_and_users_text_is_escaped(report):
+    folder, _ = report
+    page, table = (folder / "report.html").read_text(), pd.read_csv(folder / "fits.csv")
+    assert table["log_likelihood"].tolist() == pytest.approx(
+        jaxclem.load(folder).table["log_likelihood"].tolist(), nan_ok=True
+    )
+    assert "<img src=x" not in page and "&lt;i&gt;.csv" in page and len(page) < 1_000_000
+    assert all(
+        title in page
+        for title in (
+            "What was read",
+            "What was found",
+            "How well the model fits",
+            "What to distrust",
+        )
+    )
+    if table["user"].nunique() > 1:
+        assert pd.read_csv(folder / "episodes.csv")["size"].sum() == table["n_events"].sum()
+
+
+@pytest.mark.skipif(
+    not (shutil.which("chromium") or os.environ.get("JAXCLEM_NEEDS_BROWSER")),
+    reason="needs Chromium",
+)
+def test_a_browser_shows_the_pictures_offline_and_without_errors(report):
+    from playwright.sync_api import sync_playwright
+
+    (folder, pictures), requests, errors = report, [], []
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(
+            executable_path=shutil.which("chromium"),
+            args=["--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND"],
+        )
+        page = browser.new_page()
+        page.on("request", lambda request: requests.append(request.url))
+        page.on("console", lambda message: errors.append(message.text))
+        page.on("pageerror", errors.append)
+        page.goto((folder / "report.html").as_uri())
+        widths = page.evaluate("[...document.images].map(image => image.naturalWidth)")
+        browser.close()
+    assert len(widths) == pictures and min(widths) > 300 and not errors
+    assert [url for url in requests if not url.startswith("data:")] == [
+        (folder / "report.html").as_uri()
+    ]

@@ -1,0 +1,160 @@
+"""Devices, resuming, and a real Dask cluster on loopback."""
+
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from samples import dated_events
+
+import jaxclem
+from jaxclem import InputError
+from jaxclem.estimation import curvature, estep, mstep
+from jaxclem.model.rows import build_blocks
+
+# Small batches, so that a small cohort has many.
+SMALL_BATCHES = (
+    "from jaxclem.batching import local; local.BATCH_BLOCKS = local._LEAST_BLOCKS = 24; "
+)
+
+
+@pytest.fixture(scope="module")
+def events():
+    return dated_events(users=150, days=10)
+
+
+@pytest.fixture(scope="module")
+def table(events):
+    return jaxclem.fit_many(events).table
+
+
+@pytest.fixture
+def small_batches(monkeypatch):
+    for name in ("BATCH_BLOCKS", "_LEAST_BLOCKS"):
+        monkeypatch.setattr(f"jaxclem.batching.local.{name}", 24)
+
+
+@pytest.fixture(scope="module")
+def partitions(events, tmp_path_factory):
+    """Split by time, so that every user is spread over several files."""
+    folder = tmp_path_factory.mktemp("events")
+    for day, part in events.groupby(events["time"].dt.day // 4):
+        part.to_parquet(folder / f"part-{day}.parquet", index=False)
+    return folder
+
+
+def assert_same(found, table):
+    pd.testing.assert_frame_equal(found, table, rtol=1e-6)
+
+
+def test_several_devices_share_the_work(partitions, table, tmp_path):
+    code = SMALL_BATCHES + (
+        "import sys, jaxclem; from jaxclem.estimation import estep; used, plain = set(), estep.tile_terms\n"
+        "def spy(*a): out = plain(*a); used.update(out[0].devices()); return out\n"
+        "estep.tile_terms = spy; jaxclem.fit_many(sys.argv[1]).save(sys.argv[2]); print(len(used))"
+    )
+    environment = {**os.environ, "JAX_NUM_CPU_DEVICES": "2"}
+    used = subprocess.check_output(
+        [sys.executable, "-c", code, partitions, tmp_path / "fits"], env=environment
+    )
+    assert int(used) == 2
+    assert_same(jaxclem.load(tmp_path / "fits").table, table)
+
+
+@pytest.mark.parametrize(
+    "model", [jaxclem.Model(), jaxclem.Model.flexible()], ids=["paper", "flexible"]
+)
+def test_the_kernels_lower_for_cuda(model, fitted, x64):
+    rows = build_blocks(fitted._record.histories, model).rows
+    free = np.tile(model.layout.centre, (len(rows.gap), 1))
+    terms, slopes = [rows.gap.T] * 2, [np.zeros((model.layout.size, *rows.gap.T.shape))] * 2
+    calls = [
+        (estep.tile_terms, [model], [free, rows]),
+        (estep.posterior, [model, 16, False], [terms, rows]),
+        (estep.posterior_slopes, [model, 16], [terms, slopes, rows]),
+        (mstep.statistics, [model], [free, rows, terms, model.layout.prior(1.0)]),
+        (curvature._term_slopes, [model], [free, rows]),
+        (curvature._direct_part, [model], [free, rows, terms]),
+    ]
+    for kernel, static, arrays in calls:
+        function = jax.jit(
+            lambda *a, kernel=kernel, static=static: jax.tree.leaves(
+                kernel.__wrapped__(*static, *a)
+            )
+        )
+        assert jax.export.export(function, platforms=["cuda"])(*arrays).platforms == ("cuda",)
+
+
+def test_a_killed_run_resumes(partitions, table, tmp_path, small_batches, monkeypatch):
+    code = SMALL_BATCHES + "import sys; from jaxclem.cli import main; main(sys.argv[1:])"
+    with subprocess.Popen(
+        [sys.executable, "-c", code, "fit", partitions, "--out", tmp_path],
+        stderr=subprocess.DEVNULL,
+    ) as run:
+        while len(list(tmp_path.glob("parts/*.npz"))) < 4 and run.poll() is None:
+            time.sleep(0.01)
+        run.send_signal(signal.SIGKILL)
+    kept = {path: path.stat().st_mtime_ns for path in tmp_path.glob("parts/*.npz")}
+    assert not (tmp_path / "fits.csv").exists()
+    assert_same(jaxclem.fit_many(partitions, out=tmp_path).table, table)
+    assert all(path.stat().st_mtime_ns == stamp for path, stamp in kept.items())
+    assert 4 <= len(kept) < len(list(tmp_path.glob("parts/*.npz")))
+
+
+def test_other_data_or_options_are_refused_and_damage_is_refitted(events, table, tmp_path):
+    jaxclem.fit_many(events, out=tmp_path)
+    with pytest.raises(InputError, match=r"other options \(window\)"):
+        jaxclem.fit_many(events, out=tmp_path, window=7)
+    for other in ({"events": events[1:]}, {"events": events, "tz": "Asia/Tokyo"}):
+        with pytest.raises(InputError, match="other data"):
+            jaxclem.fit_many(**other, out=tmp_path)
+    (tmp_path / "parts" / "000000.npz").write_bytes(b"PK")
+    assert_same(jaxclem.fit_many(events, out=tmp_path).table, table)
+
+
+@pytest.fixture(scope="module")
+def client():
+    distributed = pytest.importorskip("distributed")
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+        yield client
+
+
+def test_dask_fits_a_frame(client, events, table, small_batches):
+    assert_same(jaxclem.fit_many(events, client=client).table, table)
+
+
+def test_the_command_on_partitions_survives_a_lost_worker(
+    client, partitions, table, tmp_path, command, small_batches
+):
+    victim, parts_at_death = next(iter(client.run(os.getpid).values())), []
+
+    def kill():
+        for _ in range(12_000):
+            if parts := list(tmp_path.glob("parts/*.npz")):
+                os.kill(victim, signal.SIGKILL)
+                return parts_at_death.append(len(parts))
+            time.sleep(0.01)
+
+    (killer := threading.Thread(target=kill)).start()
+    code, _, err = command(
+        "fit", partitions, "--scheduler", client.scheduler.address, "--out", tmp_path
+    )
+    killer.join()
+    assert code == 0, err
+    assert parts_at_death[0] < len(list(tmp_path.glob("parts/*.npz")))
+    found = jaxclem.load(tmp_path)
+    assert_same(found.table, table)
+    with pytest.raises(InputError, match="do not hold their events"):
+        found["u0001"].episodes()

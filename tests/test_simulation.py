@@ -1,0 +1,82 @@
+import numpy as np
+import pandas as pd
+import pytest
+from samples import PARAMS
+from scipy import stats
+
+import jaxclem
+from jaxclem import Model
+from jaxclem.model.moments import episode_moments
+
+FIRST_ROW = {
+    "alpha": 0.6,
+    "gamma": 0.5,
+    "mu1": 0.5,
+    "mu0": 0.5,
+    "rho1": 10.0,
+    "rho0": 15.0,
+    "beta": np.array([-2.0, -2, 2]),
+}
+
+
+def papers_formula(p, per_original, per_repost):
+    """Equations 4 and 5 of the paper."""
+    c = np.exp(-p["gamma"]) * (p["alpha"] - 0.5) * np.cosh(p["gamma"])
+    one, zero = per_original * (1 + p["mu1"]), per_repost * (1 + p["mu0"])
+    return (one + zero) * (p["gamma"] + 1) / 2 + c * (one - zero)
+
+
+@pytest.mark.parametrize("params", [PARAMS, {**PARAMS, "alpha": 0.9, "gamma": 2.0, "mu1": 3.0}])
+def test_sizes_and_lengths_match_the_formulas(params, x64):
+    size, paper = (
+        papers_formula(params, 1, 1),
+        papers_formula(params, 1 / params["rho1"], 1 / params["rho0"]),
+    )
+    length = paper - params["alpha"] / params["rho1"] - (1 - params["alpha"]) / params["rho0"]
+    found = episode_moments(Model(), params)
+    names = ("episode_size", "episode_minutes", "paper_episode_minutes")
+    np.testing.assert_allclose([found[name] for name in names], [size, 1440 * length, 1440 * paper])
+    events = jaxclem.simulate(params, end=100, n_users=100, seed=0)
+    times = events.groupby(events.parent.cumsum()).time
+    whole = times.min() < 99
+    for values, expected in ((times.size(), size), (times.max() - times.min(), length)):
+        assert abs(values[whole].mean() - expected) < 4 * values[whole].sem()
+
+
+def test_the_first_settings_two_lengths(x64):
+    found = episode_moments(Model(hazard="fourier"), FIRST_ROW)
+    assert [
+        found["episode_minutes"] / 1440,
+        found["paper_episode_minutes"] / 1440,
+    ] == pytest.approx([0.145, 0.238], abs=1e-3)
+
+
+def test_parents_follow_the_local_clock_across_a_change():
+    params = {**FIRST_ROW, "gamma": 0.0, "mu1": 0.0, "mu0": 0.0, "beta": [1.0, 0.0, 3.0]}
+    events = jaxclem.simulate(
+        params,
+        model=Model(hazard="fourier"),
+        start="2021-03-01",
+        end="2021-03-29",
+        tz="America/New_York",
+        n_users=50,
+        seed=0,
+    )
+    angle = (
+        2
+        * np.pi
+        * (events.time.dt.hour + events.time.dt.minute / 60 + events.time.dt.second / 3600)
+        / 24
+    )
+    assert (
+        stats.kstest((angle + np.pi / 2) % (2 * np.pi) - np.pi, stats.vonmises(3.0).cdf).pvalue
+        > 0.01
+    )
+
+
+def test_a_seed_repeats():
+    first, again, other = (
+        jaxclem.simulate(PARAMS, end=5, n_users=3, seed=seed) for seed in (0, 0, 1)
+    )
+    pd.testing.assert_frame_equal(first, again, check_exact=True)
+    assert list(first) == ["user", "time", "kind", "parent"] and not first.equals(other)
