@@ -1,5 +1,6 @@
 """The means in the paper's Tables 1 to 3, each over 100 replicates, and their standard errors."""
 
+# ruff: noqa: E501
 # fmt: off
 TABLE_1 = [
     ([.597, .510, .497, .501, 10.690, 15.677, -1.963, -1.962, 1.969], [.008, .011, .011, .014, .144, .341, .045, .036, .046]),

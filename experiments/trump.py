@@ -79,7 +79,8 @@ def main():
     events, out = own_phone(arguments.trump), arguments.out
     cohort = jaxclem.fit_many(events, tz=NEW_YORK, period="month", window=7)
     print(
-        f"{cohort.summary()}\nTweets a month: mean {cohort.table.n_events.mean():.0f}, SD {cohort.table.n_events.std():.0f}"
+        f"{cohort.summary()}\nTweets a month: mean {cohort.table.n_events.mean():.0f}, SD "
+        f"{cohort.table.n_events.std():.0f}"
     )
     show("The paper's findings", findings(cohort), 2)
     names = [*SHOWN[:6], "episode_size", "paper_episode_minutes", "episode_minutes"]
@@ -90,7 +91,8 @@ def main():
     save(figure_2(fit.events(), fit), out, "trump_figure_2.png")
     save(plots.timeline(fit, days=12, skip=1), out, "trump_timeline.png")
     print(
-        f"Rejected at the 5% level: {(cohort.goodness_of_fit() <= 0.05).sum()} of {len(cohort)} months"
+        f"Rejected at the 5% level: {(cohort.goodness_of_fit() <= 0.05).sum()} of {len(cohort)} "
+        "months"
     )
 
 

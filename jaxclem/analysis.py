@@ -172,11 +172,13 @@ def checked_covariates(covariates: pd.DataFrame, users: Sequence[str]) -> pd.Dat
     table = table.set_axis(table.index.map(str)).select_dtypes(["number", "bool"]).astype(float)
     if table.index.has_duplicates:
         raise InputError(
-            f"User {table.index[table.index.duplicated()][0]!r} has several rows of covariates. Keep one."
+            f"User {table.index[table.index.duplicated()][0]!r} has several rows of covariates. "
+            "Keep one."
         )
     if table.empty or not table.index.isin(users).any():
         raise InputError(
-            "No covariates match. Give a `user` column with the cohort's users, and numeric columns."
+            "No covariates match. Give a `user` column with the cohort's users, and numeric "
+            "columns."
         )
     return table
 

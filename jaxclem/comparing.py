@@ -19,7 +19,6 @@ from jaxclem.model.spec import Model
 from jaxclem.reading.read import read
 from jaxclem.rivals.features import Rival, log_likelihood
 from jaxclem.rivals.fitting import fit_rival
-from jaxclem.wording import number
 
 # The paper's model gets weak priors here: an estimate on a boundary would score minus infinity.
 MODELS: dict[str, Any] = {
@@ -48,7 +47,7 @@ class Comparison(NamedTuple):
         head = (
             f"Held-out log likelihood per event (time in days), over {len(self.scores):,} case(s)"
         )
-        return f"{head}\n{self.table.to_string(index=False, float_format=lambda v: f'{v:.3f}' if np.isfinite(v) else number(v))}"
+        return f"{head}\n{self.table.to_string(index=False, float_format='{:.3f}'.format)}"
 
 
 def _cases(whole: Histories, cuts: list[Any], labels: pd.DataFrame, min_events: int) -> Cases:
@@ -64,7 +63,8 @@ def _cases(whole: Histories, cuts: list[Any], labels: pd.DataFrame, min_events: 
     usable = np.flatnonzero(labels[["n_train", "n_test"]].min(axis=1) >= max(min_events, 2))
     if not usable.size:
         raise InputError(
-            f"No user has {min_events} events on both sides of a split. Lower min_events (--min-events)."
+            f"No user has {min_events} events on both sides of a split. Lower min_events "
+            "(--min-events)."
         )
     return Cases(whole.take(usable), past.take(usable), labels.iloc[usable].reset_index(drop=True))
 

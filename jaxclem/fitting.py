@@ -37,7 +37,8 @@ def warn_if_utc(log: Log, tz: Any, model: Model) -> None:
         and (model.hazard != "constant" or model.daily)
     ):
         warn(
-            "No time zone is known, so the daily cycle is fitted in UTC. Pass tz (--tz) for local time."
+            "No time zone is known, so the daily cycle is fitted in UTC. Pass tz (--tz) for local "
+            "time."
         )
 
 

@@ -67,7 +67,9 @@ class _Problem:
     ) -> tuple[Callable[[Any], Any], Any]:
         """The log likelihood as a function of a nudge to each event, and each row's event."""
         leaves = [leaf for leaf in jax.tree.leaves((params, self.data[0])) if is_traced(leaf)]
-        if not jax.config.jax_enable_x64 or any(leaf.dtype == jnp.float32 for leaf in leaves):
+        if jnp.result_type(float) != np.float64 or any(
+            leaf.dtype == jnp.float32 for leaf in leaves
+        ):
             raise InputError(_NEEDS_FLOAT64)
         if is_traced((self.scope.start, self.scope.end, self.window)):
             raise InputError(

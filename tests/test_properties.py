@@ -113,7 +113,10 @@ def test_a_saved_cohort_is_whole(cohort, tmp_path):
 
 def test_a_fit_loads_identically_in_a_new_process(fitted, events, tmp_path):
     fitted.save(tmp_path / "fit")
-    code = "import jaxclem, sys; f = jaxclem.load(sys.argv[1]); print([f.log_likelihood, *f.params['beta'].tolist(), *f.parent_probabilities().tolist()])"
+    code = (
+        "import jaxclem, sys; f = jaxclem.load(sys.argv[1]); print([f.log_likelihood, "
+        "*f.params['beta'].tolist(), *f.parent_probabilities().tolist()])"
+    )
     found = json.loads(subprocess.check_output([sys.executable, "-c", code, tmp_path / "fit"]))
     assert found == [fitted.log_likelihood, *fitted.params["beta"], *fitted.parent_probabilities()]
     assert jaxclem.fit(events.time, events.kind).log_likelihood == fitted.log_likelihood

@@ -52,7 +52,10 @@ def with_times(values, **options):
 
 
 WAYS = {
-    **{name: CSV.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")},
+    **{
+        name: CSV.encode(name)
+        for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+    },
     **{repr(sep): FRAME.to_csv(index=False, sep=sep) for sep in "\t;|"},
     "crlf": CSV.replace("\n", "\r\n"),
     "cr": CSV.replace("\n", "\r"),
@@ -63,7 +66,9 @@ WAYS = {
     "padded": CSV.replace(",", " , "),
     "quoted": FRAME.to_csv(index=False, quoting=1),
     "other names": CSV.replace("user,time,kind", "Screen Name,Created_At,TYPE"),
-    "date and time": FRAME.assign(date=FRAME.time.dt.date, time=FRAME.time.dt.time).to_csv(index=False),
+    "date and time": FRAME.assign(date=FRAME.time.dt.date, time=FRAME.time.dt.time).to_csv(
+        index=False
+    ),
     "xlsx": saved("to_excel", startrow=2),
     "parquet": saved("to_parquet"),
     "json": FRAME.to_json(orient="records", date_format="iso"),
@@ -71,15 +76,26 @@ WAYS = {
     "json lines": FRAME.to_json(orient="records", lines=True, date_format="iso"),
     "gzip": gzip.compress(CSV.encode()),
     "zip": zipped({"events.csv": CSV, "__MACOSX/._events.csv": "x", "README.txt": "hello"}),
-    **{form: with_times(form) for form in (
-        "%d/%m/%Y %H:%M:%S", "%m/%d/%Y %I:%M:%S %p", "%d.%m.%Y %H:%M:%S", "%Y/%m/%d %H:%M:%S", "%Y%m%d%H%M%S",
-        "%d %b %Y %H:%M:%S", "%B %d, %Y %I:%M:%S %p", "%a %b %d %H:%M:%S +0000 %Y", "%a, %d %b %Y %H:%M:%S GMT",
-        "%d-%b-%y %H:%M:%S", "%Y-%m-%dT%H:%M:%S.000Z",
-    )},
+    **{
+        form: with_times(form)
+        for form in (
+            "%d/%m/%Y %H:%M:%S",
+            "%m/%d/%Y %I:%M:%S %p",
+            "%d.%m.%Y %H:%M:%S",
+            "%Y/%m/%d %H:%M:%S",
+            "%Y%m%d%H%M%S",
+            "%d %b %Y %H:%M:%S",
+            "%B %d, %Y %I:%M:%S %p",
+            "%a %b %d %H:%M:%S +0000 %Y",
+            "%a, %d %b %Y %H:%M:%S GMT",
+            "%d-%b-%y %H:%M:%S",
+            "%Y-%m-%dT%H:%M:%S.000Z",
+        )
+    },
     **{f"unix 1e{power}": with_times(SECONDS * 10**power) for power in (0, 3, 6, 9)},
     "unix grouped": with_times(SECONDS.map("{:,}".format)),
     "serial dates": with_times(SECONDS / 86400 + 25569, sep=";", decimal=",", float_format="%.8f"),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("way", WAYS)
@@ -188,7 +204,7 @@ REFUSED = {
     f'{HEAD}a,2021-03-01 10:00,"post\n{GOOD}': "quotation mark",
     '[{"time": 0.1}, {"time": 0.': "damaged",
     "[" * 100_000: "nests",
-    "time\n1850-01-01 10:00\n1890-01-01 10:00\n1930-01-01 10:00\n1970-01-01 10:00\n2010-01-01 10:00\n": "100 years",
+    "time\n" + "".join(f"{year}-01-01 10:00\n" for year in range(1850, 2020, 40)): "100 years",
 }
 
 

@@ -25,13 +25,13 @@ SMALL_BATCHES = (
 
 
 @pytest.fixture(scope="module")
-def events():
+def crowd():
     return dated_events(users=150, days=10)
 
 
 @pytest.fixture(scope="module")
-def table(events):
-    return jaxclem.fit_many(events).table
+def table(crowd):
+    return jaxclem.fit_many(crowd).table
 
 
 @pytest.fixture
@@ -41,10 +41,10 @@ def small_batches(monkeypatch):
 
 
 @pytest.fixture(scope="module")
-def partitions(events, tmp_path_factory):
+def partitions(crowd, tmp_path_factory):
     """Split by time, so that every user is spread over several files."""
     folder = tmp_path_factory.mktemp("events")
-    for day, part in events.groupby(events["time"].dt.day // 4):
+    for day, part in crowd.groupby(crowd["time"].dt.day // 4):
         part.to_parquet(folder / f"part-{day}.parquet", index=False)
     return folder
 
@@ -55,7 +55,8 @@ def assert_same(found, table):
 
 def test_several_devices_share_the_work(partitions, table, tmp_path):
     code = SMALL_BATCHES + (
-        "import sys, jaxclem; from jaxclem.estimation import estep; used, plain = set(), estep.tile_terms\n"
+        "import sys, jaxclem; from jaxclem.estimation import estep; used, plain = set(), "
+        "estep.tile_terms\n"
         "def spy(*a): out = plain(*a); used.update(out[0].devices()); return out\n"
         "estep.tile_terms = spy; jaxclem.fit_many(sys.argv[1]).save(sys.argv[2]); print(len(used))"
     )
@@ -107,15 +108,15 @@ def test_a_killed_run_resumes(partitions, table, tmp_path, small_batches, monkey
     assert 4 <= len(kept) < len(list(tmp_path.glob("parts/*.npz")))
 
 
-def test_other_data_or_options_are_refused_and_damage_is_refitted(events, table, tmp_path):
-    jaxclem.fit_many(events, out=tmp_path)
+def test_other_data_or_options_are_refused_and_damage_is_refitted(crowd, table, tmp_path):
+    jaxclem.fit_many(crowd, out=tmp_path)
     with pytest.raises(InputError, match=r"other options \(window\)"):
-        jaxclem.fit_many(events, out=tmp_path, window=7)
-    for other in ({"events": events[1:]}, {"events": events, "tz": "Asia/Tokyo"}):
+        jaxclem.fit_many(crowd, out=tmp_path, window=7)
+    for other in ({"events": crowd[1:]}, {"events": crowd, "tz": "Asia/Tokyo"}):
         with pytest.raises(InputError, match="other data"):
             jaxclem.fit_many(**other, out=tmp_path)
     (tmp_path / "parts" / "000000.npz").write_bytes(b"PK")
-    assert_same(jaxclem.fit_many(events, out=tmp_path).table, table)
+    assert_same(jaxclem.fit_many(crowd, out=tmp_path).table, table)
 
 
 @pytest.fixture(scope="module")
@@ -131,8 +132,8 @@ def client():
         yield client
 
 
-def test_dask_fits_a_frame(client, events, table, small_batches):
-    assert_same(jaxclem.fit_many(events, client=client).table, table)
+def test_dask_fits_a_frame(client, crowd, table, small_batches):
+    assert_same(jaxclem.fit_many(crowd, client=client).table, table)
 
 
 def test_the_command_on_partitions_survives_a_lost_worker(

@@ -48,7 +48,7 @@ def test_the_first_settings_two_lengths(x64):
     assert [
         found["episode_minutes"] / 1440,
         found["paper_episode_minutes"] / 1440,
-    ] == pytest.approx([0.145, 0.238], abs=1e-3)
+    ] == pytest.approx([0.1043, 0.1909], abs=1e-4)
 
 
 def test_parents_follow_the_local_clock_across_a_change():

@@ -127,7 +127,7 @@ def _common_scope(surveys: list[Survey], scope: Scope) -> tuple[Scope, float]:
     events = sum(sum(survey.users.values()) for survey in surveys)
     ticks = [survey.ticks for survey in surveys]
     resolution = scope.resolution or (
-        min(ticks) if naive is None else resolution_from(sum(ticks), events)
+        min(ticks) if naive is None else resolution_from(np.sum(ticks, axis=0), events)
     )
 
     def filled(value: Any, default: Any) -> ByUser:

@@ -20,7 +20,8 @@ def private_folder() -> Path | None:
             details = path.stat()
             if hasattr(os, "getuid") and (details.st_uid != os.getuid() or details.st_mode & 0o022):
                 warn(
-                    f"Others can write to {path}, so compiled code is not cached. Make it private (chmod 700)."
+                    f"Others can write to {path}, so compiled code is not cached. Make it private "
+                    "(chmod 700)."
                 )
                 return None
     except OSError:

@@ -57,9 +57,11 @@ def _with_users(scope: Scope, path: str | None) -> Scope:
     )
     if not (given := [name for name in ("tz", "start", "end") if name in table]):
         raise InputError(f"{path} has no column tz, start or end. Add one beside user.")
-    return replace(
-        scope, **{n: ByUser(table[n][table[n] != ""].to_dict(), getattr(scope, n)) for n in given}
-    )
+    own: dict[str, Any] = {
+        name: ByUser(table[name][table[name] != ""].to_dict(), getattr(scope, name))
+        for name in given
+    }
+    return replace(scope, **own)
 
 
 def print_table(table: pd.DataFrame, format: str) -> None:
@@ -126,7 +128,8 @@ def fit(arguments: Namespace, cautions: list[str]) -> None:
     if arguments.scheduler and (files := parquet_files(arguments.file)):
         if arguments.gof or arguments.episodes or arguments.drift:
             raise InputError(
-                "--gof, --episodes and --drift need the events in one process. Leave out --scheduler."
+                "--gof, --episodes and --drift need the events in one process. Leave out "
+                "--scheduler."
             )
         events, account = (
             arguments.file,

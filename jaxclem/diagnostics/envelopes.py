@@ -10,7 +10,8 @@ from jaxclem.errors import check_count
 from jaxclem.events.histories import Histories
 
 CURVES = ("all", "original", "repost")
-_POINTS = 64
+_CURVE_WEIGHTS = np.array([1.0, 0.2, 0.2])  # each kind's gaps are already among all gaps
+_POINTS, _RANGE = 64, 5
 _EVENTS_AT_ONCE = 4_000_000
 # Given the positions of some histories and a number of copies, their simulations.
 Simulator = Callable[[np.ndarray, int], Histories]
@@ -71,15 +72,21 @@ def _distributions(histories: Histories, grids: np.ndarray) -> tuple[np.ndarray,
 
 
 def _global_p_value(curves: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """The rank of the data's largest studentised deviation, among those of all the curves."""
-    steady, present = np.arcsin(np.sqrt(np.nan_to_num(curves))), np.isfinite(curves)
+    """The rank of the data's misfit among those of all the curves.
+
+    The misfit is a chi-square over overlapping ranges of gaps. A fit matches the broad shape of
+    the distribution by design, so the largest distance between curves would have little power.
+    """
+    whole = np.concatenate([0 * curves[..., :1], curves, 0 * curves[..., :1] + 1], axis=-1)
+    shares = whole[..., _RANGE:] - whole[..., :-_RANGE]
+    steady, present = np.arcsin(np.sqrt(np.clip(np.nan_to_num(shares), 0, 1))), np.isfinite(shares)
     copies = np.maximum(present.sum(1, keepdims=True), 1)
     deviation = present * (steady - (steady * present).sum(1, keepdims=True) / copies)
-    spread = np.sqrt((deviation**2).sum(1, keepdims=True) / copies)
-    # Where nearly all curves are 0 or 1, one stray gap must not decide the test.
-    floor = 0.4 / np.sqrt(np.maximum(counts.mean(1), 1))[:, None, :, None]
-    worst = (np.abs(deviation) / np.maximum(spread, floor)).max((2, 3))
-    return (worst >= worst[:, :1]).mean(1)
+    variance = (deviation**2).sum(1, keepdims=True) / copies
+    # In a range that is nearly always empty, one stray gap must not decide the test.
+    floor = 0.16 / np.maximum(counts.mean(1), 1)[:, None, :, None]
+    misfit = (deviation**2 / np.maximum(variance, floor)).sum(-1) @ _CURVE_WEIGHTS
+    return (misfit >= misfit[:, :1]).mean(1)
 
 
 def envelopes(histories: Histories, simulate: Simulator, simulations: int) -> Iterator[Envelopes]:

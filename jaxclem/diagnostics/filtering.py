@@ -34,7 +34,10 @@ class NextEvent(NamedTuple):
         return np.interp(level, self.table["probability"], self.table["wait"], right=np.inf)
 
     def __repr__(self) -> str:
-        return f"<Next event: median wait {duration(self.quantile(0.5))}, {self.original:.0%} an original>"
+        return (
+            f"<Next event: median wait {duration(self.quantile(0.5))}, {self.original:.0%} an "
+            "original>"
+        )
 
 
 class Filter:
@@ -92,7 +95,8 @@ class Filter:
             )
         if (elapsed < 0).any():
             raise InputError(
-                f"A time is before the start, {show_time(self._span.start, self._span.clock)}. Ask for later ones."
+                f"A time is before the start, {show_time(self._span.start, self._span.clock)}. Ask "
+                "for later ones."
             )
         return elapsed
 
@@ -119,7 +123,7 @@ class Filter:
         return active if np.ndim(times) else float(active[0])
 
     def residuals(self) -> np.ndarray:
-        """The intensity's integral over the wait for each event: unit exponentials, if all is well."""
+        """The intensity's integral over each wait: unit exponentials, if the model is right."""
         return -outlook(self._model, self._free, self._history).log_survival
 
     def residual_checks(self) -> ResidualChecks:
@@ -183,7 +187,7 @@ class Filter:
         )
 
     def update(self, times: Any = (), kinds: Any = None, *, now: Any = None) -> "Filter":
-        """A new filter with these later events added, watched up to `now` or to the last of them."""
+        """A new filter with these later events, watched up to `now` or to the last of them."""
         old, span = self._history, self._span
         if np.ndim(times) == 0:
             times, kinds = [times], None if kinds is None else [kinds]
@@ -203,6 +207,8 @@ class Filter:
         )
         if end <= span.start or span.elapsed(end) < time.max(initial=0.0):
             raise InputError("now is before the last event. Give a later time.")
+        if span.elapsed(end) == time.max(initial=0.0):  # an event counts only once it is past
+            end += 1000 if span.clock else 1e-10
         history = Histories.single(
             time,
             np.concatenate([old.kind, log.kind[order]]),

@@ -25,8 +25,10 @@ _LANES = 512
 
 @kernel(0, 1)
 def _age_shares(model: Model, cap: int, terms: estep.Terms, rows: Rows) -> Any:
-    lanes = jax.tree.map(lambda field: estep.to_lanes(field, cap), (terms, estep.blocks_last(rows)))
-    lead, own = estep.run_lanes(weights.lane_weights(model, *lanes, cap), cap)
+    terms, rows = jax.tree.map(
+        lambda field: estep.to_lanes(field, cap), (terms, estep.blocks_last(rows))
+    )
+    lead, own = estep.run_lanes(weights.lane_weights(model, terms, rows, cap), cap)
     return (
         estep.sweep_of(model, lead, own).error,
         None,

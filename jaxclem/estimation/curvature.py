@@ -70,11 +70,9 @@ def _tile(model: Model, tile: Tile) -> tuple[Any, Any, Any]:
     weight = 1.0 if rows.weight is None else rows.weight.T
     expected = [np.asarray(term) * weight for term in expected]
     hessian, episodes = map(np.array, _direct_part(model, tile.free, rows, expected))
-    scores = 0.0
-    for share, slope, move in zip(expected, slopes, moves, strict=True):
-        slope, move = (
-            np.ascontiguousarray(np.transpose(np.asarray(a), (2, 1, 0))) for a in (slope, move)
-        )
+    scores: Any = 0.0
+    for share, pair in zip(expected, zip(slopes, moves, strict=True), strict=True):
+        slope, move = (np.ascontiguousarray(np.asarray(part).T) for part in pair)
         hessian += slope.swapaxes(1, 2) @ (move * np.transpose(weight)[..., None])
         scores = scores + share.T[..., None] * slope
     return sweep.error, (hessian, episodes, scores), None
@@ -88,7 +86,7 @@ def block_lengths(histories: Histories) -> np.ndarray:
 def day_groups(histories: Histories, blocks: Blocks) -> np.ndarray:
     """Each row's block of time, counted within its history."""
     length, days = (
-        np.repeat(a, blocks.count)[:, None] for a in (block_lengths(histories), histories.days)
+        np.repeat(a, blocks.lengths)[:, None] for a in (block_lengths(histories), histories.days)
     )
     return np.minimum(window_index(blocks.time / length, 1.0), window_count(days / length, 1.0) - 1)
 

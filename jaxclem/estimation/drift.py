@@ -28,7 +28,7 @@ def _neighbourhoods(
     parts = []
     for start, end in zip(first, last, strict=True):
         part = history.keep((history.time >= start) & (history.time < end))
-        local = Span(*span.raw([start, end]).tolist(), span.clock)
+        local = Span(span.raw(start).item(), span.raw(end).item(), span.clock)
         parts.append(replace(part, time=part.time - start, spans=[local]))
     near = Histories.join(parts)
     blocks = build_blocks(near, options.model, window, edges=True)
@@ -36,7 +36,11 @@ def _neighbourhoods(
     index = np.where(
         blocks.rows.event, window_index(blocks.time, window), window_count(blocks.time, window) - 1
     )
-    return near, blocks, (index + 0.5) * window - np.repeat(centres - first, blocks.count)[:, None]
+    return (
+        near,
+        blocks,
+        (index + 0.5) * window - np.repeat(centres - first, blocks.lengths)[:, None],
+    )
 
 
 def _weighted(blocks: Blocks, weight: np.ndarray) -> Blocks:

@@ -5,6 +5,7 @@ which lets the filter forget its arbitrary start. Both shortcuts, that run-up an
 report their error, and the caller raises the cap until it is negligible.
 """
 
+import inspect
 from typing import Any, NamedTuple
 
 import jax
@@ -74,8 +75,8 @@ def _log_partition(
     model: Model, cap: int, best: bool, terms: list[Array], rows: Rows
 ) -> tuple[Array, Sweep]:
     """Up to a constant. The first lane only serves the second as its run-up."""
-    in_lanes = jax.tree.map(lambda field: to_lanes(field, cap), (terms, blocks_last(rows)))
-    lead, own = run_lanes(lane_weights(model, *in_lanes, cap), cap, best)
+    terms, rows = jax.tree.map(lambda field: to_lanes(field, cap), (terms, blocks_last(rows)))
+    lead, own = run_lanes(lane_weights(model, terms, rows, cap), cap, best)
     total = jnp.max if best else jnp.sum
     lanes = jnp.log(total(own.last, axis=0)) - jnp.log(total(lead.last, axis=0))
     return lanes[1:].sum(), sweep_of(model, lead, own)
@@ -105,7 +106,9 @@ def posterior_slopes(model: Model, cap: int, terms: Terms, slopes: Terms, rows: 
     """The log partition's Hessian times `slopes`, which have a first axis of parameters."""
 
     def at(begin: Array, carried: list[Array]) -> Terms:
-        return posterior.__wrapped__(model, cap, False, [begin, terms[EXTEND], *carried], rows)[0]
+        return inspect.unwrap(posterior)(model, cap, False, [begin, terms[EXTEND], *carried], rows)[
+            0
+        ]
 
     def along(slope: Terms) -> Terms:
         # Only the difference of the two weights moves the posterior.

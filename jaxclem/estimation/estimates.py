@@ -59,9 +59,17 @@ class Estimates(NamedTuple):
 
         flags, iterations = np.zeros((len(status), size), np.int8), np.zeros(len(status), np.int64)
         return Estimates(
-            status.astype(np.int8), nan(size), flags, nan(), nan(size, size), nan(),
-            nan(quantities), nan(quantities, size), iterations, nan(),
-        )  # fmt: skip
+            status.astype(np.int8),
+            nan(size),
+            flags,
+            nan(),
+            nan(size, size),
+            nan(),
+            nan(quantities),
+            nan(quantities, size),
+            iterations,
+            nan(),
+        )
 
     @staticmethod
     def join(parts: Sequence["Estimates"]) -> "Estimates":
@@ -143,10 +151,17 @@ def estimate(histories: Histories, options: Options, blocks: Blocks | None = Non
     rate = as_tally(point.tally).parents.sum(1) / _watched_days(histories, blocks)
     values, slopes = sandwich.derived(model, point.free, rate, shape.episode_slope)
     found = Estimates(
-        _status(summit._replace(point=point)), point.free, flags, point.log_likelihood, covariance, degrees,
-        values, slopes, np.array([len(trace) - 1 for trace in summit.traces]),
+        _status(summit._replace(point=point)),
+        point.free,
+        flags,
+        point.log_likelihood,
+        covariance,
+        degrees,
+        values,
+        slopes,
+        np.array([len(trace) - 1 for trace in summit.traces]),
         np.concatenate(summit.traces),
-    )  # fmt: skip
+    )
     for field in (found.free, found.log_likelihood, found.covariance, found.derived):
         field[~found.fitted] = np.nan
     return found

@@ -20,7 +20,7 @@ class Labelling(NamedTuple):
 
 
 def _tile(model: Model, best: bool, tile: Tile) -> tuple[Any, Any, Any]:
-    terms = estep.tile_terms(model, tile.free, tile.rows)
+    terms: list[Any] = estep.tile_terms(model, tile.free, tile.rows)
     if tile.rows.weight is not None:  # marks the rows that may be parents
         terms[BEGIN] = np.where(tile.rows.weight.T, terms[BEGIN], -np.inf)
         terms[EXTEND] = np.where(tile.rows.weight.T, -np.inf, terms[EXTEND])
@@ -33,7 +33,7 @@ def label(model: Model, free: np.ndarray, blocks: Blocks, best: bool = False) ->
     found = run_tiles(partial(_tile, model, best), blocks, Jobs.of(model, free))
     parent, increments = found.values
     total = found.totals(increments.sum(1))
-    parent[np.repeat(~np.isfinite(total), blocks.count)] = np.nan
+    parent[np.repeat(~np.isfinite(total), blocks.lengths)] = np.nan
     return Labelling(np.where(found.exact, total, np.nan), np.clip(parent, 0, 1), increments)
 
 

@@ -1,5 +1,6 @@
 """The M-step: closed form where the laws allow it, and a safeguarded Newton step elsewhere."""
 
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -69,7 +70,8 @@ def _weighted_logs(
                 count.dispersion / jax.lax.stop_gradient(count.dispersion),
             )
         )
-    return sum(jax.lax.stop_gradient(jnp.sqrt(jnp.maximum(w, 0.0))) * f for w, f in terms).sum()
+    weighted = [jax.lax.stop_gradient(jnp.sqrt(jnp.maximum(w, 0.0))) * f for w, f in terms]
+    return reduce(jnp.add, weighted).sum()
 
 
 def _numerical_parts(model: Model) -> list[str]:

@@ -85,7 +85,7 @@ def _offspring_terms(
 def parent_terms(model: Model, free: np.ndarray, blocks: Blocks) -> list[np.ndarray]:
     """At each event: Λ over its wait, and the log hazards of a repost and an original parent."""
     found = in_chunks(
-        partial(_parent_terms, model), 128, np.repeat(free, blocks.count, 0), blocks.rows
+        partial(_parent_terms, model), 128, np.repeat(free, blocks.lengths, 0), blocks.rows
     )
     return list(map(blocks.at_events, found))
 
@@ -93,7 +93,7 @@ def parent_terms(model: Model, free: np.ndarray, blocks: Blocks) -> list[np.ndar
 def offspring_terms(
     model: Model, free: np.ndarray, kind: np.ndarray, gap: np.ndarray, clock: np.ndarray
 ) -> list[np.ndarray]:
-    """After events of `kind`: the log survival of a repeat and a switch, then their log densities."""
+    """After events of `kind`: log survival for a repeat and a switch, then log densities."""
     return in_chunks(partial(_offspring_terms, model), 32 * BLOCK, free, kind, gap, clock)
 
 

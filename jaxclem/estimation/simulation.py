@@ -97,5 +97,7 @@ def replicas(
     which = np.repeat(np.arange(len(like)), copies)
     # An excited hazard can run away; such a replica is stopped, far from the data in any case.
     limit = 20 * like.counts[which] + 1000
-    found = simulate_histories(model, free[which], [like.spans[i] for i in which], rng, limit)
+    found = simulate_histories(
+        model, free[which], [like.spans[i] for i in which.tolist()], rng, limit
+    )
     return rounded(found.histories, like.resolution)

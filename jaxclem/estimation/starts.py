@@ -80,7 +80,7 @@ def starting_points(
         lengths = np.where(inside, np.maximum(gaps, histories.shortest_gap), 0.0)
         # Half an observation of everything keeps each start off the boundary.
         counts = (by_kind(which) + 0.5 for which in (~inside, inside & ~switch, inside & switch))
-        forms = closed_forms(Tally(*counts, by_kind(lengths) + limit / 3))
+        forms = closed_forms(Tally._make([*counts, by_kind(lengths) + limit / 3]))
         for p in (p for p in layout.parameters if p.name in forms):
             value = np.divide(*forms[p.name])
             value = value if p.name.startswith("rho") else np.minimum(value, _LONGEST_START)

@@ -78,7 +78,7 @@ TileKernel = Callable[[Tile], tuple[Any, Any, Any]]
 
 
 def _run_at_cap(function: TileKernel, blocks: Blocks, jobs: Jobs, cap: int) -> tuple[Any, ...]:
-    counts = blocks.count[jobs.history]
+    counts = blocks.lengths[jobs.history]
     source = ranges(blocks.first[jobs.history], counts)
     owner = np.repeat(np.arange(len(counts)), counts)
 
@@ -103,7 +103,7 @@ def run_tiles(
     function: TileKernel, blocks: Blocks, jobs: Jobs, tolerance: Any = CAP_TOLERANCE
 ) -> PerBlock:
     """Run a kernel on all jobs, and again with a higher cap on those that need one."""
-    counts = blocks.count[jobs.history]
+    counts = blocks.lengths[jobs.history]
     firsts, exact = np.cumsum(counts) - counts, np.zeros(len(counts), bool)
     waiting, values = np.ones(len(counts), bool), None
     while waiting.any():

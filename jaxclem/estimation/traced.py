@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxclem.estimation.estep import blocks_last
+from jaxclem.estimation.estep import blocks_last, structure
 from jaxclem.forward import forward, log_partition, newborn
 from jaxclem.model import laws, weights
 from jaxclem.model.continuation import odds_of_going_on, offspring_laws
@@ -63,9 +63,7 @@ def log_likelihood(
         else [one_lane(part)[events] for part in weights.wave_at_start(rows)]
     )
     terms, carried = jax.tree.map(one_lane, (weights.row_terms(model, lanes, rows), carried))
-    rows = Rows._make([None] * len(rows))._replace(
-        **{name: one_lane(getattr(rows, name)) for name in ("kind", "switch", "run", "switches")}
-    )
+    rows = jax.tree.map(one_lane, structure(rows))
     terms[BEGIN] += jnp.append(nudge, 0.0)[:, None]
     filtered = forward(weights.lane_weights(model, terms, rows, cap), newborn(cap, 1))
     total = log_partition(filtered)

@@ -81,7 +81,7 @@ def _user_spans(
     """`time` is sorted by user and time. Users with the same span share one object."""
     firsts, seen = np.cumsum(counts) - counts, np.flatnonzero(counts)
     members: dict[Any, list[int]] = {}
-    for user in seen:
+    for user in seen.tolist():
         members.setdefault(clocks[user], []).append(user)
     walls = [
         (clock.wall if clock else np.asarray)(
@@ -131,13 +131,14 @@ def _checked_span(span: Span) -> Span:
 def _refuse_outside(time: np.ndarray, outside: np.ndarray, order: np.ndarray, span: Span) -> None:
     if (rows := np.flatnonzero(outside)).size:
         raise InputError(
-            f"Event {order[rows[0]]}, at {show_time(time[rows[0]], span.clock)}, is outside the span "
+            f"Event {order[rows[0]]}, at {show_time(time[rows[0]], span.clock)}, is outside the "
+            "span "
             f"from {span} (end is exclusive). Widen start and end, or leave the event out."
         )
 
 
 def select(log: Log, scope: Scope, strict: bool = False) -> Selection:
-    """One history for each user and period. With `strict`, an event outside its span is an error."""
+    """One history for each user and period. With `strict`, events outside are an error."""
     if scope.start is None or scope.end is None:
         bounded = _within_given_bounds(log, scope)
         log.keep(bounded).refuse_strays(
@@ -178,8 +179,13 @@ def select(log: Log, scope: Scope, strict: bool = False) -> Selection:
     pinned = np.zeros(len(rows), bool) if log.pinned is None else log.pinned[rows]
     spans = [piece for span in user_spans for piece in pieces[id(span)][0]]
     histories = Histories(
-        elapsed[inside], log.kind[rows], pinned, np.bincount(owner, minlength=len(spans)), spans, resolution
-    )  # fmt: skip
+        elapsed[inside],
+        log.kind[rows],
+        pinned,
+        np.bincount(owner, minlength=len(spans)),
+        spans,
+        resolution,
+    )
     lead = _thread_leads(histories, scope.merge_within)
     event_of_row, leads = np.full(len(time), -1), np.zeros(len(time), bool)
     event_of_row[rows], leads[rows] = np.cumsum(lead) - 1, lead

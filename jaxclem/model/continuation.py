@@ -15,7 +15,7 @@ from jaxclem.model.weights import counts_of_parents, episode_shape
 
 def odds_of_going_on(
     model: Model, terms: list[Array], rows: Rows, cap: int, smooth: bool
-) -> Callable[[Array, Array], tuple[Array, Array]]:
+) -> Callable[[Any, Array], tuple[Array, Array]]:
     """From a row and the shares it meets, the odds that it repeats the kind, or switches.
 
     The shares weigh each age as though its episode ended there, so the odds are against that.

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 _SERIES_TERMS = 4096
+_Loop = tuple[Array, Array, Array]
 
 
 class CountLaw:
@@ -36,12 +37,12 @@ class CountLaw:
         if self.memoryless:
             return first / (1 - first)
 
-        def add_term(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        def add_term(state: _Loop) -> _Loop:
             step, term, total = state
             term = term * first * self.taper(count + step, dispersion)
             return step + 1, term, total + term
 
-        def matters(state: tuple[Array, ...]) -> Array:
+        def matters(state: _Loop) -> Array:
             return (state[0] < 16 * _SERIES_TERMS) & jnp.any(state[1] > 1e-17 * state[2])
 
         start = (jnp.zeros(()), jnp.ones_like(first), jnp.zeros_like(first))
@@ -57,12 +58,12 @@ class CountLaw:
         else:
             log_mass = -jnp.log1p(self.odds_of_more(least + 1, mean, dispersion, False))
 
-        def unfinished(state: tuple[Array, ...]) -> Array:
+        def unfinished(state: _Loop) -> Array:
             count, log_mass, left = state
             # Rounding can leave a sliver that no count fills.
             return (left > 0) & ((log_mass > -45) | (count < mean))
 
-        def next_count(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        def next_count(state: _Loop) -> _Loop:
             count, log_mass, left = state
             log_mass = log_mass + jnp.log(first * self.taper(count + 1, dispersion))
             return count + unfinished(state), log_mass, left - jnp.exp(log_mass)

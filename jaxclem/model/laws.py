@@ -29,7 +29,7 @@ def _swing(params: Params, name: str, wave: Any) -> Any:
 
 
 def log_opening(params: Params, kind: Any, wave: Any, memory: Any = None) -> Array:
-    """log P(a parent is of this kind). `memory` adds weight to (originals, reposts), as in an urn."""
+    """log P(a parent is of this kind). `memory` adds (originals, reposts) to the urn."""
     alpha = params["alpha"]
     if "alpha_daily" in params:
         odds = alpha * jnp.exp(_swing(params, "alpha", wave))

@@ -24,7 +24,7 @@ def _moments_at(model: Model, params: Params, wave: Array) -> Array:
     counts = laws.counts_at(model, params, wave)
     # Kinds alternate, so an odd number of switches favours the kind that did not open.
     odd = -jnp.expm1(model.count_law.log_generating(-1.0, *counts.switches)) / 2
-    size, inside, opening_gap = 0.0, jnp.zeros(2), 0.0
+    size, inside, opening_gap = jnp.zeros(()), jnp.zeros(2), jnp.zeros(())
     for kind in (True, False):
         opens = jnp.exp(laws.log_opening(params, kind, wave))
         entered = counts.switches.mean / 2 + (0.5 - opens) * odd

@@ -4,7 +4,7 @@ A row is a wait and what ends it: an event, the edge of a sub-window, or the end
 Rows that pad a block are waits of no length.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -46,7 +46,7 @@ class Rows(NamedTuple):
 class Blocks(NamedTuple):
     rows: Rows
     first: np.ndarray  # each history's first block
-    count: np.ndarray  # and its number of blocks
+    lengths: np.ndarray  # and its number of blocks
     time: np.ndarray  # (block, row): elapsed days
     events: np.ndarray  # each event's position among all rows
 
@@ -93,7 +93,7 @@ def build_blocks(
     gap = np.where(pinned, 1.0, np.maximum(elapsed, max(histories.shortest_gap, _TINY_GAP)))
     flat = (gap, kind, event, pinned, switch, *_runs(switch, pinned))
     clock = _wall_clock(histories, time, first, lengths)
-    rows = Rows(clock, *(field.reshape(-1, BLOCK) for field in flat))
+    rows = Rows(clock, *cast(Any, [field.reshape(-1, BLOCK) for field in flat]))
     rows = rows._replace(resets=_resets(histories, time, first * BLOCK, lengths))
     if model.daily:
         rows = rows._replace(wave=np.stack(daily_wave(clock), axis=1))
@@ -112,7 +112,7 @@ def _runs(switch: np.ndarray, pinned: np.ndarray) -> tuple[np.ndarray, np.ndarra
 def _wall_clock(
     histories: Histories, time: np.ndarray, first: np.ndarray, lengths: np.ndarray
 ) -> np.ndarray:
-    wall = np.empty(len(time))
+    wall: np.ndarray = np.empty(len(time))
     for span, at in histories.by_span(lengths):
         wall[at] = span.wall(time[at])
     wall = wall.reshape(-1, BLOCK)

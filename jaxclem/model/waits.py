@@ -145,7 +145,7 @@ def kind_memory(params: Params, recent: Any, elapsed: Any) -> list[Array] | None
     if "kind_memory" not in params:
         return None
     faded = _by_scale(params["kind_memory"], _fading(EXCITATION_RATES, elapsed))
-    return [sum(faded * counts) for counts in recent]
+    return [reduce(jnp.add, faded * counts) for counts in recent]
 
 
 def log_boost(model: Model, params: Params, clock: Array, recent: Any, elapsed: Any) -> Array:

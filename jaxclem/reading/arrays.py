@@ -133,7 +133,8 @@ def _from_columns(times: Any, kinds: Any, options: ReadOptions, like: Clock | No
         columns[name] = _column("kinds", kinds)
         if len(columns[name]) != len(times):
             raise InputError(
-                f"There are {len(times)} times but {len(columns[name])} kinds. Give one kind for each."
+                f"There are {len(times)} times but {len(columns[name])} kinds. Give one kind for "
+                "each."
             )
         if (codes := _numbers(columns[name])) is not None:
             if (bad := np.flatnonzero(~np.isin(codes, (0, 1)))).size:

@@ -7,18 +7,29 @@ from jaxclem.errors import InputError
 from jaxclem.reading.options import ReadOptions
 
 # In order of preference, and spelled as `plain` leaves them.
-KIND_OF_REPOSTS = ["isretweet", "isrepost", "isreblog", "isreshare", "isshare", "isrt", "retweet", "repost", "reblog", "retweeted", "issell"]
+KIND_OF_REPOSTS = (
+    "isretweet isrepost isreblog isreshare isshare isrt retweet repost reblog retweeted issell"
+).split()
 USUAL_NAMES = {
-    "time": ["time", "timestamp", "datetime", "createdat", "完整日期", "发布时间", "created", "createdutc", "createdtime", "creationtime", "publishedat", "published", "postedat", "eventtime", "eventtimestamp", "tweettime", "posttime", "sentat", "occurredat", "tradetime", "unixtime", "epoch", "ts", "t", "date", "when", "times", "zeit", "zeitstempel", "datum", "fecha", "时间", "日期"],
-    "user": ["user", "userid", "useridstr", "username", "userscreenname", "screenname", "authorid", "author", "authorname", "accountid", "account", "handle", "actor", "sender", "senderid", "personid", "person", "subjectid", "participantid", "participant", "memberid", "member", "traderid", "trader", "customerid", "customer", "uid", "users", "用户id"],
+    "time": (
+        "time timestamp datetime createdat 完整日期 发布时间 created createdutc createdtime "
+        "creationtime publishedat published postedat eventtime eventtimestamp tweettime posttime "
+        "sentat occurredat tradetime unixtime epoch ts t date when times zeit zeitstempel datum "
+        "fecha 时间 日期"
+    ).split(),
+    "user": (
+        "user userid useridstr username userscreenname screenname authorid author authorname "
+        "accountid account handle actor sender senderid personid person subjectid participantid "
+        "participant memberid member traderid trader customerid customer uid users 用户id"
+    ).split(),
     "kind": [
         *("kind", "kinds"),
         *KIND_OF_REPOSTS[:6],
-        *["isoriginal", "是否原创", "是否为原创微博", "eventtype", "posttype", "tweettype", "type", "side"],
+        *("isoriginal 是否原创 是否为原创微博 eventtype posttype tweettype type side").split(),
         *KIND_OF_REPOSTS[6:],
         *["original", "action", "direction"],
     ],
-    "id": ["id", "idstr", "tweetid", "postid", "statusid", "eventid", "messageid", "tradeid", "微博id"],
+    "id": ("id idstr tweetid postid statusid eventid messageid tradeid 微博id").split(),
     "tz": ["tz", "timezone"],
     "offset": ["utcoffsetminutes"],
     "pinned": ["pinned"],

@@ -148,7 +148,8 @@ def _all_records(name: str, data: bytes, separator: str) -> list[list[str]]:
             rows.append(row)
     except csv.Error as error:
         raise InputError(
-            f"{name}, row {len(rows) + 1}: a quotation mark is misplaced or never closed ({error}). "
+            f"{name}, row {len(rows) + 1}: a quotation mark is misplaced or never closed "
+            f"({error}). "
             "Mend that row, or export the file again."
         ) from None
     return rows

@@ -25,8 +25,10 @@ def is_json(data: bytes) -> bool:
 def _refuse_deep(name: str, data: bytes) -> None:
     if data.count(b"[") + data.count(b"{") <= DEEPEST_JSON:
         return
-    marks = data.replace(b"\\\\", b"").replace(b'\\"', b"")
-    marks = np.frombuffer(marks.translate(None, bytes(set(range(256)) - set(b'"[]{}\n'))), np.uint8)
+    unescaped = data.replace(b"\\\\", b"").replace(b'\\"', b"")
+    marks = np.frombuffer(
+        unescaped.translate(None, bytes(set(range(256)) - set(b'"[]{}\n'))), np.uint8
+    )
     quotes = np.cumsum(marks == ord('"'))
     # No string spans lines, so a damaged line cannot turn the rest of the file inside out.
     outside = (quotes - np.maximum.accumulate(np.where(marks == ord("\n"), quotes, 0))) % 2 == 0
@@ -39,7 +41,7 @@ def _refuse_deep(name: str, data: bytes) -> None:
 
 def _documents(name: str, text: str) -> list[tuple[int, Any]]:
     """Each top-level value with its line. A damaged line of JSON Lines gives None."""
-    decode, found = json.JSONDecoder().raw_decode, []
+    decode, found = json.JSONDecoder().raw_decode, list[tuple[int, Any]]()
     assignment = _ASSIGNMENT.match(text)
     at, counted, line = assignment.end() if assignment else 0, 0, 1
     by_line = bool(re.match(r"\s*\{[^\n]*\n\s*\{.*\}\s*(\n|$)", text[: 1 << 24]))
@@ -50,7 +52,8 @@ def _documents(name: str, text: str) -> list[tuple[int, Any]]:
         except (ValueError, RecursionError) as error:
             if not (found or by_line) or text[at] != "{":
                 raise InputError(
-                    f"{name}, line {getattr(error, 'lineno', line)}: the JSON is damaged or cut short. "
+                    f"{name}, line {getattr(error, 'lineno', line)}: the JSON is damaged or cut "
+                    "short. "
                     "Export it again."
                 ) from None
             value, end = None, text.find("\n", at) + 1 or len(text)

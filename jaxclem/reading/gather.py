@@ -90,7 +90,8 @@ def _concatenated(pieces: list[pa.Array]) -> pa.Array:
 
 def gather(tables: Sequence[tuple[Table, str | None]], options: ReadOptions) -> Gathered:
     """Each table comes with the user whose events it holds, should it not say so itself."""
-    gathered, parts, seen = Gathered(), [], 0
+    gathered, seen = Gathered(), 0
+    parts: list[dict[str, pa.Array]] = []
     for table, user in tables:
         columns, names = _roles(table, options)
         if "user" not in columns and user is not None:

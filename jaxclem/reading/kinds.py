@@ -6,12 +6,12 @@ from typing import Any
 from jaxclem.errors import InputError
 from jaxclem.reading.columns import KIND_OF_REPOSTS, plain
 
-_TRUE = ["1", "true", "t", "yes", "y", "wahr", "vrai", "verdadero", "vero", "是"]
-_FALSE = ["0", "false", "f", "no", "n", "falsch", "faux", "falso", "否"]
-_ORIGINAL = ["original", "originals", "post", "tweet", "toot", "status", "create", "buy", "b", "bid"]
+_TRUE = ("1 true t yes y wahr vrai verdadero vero 是").split()
+_FALSE = ("0 false f no n falsch faux falso 否").split()
+_ORIGINAL = ("original originals post tweet toot status create buy b bid").split()
 _REPOST = (
-    ["repost", "reposts", "retweet", "retweeted", "rt", "reblog", "boost", "share", "reshare", "announce", "sell", "s", "ask"]
-)
+    "repost reposts retweet retweeted rt reblog boost share reshare announce sell s ask"
+).split()
 
 
 def normal(label: Any) -> str:
@@ -53,7 +53,8 @@ def map_kinds(labels: Iterable[str], column: str, original: Any, source: str) ->
     kinds = {label: _usual_kind(label, column) for label in labels}
     if len(labels) > 2:
         raise InputError(
-            f"{source}: column {column!r} has {len(labels)} kinds ({listed}), and the model has two. "
+            f"{source}: column {column!r} has {len(labels)} kinds ({listed}), and the model has "
+            "two. "
             "Name the originals with --original; the rest become reposts."
         )
     unknown = [label for label, kind in kinds.items() if kind is None]

@@ -126,7 +126,7 @@ def read(source: Any, options: ReadOptions | None = None, keep_strays: bool = Fa
     options, notes = options or ReadOptions(), list[str]()
     if isinstance(source, Reading):
         return source
-    tables = (
+    tables: list[tuple[Table, str | None]] = (
         _file_tables(source, options, notes) if is_file(source) else [(from_frame(source), None)]
     )
     reading = read_tables(tables, options, notes, keep_strays)

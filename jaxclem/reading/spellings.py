@@ -128,14 +128,16 @@ def _is_day_first(
     only_day, only_month = by_day[1] & ~by_month[1], by_month[1] & ~by_day[1]
     if only_day.any() and only_month.any():
         raise InputError(
-            f"{describe(rows[only_day.argmax()])} has the day first, but {describe(rows[only_month.argmax()])} "
+            f"{describe(rows[only_day.argmax()])} has the day first, but "
+            f"{describe(rows[only_month.argmax()])} "
             "has the month first. Mend the dates, or pass --day-first or --month-first."
         )
     if not (only_day.any() or only_month.any()) and (first != second)[by_day[1]].any():
         at = np.argmax(by_day[1] & (first != second))
         one, other = (np.datetime64(int(days[at]), "D").item() for days, _ in (by_day, by_month))
         raise InputError(
-            f"{describe(rows[at])} is ambiguous: it could be {one.day} {one:%B} or {other.day} {other:%B}. "
+            f"{describe(rows[at])} is ambiguous: it could be {one.day} {one:%B} or {other.day} "
+            f"{other:%B}. "
             "Pass --day-first or --month-first."
         )
     chosen, (by_year, real) = (

@@ -103,7 +103,10 @@ def from_rows(source: str, format: str, rows: Sequence[Sequence[Any]], header: i
     width = len(names)
     columns = [[row[at] if at < len(row) else None for row in body] for at in range(width)]
     faults = {
-        at: f"it has {len(row)} fields but the header has {width}; quote text that holds the separator"
+        at: (
+            f"it has {len(row)} fields but the header has {width}; quote text that holds the "
+            "separator"
+        )
         for at, row in enumerate(body)
         if len(row) > width and any(str(cell).strip() for cell in row[width:])
     }

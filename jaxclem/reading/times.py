@@ -182,7 +182,8 @@ def parse_times(
         numbers = numbers.astype(np.int64 if numbers.dtype.kind == "i" else float)
         if column.type == pa.float32() and np.nanmax(np.abs(numbers), initial=0) > 1e8:
             raise InputError(
-                f"{describe(0)} is a float32, too coarse for Unix times. Load the column as float64."
+                f"{describe(0)} is a float32, too coarse for Unix times. Load the column as "
+                "float64."
             )
         return _from_numbers(
             numbers, np.ones(len(column), bool), options.unit, in_file, describe(0)

@@ -33,7 +33,8 @@ def read_users(path: Any) -> pd.DataFrame:
     frame = frame[frame[user] != ""].set_index(user).rename_axis("user")
     if frame.index.has_duplicates:
         raise InputError(
-            f"{source.name}: user {frame.index[frame.index.duplicated()][0]!r} has several rows. Keep one."
+            f"{source.name}: user {frame.index[frame.index.duplicated()][0]!r} has several rows. "
+            "Keep one."
         )
     return frame
 
@@ -48,7 +49,8 @@ def read_covariates(path: Any) -> pd.DataFrame:
         unread = text[numbers.isna() & text.notna()]
         if len(unread) and numbers.count() > len(unread):
             raise InputError(
-                f"{path}: {name} of user {unread.index[0]!r} is {unread.iloc[0]!r}. Write a plain number."
+                f"{path}: {name} of user {unread.index[0]!r} is {unread.iloc[0]!r}. Write a plain "
+                "number."
             )
         if numbers.count() and unread.empty:
             columns[name] = numbers

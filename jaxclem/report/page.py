@@ -37,7 +37,8 @@ def _what_was_fitted(record: Record) -> str:
     clock = (
         ""
         if None in clocks
-        else f" Times of day follow {spans[0].clock if len(clocks) == 1 else 'the clock of each user'}."
+        else " Times of day follow "
+        f"{spans[0].clock if len(clocks) == 1 else 'the clock of each user'}."
     )
     windows = (
         f"sub-windows of {duration(options.window)}" if options.window else "the full likelihood"
@@ -46,7 +47,10 @@ def _what_was_fitted(record: Record) -> str:
         "Model()": "the paper's model",
         repr(record.model.flexible()): "the flexible model",
     }.get(repr(record.model), record.model)
-    return f"From {whole}, {counted(len(set(record.users)), 'user')} had {record.n_events.sum():,} events.{clock} The fit used {name}, with {windows}."
+    return (
+        f"From {whole}, {counted(len(set(record.users)), 'user')} had {record.n_events.sum():,} "
+        f"events.{clock} The fit used {name}, with {windows}."
+    )
 
 
 def write_report(

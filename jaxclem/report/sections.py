@@ -60,12 +60,16 @@ def _fit_check(fit: Fit) -> list[Any]:
     simulations = 99 if fit.n_events <= _TESTED_EVENTS else 19
     found = fit.goodness_of_fit(simulations=simulations)
     verdict = (
-        f"The model does not reproduce the gaps between events (p = {found.p_value:.2g}), so read its estimates as a rough summary. "
-        + _ADVICE * (not fit.model.threads)
+        f"The model does not reproduce the gaps between events (p = {found.p_value:.2g}), so read "
+        "its estimates as a rough summary. " + _ADVICE * (not fit.model.threads)
         if found.p_value <= 0.05
-        else f"The gaps between events look like those that the model simulates (p = {found.p_value:.2g})."
+        else "The gaps between events look like those that the model simulates (p = "
+        f"{found.p_value:.2g})."
     )
-    caption = f"Where the model fits, the data stay within the grey envelope of {simulations} simulations, and the model within the blue bands."
+    caption = (
+        f"Where the model fits, the data stay within the grey envelope of {simulations} "
+        "simulations, and the model within the blue bands."
+    )
     return [verdict, picture(caption, partial(plots.goodness_of_fit, found), panel_count(found))]
 
 
@@ -76,7 +80,9 @@ def one_fit(fit: Fit) -> list[Section]:
     if limits is not None:
         table["95% interval"] = [" to ".join(map(number, limits.loc[name])) for name in names]
     table["meaning"] = [
-        " ".join(filter(None, [summary.MEANINGS.get(n), n in fit.flags and f"({fit.flags[n]})"]))
+        " ".join(
+            filter(None, [summary.MEANINGS.get(n), f"({fit.flags[n]})" if n in fit.flags else ""])
+        )
         for n in names
     ]
     found = [" ".join(summary.fit_findings(record, row)), table]
@@ -96,7 +102,8 @@ def _cohort_check(cohort: Cohort) -> list[Any]:
         tested = cohort.table["gof_p_value"].dropna()
     elif not record.has_events:
         return [
-            "Not checked: these fits do not hold their events. Fit a sample of the users on one machine to check it."
+            "Not checked: these fits do not hold their events. Fit a sample of the users on one "
+            "machine to check it."
         ]
     else:
         fitted = np.random.default_rng(0).permutation(np.flatnonzero(record.estimates.fitted))[
@@ -114,8 +121,10 @@ def _cohort_check(cohort: Cohort) -> list[Any]:
     )
     poor = rejected > 0.15 * len(tested)
     return [
-        f"The gaps between events were compared with simulations for {which}. The model is rejected at the 5% level for "
-        f"{rejected:,} ({rejected / len(tested):.0%}); if it were right, at most about 5% would be. "
+        f"The gaps between events were compared with simulations for {which}. The model is "
+        "rejected at the 5% level for "
+        f"{rejected:,} ({rejected / len(tested):.0%}); if it were right, at most about 5% would "
+        "be. "
         + (
             "Read the estimates as a rough summary. " + _ADVICE * (not cohort.model.threads)
             if poor
@@ -125,7 +134,10 @@ def _cohort_check(cohort: Cohort) -> list[Any]:
 
 
 def _over_time(cohort: Cohort, marks: Mapping[str, Any] | None) -> list[Any]:
-    caption = "Each period's estimate with its 95% interval, and a smooth. A hollow point has no standard error, as on a boundary."
+    caption = (
+        "Each period's estimate with its 95% interval, and a smooth. A hollow point has no "
+        "standard error, as on a boundary."
+    )
     return [
         picture(
             caption,
@@ -162,7 +174,10 @@ def _across_users(cohort: Cohort) -> list[Any]:
         )
         if cohort.model.hazard != "constant":
             found = analysis.hazard_components(cohort, shape_only=True)
-            caption = f"When episodes start, each hazard scaled to a mean of one, and the main ways in which users differ. Unidentified and left out: {found.left_out}."
+            caption = (
+                "When episodes start, each hazard scaled to a mean of one, and the main ways in "
+                f"which users differ. Unidentified and left out: {found.left_out}."
+            )
             items.append(picture(caption, partial(plots.components, found), 2, (5.2, 3.2)))
     except InputError as error:
         items.append(f"Groups and components are not shown: {error}")
@@ -201,7 +216,10 @@ def many_fits(
         name = " in ".join(
             filter(
                 None,
-                [table["user"].nunique() > 1 and record.users[middle][:60], record.periods[middle]],
+                [
+                    record.users[middle][:60] if table["user"].nunique() > 1 else None,
+                    record.periods[middle],
+                ],
             )
         )
         found += [

@@ -108,7 +108,7 @@ class Cohort:
         return pd.concat(tables, ignore_index=True)
 
     def hazards(self, hours: Any = None) -> pd.DataFrame:
-        """Each row's parent hazard, per day, with a column for each hour; half-hourly by default."""
+        """Each row's parent hazard, per day, with a column for each of `hours`."""
         hours = (
             np.arange(48) / 2 + 0.25 if hours is None else np.atleast_1d(np.asarray(hours, float))
         )

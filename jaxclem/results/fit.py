@@ -115,7 +115,10 @@ class Fit:
         return summary.fit_summary(self._record, self._row, self.flags)
 
     def __repr__(self) -> str:
-        return f"<Fit of {self.n_events:,} events, {self.status}, log likelihood {self.log_likelihood:.2f}>"
+        return (
+            f"<Fit of {self.n_events:,} events, {self.status}, log likelihood "
+            f"{self.log_likelihood:.2f}>"
+        )
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(self.summary())}</pre>"
@@ -168,7 +171,10 @@ class Fit:
     def test_difference(
         self, other: "Fit", parameters: str | Sequence[str] | None = None
     ) -> inference.Difference:
-        """Test whether a fit of other events differs: in the six episode parameters, those named, or "all"."""
+        """Test whether a fit of other events differs.
+
+        By default in the six episode parameters; else in those named, or in "all".
+        """
         return inference.difference(self._fitted, other._fitted, parameters)
 
     def _event_probabilities(self) -> np.ndarray:

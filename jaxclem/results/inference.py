@@ -77,7 +77,10 @@ class Difference(NamedTuple):
     left_out: list[str]  # flagged in either fit
 
     def __repr__(self) -> str:
-        head = f"χ² = {number(self.statistic)} on {self.degrees_of_freedom} degrees of freedom, p = {self.p_value:.3g}"
+        head = (
+            f"χ² = {number(self.statistic)} on {self.degrees_of_freedom} degrees of freedom, p = "
+            f"{self.p_value:.3g}"
+        )
         tail = [f"Left out, as flagged in a fit: {', '.join(self.left_out)}"] * bool(self.left_out)
         return "\n".join([head, self.table.to_string(float_format=number), *tail])
 

@@ -150,11 +150,8 @@ def _record_from(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Recor
     options = Options(**{**header["options"], "model": Model(**header["options"]["model"])})
     distinct = list(map(_span_from, header["spans"]))
     spans = [distinct[at] for at in arrays["span"]]
-    histories = Histories(
-        *(arrays[name] for name in ("time", "kind", "pinned", "counts")),
-        spans,
-        header["resolution"],
-    )  # type: ignore[call-arg, arg-type]
+    time, kind, pinned, counts = (arrays[name] for name in ("time", "kind", "pinned", "counts"))
+    histories = Histories(time, kind, pinned, counts, spans, header["resolution"])
     estimates = Estimates(**{name: arrays[name] for name in Estimates._fields})
     expected = Estimates.blank(options.model, np.zeros(len(spans)))
     per_history = (

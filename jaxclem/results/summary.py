@@ -41,7 +41,8 @@ def fit_findings(record: Record, row: pd.Series) -> list[str]:
     params = model.layout.params(record.estimates.free[0])
     sentences = [
         f"There are {_with_error(row, 'episodes_per_day')} episodes a day. On average one holds "
-        f"{_with_error(row, 'episode_size')} events and lasts {_with_error(row, 'episode_minutes')} "
+        f"{_with_error(row, 'episode_size')} events and lasts "
+        f"{_with_error(row, 'episode_minutes')} "
         "minutes, from its first event to its last."
     ]
     if model.hazard != "constant":
@@ -112,9 +113,8 @@ def fit_summary(record: Record, row: pd.Series, flags: dict[str, str]) -> Summar
     lines.append(f"{'':{width}}  {'estimate':>10}  {'std. error':>12}")
     for name in names:
         error = flags.get(name) or number(row[f"se_{name}"])
-        lines.append(
-            f"{name:{width}}  {number(row[name]):>10}  {error:>12}  {MEANINGS.get(name, '')}".rstrip()
-        )
+        cells = (f"{name:{width}}", f"{number(row[name]):>10}", f"{error:>12}")
+        lines.append("  ".join([*cells, MEANINGS.get(name, "")]).rstrip())
     cautions = _wrapped(fit_cautions(record, row), "Warning: ")
     return Summary("\n".join([*lines, *([""] + cautions if cautions else [])]))
 
@@ -153,7 +153,8 @@ def cohort_summary(record: Record, table: pd.DataFrame) -> Summary:
     events = table["n_events"][record.estimates.fitted].sum()
     lines = [
         f"{record.estimates.fitted.sum():,} fits of {events:,} events with {record.model}",
-        f"{counted(len(table), 'row')} for {counted(table['user'].nunique(), 'user')}: {status_counts(table)}",
+        f"{counted(len(table), 'row')} for {counted(table['user'].nunique(), 'user')}: "
+        f"{status_counts(table)}",
         *_wrapped(cohort_findings(table)),
         *_wrapped(cohort_cautions(record, table), "Warning: "),
     ]

@@ -136,7 +136,7 @@ def quadrature(rival: Rival, history: Histories) -> tuple[np.ndarray, np.ndarray
 
 
 def wait_integrals(rival: Rival, history: Histories) -> np.ndarray:
-    """(wait, feature): each feature's integral up to each event, then to the end. Exponentials only."""
+    """(wait, feature): integrals up to each event, then to the end. Not for spline kernels."""
     time, weight = quadrature(rival, history)
     wait, count = np.searchsorted(history.time, time), len(history.time) + 1
     daily = [

@@ -68,7 +68,7 @@ def _points(rival: Rival, history: Histories) -> list[Points]:
 def _evaluator(
     rival: Rival, histories: Histories
 ) -> Callable[[np.ndarray, np.ndarray], list[np.ndarray]]:
-    """A function from histories' positions and weights to values, gradients and Hessians by kind."""
+    """From histories' positions and weights to values, gradients and Hessians by kind."""
     parts = [
         part for index in range(len(histories)) for part in _points(rival, histories.take(index))
     ]

@@ -35,7 +35,10 @@ class HawkesFit:
         )
 
     def __repr__(self) -> str:
-        return f"<HawkesFit {self._rival.variant!r} of {len(self._history.time):,} events, log likelihood {self.log_likelihood:.2f}>"
+        return (
+            f"<HawkesFit {self._rival.variant!r} of {len(self._history.time):,} events, log "
+            f"likelihood {self.log_likelihood:.2f}>"
+        )
 
     @property
     def params(self) -> dict[str, np.ndarray]:
