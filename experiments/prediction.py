@@ -1,5 +1,6 @@
 """Held-out prediction against the strong Hawkes rival, and goodness of fit, on the real data."""
 
+import numpy as np
 import pandas as pd
 
 import jaxclem
@@ -12,8 +13,9 @@ THREE_WEEKS = {"start": "2020-09-20", "split": "2020-10-11", "end": "2020-11-01"
 def against_hawkes(name, scores):
     for model in MODELS:
         gain = scores[model] - scores["hawkes"]
+        error = gain.sem() if np.isfinite(gain).all() else np.nan
         if model != "hawkes":
-            yield name, model, len(gain), (gain > 0).mean(), gain.mean(), gain.median(), gain.sem()
+            yield name, model, len(gain), (gain > 0).mean(), gain.mean(), gain.median(), error
 
 
 def rejections(name, events, **options):

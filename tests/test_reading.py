@@ -111,6 +111,17 @@ def test_frames(convert):
     assert as_rows(read(convert(FRAME))) == as_rows(FRAME)
 
 
+def test_legacy_code_pages_and_damaged_utf8(tmp_path):
+    for name, encoding in (("Иван Петров", "cp1251"), ("张三和李四", "gbk")):
+        text = f"user,time\n{name},0.5\n{name},0.6\n"
+        assert read(write(tmp_path, "t.csv", text.encode(encoding)))["user"][0] == name
+    with pytest.raises(InputError, match="line 3: this is not valid utf-8"):
+        read(write(tmp_path, "t.csv", "user,time\nÉloïse Zoë,0.5\n".encode() + b"Zo\xeb,0.6\n"))
+    assert (
+        read(write(tmp_path, "t.csv", "user,time\nZoë,0.5\nZoe\u0308,0.6\n"))["user"].nunique() == 1
+    )
+
+
 def test_a_folder_names_its_users_and_shares_one_date_order(tmp_path):
     write(tmp_path, "007.csv", "time\n03/04/2021 10:00\n")
     write(tmp_path, "b.c.csv.gz", gzip.compress(b"Time\n13/04/2021 11:00\n"))

@@ -25,6 +25,7 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _SEPARATORS, _NO_SEPARATOR = ",\t;| ", "\x1f"
+_CODE_PAGES = "cp1251 gb18030 cp932 big5 cp949 cp1252 cp1250 cp1253 cp1254 cp1255 cp1256".split()
 _SAMPLE = 1 << 18
 
 
@@ -41,6 +42,9 @@ def _guess_encoding(data: bytes) -> tuple[str, bool]:
         return "utf-8", True
     except UnicodeDecodeError as error:
         sample = data[data.rfind(b"\n", 0, error.start) + 1 :][:_SAMPLE]
+    readable = data[:_SAMPLE].decode(errors="replace")
+    if len(re.findall(r"[^\x00-\x7f\ufffd]", readable)) > 2 * readable.count("\ufffd"):
+        return "utf-8", True  # with some bytes damaged, which no other encoding would mend
     if any(name.encode("gb18030") in data[:_SAMPLE] for name in ("完整日期", "发布时间")):
         return "gb18030", True
     # Accents come one or two at a time. On so little, a detector picks exotic code pages.
@@ -48,8 +52,17 @@ def _guess_encoding(data: bytes) -> tuple[str, bool]:
     if sum(map(len, runs)) < 1.6 * len(runs):
         mac = any(byte in sample for byte in b"\x81\x8d\x8f\x90\x9d")
         return "mac-roman" if mac else "cp1252", False
-    best = charset_normalizer.from_bytes(sample[: sample.rfind(b"\n") + 1] or sample).best()
-    return best.encoding if best else "latin-1", False
+    lines = sample[: sample.rfind(b"\n") + 1] or sample
+    matches = charset_normalizer.from_bytes(lines, cp_isolation=_CODE_PAGES)
+    likely = {
+        name for match in matches if match.chaos < 0.1 for name in match.could_be_from_charset
+    }
+    best = matches.best()
+    if best and best.coherence > 0.3:  # it has recognised a language
+        return best.encoding, False
+    return next(
+        (name for name in _CODE_PAGES if name in likely), best.encoding if best else "latin-1"
+    ), False
 
 
 def as_utf8(source: Source, options: ReadOptions, notes: list[str]) -> bytes:
@@ -60,9 +73,10 @@ def as_utf8(source: Source, options: ReadOptions, notes: list[str]) -> bytes:
             data = data.decode(encoding).encode()
     except LookupError:
         raise InputError(f"Unknown encoding {encoding!r}. Try utf-8 or cp1252.") from None
-    except UnicodeError:
+    except UnicodeError as error:
+        line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
         raise InputError(
-            f"{source.name} is not valid {encoding}: it is damaged, or needs --encoding."
+            f"{source.name}, line {line}: this is not valid {encoding}. Mend it, or pass --encoding."
         ) from None
     if not certain:
         notes.append(f"encoding guessed as {encoding}; if names look wrong, pass --encoding")

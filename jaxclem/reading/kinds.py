@@ -1,5 +1,6 @@
 """Mapping the labels of kinds to 1 (original) and 0 (repost)."""
 
+import unicodedata
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -15,7 +16,7 @@ _REPOST = (
 
 
 def normal(label: Any) -> str:
-    text = str(label).strip().lower()
+    text = unicodedata.normalize("NFKC", str(label)).strip().lower()
     return text[0] if text in ("0.0", "1.0", "0,0", "1,0", "0.00", "1.00", "0,00", "1,00") else text
 
 

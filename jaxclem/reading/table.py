@@ -1,6 +1,7 @@
 """A table as a file or frame holds it, before its columns mean anything."""
 
 import datetime as dt
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -86,8 +87,9 @@ def encoded(column: Any) -> tuple[list[str], np.ndarray]:
     indices = column.indices.cast(pa.int64())
     if indices.null_count:
         indices, values = indices.fill_null(len(values)), [*values, ""]
-    codes, distinct = pd.factorize(np.array(values, object))
-    return distinct.tolist(), codes[indices.to_numpy()]
+    # An accent can be stored in two ways, and both are the same text.
+    codes = pd.factorize(np.array([unicodedata.normalize("NFC", v) for v in values], object))[0]
+    return [values[at] for at in np.unique(codes, return_index=True)[1]], codes[indices.to_numpy()]
 
 
 def header_position(rows: Sequence[Sequence[str]], options: ReadOptions) -> int | None:
