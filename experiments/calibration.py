@@ -9,9 +9,9 @@ from experiments.common import MONTH_SETTING, parser, show
 HORIZONS = (1 / 24, 1.0, 7.0)
 
 
-def rejected(params, model, users):
+def rejected(params, model, users, days=50):
     events = jaxclem.simulate(
-        params, model=model, end=47, n_users=users, seed=0, resolution=1 / 86400
+        params, model=model, end=days, n_users=users, seed=0, resolution=1 / 86400
     )
     return len(events) // users, (jaxclem.fit_many(events).goodness_of_fit(seed=1) <= 0.05).mean()
 
@@ -32,10 +32,10 @@ def forecasts(users, now=60.6):
 
 def main():
     arguments = parser(__doc__)
-    arguments.add_argument("--users", type=int, default=500)
+    arguments.add_argument("--users", type=int, default=200)
     users = arguments.parse_args().users
     rows = [("the model", *rejected(MONTH_SETTING, None, users))]
-    for median, rate in (("14 and 10 minutes", 1.0), ("2 and 1.3 minutes", np.exp(2))):
+    for median, rate, days in (("14 and 10 min", 1.0, 65), ("2 and 1.3 min", np.exp(2), 50)):
         params = {
             **MONTH_SETTING,
             "sigma1": 2.0,
@@ -46,7 +46,7 @@ def main():
         rows.append(
             (
                 f"log-normal, medians {median}",
-                *rejected(params, jaxclem.Model(gaps="lognormal"), users),
+                *rejected(params, jaxclem.Model(gaps="lognormal"), users, days),
             )
         )
     show("Rejected at the 5% level", pd.DataFrame(rows, columns=["gaps", "events", "share"]))

@@ -12,9 +12,12 @@ from jaxclem.events.histories import Histories
 CURVES = ("all", "original", "repost")
 _CURVE_WEIGHTS = np.array([1.0, 0.2, 0.2])  # each kind's gaps are already among all gaps
 _POINTS, _RANGE = 64, 5
-_EVENTS_AT_ONCE = 4_000_000
+_EVENTS_AT_ONCE = 2_000_000
 # Given the positions of some histories and a number of copies, their simulations.
 Simulator = Callable[[np.ndarray, int], Histories]
+# Given the position of the fit behind each of some histories, their scores at that fit.
+Scorer = Callable[[np.ndarray, Histories], np.ndarray]
+_LEAST_TO_ADJUST = 49  # simulations, for a regression on the scores
 
 
 class Envelopes(NamedTuple):
@@ -71,7 +74,25 @@ def _distributions(histories: Histories, grids: np.ndarray) -> tuple[np.ndarray,
     return below[..., :-1] / np.where(below[..., -1:], below[..., -1:], np.nan), below[..., -1]
 
 
-def _global_p_value(curves: np.ndarray, counts: np.ndarray) -> np.ndarray:
+def _beyond_fitting(values: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """Values (history, copy, …) less what each copy's scores predict for them.
+
+    The data were fitted and the simulations were not, so the simulations stray further. To first
+    order a refit would remove the part that is linear in the scores; this removes it without one.
+    """
+    design = np.concatenate([np.ones_like(scores[..., :1]), scores], axis=-1)
+    hat = design @ np.linalg.pinv(design[:, 1:], rcond=1e-9)
+    flat = values.reshape(*values.shape[:2], -1)
+    # Like the data, each simulation is judged by a regression that left it out.
+    leverage = np.pad(np.einsum("hcc->hc", hat[:, 1:]), ((0, 0), (1, 0)))
+    return ((flat - hat @ flat[:, 1:]) / np.maximum(1 - leverage, 0.5)[..., None]).reshape(
+        values.shape
+    )
+
+
+def _global_p_value(
+    curves: np.ndarray, counts: np.ndarray, scores: np.ndarray | None
+) -> np.ndarray:
     """The rank of the data's misfit among those of all the curves.
 
     The misfit is a chi-square over overlapping ranges of gaps. A fit matches the broad shape of
@@ -82,6 +103,8 @@ def _global_p_value(curves: np.ndarray, counts: np.ndarray) -> np.ndarray:
     steady, present = np.arcsin(np.sqrt(np.clip(np.nan_to_num(shares), 0, 1))), np.isfinite(shares)
     copies = np.maximum(present.sum(1, keepdims=True), 1)
     deviation = present * (steady - (steady * present).sum(1, keepdims=True) / copies)
+    if scores is not None:
+        deviation = present * _beyond_fitting(deviation, scores)
     variance = (deviation**2).sum(1, keepdims=True) / copies
     # In a range that is nearly always empty, one stray gap must not decide the test.
     floor = 0.16 / np.maximum(counts.mean(1), 1)[:, None, :, None]
@@ -89,22 +112,23 @@ def _global_p_value(curves: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return (misfit >= misfit[:, :1]).mean(1)
 
 
-def envelopes(histories: Histories, simulate: Simulator, simulations: int) -> Iterator[Envelopes]:
+def envelopes(
+    histories: Histories, simulate: Simulator, simulations: int, scores_of: Scorer | None = None
+) -> Iterator[Envelopes]:
     """For the histories in order, as many at a time as memory allows."""
     check_count("simulations", simulations)
     batch = np.cumsum((histories.counts + 200) * simulations) // _EVENTS_AT_ONCE
     for which in np.split(np.arange(len(histories)), np.flatnonzero(np.diff(batch)) + 1):
         own = histories.take(which)
         grids = gap_grid(own)
-        pairs = zip(
-            _distributions(own, grids),
-            _distributions(simulate(which, simulations), grids),
-            strict=True,
-        )
-        curves, counts = (
-            np.concatenate(
-                [data[:, None], copies.reshape(len(which), simulations, *data.shape[1:])], axis=1
-            )
-            for data, copies in pairs
-        )
-        yield Envelopes(grids, curves, _global_p_value(curves, counts))
+        copies = simulate(which, simulations)
+
+        def together(data: np.ndarray, simulated: np.ndarray) -> np.ndarray:
+            by_history = simulated.reshape(len(data), simulations, *data.shape[1:])
+            return np.concatenate([data[:, None], by_history], axis=1)
+
+        curves, counts = map(together, _distributions(own, grids), _distributions(copies, grids))
+        scores = None
+        if scores_of and simulations >= _LEAST_TO_ADJUST:
+            scores = together(scores_of(which, own), scores_of(which.repeat(simulations), copies))
+        yield Envelopes(grids, curves, _global_p_value(curves, counts, scores))

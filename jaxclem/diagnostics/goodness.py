@@ -1,18 +1,23 @@
 """The paper's checks of a fit (B.3 and C)."""
 
+import re
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxclem.diagnostics.envelopes import Simulator, envelopes
+from jaxclem.diagnostics.envelopes import Envelopes, envelopes
 from jaxclem.estimation import prediction
 from jaxclem.estimation.labels import label
+from jaxclem.estimation.options import Options
 from jaxclem.estimation.simulation import replicas
+from jaxclem.estimation.uncertainty import scores_at
 from jaxclem.events.histories import Histories
 from jaxclem.model.rows import build_blocks
 from jaxclem.model.spec import Model
 
+_SHAPING = re.compile(r"gamma|(mu|rho)[01]|thread_share1")
 _Z = 1.959963984540054
 _TYPICAL_GAPS = 128  # whose laws are averaged, as they may differ by time of day
 
@@ -35,15 +40,28 @@ class GoodnessOfFit(NamedTuple):
         return f"<Goodness of fit: p = {self.p_value:.3g}, {verdict} at the 5% level>"
 
 
-def simulator(model: Model, free: np.ndarray, histories: Histories, seed: Any) -> Simulator:
-    rng = np.random.default_rng(seed)
-    return lambda which, copies: replicas(model, free[which], histories.take(which), copies, rng)
+def _envelopes(
+    model: Model, free: np.ndarray, histories: Histories, simulations: int, seed: Any
+) -> Iterator[Envelopes]:
+    rng, layout = np.random.default_rng(seed), model.layout
+    # The parameters that shape the gaps most: each kind's counts and rates, and the hazard's level.
+    shaping = np.eye(layout.size)[[bool(_SHAPING.fullmatch(name)) for name in layout.names]]
+    level = np.zeros(layout.size)
+    level[layout.slices["beta"]] = model.shape.flat
+
+    def simulate(which: np.ndarray, copies: int) -> Histories:
+        return replicas(model, free[which], histories.take(which), copies, rng)
+
+    def scores_of(which: np.ndarray, own: Histories) -> np.ndarray:
+        return scores_at(own, Options(model), free[which]) @ np.vstack([shaping, level]).T
+
+    return envelopes(histories, simulate, simulations, scores_of)
 
 
 def p_values(
     model: Model, free: np.ndarray, histories: Histories, simulations: int, seed: Any
 ) -> np.ndarray:
-    batches = envelopes(histories, simulator(model, free, histories, seed), simulations)
+    batches = _envelopes(model, free, histories, simulations, seed)
     return np.concatenate([batch.p_value for batch in batches])
 
 
@@ -101,7 +119,7 @@ def goodness_of_fit(
     simulations: int,
     seed: Any,
 ) -> GoodnessOfFit:
-    found = next(envelopes(history, simulator(model, free, history, seed), simulations))
+    found = next(_envelopes(model, free, history, simulations, seed))
     return GoodnessOfFit(
         float(found.p_value[0]), found.tables(), _laws(model, free, history, window, found.gaps[0])
     )

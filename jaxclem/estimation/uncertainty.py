@@ -29,6 +29,13 @@ def objective_of(histories: Histories, options: Options) -> Objective:
     return Objective(options.model, blocks, options.prior)
 
 
+def scores_at(histories: Histories, options: Options, free: np.ndarray) -> np.ndarray:
+    """The gradient of each history's log likelihood, at its own row of `free`."""
+    unbounded = np.broadcast_to([[-np.inf], [np.inf]], (len(free), 2, free.shape[1]))
+    objective = objective_of(histories, replace(options, penalty=0.0))
+    return objective.at(Jobs.of(options.model, free), unbounded).gradient
+
+
 def _curvature(
     histories: Histories, options: Options, free: np.ndarray, by_window: bool
 ) -> Curvature:
@@ -95,10 +102,7 @@ def _simulated_meat(
     history: Histories, options: Options, free: np.ndarray, copies: int, rng: np.random.Generator
 ) -> np.ndarray:
     simulated = replicas(options.model, free[None], history, copies, rng)
-    objective = objective_of(simulated, replace(options, penalty=0.0))
-    jobs = Jobs.of(options.model, np.tile(free, (copies, 1)))
-    unbounded = np.broadcast_to([[-np.inf], [np.inf]], (copies, 2, len(free)))
-    scores = objective.at(jobs, unbounded).gradient
+    scores = scores_at(simulated, options, np.tile(free, (copies, 1)))
     return scores.T @ scores / copies
 
 
