@@ -51,7 +51,7 @@ def planted_cohort(users, days, seed):
 
 def recovery(cohort, truth):
     """For components, the cosine with the true one; for groups, the share placed rightly."""
-    found, groups = analysis.hazard_components(cohort, 2), analysis.activity_groups(cohort).labels
+    found = analysis.hazard_components(cohort, 2)
     curves = true_hazards(truth["beta"].tolist(), found.functions.index)
     true = np.linalg.svd(curves - curves.mean(0), full_matrices=False)[2]
     rows = [
@@ -61,7 +61,8 @@ def recovery(cohort, truth):
         )
         for k in range(2)
     ]
-    rows += [
-        (f"groups of {n}", (groups[n].cat.codes == truth[n][groups.index]).mean()) for n in groups
-    ]
+    for log in (False, True):
+        for name, labels in analysis.activity_groups(cohort, log=log).labels.items():
+            right = labels.cat.codes == truth[name][labels.index]
+            rows.append((f"groups of {'log ' * log}{name}", right.mean()))
     return pd.DataFrame(rows, columns=["what", "recovered"])

@@ -52,8 +52,10 @@ class Filter:
         free: np.ndarray,
         history: Histories,
         labels: Mapping[str, int] | None = None,
+        covariance: np.ndarray | None = None,
     ) -> None:
         self._model, self._free, self._history, self._labels = model, free, history, labels
+        self._covariance = covariance
 
     @property
     def _span(self) -> Span:
@@ -156,7 +158,7 @@ class Filter:
         """The number of events from `now` to each horizon (days, or text such as "6h").
 
         `lower` to `upper` is the narrowest range with at least `level` of the probability, and
-        `coverage` is what it has. The parameters are taken as known.
+        `coverage` is what it has. It allows for the uncertainty of the estimates.
         """
         check_level(level)
         check_count("simulations", simulations)
@@ -164,7 +166,9 @@ class Filter:
             duration_in_days("horizon", h) for h in (horizons if np.ndim(horizons) else [horizons])
         ]
         check_number("horizon", max(days, default=0))
-        paths = futures(self._model, self._free, self._history, max(days), simulations, seed)
+        paths = futures(
+            self._model, self._free, self._covariance, self._history, max(days), simulations, seed
+        )
         rows = []
         for horizon in days:
             within = paths.time < self._span.days + horizon
@@ -215,4 +219,4 @@ class Filter:
             replace(span, end=end),
             old.resolution,
         )
-        return Filter(self._model, self._free, history, self._labels)
+        return Filter(self._model, self._free, history, self._labels, self._covariance)

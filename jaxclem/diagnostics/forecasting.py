@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from jaxclem.estimation import estep, prediction
 from jaxclem.estimation.compiled import in_chunks, kernel
+from jaxclem.estimation.estimates import Estimates
 from jaxclem.estimation.simulation import simulate_histories
 from jaxclem.estimation.tiles import Jobs, Tile, run_tiles
 from jaxclem.events.clock import Span
@@ -124,18 +125,38 @@ def extended(history: Histories, days: float) -> Histories:
     )
 
 
+def forecast_covariance(model: Model, found: Estimates) -> np.ndarray:
+    """The part of one fit's uncertainty that forecasts draw from: counts, gaps, and the hazard's level.
+
+    A quiet hour's log hazard is very uncertain downwards only, and normal draws would also raise it.
+    """
+    layout, rate = model.layout, found.derived[0, 0]
+    kept = np.diag(
+        [1.0 * (name in ("alpha", "gamma", "mu1", "mu0", "rho1", "rho0")) for name in layout.names]
+    )
+    kept[layout.slices["beta"]] = np.outer(model.shape.flat, found.derived_slopes[0, 0] / rate)
+    return kept @ np.nan_to_num(found.covariance[0]) @ kept.T
+
+
 def futures(
-    model: Model, free: np.ndarray, history: Histories, horizon: float, copies: int, seed: Any
+    model: Model,
+    free: np.ndarray,
+    covariance: np.ndarray | None,
+    history: Histories,
+    horizon: float,
+    copies: int,
+    seed: Any,
 ) -> Histories:
     rng, now = np.random.default_rng(seed), history.days[0]
     state, spans = (
         _state_now(model, free, history, copies, rng),
         extended(history, now + horizon).spans,
     )
+    drawn = np.repeat(free, copies, 0)
+    if covariance is not None:
+        drawn += rng.multivariate_normal(0 * free[0], covariance, copies, check_valid="ignore")
     limit = 1000 + 100 * len(history.time) * horizon / now
-    return simulate_histories(
-        model, np.repeat(free, copies, 0), list(spans) * copies, rng, limit, state
-    ).histories
+    return simulate_histories(model, drawn, list(spans) * copies, rng, limit, state).histories
 
 
 def shortest_interval(counts: np.ndarray, level: float) -> tuple[int, int]:

@@ -39,6 +39,10 @@ def envelope(table: pd.DataFrame, ax: Any, title: str) -> None:
 
 
 def _law(table: pd.DataFrame, ax: Any, name: str) -> None:
+    moving = (table[["observed", "model"]].max(axis=1) > 0.002) & (
+        table[["observed", "model"]].min(axis=1) < 0.9999
+    )
+    table = table[moving | moving.shift(1, fill_value=False) | (not moving.any())]
     gap = table["gap"] * (1 if name == "F2" else 1440)
     ax.fill_between(
         gap, table["lower"], table["upper"], color=BLUE, alpha=0.2, linewidth=0, label="95% band"

@@ -70,7 +70,9 @@ def plain_log(axis: Any) -> None:
     low, high = sorted(axis.get_view_interval())
     steps = (1.0,) if high > 300 * low else (1.0, 3.0) if high > 30 * low else (1.0, 2.0, 5.0)
     axis.set_major_locator(
-        ticker.LogLocator(subs=steps, numticks=7) if high > 4 * low else ticker.MaxNLocator(4)
+        ticker.LogLocator(subs=steps, numticks=5 if len(steps) == 1 else 9)
+        if high > 4 * low
+        else ticker.MaxNLocator(4)
     )
     axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:,.10g}"))
     axis.set_minor_locator(ticker.NullLocator())

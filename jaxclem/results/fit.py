@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxclem.diagnostics.filtering import Filter
+from jaxclem.diagnostics.forecasting import forecast_covariance
 from jaxclem.diagnostics.goodness import GoodnessOfFit, goodness_of_fit
 from jaxclem.errors import InputError, check_count, check_level
 from jaxclem.estimation import uncertainty
@@ -240,8 +241,9 @@ class Fit:
             if times is None
             else self._other_events(times, kinds, start, end, tz)
         )
+        found, labels = self._fitted.estimates, self._record.input.get("labels")
         return Filter(
-            self.model, self._fitted.estimates.free, histories, self._record.input.get("labels")
+            self.model, found.free, histories, labels, forecast_covariance(self.model, found)
         )
 
     def simulate(self, *, seed: Any = None, n_users: int = 1) -> pd.DataFrame:
