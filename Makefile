@@ -7,7 +7,7 @@ demo: .venv/.base
 	$(BIN)/python -m experiments.demo
 
 test: .venv/.test
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 lint: .venv/.test
 	$(BIN)/ruff check .

@@ -3,8 +3,10 @@ import re
 import shlex
 from pathlib import Path
 
+import numpy as np
 import pytest
 from samples import dated_events
+from scipy import stats
 
 import jaxclem
 from jaxclem.cli.arguments import build_parser
@@ -45,7 +47,8 @@ def test_the_gap_law_in_the_manual_works():
     found = jaxclem.log_likelihood(
         params, [0.5, 0.51], model=jaxclem.Model(hazard="constant", gaps=names["model"].gaps)
     )
-    assert found == pytest.approx(0.5, abs=3)
+    alone, follows = -1 - 0.01, stats.fisk.logpdf(0.01, 1.5, scale=1 / 50)
+    assert found == pytest.approx(-0.5 - 1 + np.logaddexp(alone, follows) - 0.49)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from samples import PARAMS, SECOND, random_history, random_params
+from samples import PARAMS, SECOND, dated_events, random_history, random_params
 from scipy import stats
 
 import jaxclem
@@ -122,8 +122,6 @@ def test_updating_equals_filtering_afresh(fitted, events):
 
 
 def test_dates_work_throughout():
-    from samples import dated_events
-
     own = dated_events(1)
     filtered = jaxclem.fit(own.time, own.kind).filter()
     assert filtered.now == pd.Timestamp("2021-02-23", tz="Europe/Berlin")

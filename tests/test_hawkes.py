@@ -3,10 +3,12 @@ import pandas as pd
 import pytest
 from oracles import BUMP, hawkes_log_likelihood
 from samples import PARAMS, SECOND
+from scipy import stats
 from scipy.interpolate import BSpline
 
 import jaxclem
 from experiments.misspecification import BRANCHING, TIME_SCALES, simulate_hawkes
+from jaxclem.rivals.features import rescaled_waits
 
 SCALES = np.array([1, 10, 60, 600, 3600, 21600]) * SECOND
 
@@ -60,21 +62,12 @@ def test_fits_recover_the_papers_hawkes_process(hawkes_events):
 
 
 @pytest.mark.parametrize("variant", ["strong", "daily", "stationary"])
-def test_simulations_refit_to_the_same_process(events, variant):
+def test_simulations_have_the_models_own_residuals(events, variant):
     fit = jaxclem.fit_hawkes(events.time, events.kind, variant=variant)
-    copies = fit.simulate(seed=0, n_users=12)
-    scores = [
-        fit.__class__(
-            fit._rival,
-            fit._weights,
-            jaxclem.fit_hawkes(own.time, own.kind, variant="poisson", start=0, end=40)._history,
-            {},
-        )
-        .residual_checks()
-        .residuals
-        for _, own in copies.groupby("user")
-    ]
-    assert np.concatenate(scores).mean() == pytest.approx(1, abs=0.05)
+    copies = fit._replicas(12, np.random.default_rng(0))
+    waits = [rescaled_waits(fit._rival, fit._weights, copies.take(at))[:-1] for at in range(12)]
+    assert stats.kstest(np.concatenate(waits), "expon").pvalue > 0.01
+    assert fit.simulate(seed=0, n_users=2)["user"].nunique() == 2
     assert 0 < fit.goodness_of_fit(simulations=19).p_value <= 1
 
 

@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+from oracles import finite_differences
 from samples import EPISODE, PARAMS
 from scipy import optimize
 
@@ -50,8 +51,6 @@ def test_hessian_and_window_sandwich_equal_their_definitions(events, x64):
 
     bread = np.linalg.inv(-jax.hessian(between(0, 40))(point))
     np.testing.assert_allclose(fit.covariance("hessian"), bread, rtol=2e-3, atol=1e-6)
-    from oracles import finite_differences
-
     scores = np.array(
         [finite_differences(between(start, start + 2), point) for start in range(0, 40, 2)]
     )

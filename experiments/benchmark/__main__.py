@@ -48,7 +48,7 @@ def scaling(path):
         for size in sizes:
             measure(maker, path, size)
             rows[f"{size:,} {'users' if maker == 'make_cohort' else 'events, one user'}"] = measure(
-                "ours", path, "paper", 1
+                "large", path
             )
     table = pd.DataFrame(rows).T
     show(

@@ -21,7 +21,7 @@ def least_squares_hawkes(times, kinds):
     from tick.hawkes import HawkesSumExpKern
 
     streams = [own for kind in (1, 0) if len(own := np.ascontiguousarray(times[kinds == kind]))]
-    return HawkesSumExpKern(DECAYS, n_baselines=7, period_length=1.0).fit(streams, end_times=30.0)
+    return HawkesSumExpKern(DECAYS, n_baselines=7, period_length=1.0).fit(streams)
 
 
 PEERS = {"hmmlearn": hidden_markov, "tick": least_squares_hawkes}

@@ -54,15 +54,24 @@ def ours(path, model="paper", repeats=2):
 
     def run():
         chosen = jaxclem.Model.flexible() if model == "flexible" else None
-        return jaxclem.fit_many(events, model=chosen, **(SPAN if "user" in events else {})).table
+        return jaxclem.fit_many(events, model=chosen, **SPAN).table
 
     cold = timed(run)
     warm = timed(run, int(repeats)) if int(repeats) else {"seconds": np.nan, "cores": np.nan}
-    return {
-        "cold": cold["seconds"],
-        **warm,
-        "GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,
-    }
+    return {"cold": cold["seconds"], **warm, "GB": peak_gigabytes()}
+
+
+def large(path):
+    """One timed fit, after a part of the data has compiled everything."""
+    events = pd.read_parquet(path)
+    options = SPAN if "user" in events else {}
+    jaxclem.fit_many(events.head(100_000 if options else 10_000), **options).summary()
+    found = timed(lambda: jaxclem.fit_many(events, **options).table)
+    return {**found, "GB": peak_gigabytes()}
+
+
+def peak_gigabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
 
 
 def peer(path, name, most=1000):

@@ -126,9 +126,9 @@ def extended(history: Histories, days: float) -> Histories:
 
 
 def forecast_covariance(model: Model, found: Estimates) -> np.ndarray:
-    """The part of one fit's uncertainty that forecasts draw from: counts, gaps, and the hazard's level.
+    """The uncertainty that forecasts draw from: of the episode parameters and the hazard's level.
 
-    A quiet hour's log hazard is very uncertain downwards only, and normal draws would also raise it.
+    A quiet hour's log hazard is uncertain downwards only, and normal draws would also raise it.
     """
     layout, rate = model.layout, found.derived[0, 0]
     kept = np.diag(

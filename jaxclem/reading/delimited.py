@@ -54,9 +54,8 @@ def _guess_encoding(data: bytes) -> tuple[str, bool]:
         return "mac-roman" if mac else "cp1252", False
     lines = sample[: sample.rfind(b"\n") + 1] or sample
     matches = charset_normalizer.from_bytes(lines, cp_isolation=_CODE_PAGES)
-    likely = {
-        name for match in matches if match.chaos < 0.1 for name in match.could_be_from_charset
-    }
+    orderly = [match for match in matches if match.chaos < 0.1]
+    likely = {name for match in orderly for name in match.could_be_from_charset}
     best = matches.best()
     if best and best.coherence > 0.3:  # it has recognised a language
         return best.encoding, False

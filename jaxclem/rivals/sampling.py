@@ -6,7 +6,7 @@ from jaxclem.events.clock import Span
 from jaxclem.events.histories import Histories, ranges
 from jaxclem.rivals.features import KERNEL_KNOTS, SPLINE_KERNELS, Rival
 
-_REMEMBERED = 128  # events within the reach of a spline kernel; a replica with more has exploded
+_MOST_REMEMBERED = 256  # events within a spline kernel's reach; a replica with more has exploded
 _TABLE = 600
 
 
@@ -47,7 +47,7 @@ def _by_thinning(
     most_to_come = np.maximum.accumulate(np.maximum(kernels, 0).sum(0)[:, ::-1], axis=1)[:, ::-1]
     ceiling = np.maximum(baseline, 0).max(1).sum() + 1e-9
     now, counts, found = np.zeros(copies), np.zeros(copies, int), []
-    times, kinds = np.full((copies, _REMEMBERED), -1.0), np.zeros((copies, _REMEMBERED), int)
+    times, kinds = np.full((copies, 4), -1.0), np.zeros((copies, 4), int)
 
     def cells(lanes: np.ndarray) -> np.ndarray:
         return np.minimum((now[lanes, None] - times[lanes]) / width, _TABLE).astype(int)
@@ -61,10 +61,12 @@ def _by_thinning(
         outcome = (rng.random(len(lanes)) * bound > np.maximum(linear, 0).cumsum(0)).sum(0)
         happens = (outcome < 2) & (now[lanes] < span.days)
         lanes, kind = lanes[happens], outcome[happens]
-        times[lanes, counts[lanes] % _REMEMBERED], kinds[lanes, counts[lanes] % _REMEMBERED] = (
-            now[lanes],
-            kind,
-        )
+        oldest = times[lanes].argmin(1)
+        in_reach = now[lanes] - times[lanes, oldest] < KERNEL_KNOTS[-1]
+        if in_reach.any() and times.shape[1] < _MOST_REMEMBERED:
+            times, kinds = np.hstack([times, 0 * times - 1]), np.hstack([kinds, kinds])
+            oldest = times[lanes].argmin(1)
+        times[lanes, oldest], kinds[lanes, oldest] = now[lanes], kind
         counts[lanes] += 1
         found.append((lanes, now[lanes], kind))
     return [np.concatenate(field) for field in zip(*found, strict=True)]
