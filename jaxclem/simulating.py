@@ -11,7 +11,7 @@ from jaxclem.estimation.options import check_model
 from jaxclem.estimation.simulation import MOST_EVENTS, rounded, simulate_histories
 from jaxclem.events.clock import Clock, Span, parse_moment
 from jaxclem.events.histories import Histories
-from jaxclem.events.log import check_span_length
+from jaxclem.events.spans import checked_span
 from jaxclem.model.parameters import Params
 from jaxclem.model.spec import Model
 from jaxclem.model.values import to_free
@@ -23,11 +23,9 @@ def _span(start: Any, end: Any, tz: Any) -> Span:
     zone = tz or getattr(start, "tzinfo", None) or getattr(end, "tzinfo", None)
     dated = not isinstance(end, int | float | np.number)
     clock = (Clock.of(zone) if zone else Clock(naive=True)) if dated else None
-    span = Span(parse_moment("start", start, clock), parse_moment("end", end, clock), clock)
-    if span.days <= 0:
-        raise InputError(f"The span from {span} is empty. Put start before end.")
-    check_span_length(span.days, span)
-    return span
+    return checked_span(
+        Span(parse_moment("start", start, clock), parse_moment("end", end, clock), clock)
+    )
 
 
 def user_names(count: int) -> list[str]:

@@ -11,8 +11,9 @@ import pandas as pd
 from jaxclem.errors import InputError, check_choice, check_number
 from jaxclem.events.clock import DAY, Clock, Span, parse_moment, show_time
 from jaxclem.events.histories import Histories, ranges
-from jaxclem.events.log import Log, check_span_length
-from jaxclem.events.zones import ByUser, per_user, user_clocks
+from jaxclem.events.log import Log
+from jaxclem.events.spans import user_spans
+from jaxclem.events.zones import ByUser, user_clocks
 
 PERIODS = {"day": "D", "week": "W-SUN", "month": "M", "quarter": "Q", "year": "Y"}
 _MOST_HISTORIES = 50_000_000
@@ -51,12 +52,6 @@ def duration_in_days(name: str, value: Any) -> float:
     return float(value)
 
 
-def _midnight(wall: Any, clock: Clock | None, after: bool) -> Any:
-    if clock is None:
-        return float(np.floor(wall)) + after
-    return int(clock.instant((int(wall) // DAY + after) * DAY))
-
-
 def _period_edges(span: Span, period: Any) -> tuple[list[Any], list[str | None]]:
     if period is None:
         return [span.start, span.end], [None]
@@ -73,59 +68,6 @@ def _period_edges(span: Span, period: Any) -> tuple[list[Any], list[str | None]]
     periods = pd.period_range(first.floor("s"), last.floor("s"), freq=PERIODS[period])
     inner = span.clock.instant(periods.start_time.as_unit("ns").asi8[1:]).tolist()
     return [span.start, *inner, span.end], [str(p).split("/")[0] for p in periods]
-
-
-def _user_spans(
-    log: Log, scope: Scope, clocks: list[Any], time: np.ndarray, counts: np.ndarray, tick: float
-) -> list[Span]:
-    """`time` is sorted by user and time. Users with the same span share one object."""
-    firsts, seen = np.cumsum(counts) - counts, np.flatnonzero(counts)
-    members: dict[Any, list[int]] = {}
-    for user in seen.tolist():
-        members.setdefault(clocks[user], []).append(user)
-    walls = [
-        (clock.wall if clock else np.asarray)(
-            [time[firsts[own]].min(), time[(firsts + counts - 1)[own]].max()]
-        )
-        for clock, own in members.items()
-    ]
-    if not walls and (scope.start is None or scope.end is None):
-        raise InputError("There are no events. Give some, or give both start and end.")
-    spans: dict[Any, Span] = {}
-
-    def bound(name: str, value: Any, clock: Clock | None) -> Any:
-        if value is not None:
-            return parse_moment(name, value, clock)
-        return _midnight(np.max(walls) if name == "end" else np.min(walls), clock, name == "end")
-
-    def span_of(user: int, start: Any, end: Any) -> Span:
-        clock, own = clocks[user], start == "first" or end == "last"
-        key = (clock, start, end, user if own else None)
-        if key not in spans:
-            own = own and counts[user] > 0
-            first = (
-                time[firsts[user]].item()
-                if own and start == "first"
-                else bound("start", None if start == "first" else start, clock)
-            )
-            if own and end == "last":
-                last = time[firsts[user] + counts[user] - 1].item() + (
-                    max(round(tick * DAY), 1) if clock else max(tick, 1e-9)
-                )
-            else:
-                last = bound("end", None if end == "last" else end, clock)
-            spans[key] = _checked_span(Span(first, last, clock))
-        return spans[key]
-
-    starts, ends = per_user("start", scope.start, log.names), per_user("end", scope.end, log.names)
-    return list(map(span_of, range(len(counts)), starts, ends))
-
-
-def _checked_span(span: Span) -> Span:
-    if span.end <= span.start:
-        raise InputError(f"The span from {span} is empty. Put start before end, around the events.")
-    check_span_length(span.days, span)
-    return span
 
 
 def _refuse_outside(time: np.ndarray, outside: np.ndarray, order: np.ndarray, span: Span) -> None:
@@ -150,15 +92,19 @@ def select(log: Log, scope: Scope, strict: bool = False) -> Selection:
     clocks, instants = user_clocks(log, scope.tz)
     order = Log(log.names, log.user, instants, log.kind, log.clock).order()
     time, counts = instants[order], np.bincount(log.user, minlength=len(log.names))
-    user_spans = _user_spans(log, scope, clocks, time, counts, resolution)
+    firsts, active = np.cumsum(counts) - counts, np.flatnonzero(counts)
+    ends = zip(
+        time[firsts[active]].tolist(), time[(firsts + counts - 1)[active]].tolist(), strict=True
+    )
+    extremes = dict(zip(active.tolist(), ends, strict=True))
+    watched = user_spans(log.names, clocks, extremes, scope.start, scope.end, resolution)
 
     members: dict[int, list[int]] = {}
-    for user, span in enumerate(user_spans):
+    for user, span in enumerate(watched):
         members.setdefault(id(span), []).append(user)
     slot, elapsed, pieces = np.empty(len(time), int), np.empty(len(time)), {}
-    firsts = np.cumsum(counts) - counts
     for key, own in members.items():
-        span, at = user_spans[own[0]], ranges(firsts[own], counts[own])
+        span, at = watched[own[0]], ranges(firsts[own], counts[own])
         edges, labels = _period_edges(span, scope.period)
         pieces[key] = (
             [Span(a, b, span.clock) for a, b in zip(edges, edges[1:], strict=False)],
@@ -168,16 +114,16 @@ def select(log: Log, scope: Scope, strict: bool = False) -> Selection:
         slot[at] = np.where(index < len(labels), index, -1)
         elapsed[at] = (time[at] - np.array(edges)[index]) / (DAY if span.clock else 1)
     if strict:
-        _refuse_outside(time, slot < 0, order, user_spans[0])
+        _refuse_outside(time, slot < 0, order, watched[0])
 
-    sizes = np.array([len(pieces[id(span)][1]) for span in user_spans], int)
+    sizes = np.array([len(pieces[id(span)][1]) for span in watched], int)
     if sizes.sum() > _MOST_HISTORIES:
         raise InputError(f"That makes {sizes.sum():,} rows. Choose a longer period.")
     inside = slot >= 0
     owner = (np.repeat(np.cumsum(sizes) - sizes, counts) + slot)[inside]
     rows = order[inside]
     pinned = np.zeros(len(rows), bool) if log.pinned is None else log.pinned[rows]
-    spans = [piece for span in user_spans for piece in pieces[id(span)][0]]
+    spans = [piece for span in watched for piece in pieces[id(span)][0]]
     histories = Histories(
         elapsed[inside],
         log.kind[rows],
@@ -190,7 +136,7 @@ def select(log: Log, scope: Scope, strict: bool = False) -> Selection:
     event_of_row, leads = np.full(len(time), -1), np.zeros(len(time), bool)
     event_of_row[rows], leads[rows] = np.cumsum(lead) - 1, lead
     users = [name for name, size in zip(log.names, sizes, strict=True) for _ in range(size)]
-    periods = [label for span in user_spans for label in pieces[id(span)][1]]
+    periods = [label for span in watched for label in pieces[id(span)][1]]
     return Selection(
         histories if lead.all() else histories.keep(lead), users, periods, event_of_row, leads
     )

@@ -74,8 +74,9 @@ def as_utf8(source: Source, options: ReadOptions, notes: list[str]) -> bytes:
         raise InputError(f"Unknown encoding {encoding!r}. Try utf-8 or cp1252.") from None
     except UnicodeError as error:
         line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        remedy = "Mend it, or pass --encoding."
         raise InputError(
-            f"{source.name}, line {line}: this is not valid {encoding}. Mend it, or pass --encoding."
+            f"{source.name}, line {line}: this is not valid {encoding}. {remedy}"
         ) from None
     if not certain:
         notes.append(f"encoding guessed as {encoding}; if names look wrong, pass --encoding")
