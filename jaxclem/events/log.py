@@ -14,6 +14,7 @@ ONLY_USER = "all"
 LONGEST_SPAN_DAYS = 100 * 366
 _STRAY_GAP_DAYS = 5 * 365
 _TICKS = (60 * MINUTE, MINUTE, SECOND, 10**8, 10**7, 10**6, 10**3, 1)  # nanoseconds
+_SCRAMBLE = np.uint64(0x9E3779B97F4A7C15)
 FINEST_DAYS = 1e-12
 
 
@@ -55,8 +56,9 @@ class Log:
         return grouped[np.lexsort((tiebreak, self.time[grouped], user))]
 
     def ties(self) -> int:
-        order = self.order()
-        return int(np.sum((np.diff(self.user[order]) == 0) & (np.diff(self.time[order]) == 0)))
+        """Counted on a 64-bit hash of user and time, as sorting the pairs is many times slower."""
+        keys = self.time.view(np.uint64) + self.user.astype(np.uint64) * _SCRAMBLE
+        return int(np.count_nonzero(np.diff(np.sort(keys)) == 0))
 
     def resolution(self) -> float:
         """The tick of the clock that recorded the times, in days."""

@@ -38,9 +38,17 @@ def _is_text(column: pa.Array) -> bool:
     return pa.types.is_string(column.type) or pa.types.is_large_string(column.type)
 
 
+def _all_start_with_digits(text: pa.Array) -> bool:
+    """Much quicker than trimming, and true of most large files."""
+    firsts = pc.unique(pc.binary_slice(text.cast(pa.large_binary()), 0, 1))
+    return all(first.isdigit() for first in firsts.to_pylist())
+
+
 def _filler_rows(table: Table, time: pa.Array, time_name: str) -> np.ndarray:
     """Blank rows and repeated headers, which hold no event."""
     if not table.in_file or not _is_text(time):
+        return np.zeros(len(time), bool)
+    if not time.null_count and _all_start_with_digits(time) and not time_name[:1].isdigit():
         return np.zeros(len(time), bool)
     text = as_strings(time)
     filler = pc.equal(text, time_name).to_numpy(zero_copy_only=False)

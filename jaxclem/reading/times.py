@@ -188,6 +188,8 @@ def parse_times(
         return _from_numbers(
             numbers, np.ones(len(column), bool), options.unit, in_file, describe(0)
         )
+    if column.type == pa.large_string() and not column.null_count and (clean := _iso(column)):
+        return _from_written(clean)
     text = as_strings(column)
     numeric = _flags(
         pc.match_substring_regex(pa.array(sample, pa.string()), f"{_NUMBER}|{_GROUPED}")
