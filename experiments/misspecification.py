@@ -54,13 +54,16 @@ def main():
         "Episode model": [jaxclem.fit(*own, window=5) for own in data],
         "Hawkes, the paper's": [jaxclem.fit_hawkes(*own, variant="daily") for own in data],
         "Hawkes, strong": [jaxclem.fit_hawkes(*own) for own in data],
+        "Hawkes, strong, penalty 0.05": [jaxclem.fit_hawkes(*own, penalty=0.05) for own in data],
     }
     axes, rows = pyplot.subplots(2, 3, figsize=(12, 7), layout="constrained")[1].ravel(), []
     for at, (name, own) in enumerate(fits.items()):
         checks = [fit.goodness_of_fit(seed=seed) for seed, fit in enumerate(own)]
         rows.append((name, np.mean([check.p_value <= 0.05 for check in checks])))
         for ax, curve in zip(
-            axes[:3] if at == 0 else axes[2 + at : 3 + at], checks[0].envelopes, strict=False
+            axes[:3] if at == 0 else axes[2 + at : min(3 + at, 5)],
+            checks[0].envelopes,
+            strict=False,
         ):
             envelope(sum(c.envelopes[curve] for c in checks) / len(checks), ax, f"{name}: {curve}")
     curves = {
@@ -70,10 +73,12 @@ def main():
     draw_hazards(axes[5], hours, curves)
     save(axes, arguments.out, "misspecification.png")
     show("Rejected at the 5% level", pd.DataFrame(rows, columns=["model", "share"]))
-    found = np.mean([fit.branching for fit in fits["Hawkes, strong"]], 0)
-    show(
-        "Branching ratios", pd.DataFrame({"true": BRANCHING.ravel(), "strong rival": found.ravel()})
-    )
+    found = {
+        name: np.mean([fit.branching for fit in own], 0).ravel()
+        for name, own in fits.items()
+        if "strong" in name
+    }
+    show("Branching ratios", pd.DataFrame({"true": BRANCHING.ravel(), **found}))
     events = pd.concat(
         pd.DataFrame({"user": u, "time": t, "kind": k}) for u, (t, k) in enumerate(data)
     )

@@ -42,9 +42,11 @@ class Rival:
     variant: str = "strong"
     time_scales: tuple[float, ...] = TIME_SCALES  # days; of the strong rival's exponentials
     prior: RivalPrior = RivalPrior()
+    penalty: float = 1.0  # the prior's weight
 
     def __post_init__(self) -> None:
         check_choice("variant", self.variant, VARIANTS)
+        check_number("penalty", self.penalty)
         for scale in self.time_scales:
             check_number("A time scale", scale)
 

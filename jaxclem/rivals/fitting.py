@@ -117,7 +117,7 @@ def _prior(rival: Rival, histories: Histories) -> tuple[np.ndarray, np.ndarray]:
 def _maximum_likelihood(rival: Rival, histories: Histories) -> np.ndarray:
     evaluate, (centre, precision) = _evaluator(rival, histories), _prior(rival, histories)
     count, _, size = centre.shape
-    centre = centre.reshape(count, -1)
+    centre, precision = centre.reshape(count, -1), rival.penalty * precision
     free, step, best, active = (
         centre.copy(),
         np.zeros_like(centre),

@@ -106,6 +106,7 @@ def fit_hawkes(
     *,
     variant: str = "strong",
     time_scales: Sequence[float] = TIME_SCALES,
+    penalty: float = 1.0,
     start: Any = None,
     end: Any = None,
     tz: Any = None,
@@ -117,9 +118,10 @@ def fit_hawkes(
         variant: "strong" (maximum likelihood, exponential kernels), the paper's "stationary" and
             "daily" (least squares, spline kernels), or "poisson" (a daily rate and no kernels).
         time_scales: of the strong rival's kernels, in days.
+        penalty: the weight of its prior, which suits social media. Try 0.05 for other data.
         times, kinds, start, end, tz, resolution: as for `fit`.
     """
-    rival, log = Rival(variant, tuple(time_scales)), log_of_arrays(times, kinds)
+    rival, log = Rival(variant, tuple(time_scales), penalty=penalty), log_of_arrays(times, kinds)
     history = select(log, Scope(tz, start, end, resolution=resolution), strict=True).histories
     if len(history.time) < 2:
         raise InputError(f"There are {len(history.time)} event(s). A fit needs at least two.")
