@@ -77,8 +77,8 @@ def test_the_kernels_lower_for_cuda(model, fitted, x64):
     terms, slopes = [rows.gap.T] * 2, [np.zeros((model.layout.size, *rows.gap.T.shape))] * 2
     calls = [
         (estep.tile_terms, [model], [free, rows]),
-        (estep.posterior, [model, 16, False], [terms, rows]),
-        (estep.posterior_slopes, [model, 16], [terms, slopes, rows]),
+        (estep.posterior, [model, 16, False], [terms, estep.structure(rows)]),
+        (estep.posterior_slopes, [model, 16], [terms, slopes, estep.structure(rows)]),
         (mstep.statistics, [model], [free, rows, terms, model.layout.prior(1.0)]),
         (curvature._term_slopes, [model], [free, rows]),
         (curvature._direct_part, [model], [free, rows, terms]),
