@@ -11,9 +11,9 @@ import numpy as np
 from tqdm import tqdm
 
 from jaxclem.batching.checkpoints import Checkpoints
-from jaxclem.estimation.compiled import meanwhile, parallel, single_threaded
 from jaxclem.estimation.estimates import Estimates, Status, compile_ahead, estimate
 from jaxclem.estimation.options import Options
+from jaxclem.estimation.threads import meanwhile, parallel, single_threaded
 from jaxclem.events.histories import Histories
 from jaxclem.model.rows import BLOCK
 from jaxclem.results.record import Record

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxclem.estimation.compiled import parallel, to_numpy
+from jaxclem.estimation.compiled import to_numpy
 from jaxclem.estimation.estep import lane_length
+from jaxclem.estimation.threads import parallel
 from jaxclem.events.histories import ranges
 from jaxclem.model.rows import BLOCK, Blocks, Rows
 from jaxclem.model.spec import Model
