@@ -25,10 +25,13 @@ class Weights(NamedTuple):
 
 
 class Filtered(NamedTuple):
+    """Of the rows after the run-up."""
+
     increments: Float[Array, "row lane"]  # what each row adds to the log partition; no gradient
     last: Float[Array, "age lane"]  # final shares; their total of one carries the whole gradient
     before: Float[Array, "row age lane"]  # the shares that each row met
     spill: Float[Array, "lane"]  # the total share that reached the oldest age
+    first: Float[Array, "age lane"]  # `before[0]`, for those who would store no other
 
 
 def newborn(cap: int, lanes: int) -> Float[Array, "age lane"]:
@@ -38,14 +41,15 @@ def newborn(cap: int, lanes: int) -> Float[Array, "age lane"]:
 def forward(
     weights: Weights,
     shares: Float[Array, "age lane"],
-    rows: slice = slice(None),
+    run_up: int = 0,
     best: bool = False,
 ) -> Filtered:
-    """Sum the weights of all labellings of `rows`, or with `best` find the heaviest.
+    """Sum the weights of all labellings, or with `best` find the heaviest.
 
+    The first `run_up` rows only bring `shares` up to date: the rest are taken as given them.
     The oldest age stands for all older ones too, so the result is exact when `spill` is nil.
     """
-    begin, extend = weights.begin[rows], weights.extend[rows]
+    begin, extend = weights.begin, weights.extend
     total_of = partial(jnp.max if best else jnp.sum, axis=0)
     either = jnp.maximum if best else jnp.add
     # Any constant may be divided out of a row, so the derivatives need not see the scales.
@@ -56,25 +60,27 @@ def forward(
     continues = jnp.exp(jnp.where(possible, extend - scale, -jnp.inf))
 
     def step(carry: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple, tuple]:
-        (ages, spill), (index, start, go_on) = carry, row
+        (ages, first), (index, start, go_on) = carry, row
         total = checkpoint_name(total_of(ages), "total")
         unit = 1 / lax.stop_gradient(total)
         aged = ages * weights.ratio(index) * (go_on * unit)
         born, oldest = start * total * unit, either(aged[-2], aged[-1])
         after = jnp.concatenate([born[None], aged[:-2], oldest[None]])
-        spill = spill + lax.stop_gradient(ages[-1]) * unit
-        return (after, spill), (lax.stop_gradient(total), ages * unit)
+        first = jnp.where(index == run_up, lax.stop_gradient(ages), first)
+        return (after, first), (total, lax.stop_gradient(ages[-1]) * unit, ages * unit)
 
     # With only the totals kept, the gradient for `begin` stores nothing per age.
     keep = jax.checkpoint_policies.save_only_these_names("total")
-    (ages, spill), (totals, before) = lax.scan(
+    (ages, first), (totals, spills, before) = lax.scan(
         jax.checkpoint(step, policy=keep, prevent_cse=False),
-        (shares, jnp.zeros_like(shares[0])),
-        (jnp.arange(len(weights.begin))[rows], starts, continues),
+        (shares, lax.stop_gradient(shares)),
+        (jnp.arange(len(begin)), starts, continues),
     )
-    final = lax.stop_gradient(total_of(ages))
-    growth = jnp.log(jnp.concatenate([totals[1:], final[None]]))
-    return Filtered(jnp.where(possible, scale + growth, -jnp.inf), ages / final, before, spill)
+    own, given = slice(run_up, None), totals[run_up]
+    totals = lax.stop_gradient(jnp.concatenate([totals[own], total_of(ages)[None]]))
+    increments = jnp.where(possible[own], scale[own] + jnp.log(totals[1:]), -jnp.inf)
+    last = ages * (totals[0] / totals[-1] / given)
+    return Filtered(increments, last, before[own], spills[own].sum(0), first / totals[0])
 
 
 def log_partition(filtered: Filtered, best: bool = False) -> Float[Array, "lane"]:

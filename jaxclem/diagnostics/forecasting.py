@@ -13,10 +13,11 @@ from jaxclem.estimation import estep, prediction
 from jaxclem.estimation.compiled import in_chunks, kernel
 from jaxclem.estimation.estimates import Estimates
 from jaxclem.estimation.simulation import simulate_histories
-from jaxclem.estimation.tiles import Jobs, Tile, run_tiles
+from jaxclem.estimation.lanes import Tile, each_strip, to_blocks
+from jaxclem.estimation.tiles import Jobs, run_tiles
 from jaxclem.events.clock import Span
 from jaxclem.events.histories import Histories
-from jaxclem.model import laws, sampler, waits, weights
+from jaxclem.model import laws, sampler, waits
 from jaxclem.model.hazards import daily_wave
 from jaxclem.model.rows import BLOCK, Rows, build_blocks
 from jaxclem.model.spec import Model
@@ -25,25 +26,21 @@ _LANES = 512
 
 
 @kernel(0, 1)
-def _age_shares(model: Model, cap: int, terms: estep.Terms, rows: Rows) -> Any:
-    terms, rows = jax.tree.map(
-        lambda field: estep.to_lanes(field, cap), (terms, estep.blocks_last(rows))
-    )
-    lead, own = estep.run_lanes(weights.lane_weights(model, terms, rows, cap), cap)
-    return (
-        estep.sweep_of(model, lead, own).error,
-        None,
-        own.before.transpose(2, 0, 1).reshape(-1, BLOCK, cap),
-    )
+def _age_shares(model: Model, cap: int, used: Any, terms: estep.Terms, rows: Rows) -> Any:
+    def of_strip(terms: estep.Terms, rows: Rows) -> Any:
+        filtered = estep.filter_strip(model, cap, terms, rows)
+        return estep.strip_error(model, cap, filtered), to_blocks(filtered.before)
+
+    return each_strip(of_strip, cap, used, terms, rows)
 
 
 def _last_ages(model: Model, free: np.ndarray, history: Histories) -> np.ndarray:
-    def tile(tile: Tile) -> Any:
-        terms = estep.tile_terms(model, tile.free, tile.rows)
-        return _age_shares(model, tile.cap, terms, estep.structure(tile.rows))
+    def of_tile(cap: int, tile: Tile) -> Any:
+        terms = estep.tile_terms(model, tile)
+        return _age_shares(model, cap, tile.used, terms, estep.structure(tile.rows))
 
     count = len(history.time)
-    shares = run_tiles(tile, build_blocks(history, model), Jobs.of(model, free)).values[1]
+    shares = run_tiles(of_tile, build_blocks(history, model), Jobs.of(model, free)).values
     return shares[divmod(count, BLOCK)][:count]
 
 

@@ -11,17 +11,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxclem.estimation import estep
-from jaxclem.estimation.compiled import kernel
-from jaxclem.estimation.estep import Terms, blocks_last
-from jaxclem.estimation.tiles import Jobs, Tile, run_tiles
+from jaxclem.estimation.compiled import kernel, to_numpy
+from jaxclem.estimation.estep import Terms
+from jaxclem.estimation.lanes import Tile, each_block
+from jaxclem.estimation.tiles import Jobs, run_tiles
 from jaxclem.events.histories import Histories
 from jaxclem.model import waits
 from jaxclem.model.rows import BLOCK, Blocks, Rows, window_count, window_index
 from jaxclem.model.spec import Model
-from jaxclem.model.weights import BEGIN, row_terms
+from jaxclem.model.weights import BEGIN, EXTEND, row_terms
 
 LEAST_BLOCKS = 30  # a span of fewer days is cut into this many equal parts
 
@@ -35,47 +36,47 @@ class Curvature(NamedTuple):
     episode_slope: np.ndarray  # the gradient of the log of the expected number of episodes
 
 
-@kernel(0)
-def _term_slopes(model: Model, free: Float[Array, "block parameter"], rows: Rows) -> Terms:
-    """Blocks share no parameters, so one shift of them all gives every block's slope."""
+class _Parts(NamedTuple):
+    """Of one block."""
 
-    def shifted(shift: Array) -> Terms:
-        return row_terms(model, model.layout.params((free + shift[None]).T), blocks_last(rows))
-
-    return [jnp.moveaxis(s, -1, 0) for s in jax.jacfwd(shifted)(jnp.zeros(free.shape[1]))]
+    hessian: Any
+    episodes: Any  # their expected number, then its gradient
+    scores: Any  # (row, parameter)
 
 
 @kernel(0)
-def _direct_part(model: Model, free: Array, rows: Rows, expected: Terms) -> tuple[Array, Array]:
-    def of_block(free: Array, rows: Rows, expected: Terms) -> tuple[Array, Array]:
+def _direct_part(model: Model, tile: Tile, expected: Terms) -> tuple[_Parts, list[Array]]:
+    """What holds with the posterior fixed, and the slopes of the terms that move the posterior."""
+
+    def of_block(free: Array, rows: Rows, expected: Terms) -> tuple[_Parts, list[Array]]:
+        if rows.weight is not None:
+            expected = [term * rows.weight for term in expected]
+
+        def terms(u: Array) -> tuple[Terms, Array]:
+            params = model.layout.params(u)
+            return row_terms(model, params, rows), waits.integrated_hazard(model, params, rows)
+
         def complete(u: Array) -> Array:
-            terms = row_terms(model, model.layout.params(u), rows)
-            return sum(map(jnp.vdot, expected, terms), jnp.zeros(()))
+            return sum((share * term).sum() for share, term in zip(expected, terms(u)[0]))
 
-        def episodes(u: Array) -> Array:
-            return expected[BEGIN] @ waits.integrated_hazard(model, model.layout.params(u), rows)
+        slopes, hazard = jax.tree.map(jnp.transpose, jax.jacfwd(terms)(free))
+        episodes = (jnp.vstack([terms(free)[1], hazard]) * expected[BEGIN]).sum(1)
+        scores = sum(share * slope for share, slope in zip(expected, slopes, strict=True))
+        parts = _Parts(jax.hessian(complete)(free), episodes, scores.T)
+        return parts, [slopes[BEGIN] - slopes[EXTEND], *slopes[2:]]
 
-        count, slope = jax.value_and_grad(episodes)(free)
-        return jax.hessian(complete)(free), jnp.append(count, slope)
-
-    return jax.vmap(of_block, (0, 0, 1))(free, rows, expected)
+    return each_block(model, of_block, tile, expected)
 
 
-def _tile(model: Model, tile: Tile) -> tuple[Any, Any, Any]:
-    rows, structure = tile.rows, estep.structure(tile.rows)
-    terms = estep.tile_terms(model, tile.free, rows)
-    expected, sweep = estep.posterior(model, tile.cap, False, terms, structure)
-    slopes = _term_slopes(model, tile.free, rows)
-    moves = estep.posterior_slopes(model, tile.cap, terms, slopes, structure)
-    weight = 1.0 if rows.weight is None else rows.weight.T
-    expected = [np.asarray(term) * weight for term in expected]
-    hessian, episodes = map(np.array, _direct_part(model, tile.free, rows, expected))
-    scores: Any = 0.0
-    for share, pair in zip(expected, zip(slopes, moves, strict=True), strict=True):
-        slope, move = (np.ascontiguousarray(np.asarray(part).T) for part in pair)
-        hessian += slope.swapaxes(1, 2) @ (move * np.transpose(weight)[..., None])
-        scores = scores + share.T[..., None] * slope
-    return sweep.error, (hessian, episodes, scores), None
+def _tile(model: Model, cap: int, tile: Tile) -> tuple[Any, _Parts]:
+    terms, expected, sweep = estep.tile_posterior(model, cap, tile)
+    parts, slopes = _direct_part(model, tile, expected)
+    moves = estep.posterior_slopes(model, cap, tile.used, terms, slopes, estep.structure(tile.rows))
+    hessian, used = np.array(parts.hessian), slice(tile.used)
+    for slope, move in to_numpy(list(zip(slopes, moves, strict=True))):
+        move = move[used] if tile.rows.weight is None else move[used] * tile.rows.weight[used, None]
+        hessian[used] += slope[used] @ move.swapaxes(1, 2)
+    return sweep.error, parts._replace(hessian=hessian)
 
 
 def block_lengths(histories: Histories) -> np.ndarray:
@@ -101,7 +102,7 @@ def curvature(model: Model, blocks: Blocks, jobs: Jobs, groups: np.ndarray) -> C
     """`jobs` has each history once, in order. Equal neighbours in `groups` pool their scores."""
     with np.errstate(invalid="ignore", over="ignore"):
         found = run_tiles(partial(_tile, model), blocks, jobs)
-        hessian, episodes, scores = found.values[0]
+        hessian, episodes, scores = found.values
         hessian, episodes = found.totals((hessian, episodes))
         opens = np.diff(groups.ravel(), prepend=-1) != 0
         opens[blocks.first * BLOCK] = True

@@ -1,11 +1,10 @@
-"""The E-step: the gradient of the log partition, on a tile whose lanes run side by side.
+"""The E-step: the gradient of the log partition.
 
-A long history fills several lanes. Each lane first runs over the end of the lane before it,
-which lets the filter forget its arbitrary start. Both shortcuts, that run-up and the cap on age,
-report their error, and the caller raises the cap until it is negligible.
+Both shortcuts, the lanes' run-up and the cap on age, report their error, and the caller raises the
+cap until it is negligible.
 """
 
-import inspect
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,12 +12,21 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxclem.estimation.compiled import kernel
-from jaxclem.forward import Filtered, Weights, forward, newborn
-from jaxclem.model.rows import BLOCK, Rows
+from jaxclem.estimation.lanes import (
+    Tile,
+    each_block,
+    each_strip,
+    lane_blocks,
+    run_up,
+    to_blocks,
+    to_lanes,
+)
+from jaxclem.forward import Filtered, forward, log_partition, newborn
+from jaxclem.model.rows import Rows
 from jaxclem.model.spec import Model
-from jaxclem.model.weights import BEGIN, EXTEND, lane_weights, ratio_has_parameters, row_terms
+from jaxclem.model.weights import BEGIN, EXTEND, lane_weights, row_terms
 
-Terms = list[Float[Array, "row block"]]
+Terms = list[Float[Array, "block row"]]
 
 
 class Sweep(NamedTuple):
@@ -26,93 +34,82 @@ class Sweep(NamedTuple):
     error: Float[Array, "block"]
 
 
-def run_up(cap: int) -> int:
-    return cap
-
-
-def lane_length(cap: int) -> int:
-    return max(BLOCK, 2 * run_up(cap))
-
-
 def structure(rows: Rows) -> Rows:
     """The part of the rows that the recursion needs, so that unused fields cause no compiles."""
     return Rows(None, None, rows.kind, None, None, rows.switch, rows.run, rows.switches)
 
 
-def blocks_last(tree: Any) -> Any:
-    return jax.tree.map(lambda field: jnp.moveaxis(field, 0, -1), tree)
-
-
-def to_lanes(blocks: Float[Array, "row block"], cap: int) -> Float[Array, "row lane"]:
-    lanes = blocks.T.reshape(-1, lane_length(cap)).T
-    return jnp.concatenate([jnp.roll(lanes[-run_up(cap) :], 1, axis=1), lanes])
-
-
-def to_blocks(lanes: Float[Array, "row lane"]) -> Float[Array, "block row"]:
-    return lanes.T.reshape(-1, BLOCK)
-
-
 @kernel(0)
-def tile_terms(model: Model, free: Float[Array, "block parameter"], rows: Rows) -> Terms:
-    return row_terms(model, model.layout.params(free.T), blocks_last(rows))
+def tile_terms(model: Model, tile: Tile) -> Terms:
+    return each_block(model, lambda u, rows: row_terms(model, model.layout.params(u), rows), tile)
 
 
-def run_lanes(weights: Weights, cap: int, best: bool = False) -> tuple[Filtered, Filtered]:
-    """The run-up, then each lane's own rows."""
-    start = newborn(cap, weights.begin.shape[1])
-    lead = forward(weights, start, slice(run_up(cap)), best)
-    return lead, forward(weights, lead.last, slice(run_up(cap), None), best)
+def filter_strip(model: Model, cap: int, terms: Terms, rows: Rows, best: bool = False) -> Filtered:
+    terms, rows = jax.tree.map(lambda field: to_lanes(field, cap), (terms, structure(rows)))
+    start = newborn(cap, rows.kind.shape[1])
+    return forward(lane_weights(model, terms, rows, cap), start, run_up(cap), best)
 
 
-def sweep_of(model: Model, lead: Filtered, own: Filtered) -> Sweep:
-    mismatch = jnp.abs(lead.last - jnp.roll(own.last, 1, axis=1)).sum(0)
-    error = jnp.zeros_like(mismatch) if model.memoryless else own.spill + mismatch
-    increments = to_blocks(own.increments)
-    return Sweep(increments, jnp.repeat(error, len(increments) // len(error)))
+def strip_error(model: Model, cap: int, filtered: Filtered) -> Float[Array, "block"]:
+    mismatch = jnp.abs(filtered.first[:, 1:] - filtered.last[:, :-1]).sum(0)
+    error = jnp.zeros_like(mismatch) if model.memoryless else filtered.spill[1:] + mismatch
+    return jnp.repeat(jnp.pad(error, (1, 0)), lane_blocks(cap))
 
 
-def _log_partition(
-    model: Model, cap: int, best: bool, terms: list[Array], rows: Rows
-) -> tuple[Array, Sweep]:
-    """Up to a constant. The first lane only serves the second as its run-up."""
-    terms, rows = jax.tree.map(lambda field: to_lanes(field, cap), (terms, blocks_last(rows)))
-    lead, own = run_lanes(lane_weights(model, terms, rows, cap), cap, best)
-    total = jnp.max if best else jnp.sum
-    lanes = jnp.log(total(own.last, axis=0)) - jnp.log(total(lead.last, axis=0))
-    return lanes[1:].sum(), sweep_of(model, lead, own)
-
-
-@kernel(0, 1, 2)
-def posterior(model: Model, cap: int, best: bool, terms: Terms, rows: Rows) -> tuple[Terms, Sweep]:
-    """The gradient of the log partition for each term.
-
-    `begin[l]` enters exactly the labellings in which row l is a parent, so its gradient is the
-    posterior probability of that. With `best` it marks the parents of the likeliest labelling.
-    """
+def _strip_posterior(
+    model: Model, cap: int, best: bool, terms: Terms, rows: Rows
+) -> tuple[Terms, Sweep]:
     begin, extend, *carried = terms
 
     def total(begin: Array, carried: list[Array]) -> tuple[Array, Sweep]:
-        return _log_partition(model, cap, best, [begin, extend, *carried], rows)
+        filtered = filter_strip(model, cap, [begin, extend, *carried], rows, best)
+        sweep = Sweep(to_blocks(filtered.increments), strip_error(model, cap, filtered))
+        return log_partition(filtered, best)[1:].sum(), sweep
 
     (parent, rest), sweep = jax.grad(total, (0, 1), has_aux=True)(begin, carried)
-    counted = jnp.arange(len(rows.kind)) >= lane_length(cap) // BLOCK
+    counted = jnp.arange(len(begin))[:, None] >= lane_blocks(cap)
     # Each row is a parent or an offspring; rounding must not lend weight to the impossible.
     offspring = jnp.where(jnp.isfinite(extend), counted - parent, 0.0)
     return [parent, offspring, *rest], sweep
 
 
+@kernel(0, 1, 2)
+def posterior(
+    model: Model, cap: int, best: bool, used: Any, terms: Terms, rows: Rows
+) -> tuple[Terms, Sweep]:
+    """The gradient of the log partition for each term.
+
+    `begin[l]` enters exactly the labellings in which row l is a parent, so its gradient is the
+    posterior probability of that. With `best` it marks the parents of the likeliest labelling.
+    """
+    return each_strip(partial(_strip_posterior, model, cap, best), cap, used, terms, rows)
+
+
+def tile_posterior(model: Model, cap: int, tile: Tile) -> tuple[Terms, Terms, Sweep]:
+    terms = tile_terms(model, tile)
+    return terms, *posterior(model, cap, False, tile.used, terms, structure(tile.rows))
+
+
 @kernel(0, 1)
-def posterior_slopes(model: Model, cap: int, terms: Terms, slopes: Terms, rows: Rows) -> Terms:
-    """The log partition's Hessian times `slopes`, which have a first axis of parameters."""
+def posterior_slopes(
+    model: Model, cap: int, used: Any, terms: Terms, slopes: list[Array], rows: Rows
+) -> list[Array]:
+    """The log partition's Hessian times `slopes`, which are (block, parameter, row).
 
-    def at(begin: Array, carried: list[Array]) -> Terms:
-        return inspect.unwrap(posterior)(model, cap, False, [begin, terms[EXTEND], *carried], rows)[
-            0
-        ]
+    Only the difference of `begin` and `extend` moves the posterior, so it stands for both, in
+    `slopes` and in the result.
+    """
 
-    def along(slope: Terms) -> Terms:
-        # Only the difference of the two weights moves the posterior.
-        return jax.jvp(at, (terms[BEGIN], terms[2:]), (slope[BEGIN] - slope[EXTEND], slope[2:]))[1]
+    def of_strip(terms: Terms, slopes: list[Array], rows: Rows) -> list[Array]:
+        def at(begin: Array, *carried: Array) -> list[Array]:
+            moved = [begin, terms[EXTEND], *carried]
+            parent, _, *rest = _strip_posterior(model, cap, False, moved, rows)[0]
+            return [parent, *rest]
 
-    # A ratio with parameters stores every age, which is too much to hold for all slopes at once.
-    return jax.lax.map(along, slopes) if ratio_has_parameters(model) else jax.vmap(along)(slopes)
+        def along(slope: list[Array]) -> list[Array]:
+            return jax.jvp(at, [terms[BEGIN], *terms[2:]], slope)[1]
+
+        found = jax.lax.map(along, [slope.swapaxes(0, 1) for slope in slopes])
+        return [move.swapaxes(0, 1) for move in found]
+
+    return each_strip(of_strip, cap, used, terms, slopes, rows)

@@ -4,7 +4,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from jaxclem.model.parameters import SINE, Layout
+from jaxclem.model.parameters import Layout
 from jaxclem.model.spec import Model
 from jaxclem.model.values import without_effect
 
@@ -26,8 +26,7 @@ class Flag(IntEnum):
 
 def nearest_boundary(layout: Layout, free: np.ndarray) -> np.ndarray:
     """For mirrored parameters, the nearest free value at an end of their domain."""
-    periodic = np.array([p.link is SINE for p in layout.entries])
-    return periodic * (np.pi / 2) * np.round(free / (np.pi / 2))
+    return layout.periodic * (np.pi / 2) * np.round(free / (np.pi / 2))
 
 
 def snapped(layout: Layout, free: np.ndarray, events: np.ndarray) -> np.ndarray:
@@ -39,8 +38,8 @@ def snapped(layout: Layout, free: np.ndarray, events: np.ndarray) -> np.ndarray:
 
 def unfolded(layout: Layout, free: np.ndarray) -> np.ndarray:
     """Mirrored parameters on the branch where they rise with their natural values."""
-    periodic = np.array([p.link is SINE for p in layout.entries])
-    return np.where(layout.mirrored, np.abs(free - periodic * np.pi * np.round(free / np.pi)), free)
+    turns = layout.periodic * np.round(free / np.pi)
+    return np.where(layout.mirrored, np.abs(free - np.pi * turns), free)
 
 
 def restricted(matrix: np.ndarray, kept: np.ndarray) -> np.ndarray:

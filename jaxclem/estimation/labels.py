@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxclem.estimation import estep
-from jaxclem.estimation.tiles import Jobs, Tile, run_tiles
+from jaxclem.estimation.lanes import Tile
+from jaxclem.estimation.tiles import Jobs, run_tiles
 from jaxclem.events.histories import Histories
 from jaxclem.model.rows import BLOCK, Blocks, build_blocks
 from jaxclem.model.spec import Model
@@ -19,13 +20,14 @@ class Labelling(NamedTuple):
     increments: np.ndarray  # (block, row)
 
 
-def _tile(model: Model, best: bool, tile: Tile) -> tuple[Any, Any, Any]:
-    terms: list[Any] = estep.tile_terms(model, tile.free, tile.rows)
-    if tile.rows.weight is not None:  # marks the rows that may be parents
-        terms[BEGIN] = np.where(tile.rows.weight.T, terms[BEGIN], -np.inf)
-        terms[EXTEND] = np.where(tile.rows.weight.T, -np.inf, terms[EXTEND])
-    expected, sweep = estep.posterior(model, tile.cap, best, terms, estep.structure(tile.rows))
-    return sweep.error, np.asarray(expected[BEGIN]).T, sweep.increments
+def _tile(model: Model, best: bool, cap: int, tile: Tile) -> tuple[Any, Any]:
+    rows, forced = tile.rows._replace(forced=None), tile.rows.forced
+    terms: list[Any] = estep.tile_terms(model, tile._replace(rows=rows))
+    if forced is not None:
+        terms[BEGIN] = np.where(forced, terms[BEGIN], -np.inf)
+        terms[EXTEND] = np.where(forced, -np.inf, terms[EXTEND])
+    expected, sweep = estep.posterior(model, cap, best, tile.used, terms, estep.structure(rows))
+    return sweep.error, (expected[BEGIN], sweep.increments)
 
 
 def label(model: Model, free: np.ndarray, blocks: Blocks, best: bool = False) -> Labelling:
@@ -50,7 +52,7 @@ def likeliest_episodes(
     marginal = label(model, free, blocks)
     # Of labellings that tie, each gets a share; any consistent choice among them would do.
     chosen = (label(model, free, blocks, best=True).parent >= 0.5) | blocks.rows.pinned
-    forced = label(model, free, blocks._replace(rows=blocks.rows._replace(weight=chosen)))
+    forced = label(model, free, blocks._replace(rows=blocks.rows._replace(forced=chosen)))
     first = np.flatnonzero(blocks.at_events(chosen))
     size = np.diff(first, append=len(blocks.events))
     if not first.size:

@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxclem.estimation.compiled import kernel
-from jaxclem.estimation.estep import Terms, blocks_last
+from jaxclem.estimation.estep import Terms
+from jaxclem.estimation.lanes import Tile, each_block
 from jaxclem.model import laws, waits, weights
-from jaxclem.model.parameters import SINE, Parameter, Params, Prior
+from jaxclem.model.parameters import SINE, Parameter, Params
 from jaxclem.model.rows import Rows
 from jaxclem.model.spec import Model
 from jaxclem.model.weights import BEGIN, EXTEND
@@ -29,10 +30,11 @@ class Tally(NamedTuple):
 
 
 class Statistics(NamedTuple):
+    log_likelihood: Any
     gradient: Any  # of the log likelihood, in free coordinates
     tally: Any  # (field of Tally, kind)
-    hazard_information: Any  # of the complete data, about β
-    information: Any  # the same, one number for each other parameter without a closed form
+    hazard_mass: Any  # the expected integral of the hazard over each cell of the day
+    information: Any  # of the complete data, for each other parameter without a closed form
 
 
 def closed_parts(model: Model) -> set[str]:
@@ -46,7 +48,7 @@ def closed_parts(model: Model) -> set[str]:
 
 def _tally(rows: Rows, parent: Array, offspring: Array) -> Array:
     fields = (parent, offspring * ~rows.switch, offspring * rows.switch, offspring * rows.gap)
-    return jnp.stack([jnp.sum(f * kind, 0) for f in fields for kind in (rows.kind, ~rows.kind)])
+    return (jnp.stack(fields)[:, None] * jnp.stack([rows.kind, ~rows.kind])).sum(-1).ravel()
 
 
 def _weighted_logs(
@@ -85,40 +87,38 @@ def _information(model: Model, free: Array, rows: Rows, *posterior: Array) -> Ar
     varied = [p for part in _numerical_parts(model) for p in layout.parts[part]]
 
     def copies(p: Parameter) -> Array:
-        value = params[p.name][:, None] if p.size else params[p.name]
-        return jnp.broadcast_to(value, value.shape[:-2] + rows.gap.shape)
+        return jnp.broadcast_to(params[p.name][..., None], params[p.name].shape + rows.gap.shape)
 
     scores = jax.grad(lambda own: _weighted_logs(model, {**params, **own}, rows, *posterior))(
         {p.name: copies(p) for p in varied}
     )
     squares = [
-        jnp.atleast_2d((scores[p.name] ** 2).sum(-2)) if p.name in scores else 0 * free[at]
+        jnp.atleast_1d((scores[p.name] ** 2).sum(-1)) if p.name in scores else 0 * free[at]
         for p, at in zip(layout.parameters, layout.slices.values(), strict=True)
     ]
-    return jnp.concatenate(squares) * jax.grad(lambda u: layout.natural(u.T).sum())(free) ** 2
+    return jnp.concatenate(squares) * jax.grad(lambda u: layout.natural(u).sum())(free) ** 2
 
 
 @kernel(0)
 def statistics(
-    model: Model, free: Float[Array, "block parameter"], rows: Rows, expected: Terms, prior: Prior
-) -> tuple[Statistics, tuple[Array, Array]]:
-    """Each block's part, and the log prior with its gradient. Blocks come first in the result."""
-    log_prior = jax.vmap(jax.value_and_grad(prior.log_density))(free)
-    design, (free, rows) = waits.grid(model.shape).design, blocks_last((free, rows))
-    if rows.weight is not None:
-        expected = [term * rows.weight for term in expected]
-    _, pull_back = jax.vjp(
-        lambda u, nudge: weights.row_terms(model, model.layout.params(u), rows, nudge),
-        free,
-        jnp.zeros((len(design), free.shape[1])),
-    )
-    gradient, minus_mass = pull_back(expected)
-    parent, offspring = expected[BEGIN] * rows.event, expected[EXTEND]
-    # For β the M-step is a Poisson regression on the grid, whose information is known.
-    hazard = np.einsum("gi,gj->ijg", design, -design).reshape(-1, len(design)) @ minus_mass
-    others = _information(model, free, rows, parent, offspring) if _numerical_parts(model) else None
-    found = Statistics(gradient, _tally(rows, parent, offspring), hazard, others)
-    return jax.tree.map(jnp.transpose, found), log_prior
+    model: Model, tile: Tile, expected: Terms, increments: Float[Array, "block row"]
+) -> Statistics:
+    """Each block's part."""
+
+    def of_block(free: Array, rows: Rows, expected: Terms, increments: Array) -> Statistics:
+        if rows.weight is not None:
+            increments, *expected = (term * rows.weight for term in (increments, *expected))
+        _, pull_back = jax.vjp(
+            lambda u, nudge: weights.row_terms(model, model.layout.params(u), rows, nudge),
+            free,
+            jnp.zeros(waits.grid(model.shape).cells),
+        )
+        gradient, minus_mass = pull_back(expected)
+        posterior = expected[BEGIN] * rows.event, expected[EXTEND]
+        others = _information(model, free, rows, *posterior) if _numerical_parts(model) else None
+        return Statistics(increments.sum(), gradient, _tally(rows, *posterior), -minus_mass, others)
+
+    return each_block(model, of_block, tile, expected, increments)
 
 
 def as_tally(flat: np.ndarray) -> Tally:
@@ -152,6 +152,14 @@ def _newton(information: np.ndarray, gradient: np.ndarray, stuck: np.ndarray) ->
     return np.linalg.solve(matrix, gradient[..., None])[..., 0]
 
 
+def _hazard_information(model: Model, mass: np.ndarray) -> np.ndarray:
+    """For β the M-step is a Poisson regression. Within a cell, the hazard is taken as level."""
+    design, share, cells = waits.grid(model.shape)
+    outer = np.einsum("inc,jnc->cij", design * share * cells, design)
+    # A product for each job rounds it the same way whatever else is in the batch.
+    return (mass[:, None] @ outer.reshape(cells, -1)).reshape(-1, *outer.shape[1:])
+
+
 def _damped(move: np.ndarray, reach: np.ndarray) -> np.ndarray:
     """If a Newton step changes no log rate by more than `reach`, log(1 + reach) / reach of it is
     certain to raise a Poisson regression's likelihood. The same damping serves the other laws."""
@@ -174,8 +182,7 @@ def m_step(
         target = _nearest_free(parameter, value, free[:, at])
         step[:, at] = np.where(informed, target - free[:, at], 0.0)
     at = layout.slices["beta"]
-    prior = precision[at, at]
-    information = found.hazard_information.reshape(-1, *prior.shape) + prior
+    information = _hazard_information(model, found.hazard_mass) + precision[at, at]
     move = _newton(information, gradient[:, at], stuck[:, at])
     step[:, at] = _damped(move, model.shape.largest_change(move)[:, None])
     for at in map(layout.part, _numerical_parts(model)):

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 
 from jaxclem.estimation import estep, mstep
-from jaxclem.estimation.tiles import CAP_TOLERANCE, Jobs, Tile, run_tiles
+from jaxclem.estimation.tiles import CAP_TOLERANCE, Jobs, run_tiles
+from jaxclem.estimation.lanes import Tile
 from jaxclem.model.parameters import Prior
 from jaxclem.model.rows import Blocks
 from jaxclem.model.spec import Model
@@ -47,23 +48,18 @@ class Objective:
     blocks: Blocks
     prior: Prior
 
-    def _tile(self, tile: Tile) -> tuple[Any, Any, Any]:
-        free, rows = tile.free, tile.rows
-        terms = estep.tile_terms(self.model, free, rows)
-        expected, sweep = estep.posterior(self.model, tile.cap, False, terms, estep.structure(rows))
-        found, prior = mstep.statistics(self.model, free, rows, expected, self.prior)
-        increments = np.asarray(sweep.increments)
-        weighted = increments if rows.weight is None else increments * rows.weight
-        return sweep.error, found, (weighted.sum(1), prior)
+    def _tile(self, cap: int, tile: Tile) -> tuple[Any, mstep.Statistics]:
+        _, expected, sweep = estep.tile_posterior(self.model, cap, tile)
+        return sweep.error, mstep.statistics(self.model, tile, expected, sweep.increments)
 
     def at(self, jobs: Jobs, bounds: np.ndarray, tolerance: Any = CAP_TOLERANCE) -> Point:
         with np.errstate(invalid="ignore", over="ignore"):
             blocks = run_tiles(self._tile, self.blocks, jobs, tolerance)
-            found, (by_block, priors) = blocks.values
-            found, log_likelihood = blocks.totals((found, by_block))
-            prior, pull = (values[blocks.firsts] for values in priors)
-            objective = log_likelihood + prior
-            found = found._replace(gradient=found.gradient + pull)
+            found = blocks.totals()
+            log_likelihood = found.log_likelihood
+            objective = log_likelihood + self.prior.log_density(jobs.free)
+            gradient = found.gradient + self.prior.pull(jobs.free)
+            found = found._replace(log_likelihood=None, gradient=gradient)
             usable = np.isfinite(objective + sum(leaf.sum(1) for leaf in jax.tree.leaves(found)))
         for leaf in jax.tree.leaves(found):
             leaf[~usable] = 0.0

@@ -15,8 +15,9 @@ from jaxtyping import Array
 
 from jaxclem.estimation import estep
 from jaxclem.estimation.compiled import in_chunks, kernel
-from jaxclem.estimation.estep import Terms, blocks_last
-from jaxclem.estimation.tiles import Jobs, Tile, run_tiles
+from jaxclem.estimation.estep import Terms
+from jaxclem.estimation.lanes import Tile, each_block, each_strip, run_up, to_blocks, to_lanes
+from jaxclem.estimation.tiles import Jobs, run_tiles
 from jaxclem.events.histories import Histories, decayed_sums
 from jaxclem.model import laws, waits, weights
 from jaxclem.model.continuation import odds_of_going_on, offspring_laws
@@ -35,43 +36,42 @@ class Outlook(NamedTuple):
 
 
 @kernel(0, 1)
-def _continuations(model: Model, cap: int, free: Array, terms: Terms, rows: Rows) -> Any:
-    rows = blocks_last(rows)
-    counts = laws.counts_at(model, model.layout.params(free.T), weights.wave_at_end(rows))
-    carried = [jnp.broadcast_to(term, rows.gap.shape) for term in jax.tree.leaves(counts)]
-    terms, carried, rows = jax.tree.map(
-        lambda field: estep.to_lanes(field, cap),
-        (terms, [*terms[:2], *carried], estep.structure(rows)),
-    )
-    lead, own = estep.run_lanes(weights.lane_weights(model, terms, rows, cap), cap)
-    at_row = odds_of_going_on(model, carried, rows, cap, smooth=False)
-    odds = jax.lax.map(
-        lambda row: at_row(*row), (jnp.arange(estep.run_up(cap), len(rows.kind)), own.before)
-    )
-    return estep.sweep_of(model, lead, own).error, None, [estep.to_blocks(part) for part in odds]
+def _continuations(model: Model, cap: int, tile: Tile, terms: Terms) -> Any:
+    def counts(free: Array, rows: Rows) -> Terms:
+        return weights.count_terms(model, model.layout.params(free), rows)
+
+    def of_strip(terms: Terms, carried: Terms, rows: Rows) -> Any:
+        filtered = estep.filter_strip(model, cap, terms, rows)
+        carried, rows = jax.tree.map(lambda a: to_lanes(a, cap), ([*terms[:2], *carried], rows))
+        at_row = odds_of_going_on(model, carried, rows, cap, smooth=False)
+        own = jnp.arange(run_up(cap), len(rows.kind))
+        odds = jax.lax.map(lambda row: at_row(*row), (own, filtered.before))
+        return estep.strip_error(model, cap, filtered), [to_blocks(part) for part in odds]
+
+    carried = each_block(model, counts, tile)
+    return each_strip(of_strip, cap, tile.used, terms, carried, estep.structure(tile.rows))
 
 
 def _continuation_odds(model: Model, free: np.ndarray, histories: Histories) -> np.ndarray:
     """(2, event): after each event, the odds of the same and the other kind against an end."""
     blocks = build_blocks(histories, model)
 
-    def tile(tile: Tile) -> Any:
-        terms = estep.tile_terms(model, tile.free, tile.rows)
-        return _continuations(model, tile.cap, tile.free, terms, tile.rows)
+    def of_tile(cap: int, tile: Tile) -> Any:
+        return _continuations(model, cap, tile, estep.tile_terms(model, tile))
 
-    odds = run_tiles(tile, blocks, Jobs.of(model, free)).values[1]
+    odds = run_tiles(of_tile, blocks, Jobs.of(model, free)).values
     return np.stack([part.ravel()[blocks.events + 1] for part in odds])
 
 
 @kernel(0)
 def _parent_terms(model: Model, free: Array, rows: Rows) -> list[Array]:
-    params, rows = model.layout.params(free.T), blocks_last(rows)
-    arrives = waits.log_hazard(model, params, rows.clock[1:], rows.recent, rows.elapsed)
-    opens = [weights.log_parent_kind(params, rows, kind) for kind in (False, True)]
-    return [
-        term.T
-        for term in (waits.integrated_hazard(model, params, rows), *(arrives + o for o in opens))
-    ]
+    def of_block(free: Array, rows: Rows) -> list[Array]:
+        params = model.layout.params(free)
+        arrives = waits.log_hazard(model, params, rows.clock[1:], rows.recent, rows.elapsed)
+        opens = [arrives + weights.log_parent_kind(params, rows, kind) for kind in (False, True)]
+        return [waits.integrated_hazard(model, params, rows), *opens]
+
+    return jax.vmap(of_block)(free, rows)
 
 
 @kernel(0)

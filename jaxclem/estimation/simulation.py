@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxclem.estimation.compiled import in_chunks, kernel
-from jaxclem.estimation.estep import blocks_last
 from jaxclem.events.clock import Span
 from jaxclem.events.histories import Histories
 from jaxclem.model import sampler
@@ -37,9 +36,13 @@ def _peaks(model: Model, free: Array) -> Array:
 def _advance(
     model: Model, free: Array, peak: Array, clocks: Clocks, state: State, uniform: Array
 ) -> Any:
-    clocks, state, uniform = blocks_last((clocks, state, uniform))
+    clocks, state, uniform = lanes_last((clocks, state, uniform))
     step = partial(sampler.step, model, model.layout.params(free.T), peak, clocks)
     return lanes_first(jax.lax.scan(step, state, uniform))
+
+
+def lanes_last(tree: Any) -> Any:
+    return jax.tree.map(lambda field: field.transpose(*range(1, field.ndim), 0), tree)
 
 
 def lanes_first(tree: Any) -> Any:

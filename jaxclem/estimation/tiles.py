@@ -1,27 +1,21 @@
 """Packing the blocks of many histories into tiles of one shape, and running kernels on them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxclem.estimation.compiled import to_numpy
-from jaxclem.estimation.estep import lane_length
+from jaxclem.estimation.lanes import Tile, lane_blocks, strip_blocks, tile_blocks
 from jaxclem.estimation.threads import parallel
 from jaxclem.events.histories import ranges
-from jaxclem.model.rows import BLOCK, Blocks, Rows
+from jaxclem.model.rows import Blocks
 from jaxclem.model.spec import Model
 
 FIRST_CAP, LAST_CAP = 16, 1 << 14
 CAP_TOLERANCE = 1e-9  # on the share of weight in a block that the shortcuts could misplace
-
-
-class Tile(NamedTuple):
-    cap: int
-    free: np.ndarray  # (block, parameter)
-    rows: Rows
 
 
 @dataclass
@@ -53,51 +47,45 @@ class PerBlock(NamedTuple):
         return jax.tree.map(lambda array: np.add.reduceat(array, self.firsts), chosen)
 
 
-def tile_blocks(cap: int) -> int:
-    """A tile fits a CPU's cache; other devices want many more lanes."""
-    return max(128 if jax.default_backend() == "cpu" else 8192, 8 * lane_length(cap) // BLOCK)
+# From a cap and a tile to each block's error, and to values that add up over strips.
+TileKernel = Callable[[int, Tile], tuple[Any, Any]]
 
 
-def _cuts(count: int, cap: int) -> Iterator[np.ndarray]:
-    """Positions in a stream of `count` blocks, each tile repeating one lane of the last."""
-    size, lead = tile_blocks(cap), lane_length(cap) // BLOCK
-    for start in range(0, count, size - lead):
-        yield np.arange(start - lead, start - lead + size)
+def _stitch(pieces: list[np.ndarray], cap: int, count: int) -> np.ndarray:
+    """One entry for each block of the stream, from strips that overlap by a lane."""
+    lead, shape = lane_blocks(cap), pieces[0].shape[1:]
+    strips = [piece.reshape(-1, strip_blocks(cap), *shape) for piece in pieces]
+    stream = np.concatenate([part[:, lead:] for part in strips])
+    stream[:-1, -lead:] += np.concatenate([part[:, :lead] for part in strips])[1:]
+    return stream.reshape(-1, *shape)[:count]
 
 
-def _stitch(pieces: list[np.ndarray], lead: int, count: int, additive: bool) -> np.ndarray:
-    stream = np.concatenate([piece[lead:] for piece in pieces])
-    step = len(pieces[0]) - lead
-    for index, piece in enumerate(pieces[1:] if additive else [], 1):
-        stream[index * step - lead : index * step] += piece[:lead]
-    return stream[:count]
-
-
-# A tile kernel returns each block's error; values that are sums over labellings, to which the
-# repeated lane adds its part; and plain values, for which the repeated lane is dropped.
-TileKernel = Callable[[Tile], tuple[Any, Any, Any]]
-
-
-def _run_at_cap(function: TileKernel, blocks: Blocks, jobs: Jobs, cap: int) -> tuple[Any, ...]:
+def _run_at_cap(function: TileKernel, blocks: Blocks, jobs: Jobs, cap: int) -> tuple[Any, Any]:
     counts = blocks.lengths[jobs.history]
     source = ranges(blocks.first[jobs.history], counts)
     owner = np.repeat(np.arange(len(counts)), counts)
+    size, strip, lead = tile_blocks(cap), strip_blocks(cap), lane_blocks(cap)
+    starts = np.arange(-lead, len(source) - lead, strip - lead)
+    positions = (starts[:, None] + np.arange(strip)).ravel()
 
-    def run(positions: np.ndarray) -> Any:
+    def run(start: int) -> Any:
+        own = positions[start : start + size]
         # Padding repeats the stream from its start, where a history begins and nothing leaks in.
-        at = positions % len(source)
-        rows = jax.tree.map(lambda field: field.take(source[at], axis=0), blocks.rows)
-        return to_numpy(function(Tile(cap, jobs.free[owner[at]], rows)))
+        at = own % len(source)
+        rows = jax.tree.map(partial(_gather, source[at], size), blocks.rows)
+        tile = Tile(np.int32((own < len(source)).sum()), _gather(owner[at], size, jobs.free), rows)
+        return jax.tree.map(lambda found: np.asarray(found)[: len(own)], function(cap, tile))
 
-    results = list(parallel(run, list(_cuts(len(source), cap))))
-    lead = lane_length(cap) // BLOCK
-    return tuple(
-        jax.tree.map(
-            lambda *pieces, additive=part == 1: _stitch(list(pieces), lead, len(source), additive),
-            *(result[part] for result in results),
-        )
-        for part in range(3)
-    )
+    results = parallel(run, range(0, len(positions), size))
+    return jax.tree.map(lambda *pieces: _stitch(list(pieces), cap, len(source)), *results)
+
+
+def _gather(at: np.ndarray, size: int, field: np.ndarray) -> np.ndarray:
+    """`field[at]`, with room for `size` entries."""
+    room = np.empty((size, *field.shape[1:]), field.dtype)
+    field.take(at, axis=0, out=room[: len(at)], mode="clip")
+    room[len(at) :] = 0
+    return room
 
 
 def run_tiles(
@@ -110,7 +98,7 @@ def run_tiles(
     while waiting.any():
         cap = int(jobs.cap[waiting].min())
         now = np.flatnonzero(waiting & (jobs.cap == cap))
-        error, *found = _run_at_cap(function, blocks, jobs.take(now), cap)
+        error, found = _run_at_cap(function, blocks, jobs.take(now), cap)
         if len(now) == len(counts):
             values = found
         else:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxclem.estimation.estep import blocks_last, structure
+from jaxclem.estimation.estep import structure
 from jaxclem.forward import forward, log_partition, newborn
 from jaxclem.model import laws, weights
 from jaxclem.model.continuation import odds_of_going_on, offspring_laws
@@ -46,23 +46,15 @@ def log_likelihood(
     `tail` is the time from the last event to the end, or zero if its episode must be over.
     The result is NaN if `cap` proves too small.
     """
-    rows = blocks_last(rows)
-    lanes = {
-        name: jnp.asarray(value)[..., None] * jnp.ones(rows.gap.shape[1])
-        for name, value in params.items()
-    }
-    counts = laws.counts_at(model, lanes, weights.wave_at_end(rows))
-    carried = [jnp.broadcast_to(term, rows.gap.shape) for term in jax.tree.leaves(counts)]
+
+    def of_block(rows: Rows) -> tuple[list[Array], list[Array], Any]:
+        terms, wave = weights.row_terms(model, params, rows), weights.wave_at_start(rows)
+        return terms, weights.count_terms(model, params, rows), None if wave is None else [*wave]
 
     def one_lane(field: Array) -> Array:
-        return field.T.reshape(-1, 1)[: events + 1]
+        return field.reshape(-1, 1)[: events + 1]
 
-    wave = (
-        None
-        if rows.wave is None
-        else [one_lane(part)[events] for part in weights.wave_at_start(rows)]
-    )
-    terms, carried = jax.tree.map(one_lane, (weights.row_terms(model, lanes, rows), carried))
+    terms, carried, waves = jax.tree.map(one_lane, jax.vmap(of_block)(rows))
     rows = jax.tree.map(one_lane, structure(rows))
     terms[BEGIN] += jnp.append(nudge, 0.0)[:, None]
     filtered = forward(weights.lane_weights(model, terms, rows, cap), newborn(cap, 1))
@@ -71,6 +63,7 @@ def log_likelihood(
         odds = odds_of_going_on(model, [*terms[:2], *carried], rows, cap, True)(
             events, filtered.before[-1]
         )
+        wave = jax.tree.map(lambda part: part[events], waves)
         both = offspring_laws(model, params, rows.kind[events - 1], wave)
         tails = [
             laws.safe_log(o) + laws.log_gap_survival(law, tail)

@@ -16,7 +16,6 @@ from jaxclem.estimation.options import Options
 from jaxclem.estimation.simulation import replicas
 from jaxclem.estimation.tiles import Jobs
 from jaxclem.events.histories import Histories
-from jaxclem.model.parameters import SINE
 from jaxclem.model.rows import build_blocks
 
 COVARIANCE_METHODS = ("sandwich", "windows", "simulation", "hessian", "bootstrap")
@@ -133,7 +132,7 @@ def profile_limits(
     layout, objective = options.model.layout, objective_of(histories, options)
     bounds, problems = layout.bounds(histories.shortest_gap), np.arange(len(history))
     estimate = found.free[history, index]
-    periodic = np.array([p.link is SINE for p in layout.entries])[index]
+    periodic = layout.periodic[index]
     inwards = np.where((estimate >= bounds[1, index] - 1e-6) | (periodic & (estimate > 1)), -1, 1)
     room = np.where(periodic, np.pi / 2, np.minimum(np.ptp(bounds, axis=0)[index], _FARTHEST))
     peak = found.log_likelihood + options.prior.log_density(found.free)

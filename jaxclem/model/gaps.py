@@ -29,9 +29,13 @@ class GapLaw:
     def __init_subclass__(cls, name: str | None = None) -> None:
         if name is None:
             return
-        if name in GAP_LAWS and type(GAP_LAWS[name]).__module__ == __name__:
+        if name in GAP_LAWS and GAP_LAWS[name].built_in:
             raise InputError(f"{name!r} is a built-in gap law. Choose another name.")
         GAP_LAWS[name] = cls()
+
+    @property
+    def built_in(self) -> bool:
+        return type(self).__module__ == __name__
 
     def log_survival(self, x: Array, **shapes: Array) -> Array:
         """log P(X > x), element by element."""

@@ -58,10 +58,13 @@ class Prior(NamedTuple):
     centre: Any
     precision: Any
 
-    def log_density(self, free: Any) -> Any:
+    def pull(self, free: np.ndarray) -> np.ndarray:
+        """The gradient of the log density."""
+        return ((self.centre - free)[..., None, :] @ self.precision)[..., 0, :]
+
+    def log_density(self, free: np.ndarray) -> np.ndarray:
         """Without its constant."""
-        offset = free - self.centre
-        return -0.5 * ((offset @ self.precision) * offset).sum(-1)
+        return 0.5 * (self.pull(free) * (free - self.centre)).sum(-1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,6 +139,10 @@ class Layout:
     @cached_property
     def mirrored(self) -> np.ndarray:
         return np.array([p.link.mirrored for p in self.entries])
+
+    @cached_property
+    def periodic(self) -> np.ndarray:
+        return np.array([p.link is SINE for p in self.entries])
 
     @cached_property
     def centre(self) -> np.ndarray:

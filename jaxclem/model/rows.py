@@ -26,7 +26,7 @@ class Resets(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """Stored as (block, …, row). Model code sees one block, or blocks as lanes on the last axis."""
+    """Stored as (block, …, row). Model code sees one block; the recursion, (row, lane)."""
 
     clock: Any  # wall clock, with the previous row's in front
     gap: Any  # the wait as an offspring's gap, which has a floor
@@ -41,6 +41,7 @@ class Rows(NamedTuple):
     recent: Any = None  # (kind, time scale): decayed event counts as the wait begins
     resets: Resets | None = None
     weight: Any = None  # constant within a sub-window
+    forced: Any = None  # the parents of the one labelling that is allowed
 
 
 class Blocks(NamedTuple):

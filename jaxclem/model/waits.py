@@ -24,8 +24,8 @@ EXCITATION_RATES = 1 / np.array(EXCITATION_DAYS)
 
 
 class Grid(NamedTuple):
-    design: Float[np.ndarray, "node beta"]
-    weights: Float[np.ndarray, "node"]  # integrate over one day
+    design: Float[np.ndarray, "beta node cell"]
+    weights: Float[np.ndarray, "node 1"]  # integrate over one day
     cells: int
 
 
@@ -33,8 +33,17 @@ class Grid(NamedTuple):
 def grid(hazard: Hazard) -> Grid:
     cells = hazard.pieces * -(-_LEAST_CELLS // hazard.pieces)
     nodes, weights = _gauss(_NODES)
-    time = ((nodes[:, None] + np.arange(cells)) / cells).ravel()
-    return Grid(hazard.design(time), np.repeat(weights, cells) / cells, cells)
+    time = (nodes[:, None] + np.arange(cells)) / cells
+    return Grid(np.stack(hazard.basis(time)), weights[:, None] / cells, cells)
+
+
+def _dot(constants: np.ndarray, vector: Array, axis: int = 0) -> Array:
+    """For operands so small that a matrix product would cost more to call than to compute."""
+    return (constants * jnp.expand_dims(vector, set(range(constants.ndim)) - {axis})).sum(axis)
+
+
+def _at_nodes(model: Model, params: Params, nudge: Any = 0.0) -> Float[Array, "node cell"]:
+    return jnp.exp(_dot(grid(model.shape).design, params["beta"]) + nudge)
 
 
 def _gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -95,11 +104,7 @@ def _polynomials(terms: np.ndarray, x: Array) -> Array:
     return reduce(lambda value, term: value * x[None] + term, _against(terms.T[::-1], x))
 
 
-def _in_cells(
-    table: Float[Array, "item cell *lane"], cell: Array
-) -> Float[Array, "item row *lane"]:
-    if cell.ndim > 1:
-        return jax.vmap(_in_cells, -1, -1)(table, cell)
+def _in_cells(table: Float[Array, "item cell"], cell: Array) -> Float[Array, "item row"]:
     return table.at[:, cell].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
@@ -108,7 +113,7 @@ def _rest_of_day(nodes: Array, rates: np.ndarray, phase: Array) -> tuple[Array, 
     cells = nodes.shape[1]
     maps = zip(*(_cell_maps(cells, rate) for rate in rates), strict=True)
     within, whole, onward, fading = map(np.stack, maps)
-    after = jnp.einsum("kcd,kc...->kd...", onward, jnp.tensordot(whole, nodes, 1))
+    after = (onward * (whole[:, :, None] * nodes).sum(1)[:, :, None]).sum(1)
     cell = jnp.minimum(jnp.floor(phase * cells), cells - 1)
     offset, index = phase * cells - cell - 0.5, cell.astype(jnp.int32)
     own = _in_cells(nodes, index)
@@ -121,7 +126,7 @@ def _later_days(factors: Array, rates: np.ndarray, clock: Array) -> Array:
     day, period = jnp.floor(clock), len(factors)
     lag = (np.arange(period) - np.arange(period)[:, None] - 1) % period
     maps = [np.exp(-k * lag) / -np.expm1(-k * period) if k else -np.tri(period) for k in rates]
-    by_day = jnp.tensordot(np.stack(maps, axis=1), factors, 1)[:, :, None]
+    by_day = _dot(np.stack(maps, axis=1), factors, 2)[:, :, None]
     past_weeks = _against(rates == 0, day) * (jnp.floor((day + 0.5) / period) * factors.sum(0))
     return _fading(rates, day + 1 - clock) * _by_weekday(by_day, day[None]) - past_weeks
 
@@ -164,10 +169,9 @@ def log_hazard(model: Model, params: Params, clock: Array, recent: Any, elapsed:
 
 def integrated_hazard(
     model: Model, params: Params, rows: Rows, nudge: Any = 0.0
-) -> Float[Array, "row *lane"]:
-    """Λ over each row's wait. The gradient for `nudge` is the hazard's mass at each node."""
-    design, _, cells = grid(model.shape)
-    nodes = jnp.exp(design @ params["beta"] + nudge).reshape(_NODES, cells, *rows.gap.shape[1:])
+) -> Float[Array, "row"]:
+    """Λ over each wait of one block. The gradient for `nudge` is the hazard's mass in each cell."""
+    nodes = _at_nodes(model, params, nudge)
     factors, count, resets = _weekday_factors(model, params), len(rows.gap), rows.resets
     clock = rows.clock if resets is None else jnp.concatenate([rows.clock, resets.clock])
     rates = np.array([0.0, *(EXCITATION_RATES if model.excitation else [])])
@@ -179,7 +183,7 @@ def integrated_hazard(
     if resets is not None:
         before, after = jnp.split(ahead[:, count + 1 :], 2, axis=1)
         repeated = (after - before) * _fading(rates, resets.elapsed)
-        inside = resets.row[:, None] == _against(np.arange(count), rows.gap[0])
+        inside = resets.row[:, None] == np.arange(count)
         integrals += jnp.where(inside, repeated[:, :, None], 0.0).sum(1)
     if not model.excitation:
         return integrals[0]
@@ -188,5 +192,9 @@ def integrated_hazard(
 
 def daily_hazard(model: Model, params: Params) -> Array:
     """The integral of the hazard over an average day, without excitation."""
-    design, weights, _ = grid(model.shape)
-    return weights @ jnp.exp(design @ params["beta"]) * _weekday_factors(model, params).mean(0)
+    plain = (grid(model.shape).weights * _at_nodes(model, params)).sum()
+    return plain * weekday_mean(model, params)
+
+
+def weekday_mean(model: Model, params: Params) -> Array:
+    return _weekday_factors(model, params).mean(0)

@@ -50,21 +50,25 @@ def _count_steps(model: Model, counts: Counts, kind: Array, switch: Array) -> tu
 
 def row_terms(
     model: Model, params: Params, rows: Rows, nudge: Any = 0.0
-) -> list[Float[Array, "row *lane"]]:
-    """`begin` and `extend`, then whatever parameters the age ratio depends on."""
-    wave = wave_at_end(rows)
-    counts = laws.counts_at(model, params, wave)
+) -> list[Float[Array, "row"]]:
+    """For one block: `begin` and `extend`, then whatever parameters the age ratio depends on."""
+    counts = laws.counts_at(model, params, wave_at_end(rows))
     opens, grows = _count_steps(model, counts, rows.kind, rows.switch)
     arrives = waits.log_hazard(model, params, rows.clock[1:], rows.recent, rows.elapsed)
     parent = arrives + log_parent_kind(params, rows, rows.kind) + opens
     begin = jnp.where(rows.event, parent, 0.0) - waits.integrated_hazard(model, params, rows, nudge)
     extend = jnp.where(rows.pinned, -jnp.inf, log_gap(model, params, rows) + grows)
-    carried = jax.tree.leaves(counts) if ratio_has_parameters(model) else []
-    return [begin, extend, *(jnp.broadcast_to(term, begin.shape) for term in carried)]
+    carried = count_terms(model, params, rows) if ratio_has_parameters(model) else []
+    return [begin, extend, *carried]
 
 
 def ratio_has_parameters(model: Model) -> bool:
     return model.count_law.dispersed or model.daily_counts
+
+
+def count_terms(model: Model, params: Params, rows: Rows) -> list[Float[Array, "row"]]:
+    counts = laws.counts_at(model, params, wave_at_end(rows))
+    return [jnp.broadcast_to(term, rows.gap.shape) for term in jax.tree.leaves(counts)]
 
 
 def carried_counts(terms: Any) -> Counts:

@@ -1,0 +1,70 @@
+"""The shapes that kernels see: tiles of blocks, cut into strips whose lanes run side by side.
+
+A long history fills several lanes. Each lane first runs over the end of the lane before it, which
+lets the filter forget its arbitrary start. So a strip's first lane repeats the last one of the
+strip before, and holds only what the second lane's run-up adds to it.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxclem.estimation import loops
+from jaxclem.model.rows import BLOCK, Rows
+from jaxclem.model.spec import Model
+
+TILE, STRIP = 512, 64  # blocks, on a CPU
+_GROUP = 16
+
+
+class Tile(NamedTuple):
+    used: Any  # the number of blocks that matter, which come first
+    free: Float[Array, "block parameter"]
+    rows: Rows
+
+
+def run_up(cap: int) -> int:
+    return cap
+
+
+def lane_blocks(cap: int) -> int:
+    return max(2 * run_up(cap) // BLOCK, 1)
+
+
+def strip_blocks(cap: int) -> int:
+    """A strip fits a CPU's cache; other devices want many more lanes."""
+    return max(STRIP if loops.on_cpu() else 8192, 8 * lane_blocks(cap))
+
+
+def tile_blocks(cap: int) -> int:
+    return max(TILE, strip_blocks(cap))
+
+
+def to_lanes(blocks: Float[Array, "block row"], cap: int) -> Float[Array, "row lane"]:
+    lanes = blocks.reshape(-1, lane_blocks(cap) * BLOCK).T
+    before = jax.lax.pad(lanes[-run_up(cap) :], jnp.ones((), lanes.dtype), [(0, 0, 0), (1, -1, 0)])
+    return jnp.concatenate([before, lanes])
+
+
+def to_blocks(lanes: Float[Array, "row ... lane"]) -> Float[Array, "block row ..."]:
+    """For the lanes' own rows. The first lane gives zeros, so that strips add up."""
+    counted = jnp.where(jnp.arange(lanes.shape[-1]) > 0, lanes, 0.0)
+    return jnp.moveaxis(counted, -1, 0).reshape(-1, BLOCK, *lanes.shape[1:-1])
+
+
+def each_block(model: Model, function: Callable[..., Any], tile: Tile, *more: Any) -> Any:
+    """`function(free, rows, *more)` for each block. It must be linear in what strips add up."""
+    arrays = (tile.free, tile.rows, *more)
+    # A user's law may hold operations that cannot be fused.
+    return loops.each(function, tile.used, arrays, _GROUP, model.gap_law.built_in)
+
+
+def each_strip(function: Callable[..., Any], cap: int, used: Array, *arrays: Any) -> Any:
+    """`function(*arrays)` for each strip. Blocks come first, in `arrays` and in the results."""
+    size = strip_blocks(cap)
+    strips = jax.tree.map(lambda a: a.reshape(-1, size, *a.shape[1:]), arrays)
+    found = loops.each(function, -(-used // size), strips, 1, True)
+    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), found)
