@@ -15,7 +15,7 @@ from samples import dated_events
 
 import jaxclem
 from jaxclem import InputError
-from jaxclem.estimation import curvature, estep, mstep
+from jaxclem.estimation import curvature, estep, lanes, loops, mstep
 from jaxclem.model.rows import build_blocks
 
 # Small batches, so that a small cohort has many.
@@ -68,20 +68,33 @@ def test_several_devices_share_the_work(partitions, table, tmp_path):
     assert_same(jaxclem.load(tmp_path / "fits").table, table)
 
 
+@pytest.mark.parametrize("lacking", ["can_fuse", "on_cpu"])
+def test_each_way_of_looping_gives_the_same_table(lacking, partitions, table, tmp_path):
+    code = (
+        "import sys, jaxclem; from jaxclem.estimation import lanes, loops; lanes.WIDE_STRIP = 512; "
+        f"loops.{lacking} = lambda: False; jaxclem.fit_many(sys.argv[1]).save(sys.argv[2])"
+    )
+    subprocess.check_call([sys.executable, "-c", code, partitions, tmp_path / "fits"])
+    assert_same(jaxclem.load(tmp_path / "fits").table, table)
+
+
 @pytest.mark.parametrize(
     "model", [jaxclem.Model(), jaxclem.Model.flexible()], ids=["paper", "flexible"]
 )
-def test_the_kernels_lower_for_cuda(model, fitted, x64):
-    rows = build_blocks(fitted._record.histories, model).rows
-    free = np.tile(model.layout.centre, (len(rows.gap), 1))
-    terms, slopes = [rows.gap.T] * 2, [np.zeros((model.layout.size, *rows.gap.T.shape))] * 2
+def test_the_kernels_lower_for_cuda(model, fitted, x64, monkeypatch):
+    monkeypatch.setattr(loops, "on_cpu", lambda: False)
+    size, rows = lanes.tile_blocks(16), build_blocks(fitted._record.histories, model).rows
+    free, rows = jax.tree.map(
+        lambda field: np.repeat(field[:1], size, 0), (model.layout.centre[None], rows)
+    )
+    tile, structure = lanes.Tile(size, free, rows), estep.structure(rows)
+    terms, slopes = [rows.gap] * 2, [np.zeros((size, model.layout.size, rows.gap.shape[1]))]
     calls = [
-        (estep.tile_terms, [model], [free, rows]),
-        (estep.posterior, [model, 16, False], [terms, estep.structure(rows)]),
-        (estep.posterior_slopes, [model, 16], [terms, slopes, estep.structure(rows)]),
-        (mstep.statistics, [model], [free, rows, terms, model.layout.prior(1.0)]),
-        (curvature._term_slopes, [model], [free, rows]),
-        (curvature._direct_part, [model], [free, rows, terms]),
+        (estep.tile_terms, [model], [tile]),
+        (estep.posterior, [model, 16, False], [size, terms, structure]),
+        (estep.posterior_slopes, [model, 16], [size, terms, slopes, structure]),
+        (mstep.statistics, [model], [tile, terms, rows.gap]),
+        (curvature.direct_part, [model], [tile, terms]),
     ]
     for kernel, static, arrays in calls:
         function = jax.jit(

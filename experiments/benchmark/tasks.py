@@ -92,7 +92,7 @@ def e_step():
     import jax
 
     from experiments.benchmark.limit import forward_backward
-    from jaxclem.estimation import estep
+    from jaxclem.estimation import estep, lanes
     from jaxclem.events.selection import Scope, select
     from jaxclem.model.rows import build_blocks
     from jaxclem.model.values import to_free
@@ -100,22 +100,25 @@ def e_step():
 
     model, params, found = jaxclem.Model(), {**TYPICAL, "beta": DAY}, []
     # Users of 63 events fill one block each, so both codes can take a block as a lane.
-    events = jaxclem.simulate(params, end=60, n_users=128, seed=0).groupby("user").head(63)
+    size, strip = lanes.TILE, lanes.STRIP
+    events = jaxclem.simulate(params, end=60, n_users=size, seed=0).groupby("user").head(63)
     rows = build_blocks(select(read(events).log, Scope()).histories, model).rows
-    terms = estep.tile_terms(model, np.tile(to_free(params, model), (128, 1)), rows)
-    structure, arrays = (
-        jax.device_put(estep.structure(rows)),
-        [*map(np.array, terms), rows.switch.T.copy()],
-    )
+    tile = lanes.Tile(size, np.tile(to_free(params, model), (size, 1)), rows)
+    terms, structure = estep.tile_terms(model, tile), jax.device_put(estep.structure(rows))
+    # numba takes a strip at a time too, and is spared turning blocks into lanes.
+    strips = [
+        [np.array(field)[at : at + strip].T.copy() for field in (*terms, rows.switch)]
+        for at in range(0, size, strip)
+    ]
     for cap in (16, 64):
         calls = {
             "ours": lambda cap=cap: jax.block_until_ready(
-                estep.posterior(model, cap, False, terms, structure)
+                estep.posterior(model, cap, False, size, terms, structure)
             ),
-            "numba": lambda cap=cap: forward_backward(*arrays, cap),
+            "numba": lambda cap=cap: [forward_backward(*arrays, cap) for arrays in strips],
         }
         np.testing.assert_allclose(
-            calls["ours"]()[0][0][:, 2:], calls["numba"]()[1][:, 2:], atol=1e-7
+            calls["ours"]()[0][0][2:strip], calls["numba"]()[0][1].T[2:], atol=1e-7
         )
         times = np.min(
             [[timed(call)["seconds"] for call in calls.values()] for _ in range(300)], axis=0

@@ -11,7 +11,8 @@ import numpy as np
 from tqdm import tqdm
 
 from jaxclem.batching.checkpoints import Checkpoints
-from jaxclem.estimation.estimates import Estimates, Status, compile_ahead, estimate
+from jaxclem.estimation.ahead import compilations
+from jaxclem.estimation.estimates import Estimates, Status, estimate
 from jaxclem.estimation.options import Options
 from jaxclem.estimation.threads import meanwhile, parallel, single_threaded
 from jaxclem.events.histories import Histories
@@ -93,10 +94,9 @@ def fit_record(
         if part := checkpoints.load(number, *labels):  # type: ignore[arg-type]
             done[number] = part.estimates
     left = [number for number in range(len(batches)) if number not in done]
-    here = left and client is None
     ahead = (
-        meanwhile(partial(compile_ahead, histories.take(batches[left[0]]), options))
-        if here
+        meanwhile(compilations(options.model, histories))
+        if left and client is None
         else nullcontext()
     )
     with ahead, progress_bar(sum(len(batches[number]) for number in left), progress) as bar:

@@ -4,7 +4,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -12,8 +11,8 @@ from jaxtyping import Array
 from jaxclem.estimation import estep, prediction
 from jaxclem.estimation.compiled import in_chunks, kernel
 from jaxclem.estimation.estimates import Estimates
-from jaxclem.estimation.simulation import simulate_histories
 from jaxclem.estimation.lanes import Tile, each_strip, to_blocks
+from jaxclem.estimation.simulation import simulate_histories
 from jaxclem.estimation.tiles import Jobs, run_tiles
 from jaxclem.events.clock import Span
 from jaxclem.events.histories import Histories

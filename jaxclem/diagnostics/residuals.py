@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
+import scipy
 
 from jaxclem.errors import InputError
 
@@ -38,13 +38,11 @@ class ResidualChecks(NamedTuple):
 
 
 def check_residuals(residuals: np.ndarray) -> ResidualChecks:
-    from scipy import stats  # slow to import
-
     count = len(residuals)
     if count < 3:
         raise InputError(f"There are {count} residuals, too few to check. Use a longer history.")
     uniform = -np.expm1(-residuals)
-    test, centred = stats.kstest(uniform, "uniform"), uniform - uniform.mean()
+    test, centred = scipy.stats.kstest(uniform, "uniform"), uniform - uniform.mean()
     lags = np.arange(1, min(_LAGS, count - 2) + 1)
     correlation = np.array([centred[lag:] @ centred[:-lag] for lag in lags]) / max(
         centred @ centred, 1e-300
@@ -55,5 +53,5 @@ def check_residuals(residuals: np.ndarray) -> ResidualChecks:
         float(test.statistic),
         float(test.pvalue),
         correlation,
-        float(special.chdtrc(len(lags), statistic)),
+        float(scipy.special.chdtrc(len(lags), statistic)),
     )

@@ -38,13 +38,18 @@ def _compiler_options() -> dict[str, Any]:
     return wanted if accepted(wanted) else {k: v for k, v in wanted.items() if accepted({k: v})}
 
 
-def kernel(*static: int) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """`jax.jit` in float64, set up on first use so that importing starts no backend."""
+def kernel(*static: int, effort: int = 2) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """`jax.jit` in float64, set up on first use so that importing starts no backend.
+
+    `effort` is a CPU's optimisation level. The next takes half as long again, and seldom pays.
+    """
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
         @cache
         def jitted() -> Any:
-            return jax.jit(function, static_argnums=static, compiler_options=_compiler_options())
+            options = _compiler_options()
+            level = {"xla_backend_optimization_level": effort} if options else {}
+            return jax.jit(function, static_argnums=static, compiler_options=options | level)
 
         @wraps(function)
         def call(*args: Any) -> T:

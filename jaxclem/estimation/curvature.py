@@ -40,29 +40,32 @@ class _Parts(NamedTuple):
     """Of one block."""
 
     hessian: Any
-    episodes: Any  # their expected number, then its gradient
+    episodes: Any  # their expected number
+    episode_slope: Any
     scores: Any  # (row, parameter)
 
 
 @kernel(0)
-def _direct_part(model: Model, tile: Tile, expected: Terms) -> tuple[_Parts, list[Array]]:
+def direct_part(model: Model, tile: Tile, expected: Terms) -> tuple[_Parts, list[Array]]:
     """What holds with the posterior fixed, and the slopes of the terms that move the posterior."""
 
     def of_block(free: Array, rows: Rows, expected: Terms) -> tuple[_Parts, list[Array]]:
         if rows.weight is not None:
             expected = [term * rows.weight for term in expected]
 
+        @jax.jit  # to trace it once
         def terms(u: Array) -> tuple[Terms, Array]:
             params = model.layout.params(u)
-            return row_terms(model, params, rows), waits.integrated_hazard(model, params, rows)
+            integral = waits.integrated_hazard(model, params, rows)
+            return row_terms(model, params, rows, integral), integral
 
         def complete(u: Array) -> Array:
-            return sum((share * term).sum() for share, term in zip(expected, terms(u)[0]))
+            return (jnp.stack(expected) * jnp.stack(terms(u)[0])).sum()
 
-        slopes, hazard = jax.tree.map(jnp.transpose, jax.jacfwd(terms)(free))
-        episodes = (jnp.vstack([terms(free)[1], hazard]) * expected[BEGIN]).sum(1)
+        slopes, integral_slope = jax.tree.map(jnp.transpose, jax.jacfwd(terms)(free))
+        episodes = [(part * expected[BEGIN]).sum(-1) for part in (terms(free)[1], integral_slope)]
         scores = sum(share * slope for share, slope in zip(expected, slopes, strict=True))
-        parts = _Parts(jax.hessian(complete)(free), episodes, scores.T)
+        parts = _Parts(jax.hessian(complete)(free), *episodes, scores.T)
         return parts, [slopes[BEGIN] - slopes[EXTEND], *slopes[2:]]
 
     return each_block(model, of_block, tile, expected)
@@ -70,7 +73,7 @@ def _direct_part(model: Model, tile: Tile, expected: Terms) -> tuple[_Parts, lis
 
 def _tile(model: Model, cap: int, tile: Tile) -> tuple[Any, _Parts]:
     terms, expected, sweep = estep.tile_posterior(model, cap, tile)
-    parts, slopes = _direct_part(model, tile, expected)
+    parts, slopes = direct_part(model, tile, expected)
     moves = estep.posterior_slopes(model, cap, tile.used, terms, slopes, estep.structure(tile.rows))
     hessian, used = np.array(parts.hessian), slice(tile.used)
     for slope, move in to_numpy(list(zip(slopes, moves, strict=True))):
@@ -102,8 +105,8 @@ def curvature(model: Model, blocks: Blocks, jobs: Jobs, groups: np.ndarray) -> C
     """`jobs` has each history once, in order. Equal neighbours in `groups` pool their scores."""
     with np.errstate(invalid="ignore", over="ignore"):
         found = run_tiles(partial(_tile, model), blocks, jobs)
-        hessian, episodes, scores = found.values
-        hessian, episodes = found.totals((hessian, episodes))
+        *summed, scores = found.values
+        hessian, episodes, episode_slope = found.totals(summed)
         opens = np.diff(groups.ravel(), prepend=-1) != 0
         opens[blocks.first * BLOCK] = True
         starts = np.flatnonzero(opens)
@@ -116,5 +119,5 @@ def curvature(model: Model, blocks: Blocks, jobs: Jobs, groups: np.ndarray) -> C
         else blocks.rows.event & (blocks.rows.weight > 0)
     )
     occupied = np.add.reduceat(np.logical_or.reduceat(counted.ravel(), starts), firsts, dtype=int)
-    slope = episodes[:, 1:] / np.maximum(episodes[:, :1], 1e-300)
+    slope = episode_slope / np.maximum(episodes[:, None], 1e-300)
     return Curvature(-(hessian + hessian.swapaxes(1, 2)) / 2, meat, occupied, slope)

@@ -73,7 +73,7 @@ def _strip_posterior(
     return [parent, offspring, *rest], sweep
 
 
-@kernel(0, 1, 2)
+@kernel(0, 1, 2, effort=3)
 def posterior(
     model: Model, cap: int, best: bool, used: Any, terms: Terms, rows: Rows
 ) -> tuple[Terms, Sweep]:

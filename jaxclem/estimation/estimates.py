@@ -14,7 +14,7 @@ from jaxclem.estimation.mstep import as_tally
 from jaxclem.estimation.objective import Objective, Point
 from jaxclem.estimation.options import Options
 from jaxclem.estimation.starts import cuts_for, slow_branches, starting_points
-from jaxclem.estimation.tiles import FIRST_CAP, Jobs, next_cap
+from jaxclem.estimation.tiles import Jobs
 from jaxclem.events.histories import Histories, ranges
 from jaxclem.model.rows import Blocks, build_blocks
 from jaxclem.model.spec import Model
@@ -165,25 +165,6 @@ def estimate(histories: Histories, options: Options, blocks: Blocks | None = Non
     for field in (found.free, found.log_likelihood, found.covariance, found.derived):
         field[~found.fitted] = np.nan
     return found
-
-
-_compiled_ahead: set[tuple[Model, bool]] = set()
-
-
-def compile_ahead(histories: Histories, options: Options) -> None:
-    """Compile what follows the climb. A first climb leaves a core idle while it compiles itself."""
-    model, sample = options.model, histories.take(0)
-    sample = sample.keep(np.arange(len(sample.time)) < 32)
-    blocks = build_blocks(sample, model)
-    if (key := (model, blocks.rows.resets is None)) in _compiled_ahead:
-        return
-    _compiled_ahead.add(key)
-    jobs = Jobs.of(model, model.layout.centre[None])
-    curvature(model, blocks, jobs, day_groups(sample, blocks))
-    sandwich.derived(model, jobs.free, np.ones(1), jobs.free)
-    if len(histories) > 100 and not model.memoryless:  # some of so many have long episodes
-        jobs.cap[:] = next_cap(FIRST_CAP)
-        curvature(model, blocks, jobs, day_groups(sample, blocks))
 
 
 def _watched_days(histories: Histories, blocks: Blocks) -> np.ndarray:

@@ -16,7 +16,8 @@ from jaxclem.estimation import loops
 from jaxclem.model.rows import BLOCK, Rows
 from jaxclem.model.spec import Model
 
-TILE, STRIP = 512, 64  # blocks, on a CPU
+TILE = 512  # blocks
+STRIP, WIDE_STRIP = 64, 8192  # one fits a CPU's cache; other devices want many more lanes
 _GROUP = 16
 
 
@@ -35,8 +36,8 @@ def lane_blocks(cap: int) -> int:
 
 
 def strip_blocks(cap: int) -> int:
-    """A strip fits a CPU's cache; other devices want many more lanes."""
-    return max(STRIP if loops.on_cpu() else 8192, 8 * lane_blocks(cap))
+    fewest_lanes = 16 if cap <= 1024 else 4  # under 16 do not vectorise, but memory grows as cap²
+    return max(STRIP if loops.on_cpu() else WIDE_STRIP, fewest_lanes * lane_blocks(cap))
 
 
 def tile_blocks(cap: int) -> int:

@@ -48,9 +48,7 @@ def each(function: Callable[..., Any], count: Array, arrays: Any, group: int, fu
 def _loop(function: Callable[..., Any], count: Array, arrays: Any) -> Any:
     function, size = jax.jit(function), len(jax.tree.leaves(arrays)[0])  # jit, to trace it once
     items = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), arrays)
-    blank = jax.tree.map(
-        lambda a: jnp.ones((size, *a.shape), a.dtype), function.eval_shape(*items)
-    )
+    blank = jax.tree.map(lambda a: jnp.ones((size, *a.shape), a.dtype), function.eval_shape(*items))
 
     def step(index: Array, results: Any) -> Any:
         at = {"index": index, "axis": 0, "allow_negative_indices": False}

@@ -108,11 +108,13 @@ def statistics(
     def of_block(free: Array, rows: Rows, expected: Terms, increments: Array) -> Statistics:
         if rows.weight is not None:
             increments, *expected = (term * rows.weight for term in (increments, *expected))
-        _, pull_back = jax.vjp(
-            lambda u, nudge: weights.row_terms(model, model.layout.params(u), rows, nudge),
-            free,
-            jnp.zeros(waits.grid(model.shape).cells),
-        )
+
+        def terms(u: Array, nudge: Array) -> Terms:
+            params = model.layout.params(u)
+            integral = waits.integrated_hazard(model, params, rows, nudge)
+            return weights.row_terms(model, params, rows, integral)
+
+        _, pull_back = jax.vjp(terms, free, jnp.zeros(waits.grid(model.shape).cells))
         gradient, minus_mass = pull_back(expected)
         posterior = expected[BEGIN] * rows.event, expected[EXTEND]
         others = _information(model, free, rows, *posterior) if _numerical_parts(model) else None

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from jaxclem.estimation import estep, mstep
-from jaxclem.estimation.tiles import CAP_TOLERANCE, Jobs, run_tiles
 from jaxclem.estimation.lanes import Tile
+from jaxclem.estimation.tiles import CAP_TOLERANCE, Jobs, run_tiles
 from jaxclem.model.parameters import Prior
 from jaxclem.model.rows import Blocks
 from jaxclem.model.spec import Model

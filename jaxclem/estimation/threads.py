@@ -22,14 +22,15 @@ def worker_count() -> int:
 
 
 @contextmanager
-def meanwhile(task: Callable[[], Any]) -> Iterator[None]:
-    """Run a task whose only use is to compile, while the block runs."""
-    if worker_count() == 1:
+def meanwhile(tasks: Sequence[Callable[[], Any]]) -> Iterator[None]:
+    """While the block runs, work through tasks whose only use is to compile."""
+    pool = ThreadPoolExecutor(worker_count())
+    try:
+        for task in tasks if worker_count() > 1 else ():
+            pool.submit(single_threaded, task)
         yield
-        return
-    with ThreadPoolExecutor(1) as pool:
-        pool.submit(single_threaded, task)
-        yield
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def single_threaded(function: Callable[[], T]) -> T:

@@ -16,6 +16,7 @@ from jaxclem.model.spec import Model
 
 FIRST_CAP, LAST_CAP = 16, 1 << 14
 CAP_TOLERANCE = 1e-9  # on the share of weight in a block that the shortcuts could misplace
+_ALIGNMENT = 64  # bytes
 
 
 @dataclass
@@ -29,7 +30,7 @@ class Jobs:
     @staticmethod
     def of(model: Model, free: np.ndarray, history: Any = None) -> "Jobs":
         history = np.arange(len(free)) if history is None else history
-        return Jobs(history, free, np.full(len(free), 2 if model.memoryless else FIRST_CAP))
+        return Jobs(history, free, np.full(len(free), first_cap(model)))
 
     def take(self, which: np.ndarray) -> "Jobs":
         return Jobs(self.history[which], self.free[which], self.cap[which])
@@ -81,10 +82,12 @@ def _run_at_cap(function: TileKernel, blocks: Blocks, jobs: Jobs, cap: int) -> t
 
 
 def _gather(at: np.ndarray, size: int, field: np.ndarray) -> np.ndarray:
-    """`field[at]`, with room for `size` entries."""
-    room = np.empty((size, *field.shape[1:]), field.dtype)
+    """`field[at]`, then unset room up to `size` entries; aligned, so that JAX need not copy it."""
+    length = size * field[0].nbytes
+    memory = np.empty(length + _ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % _ALIGNMENT
+    room = memory[start : start + length].view(field.dtype).reshape(size, *field.shape[1:])
     field.take(at, axis=0, out=room[: len(at)], mode="clip")
-    room[len(at) :] = 0
     return room
 
 
@@ -113,6 +116,10 @@ def run_tiles(
         waiting[now] = ~exact[now] & (cap < LAST_CAP)
         jobs.cap[now[waiting[now]]] = next_cap(cap)
     return PerBlock(values, firsts, exact)
+
+
+def first_cap(model: Model) -> int:
+    return 2 if model.memoryless else FIRST_CAP
 
 
 def next_cap(cap: int) -> int:

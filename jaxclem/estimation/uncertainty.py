@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
+import scipy
 
 from jaxclem.errors import check_choice, check_count, warn
 from jaxclem.estimation import sandwich
@@ -136,7 +136,7 @@ def profile_limits(
     inwards = np.where((estimate >= bounds[1, index] - 1e-6) | (periodic & (estimate > 1)), -1, 1)
     room = np.where(periodic, np.pi / 2, np.minimum(np.ptp(bounds, axis=0)[index], _FARTHEST))
     peak = found.log_likelihood + options.prior.log_density(found.free)
-    target = peak[history] - special.ndtri((1 + level) / 2) ** 2 / 2
+    target = peak[history] - scipy.special.ndtri((1 + level) / 2) ** 2 / 2
 
     # Other boundary estimates start just inside, or they could not move.
     start = found.free[history] + 0.01 * (layout.mirrored & (found.flags[history] == Flag.BOUNDARY))
@@ -162,7 +162,7 @@ def wald_limits(
     """Natural limits (…, 2) of intervals that are symmetric on the free scale."""
     layout = options.model.layout
     variance = np.einsum("jpp->jp", covariance)
-    reach = special.ndtri((1 + level) / 2) * np.sqrt(np.where(variance > 0, variance, np.nan))
+    reach = scipy.special.ndtri((1 + level) / 2) * np.sqrt(np.where(variance > 0, variance, np.nan))
     domain = layout.free(np.array([p.link.domain for p in layout.entries]).T)
     with np.errstate(over="ignore"):
         ends = [layout.natural(np.clip(free + sign * reach, *domain)) for sign in (-1, 1)]

@@ -12,8 +12,8 @@ from jaxclem.model.parameters import namespace
 class Hazard:
     knots: int
 
-    def basis(self, time: Any) -> list[Any]:
-        """Each basis function at `time`, in days; NumPy or JAX arrays alike."""
+    def basis(self, time: Any) -> Any:
+        """The functions at `time`, in days, along a new first axis; NumPy or JAX alike."""
         raise NotImplementedError
 
     @property
@@ -31,30 +31,33 @@ class Hazard:
         return np.abs(step).sum(-1)
 
     def log_rate(self, beta: Any, time: Any) -> Any:
-        return sum(beta[index] * values for index, values in enumerate(self.basis(time)))
+        basis = self.basis(time)
+        return (beta.reshape(beta.shape + (1,) * (basis.ndim - beta.ndim)) * basis).sum(0)
 
     def design(self, time: np.ndarray) -> np.ndarray:
-        return np.stack(self.basis(time), axis=-1)
+        return np.moveaxis(self.basis(time), 0, -1)
 
 
 class Constant(Hazard):
-    def basis(self, time: Any) -> list[Any]:
-        return [namespace(time).ones_like(time)]
+    def basis(self, time: Any) -> Any:
+        return namespace(time).ones_like(time)[None]
 
 
 class Fourier(Hazard):
-    def basis(self, time: Any) -> list[Any]:
-        return [namespace(time).ones_like(time), *daily_wave(time)]
+    def basis(self, time: Any) -> Any:
+        xp = namespace(time)
+        return xp.stack([xp.ones_like(time), *daily_wave(time)])
 
 
 class Spline(Hazard):
     """Uniform cyclic cubic B-splines that sum to one; the j-th peaks at j / knots of the day."""
 
-    def basis(self, time: Any) -> list[Any]:
-        xp = namespace(time)
-        position = (time - xp.floor(time)) * self.knots
-        distances = [xp.abs(position - knot) for knot in range(self.knots)]
-        return [_cubic_bump(xp.minimum(far, self.knots - far)) for far in distances]
+    def basis(self, time: Any) -> Any:
+        xp, knots = namespace(time), np.arange(self.knots, dtype=float)
+        far = xp.abs(
+            ((time - xp.floor(time)) * self.knots)[None] - knots.reshape(-1, *[1] * time.ndim)
+        )
+        return _cubic_bump(xp.minimum(far, self.knots - far))
 
     @property
     def flat(self) -> np.ndarray:

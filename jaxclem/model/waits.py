@@ -8,7 +8,6 @@ wait is ahead(from) - exp(-k wait) ahead(to). Rate zero is the plain hazard.
 from functools import lru_cache, reduce
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -34,7 +33,7 @@ def grid(hazard: Hazard) -> Grid:
     cells = hazard.pieces * -(-_LEAST_CELLS // hazard.pieces)
     nodes, weights = _gauss(_NODES)
     time = (nodes[:, None] + np.arange(cells)) / cells
-    return Grid(np.stack(hazard.basis(time)), weights[:, None] / cells, cells)
+    return Grid(hazard.basis(time), weights[:, None] / cells, cells)
 
 
 def _dot(constants: np.ndarray, vector: Array, axis: int = 0) -> Array:

@@ -49,17 +49,25 @@ def _count_steps(model: Model, counts: Counts, kind: Array, switch: Array) -> tu
 
 
 def row_terms(
-    model: Model, params: Params, rows: Rows, nudge: Any = 0.0
+    model: Model, params: Params, rows: Rows, integral: Any = None
 ) -> list[Float[Array, "row"]]:
-    """For one block: `begin` and `extend`, then whatever parameters the age ratio depends on."""
+    """For one block: `begin` and `extend`, then whatever parameters the age ratio depends on.
+
+    A caller that has the `integral` of the hazard already may pass it.
+    """
+    integral = waits.integrated_hazard(model, params, rows) if integral is None else integral
     counts = laws.counts_at(model, params, wave_at_end(rows))
     opens, grows = _count_steps(model, counts, rows.kind, rows.switch)
     arrives = waits.log_hazard(model, params, rows.clock[1:], rows.recent, rows.elapsed)
     parent = arrives + log_parent_kind(params, rows, rows.kind) + opens
-    begin = jnp.where(rows.event, parent, 0.0) - waits.integrated_hazard(model, params, rows, nudge)
+    begin = jnp.where(rows.event, parent, 0.0) - integral
     extend = jnp.where(rows.pinned, -jnp.inf, log_gap(model, params, rows) + grows)
     carried = count_terms(model, params, rows) if ratio_has_parameters(model) else []
     return [begin, extend, *carried]
+
+
+def term_count(model: Model) -> int:
+    return 2 + ratio_has_parameters(model) * len(Counts._fields) * len(Count._fields)
 
 
 def ratio_has_parameters(model: Model) -> bool:

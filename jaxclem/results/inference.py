@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import pandas as pd
+import scipy
 from jaxtyping import Array
-from scipy import special
 
 from jaxclem.errors import InputError, check_choice, check_level
 from jaxclem.estimation import sandwich
@@ -23,7 +23,7 @@ def _log_interval(
     value: np.ndarray, error: np.ndarray, level: float
 ) -> tuple[np.ndarray, np.ndarray]:
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-        factor = np.exp(special.ndtri((1 + level) / 2) * error / value)
+        factor = np.exp(scipy.special.ndtri((1 + level) / 2) * error / value)
         return value / factor, value * factor
 
 
@@ -129,10 +129,15 @@ def difference(first: Record, second: Record, parameters: str | Sequence[str] | 
     )
     values = [layout.natural(found.free[0])[kept] for found in fits]
     table = pd.DataFrame(
-        {"first": values[0], "second": values[1], "z": z, "p_value": 2 * special.ndtr(-np.abs(z))},
+        {
+            "first": values[0],
+            "second": values[1],
+            "z": z,
+            "p_value": 2 * scipy.special.ndtr(-np.abs(z)),
+        },
         index=[layout.names[index] for index in kept],
     )
     left_out = [layout.names[index] for index in at if index not in kept]
     return Difference(
-        statistic, len(kept), float(special.chdtrc(len(kept), statistic)), table, left_out
+        statistic, len(kept), float(scipy.special.chdtrc(len(kept), statistic)), table, left_out
     )
