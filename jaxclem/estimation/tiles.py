@@ -74,7 +74,8 @@ def _run_at_cap(function: TileKernel, blocks: Blocks, jobs: Jobs, cap: int) -> t
         # Padding repeats the stream from its start, where a history begins and nothing leaks in.
         at = own % len(source)
         rows = jax.tree.map(partial(_gather, source[at], size), blocks.rows)
-        tile = Tile(np.int32((own < len(source)).sum()), _gather(owner[at], size, jobs.free), rows)
+        used = np.int32((own <= len(source)).sum())  # with a block of padding, as that barrier
+        tile = Tile(used, _gather(owner[at], size, jobs.free), rows)
         return jax.tree.map(lambda found: np.asarray(found)[: len(own)], function(cap, tile))
 
     results = parallel(run, range(0, len(positions), size))
