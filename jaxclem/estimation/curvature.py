@@ -5,7 +5,7 @@ the terms, weighted by their posterior, plus their slopes times the slopes of th
 Each piece is autodiff. Keeping them apart lets all histories share one compiled shape.
 """
 
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -63,9 +63,9 @@ def direct_part(model: Model, tile: Tile, expected: Terms) -> tuple[_Parts, list
             return (jnp.stack(expected) * jnp.stack(terms(u)[0])).sum()
 
         slopes, integral_slope = jax.tree.map(jnp.transpose, jax.jacfwd(terms)(free))
-        episodes = [(part * expected[BEGIN]).sum(-1) for part in (terms(free)[1], integral_slope)]
-        scores = sum(share * slope for share, slope in zip(expected, slopes, strict=True))
-        parts = _Parts(jax.hessian(complete)(free), *episodes, scores.T)
+        count, slope = ((a * expected[BEGIN]).sum(-1) for a in (terms(free)[1], integral_slope))
+        scores = reduce(jnp.add, map(jnp.multiply, expected, slopes))
+        parts = _Parts(jax.hessian(complete)(free), count, slope, scores.T)
         return parts, [slopes[BEGIN] - slopes[EXTEND], *slopes[2:]]
 
     return each_block(model, of_block, tile, expected)

@@ -23,7 +23,7 @@ _GROUP = 16
 
 class Tile(NamedTuple):
     used: Any  # the number of blocks that matter, which come first
-    free: Float[Array, "block parameter"]
+    free: Any  # (block, parameter)
     rows: Rows
 
 

@@ -72,9 +72,9 @@ def _run_at_cap(function: TileKernel, blocks: Blocks, jobs: Jobs, cap: int) -> t
     def run(start: int) -> Any:
         own = positions[start : start + size]
         # Padding repeats the stream from its start, where a history begins and nothing leaks in.
-        at = own % len(source)
+        # So one block of it is in use, to shield the stream from the unused ones.
+        at, used = own % len(source), np.int32((own <= len(source)).sum())
         rows = jax.tree.map(partial(_gather, source[at], size), blocks.rows)
-        used = np.int32((own <= len(source)).sum())  # with a block of padding, as that barrier
         tile = Tile(used, _gather(owner[at], size, jobs.free), rows)
         return jax.tree.map(lambda found: np.asarray(found)[: len(own)], function(cap, tile))
 

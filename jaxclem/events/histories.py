@@ -15,6 +15,18 @@ def ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     return np.repeat(starts - np.cumsum(lengths) + lengths, lengths) + np.arange(lengths.sum())
 
 
+def positions_by_span(
+    spans: Sequence[Span], counts: np.ndarray
+) -> Iterator[tuple[Span, np.ndarray]]:
+    """Each distinct span with its positions in an array that has `counts` items for each span."""
+    members: dict[int, list[int]] = {}
+    for index, span in enumerate(spans):
+        members.setdefault(id(span), []).append(index)
+    firsts = np.cumsum(counts) - counts
+    for group in members.values():
+        yield spans[group[0]], ranges(firsts[group], counts[group])
+
+
 def decayed_sums(pulses: np.ndarray, decay: np.ndarray) -> np.ndarray:
     """Solve `sums[l] = decay[l] * sums[l - 1] + pulses[l]` along the last axis, by doubling."""
     sums, decay, reach = pulses * np.ones_like(decay), decay.copy(), 1
@@ -102,19 +114,10 @@ class Histories:
         time, kind, pinned = self.time[events], self.kind[events], self.pinned[events]
         return replace(self, time=time, kind=kind, pinned=pinned, counts=counts)
 
-    def by_span(self, counts: np.ndarray) -> Iterator[tuple[Span, np.ndarray]]:
-        """Each distinct span with its positions in an array that has `counts` items a history."""
-        members: dict[int, list[int]] = {}
-        for index, span in enumerate(self.spans):
-            members.setdefault(id(span), []).append(index)
-        firsts = np.cumsum(counts) - counts
-        for group in members.values():
-            yield self.spans[group[0]], ranges(firsts[group], counts[group])
-
     def wall(self) -> np.ndarray:
         """Each event's wall clock, in days since a Monday's midnight."""
         wall = np.empty(len(self.time))
-        for span, at in self.by_span(self.counts):
+        for span, at in positions_by_span(self.spans, self.counts):
             wall[at] = span.wall(self.time[at])
         return wall
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxclem.errors import InputError, check_choice, check_number
 from jaxclem.events.clock import DAY, Clock, Span, parse_moment, show_time
-from jaxclem.events.histories import Histories, ranges
+from jaxclem.events.histories import Histories, positions_by_span
 from jaxclem.events.log import Log
 from jaxclem.events.spans import user_spans
 from jaxclem.events.zones import ByUser, user_clocks
@@ -99,14 +99,10 @@ def select(log: Log, scope: Scope, strict: bool = False) -> Selection:
     extremes = dict(zip(active.tolist(), ends, strict=True))
     watched = user_spans(log.names, clocks, extremes, scope.start, scope.end, resolution)
 
-    members: dict[int, list[int]] = {}
-    for user, span in enumerate(watched):
-        members.setdefault(id(span), []).append(user)
     slot, elapsed, pieces = np.empty(len(time), int), np.empty(len(time)), {}
-    for key, own in members.items():
-        span, at = watched[own[0]], ranges(firsts[own], counts[own])
+    for span, at in positions_by_span(watched, counts):
         edges, labels = _period_edges(span, scope.period)
-        pieces[key] = (
+        pieces[id(span)] = (
             [Span(a, b, span.clock) for a, b in zip(edges, edges[1:], strict=False)],
             labels,
         )

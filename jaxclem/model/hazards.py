@@ -53,10 +53,8 @@ class Spline(Hazard):
     """Uniform cyclic cubic B-splines that sum to one; the j-th peaks at j / knots of the day."""
 
     def basis(self, time: Any) -> Any:
-        xp, knots = namespace(time), np.arange(self.knots, dtype=float)
-        far = xp.abs(
-            ((time - xp.floor(time)) * self.knots)[None] - knots.reshape(-1, *[1] * time.ndim)
-        )
+        xp, peaks = namespace(time), np.arange(1.0 * self.knots).reshape(-1, *[1] * time.ndim)
+        far = xp.abs((time - xp.floor(time))[None] * self.knots - peaks)
         return _cubic_bump(xp.minimum(far, self.knots - far))
 
     @property

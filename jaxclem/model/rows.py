@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from jaxclem.events.histories import Histories, decayed_sums, ranges
+from jaxclem.events.histories import Histories, decayed_sums, positions_by_span, ranges
 from jaxclem.model.hazards import daily_wave
 from jaxclem.model.spec import EXCITATION_DAYS, Model
 
@@ -114,7 +114,7 @@ def _wall_clock(
     histories: Histories, time: np.ndarray, first: np.ndarray, lengths: np.ndarray
 ) -> np.ndarray:
     wall: np.ndarray = np.empty(len(time))
-    for span, at in histories.by_span(lengths):
+    for span, at in positions_by_span(histories.spans, lengths):
         wall[at] = span.wall(time[at])
     wall = wall.reshape(-1, BLOCK)
     previous = np.roll(wall[:, -1], 1)

@@ -8,13 +8,14 @@ wait is ahead(from) - exp(-k wait) ahead(to). Rate zero is the plain hazard.
 from functools import lru_cache, reduce
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import legendre, polynomial
 
 from jaxclem.model.hazards import Hazard
-from jaxclem.model.parameters import Params
+from jaxclem.model.parameters import Params, namespace
 from jaxclem.model.rows import Rows
 from jaxclem.model.spec import EXCITATION_DAYS, Model
 
@@ -38,7 +39,7 @@ def grid(hazard: Hazard) -> Grid:
 
 def _dot(constants: np.ndarray, vector: Array, axis: int = 0) -> Array:
     """For operands so small that a matrix product would cost more to call than to compute."""
-    return (constants * jnp.expand_dims(vector, set(range(constants.ndim)) - {axis})).sum(axis)
+    return (constants * jax.lax.broadcast_in_dim(vector, constants.shape, [axis])).sum(axis)
 
 
 def _at_nodes(model: Model, params: Params, nudge: Any = 0.0) -> Float[Array, "node cell"]:
@@ -192,8 +193,10 @@ def integrated_hazard(
 def daily_hazard(model: Model, params: Params) -> Array:
     """The integral of the hazard over an average day, without excitation."""
     plain = (grid(model.shape).weights * _at_nodes(model, params)).sum()
-    return plain * weekday_mean(model, params)
+    return plain * weekday_mean(params)
 
 
-def weekday_mean(model: Model, params: Params) -> Array:
-    return _weekday_factors(model, params).mean(0)
+def weekday_mean(params: Params) -> Any:
+    """The factor on an average day; Monday's is one. For NumPy or JAX arrays alike."""
+    logs = params.get("weekday")
+    return 1.0 if logs is None else (1 + namespace(logs).exp(logs).sum(0)) / 7

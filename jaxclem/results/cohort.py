@@ -12,6 +12,7 @@ from jaxclem.diagnostics.goodness import p_values
 from jaxclem.errors import InputError, check_level
 from jaxclem.estimation import uncertainty
 from jaxclem.model.spec import Model
+from jaxclem.model.waits import weekday_mean
 from jaxclem.results import storage, summary
 from jaxclem.results.episodes import episode_table
 from jaxclem.results.fit import Fit
@@ -113,10 +114,8 @@ class Cohort:
             np.arange(48) / 2 + 0.25 if hours is None else np.atleast_1d(np.asarray(hours, float))
         )
         params = self.model.layout.params(self._record.estimates.free.T)
-        week = (1 + np.exp(params["weekday"]).sum(0)) / 7 if self.model.weekday else 1.0
-        return pd.DataFrame(
-            (np.exp(self.model.shape.design(hours / 24) @ params["beta"]) * week).T, columns=hours
-        )
+        daily = np.exp(self.model.shape.design(hours / 24) @ params["beta"])
+        return pd.DataFrame((daily * weekday_mean(params)).T, columns=hours)
 
     def midpoints(self) -> pd.Index:
         """The middle of each row's span, as wall time or days."""

@@ -5,7 +5,7 @@ import pandas as pd
 
 from jaxclem.estimation.labels import likeliest_episodes
 from jaxclem.events.clock import Clock
-from jaxclem.events.histories import Histories
+from jaxclem.events.histories import Histories, positions_by_span
 from jaxclem.results.record import Record
 
 
@@ -13,7 +13,7 @@ def event_times(histories: Histories) -> "np.ndarray | pd.DatetimeIndex":
     """On the users' clock if they share one, and else in UTC."""
     clocks = {span.clock for span in histories.spans}
     raw = np.empty(len(histories.time), float if None in clocks else np.int64)
-    for span, at in histories.by_span(histories.counts):
+    for span, at in positions_by_span(histories.spans, histories.counts):
         raw[at] = span.raw(histories.time[at])
     clock = clocks.pop() if len(clocks) == 1 else Clock()
     return clock.stamps(raw) if clock else raw

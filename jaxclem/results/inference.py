@@ -14,6 +14,7 @@ from jaxclem.estimation import sandwich
 from jaxclem.estimation.compiled import kernel, to_numpy
 from jaxclem.estimation.flags import Flag
 from jaxclem.model.spec import Model
+from jaxclem.model.waits import weekday_mean
 from jaxclem.results.record import Record
 from jaxclem.results.table import EPISODE_PARAMETERS, derived_values
 from jaxclem.wording import number
@@ -45,12 +46,7 @@ def derived_table(record: Record, level: float) -> pd.DataFrame:
 def _log_hazard(model: Model, free: Array, phases: Array) -> tuple[Array, Array]:
     def curve(u: Array) -> Array:
         params = model.layout.params(u)
-        week = (
-            jax.nn.logsumexp(jax.numpy.append(params["weekday"], 0.0)) - np.log(7)
-            if model.weekday
-            else 0.0
-        )
-        return model.shape.log_rate(params["beta"], phases) + week
+        return model.shape.log_rate(params["beta"], phases) + jax.numpy.log(weekday_mean(params))
 
     return curve(free), jax.jacfwd(curve)(free)
 
