@@ -115,7 +115,8 @@ def _days(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> tuple[np.ndar
     """Days since 1970, and whether the date exists."""
     year = np.where(year < 100, year + np.where(year < 69, 2000, 1900), year)
     months = ((year - 1970) * 12 + month - 1).astype("M8[M]")
-    first, following = (m.astype("M8[D]").astype(np.int64) for m in (months, months + 1))
+    bounds = (months, months + np.timedelta64(1, "M"))
+    first, following = (m.astype("M8[D]").astype(np.int64) for m in bounds)
     real = (month >= 1) & (month <= 12) & (day >= 1) & (day <= following - first)
     return first + day - 1, real & (year >= FIRST_YEAR) & (year <= LAST_YEAR)
 
