@@ -20,16 +20,30 @@ def measure(*task):
     return json.loads(subprocess.check_output(command, text=True).splitlines()[-1])
 
 
-def against_peers(title, path, repeats, flexible=False):
-    rows = {"jaxclem": measure("ours", path, "paper", repeats)}
-    rows.update({name: measure("peer", path, name) for name in PEERS})
+def in_rounds(tasks, rounds):
+    """The tasks take turns, so that a slow spell of the machine does not fall on one alone."""
+    return pd.DataFrame(
+        {"round": number, "name": name, **measure(*task)}
+        for number in range(rounds)
+        for name, task in tasks.items()
+    ).set_index(["round", "name"])
+
+
+def spread(ratios):
+    return f"{ratios.median():.1f} ({ratios.min():.1f} to {ratios.max():.1f})"
+
+
+def against_peers(title, path, rounds, repeats, flexible=False):
+    tasks = {"jaxclem": ("ours", path, "paper", repeats)}
+    tasks.update({name: ("peer", path, name) for name in PEERS})
     if flexible:
-        rows["jaxclem, flexible"] = measure("ours", path, "flexible", repeats)
-    table = pd.DataFrame(rows).T.rename(columns={"seconds": "warm"})
-    for name in ("cold", "warm"):
-        table[f"{name} ratio"] = table[name] / table.loc["jaxclem", name]
-    show(f"{title} (seconds; the peers fit other models)", table, 2, index=True)
-    return rows["jaxclem"]
+        tasks["jaxclem, flexible"] = ("ours", path, "flexible", repeats)
+    runs = in_rounds(tasks, rounds).rename(columns={"seconds": "warm"})
+    table = runs.groupby("name", sort=False).median()
+    for column in ("cold", "warm") if repeats else ("cold",):
+        ratios = runs[column] / runs[column].xs("jaxclem", level="name")
+        table[f"{column} ratio"] = ratios.groupby("name").agg(spread)
+    show(f"{title} (median seconds; the peers fit other models)", table, 2, index=True)
 
 
 def october(source, path):
@@ -42,38 +56,35 @@ def october(source, path):
     ).to_parquet(path, index=False)
 
 
-def scaling(path):
-    rows = {}
-    for maker, sizes in (("make_cohort", (10_000, 100_000)), ("make_long", (100_000, 1_000_000))):
-        for size in sizes:
-            measure(maker, path, size)
-            rows[f"{size:,} {'users' if maker == 'make_cohort' else 'events, one user'}"] = measure(
-                "large", path
-            )
-    table = pd.DataFrame(rows).T
-    show(
-        "Ten times the data",
-        table.assign(ratio=(table["seconds"] / table["seconds"].shift()).where([False, True] * 2)),
-        2,
-        index=True,
-    )
+def scaling(folder, rounds):
+    for maker, unit, small in (("make_cohort", "users", 10_000), ("make_long", "events", 100_000)):
+        tasks = {}
+        for size in (small, 10 * small):
+            measure(maker, path := folder / f"{size}-{unit}.parquet", size)
+            tasks[f"{size:,} {unit}"] = ("large", path)
+        runs = in_rounds(tasks, rounds)
+        few, many = (runs["seconds"].xs(name, level="name") for name in tasks)
+        table = runs.groupby("name", sort=False).agg({"seconds": "median", "GB": "max"})
+        show(f"Ten times the {unit}: {spread(many / few)} times as long", table, 2, index=True)
 
 
 def main():
     arguments = parser(__doc__)
     arguments.add_argument("congress", nargs="?", help="congress_2020.csv; skipped if not given")
     arguments.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+    arguments.add_argument("--rounds", type=int, default=3, help="of each comparison")
     arguments = arguments.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "events.parquet"
         if "congress" in arguments.only and arguments.congress:
             october(arguments.congress, path)
-            against_peers("728 Congress accounts", path, 4, flexible=True)
+            against_peers("728 Congress accounts", path, arguments.rounds, 3, flexible=True)
         for users in (1714, 20_000) if "simulated" in arguments.only else ():
             measure("make_cohort", path, users)
-            against_peers(f"{users:,} simulated users", path, 2 if users < 5000 else 0)
+            repeats = 3 if users < 5000 else 0
+            against_peers(f"{users:,} simulated users", path, arguments.rounds, repeats)
         if "scale" in arguments.only:
-            scaling(path)
+            scaling(Path(folder), arguments.rounds)
     titles = {
         "e_step": "E-step (ns a row, one core)",
         "enumeration": "One window",

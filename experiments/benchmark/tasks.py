@@ -21,13 +21,13 @@ SPAN = {"start": 0, "end": 30}
 
 
 def timed(function, repeats=1):
-    """The best time, and the cores that it kept busy."""
+    """The median time, and the cores that it kept busy."""
     runs = []
     for _ in range(repeats):
         wall, cpu = time.perf_counter(), time.process_time()
         function()
         runs.append((time.perf_counter() - wall, time.process_time() - cpu))
-    seconds, cpu = min(runs)
+    seconds, cpu = sorted(runs)[len(runs) // 2]
     return {"seconds": seconds, "cores": cpu / seconds}
 
 
@@ -48,7 +48,7 @@ def make_long(path, events):
     parts[["time", "kind"]].head(int(events)).to_parquet(path)
 
 
-def ours(path, model="paper", repeats=2):
+def ours(path, model="paper", repeats=3):
     """Cold includes importing JAX and compiling, with no cache."""
     events = pd.read_parquet(path)
 
@@ -57,7 +57,7 @@ def ours(path, model="paper", repeats=2):
         return jaxclem.fit_many(events, model=chosen, **SPAN).table
 
     cold = timed(run)
-    warm = timed(run, int(repeats)) if int(repeats) else {"seconds": np.nan, "cores": np.nan}
+    warm = timed(run, int(repeats)) if int(repeats) else {**cold, "seconds": np.nan}
     return {"cold": cold["seconds"], **warm, "GB": peak_gigabytes()}
 
 
@@ -148,7 +148,7 @@ def enumeration():
             ),
         )
         np.testing.assert_allclose(calls[0](), calls[1]()[:size], atol=1e-7)
-        slow, fast = (timed(call, 2)["seconds"] for call in calls)
+        slow, fast = (timed(call, 3)["seconds"] for call in calls)
         found.append(
             {
                 "events": size,

@@ -57,7 +57,7 @@ def to_blocks(lanes: Float[Array, "row ... lane"]) -> Float[Array, "block row ..
 
 
 def each_block(model: Model, function: Callable[..., Any], tile: Tile, *more: Any) -> Any:
-    """`function(free, rows, *more)` for each block. It must be linear in what strips add up."""
+    """`function(free, rows, *more)` for each block. Where strips overlap, results are summed."""
     arrays = (tile.free, tile.rows, *more)
     # A user's law may hold operations that cannot be fused.
     return loops.each(function, tile.used, arrays, _GROUP, model.gap_law.built_in)
