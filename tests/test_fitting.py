@@ -7,6 +7,7 @@ from samples import EPISODE, PARAMS, SECOND
 
 import jaxclem
 from jaxclem import InputError, Model
+from jaxclem.estimation import ascent
 from jaxclem.estimation.tiles import Jobs
 from jaxclem.estimation.uncertainty import objective_of
 
@@ -39,6 +40,22 @@ def test_plain_em_steps_never_fall_even_without_the_safeguard(fitted):
         free = free + point.em_step
         values.append(point.objective)
     assert np.diff(values, axis=0).min() > -1e-8
+
+
+def test_a_start_beside_a_boundary_leaves_it_sooner_than_by_em_alone(monkeypatch):
+    events = jaxclem.simulate({**PARAMS, "gamma": 0.0}, end=30, n_users=100, seed=0)
+    record, layout = jaxclem.fit_many(events, start=0, end=30)._record, Model().layout
+    starts = record.estimates.free[:, None].copy()
+    starts[..., layout.index("gamma")] = 1e-6
+    problem = objective_of(record.histories, record.options), starts, layout.bounds(0.0)
+    helped = ascent.climb(*problem)
+    monkeypatch.setattr(ascent, "_RARE", 0.0)
+    unhelped = ascent.climb(*problem)
+    assert helped.converged.all() and all(np.all(np.diff(trace) >= 0) for trace in helped.traces)
+    np.testing.assert_allclose(
+        helped.point.log_likelihood, record.estimates.log_likelihood, rtol=0, atol=1e-3
+    )
+    assert sum(map(len, helped.traces)) < 0.9 * sum(map(len, unhelped.traces))
 
 
 def test_with_all_parents_known_the_estimates_are_ratios():

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxclem.estimation.directions import METHODS, dot
 from jaxclem.estimation.flags import nearest_boundary
+from jaxclem.estimation.mstep import as_tally
 from jaxclem.estimation.objective import Objective, Point
 from jaxclem.estimation.tiles import CAP_TOLERANCE, Jobs
 
@@ -23,6 +24,7 @@ _LAST_TRY = 16
 _GRACE, _MARGIN, _HOPE, _STUCK, _SAME_HILL = 1, 1.0, 8.0, 1e-3, 0.6
 # While a step promises this much, the cap on age need not be exact: most such points are left.
 _FAR, _ROUGH = 0.3, 1e-4
+_RARE = 0.1  # expected occurrences, in the whole history, of what a parameter governs
 _BRANCH_AFTER = 4  # iterations
 
 
@@ -60,10 +62,14 @@ class Ascent:
         self._aim(usable, np.full(len(usable), np.inf))
 
     def _leaving_boundary(self, point: Point) -> np.ndarray:
-        """Next to a boundary the gradient vanishes, even if the maximum is elsewhere."""
+        """How far each coordinate is from a boundary that it is leaving, or else zero.
+
+        Next to a boundary the gradient vanishes, even if the maximum is elsewhere.
+        """
         layout = self.objective.model.layout
         away = point.free - nearest_boundary(layout, point.free)
-        return layout.mirrored & (point.em_step * away > 1e-3 * away**2) & (np.abs(away) > 1e-7)
+        leaving = layout.mirrored & (point.em_step * away > 1e-3 * away**2) & (np.abs(away) > 1e-7)
+        return np.where(leaving, away, 0.0)
 
     def _aim(self, jobs: np.ndarray, gained: np.ndarray) -> None:
         """Test for convergence at a new point, and choose the next step from it."""
@@ -76,9 +82,13 @@ class Ascent:
         step[lost] = self.rule.fallback(point)[lost]
         expected = np.maximum(dot(step, point.gradient), dot(point.em_step, point.gradient))
         self.promise[jobs] = np.maximum(expected, gained)
-        settled = (expected < self._noise(point)) & ~self._leaving_boundary(point).any(1)
+        away = self._leaving_boundary(point)
+        settled = (expected < self._noise(point)) & ~away.any(1)
         self.converged[jobs], self.active[jobs] = settled, ~settled
         step *= self.stretch[jobs, None]
+        # EM can take a hundred steps to creep off a boundary, so the distance is at least doubled.
+        rare = away**2 * as_tally(point.tally).events[:, None] < _RARE
+        step = np.where(rare & (expected[:, None] < _FAR) & (step * away < away**2), away, step)
         longest = np.maximum(np.abs(point.em_step).max(1), _LONGEST_STEP)
         self.step[jobs] = step * (longest / np.maximum(np.abs(step).max(1), longest))[:, None]
 

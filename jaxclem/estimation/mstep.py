@@ -28,6 +28,10 @@ class Tally(NamedTuple):
     switches: Any
     gap_days: Any
 
+    @property
+    def events(self) -> Any:
+        return (self.parents + self.repeats + self.switches).sum(-1)
+
 
 class Statistics(NamedTuple):
     log_likelihood: Any
