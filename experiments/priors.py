@@ -12,14 +12,14 @@ import numpy as np
 import jaxclem
 from experiments.common import accounts, parser
 from jaxclem.comparing import held_out, split_cases
-from jaxclem.estimation.estimates import find_summits
+from jaxclem.estimation import search as optima
 from jaxclem.estimation.objective import Objective
 from jaxclem.estimation.options import Options
-from jaxclem.estimation.scoring import score_histories
+from jaxclem.prediction.scoring import score_histories
 from jaxclem.events.selection import Scope, select
 from jaxclem.model import priors
-from jaxclem.model.parameters import Prior
-from jaxclem.model.rows import build_blocks
+from jaxclem.model.layout import Prior
+from jaxclem.model.blocks import build_blocks
 from jaxclem.reading.read import read
 from jaxclem.rivals.features import Rival, RivalPrior
 
@@ -78,7 +78,9 @@ def tune_flexible(cases, rounds):
         )
         precision[week, week] = priors.week(s["daily"], s["weekend"])
         objective = Objective(model, blocks, Prior(centre, precision))
-        free = find_summits(objective, cases.past, Options(model, tolerance=1e-3)).point.free
+        free = optima.search(
+            objective, cases.past, Options(model, tolerance=1e-3)
+        ).summit.point.free
         whole, past = (score_histories(model, free, part, unfinished=True) for part in cases[:2])
         return np.mean((whole - past) / cases.labels["n_test"])
 
@@ -92,7 +94,7 @@ def tune_rival(cases, rounds):
     def score(s):
         branching = tuple(value for name, value in s.items() if name.startswith("typical"))
         prior = RivalPrior(branching, *(s[name] for name in RivalPrior._fields[1:]))
-        return held_out(Rival(prior=prior), cases).mean()
+        return held_out(Rival(prior=prior, weekday=True), cases).mean()
 
     return search(score, settings, rounds)
 

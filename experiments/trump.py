@@ -5,12 +5,13 @@ import pandas as pd
 from matplotlib import pyplot
 
 import jaxclem
-from experiments.common import NEW_YORK, own_phone, parser, save, show
+from experiments.common import EPISODE, NEW_YORK, own_phone, parser, save, show
 from jaxclem import plots
-from jaxclem.plots.checks import envelope
-from jaxclem.plots.over_time import SHOWN
+from jaxclem.drawing.checks import envelope
 
 MARKS = {"candidacy": "2015-06-16", "in office": "2017-01-20"}
+
+SHOWN = (*EPISODE, "episodes_per_day", "episode_size", "episode_minutes")
 
 
 def findings(cohort):

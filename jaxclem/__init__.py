@@ -6,45 +6,54 @@ Names load on first use, so that the command and the readers start without JAX.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 if TYPE_CHECKING:
     from jaxclem import analysis, plots
+    from jaxclem.api.drifting import fit_drift
+    from jaxclem.api.fitting import fit, fit_many, load
+    from jaxclem.api.likelihood import log_likelihood, parent_probabilities
+    from jaxclem.api.simulating import simulate
     from jaxclem.comparing import compare
     from jaxclem.errors import InputError, JaxclemWarning
-    from jaxclem.fitting import fit, fit_drift, fit_many, load
-    from jaxclem.likelihood import log_likelihood, parent_probabilities
-    from jaxclem.model.gaps import GapLaw
+    from jaxclem.model.count_laws import CountLaw
+    from jaxclem.model.laws import GapLaw, WaitLaw
     from jaxclem.model.spec import Model
     from jaxclem.reading.read import read_events
     from jaxclem.report.page import write_report
     from jaxclem.results.cohort import Cohort
     from jaxclem.results.fit import Fit
+    from jaxclem.results.population import Population
     from jaxclem.rivals.hawkes import fit_hawkes
-    from jaxclem.simulating import simulate
 
 _HOMES = {
     "comparing": ("compare",),
     "errors": ("InputError", "JaxclemWarning"),
-    "fitting": ("fit", "fit_drift", "fit_many", "load"),
-    "likelihood": ("log_likelihood", "parent_probabilities"),
-    "model.gaps": ("GapLaw",),
+    "api.fitting": ("fit", "fit_many", "load"),
+    "api.drifting": ("fit_drift",),
+    "api.likelihood": ("log_likelihood", "parent_probabilities"),
+    "model.count_laws": ("CountLaw",),
+    "model.laws": ("GapLaw", "WaitLaw"),
+    "results.population": ("Population",),
     "model.spec": ("Model",),
     "reading.read": ("read_events",),
     "report.page": ("write_report",),
     "results.cohort": ("Cohort",),
     "results.fit": ("Fit",),
     "rivals.hawkes": ("fit_hawkes",),
-    "simulating": ("simulate",),
+    "api.simulating": ("simulate",),
 }
 
 __all__ = [
     "Cohort",
+    "CountLaw",
     "Fit",
     "GapLaw",
     "InputError",
     "JaxclemWarning",
     "Model",
+    "Population",
+    "WaitLaw",
     "analysis",
     "compare",
     "fit",

@@ -1,18 +1,23 @@
 """Findings across a cohort. Estimates that the data do not identify are left out and counted."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from jaxclem.arguments import Seed
 from jaxclem.errors import InputError, check_choice, check_count, check_number
+from jaxclem.model.parameters import Role
+from jaxclem.population.covariates import by_user
 from jaxclem.results.cohort import Cohort
-from jaxclem.results.table import EPISODE_PARAMETERS
+from jaxclem.uncertainty.flags import is_unidentified
 
 __all__ = ["activity_groups", "correlations", "features", "hazard_components", "smooth"]
 
 MEASURES = ("daily_hazard", "episode_size", "episode_minutes")
+CORRELATED = ("alpha", "gamma", "mu1", "mu0", *MEASURES)
 GROUPS = ("low", "medium", "high")
 _MOST_CUTS = 1500  # candidate boundaries between groups
 _DRAWS_AT_ONCE = 4_000_000
@@ -27,8 +32,9 @@ def _labels(cohort: Cohort) -> pd.Index:
     )
 
 
-def _unidentified(cohort: Cohort, pattern: str) -> np.ndarray:
-    return cohort.table["flags"].str.contains(rf"(?:^|; ){pattern}: unidentified").to_numpy(bool)
+def _unidentified(cohort: Cohort) -> pd.DataFrame:
+    flags = is_unidentified(cohort._record.estimates.flags)
+    return pd.DataFrame(flags, columns=cohort.model.layout.names)
 
 
 def features(cohort: Cohort) -> pd.DataFrame:
@@ -38,9 +44,8 @@ def features(cohort: Cohort) -> pd.DataFrame:
     """
     table, fitted = cohort.table, cohort.table["log_likelihood"].notna().to_numpy()
     names = [name for name in table if f"se_{name}" in table]
-    found = table[["n_events", *names]].assign(
-        **{n: table[n].mask(_unidentified(cohort, n)) for n in names}
-    )
+    found = table[["n_events", *names]]
+    found = found.mask(_unidentified(cohort).reindex(columns=found.columns, fill_value=False))
     found = found.set_axis(_labels(cohort))[fitted]
     found.attrs["left_out"] = found.isna().sum().to_dict()
     return found
@@ -62,7 +67,9 @@ def hazard_components(cohort: Cohort, count: int = 3, *, shape_only: bool = Fals
     """
     check_count("count", count)
     hazards, fitted = cohort.hazards(), cohort.table["log_likelihood"].notna().to_numpy()
-    usable = fitted & ~_unidentified(cohort, r"beta_\d+")
+    usable = fitted & ~_unidentified(cohort).to_numpy()[
+        :, cohort.model.layout.having(Role.HAZARD)
+    ].any(1)
     if usable.sum() <= count:
         raise InputError(
             f"{usable.sum()} usable fit(s) are too few for {count} components. Fit more users."
@@ -168,29 +175,20 @@ def _bootstrap(
 
 def checked_covariates(covariates: pd.DataFrame, users: Sequence[str]) -> pd.DataFrame:
     """Numeric columns, indexed by user."""
-    table = covariates.set_index("user") if "user" in covariates else covariates
-    table = table.set_axis(table.index.map(str)).select_dtypes(["number", "bool"]).astype(float)
-    if table.index.has_duplicates:
-        raise InputError(
-            f"User {table.index[table.index.duplicated()][0]!r} has several rows of covariates. "
-            "Keep one."
-        )
-    if table.empty or not table.index.isin(users).any():
-        raise InputError(
-            "No covariates match. Give a `user` column with the cohort's users, and numeric "
-            "columns."
-        )
+    table = by_user(covariates, users).select_dtypes(["number", "bool"]).astype(float)
+    if table.empty:
+        raise InputError("No covariates match. Correlations need numeric columns beside `user`.")
     return table
 
 
 def correlations(
     cohort: Cohort,
     covariates: pd.DataFrame,
-    measures: Sequence[str] = (*EPISODE_PARAMETERS[:4], *MEASURES),
+    measures: Sequence[str] = CORRELATED,
     *,
     method: str = "pearson",
     replicates: int = 10_000,
-    seed: Any = 0,
+    seed: Seed = 0,
 ) -> pd.DataFrame:
     """Each measure's correlation with each covariate, with a bootstrap error and 95% interval.
 
@@ -205,6 +203,8 @@ def correlations(
         [],
     )
     given = checked_covariates(covariates, cohort.table["user"]).reindex(known.index)
+    if measures is CORRELATED:  # many kinds have other parameters
+        measures = [name for name in measures if name in known]
     for name in measures:
         check_choice("measures", name, known.columns)
     for covariate in given:
@@ -221,12 +221,15 @@ def correlations(
                     *np.nanquantile(draws, [0.025, 0.975]),
                 ]
             rows.append((name, covariate, *result, len(x), present.sum() - len(x)))
-    return pd.DataFrame(
-        rows, columns=["measure", "covariate", "r", "std_error", "lower", "upper", "n", "left_out"]
-    )
+    columns = ["measure", "covariate", "r", "std_error", "lower", "upper", "n", "left_out"]
+    table = pd.DataFrame(rows, columns=columns)
+    table.attrs["kinds"] = cohort.kinds
+    return table
 
 
-def smooth(times: Any, values: Any, bandwidth: float | None = None) -> np.ndarray:
+def smooth(
+    times: ArrayLike | pd.Index, values: ArrayLike, bandwidth: float | None = None
+) -> np.ndarray:
     """A Gaussian-kernel average at each time, skipping NaN. `bandwidth` is in days."""
     index, values = pd.Index(times), np.asarray(values, float)
     days = np.asarray(

@@ -7,15 +7,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxclem.batching.local import fit_histories
+from jaxclem.api.running import Run, fit_subjects, warn_of_clock
+from jaxclem.arguments import Duration, Events, Moment, MomentByUser, ZoneByUser
+from jaxclem.batching.preparation import settled
 from jaxclem.errors import InputError, check_choice, check_count
-from jaxclem.estimation.options import Options, check_model
-from jaxclem.estimation.scoring import score_histories
+from jaxclem.estimation.options import Options
 from jaxclem.events.clock import Span, parse_moment
 from jaxclem.events.histories import Histories
 from jaxclem.events.selection import Scope, Selection, select
-from jaxclem.fitting import warn_if_utc
-from jaxclem.model.spec import Model
+from jaxclem.events.spans import shows_days
+from jaxclem.events.subjects import Subjects
+from jaxclem.model.spec import Model, check_model
+from jaxclem.prediction.scoring import score_histories
 from jaxclem.reading.read import read
 from jaxclem.rivals.features import Rival, log_likelihood
 from jaxclem.rivals.fitting import fit_rival
@@ -24,7 +27,7 @@ from jaxclem.rivals.fitting import fit_rival
 MODELS: dict[str, Any] = {
     "paper": Model(priors=True),
     "flexible": Model.flexible(),
-    "hawkes": Rival("strong"),
+    "hawkes": Rival("strong", weekday=True),
     "hawkes_daily": Rival("daily"),
     "hawkes_stationary": Rival("stationary"),
     "poisson": Rival("poisson"),
@@ -81,14 +84,14 @@ def split_cases(selection: Selection, split: Any, min_events: int) -> Cases:
     return _cases(
         selection.histories,
         cuts,
-        pd.DataFrame({"user": selection.users, "period": None}),
+        pd.DataFrame({"user": selection.subjects.users, "period": None}),
         min_events,
     )
 
 
 def period_cases(selection: Selection, min_events: int) -> Cases:
     """Each period predicts the next."""
-    histories, users = selection.histories, np.array(selection.users, object)
+    histories, users = selection.histories, np.array(selection.subjects.users, object)
     first = np.flatnonzero(users[1:] == users[:-1])
     if not first.size:
         raise InputError("There is only one period, so none to predict. Choose a shorter one.")
@@ -98,27 +101,44 @@ def period_cases(selection: Selection, min_events: int) -> Cases:
         replace(a, end=b.end) for a, b in zip(pairs.spans[::2], pairs.spans[1::2], strict=True)
     ]
     whole = replace(
-        pairs, time=pairs.time + shift, counts=pairs.counts.reshape(-1, 2).sum(1), spans=spans
+        pairs,
+        time=pairs.time + shift,
+        counts=pairs.counts.reshape(-1, 2).sum(1),
+        spans=spans,
+        resolution=pairs.resolution[::2],
     )
     labels = pd.DataFrame(
-        {"user": users[first], "period": [selection.periods[at + 1] for at in first]}
+        {"user": users[first], "period": [selection.subjects.periods[at + 1] for at in first]}
     )
     return _cases(whole, [span.end for span in pairs.spans[::2]], labels, min_events)
 
 
-def held_out(model: Model | Rival, cases: Cases, one_kind: bool = False) -> np.ndarray:
+def held_out(
+    model: Model | Rival,
+    cases: Cases,
+    one_kind: bool = False,
+    kinds: Sequence[str] = (),
+    pool: bool | None = None,
+) -> np.ndarray:
     """The log likelihood of each case's later events given its earlier ones, per event."""
     if isinstance(model, Rival):
-        weights = fit_rival(model, cases.past, one_kind)
+        model = replace(model, kinds=max(len(kinds), 2))
+        weights, weeks = fit_rival(model, cases.past, one_kind)
         total = np.array(
             [
-                log_likelihood(model, own, cases.whole.take(at), cases.past.take(at))
-                for at, own in enumerate(weights)
+                log_likelihood(model, weights[at], cases.whole.take(at), cases.past.take(at), week)
+                for at, week in enumerate(weeks)
             ]
         )
     else:
-        model = model.for_kinds(one_kind)
-        found = fit_histories(cases.past, Options(model), 2)
+        run, long = Run(2, pool), shows_days(cases.past.days, cases.past.counts)
+        # Rivals give densities of the recorded times, and so must we.
+        model = replace(model, censored=False).for_kinds(one_kind, kinds).for_span(long)
+        options = settled(run.options(Options(model)), cases.past, 2)
+        found = fit_subjects(Subjects.of(cases.past, cases.labels["user"]), options, run)[
+            0
+        ].estimates
+        model = options.model
         free = np.where(found.fitted[:, None], found.free, model.layout.centre)
         whole, past = (score_histories(model, free, part, unfinished=True) for part in cases[:2])
         total = np.where(found.fitted, whole - past, np.nan)
@@ -141,17 +161,18 @@ def _ranking(scores: pd.DataFrame) -> pd.DataFrame:
 
 
 def compare(
-    events: Any,
+    events: Events,
     *,
     models: Sequence[str] | Mapping[str, Model | str] | None = None,
-    split: Any = 0.5,
-    period: Any = None,
+    split: Moment = 0.5,
+    period: str | float | None = None,
     min_events: int = 30,
-    start: Any = None,
-    end: Any = None,
-    tz: Any = None,
+    start: MomentByUser | None = None,
+    end: MomentByUser | None = None,
+    tz: ZoneByUser | None = None,
     resolution: float | None = None,
-    merge_within: Any = None,
+    merge_within: Duration | None = None,
+    pool: bool | None = None,
 ) -> Comparison:
     """Rank models by held-out log likelihood per event.
 
@@ -164,6 +185,7 @@ def compare(
         split: the share of the span to fit on, or the time at which to cut it.
         period: in place of one split, let each period predict the next.
         min_events: needed on each side of a split.
+        pool: pool the episode models over the cases, on their training events alone.
         events, start, end, tz, resolution, merge_within: as for `fit_many`.
     """
     check_count("min_events", min_events, least=0)
@@ -176,7 +198,7 @@ def compare(
         check_choice("models", model, MODELS) if isinstance(model, str) else check_model(model)
     log = read(events, keep_strays=True).log
     selection = select(log, Scope(tz, start, end, period, resolution, merge_within))
-    warn_if_utc(log, tz, Model())
+    warn_of_clock(log, tz, Model())
     cases = (
         split_cases(selection, split, min_events)
         if period is None
@@ -184,7 +206,13 @@ def compare(
     )
     scores = pd.DataFrame(
         {
-            name: held_out(MODELS[model] if isinstance(model, str) else model, cases, log.one_kind)
+            name: held_out(
+                MODELS[model] if isinstance(model, str) else model,
+                cases,
+                log.one_kind,
+                log.kinds,
+                pool,
+            )
             for name, model in named.items()
         }
     )

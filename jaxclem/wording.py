@@ -32,6 +32,10 @@ def duration(days: float) -> str:
     return f"{shown} {unit.removesuffix('s') if shown == '1' else unit}"
 
 
+def minutes(count: float) -> str:
+    return duration(count / 1440)
+
+
 def clock_time(phase: float) -> str:
     return "{:02d}:{:02d}".format(*divmod(round(phase * 1440) % 1440, 60))
 

@@ -7,7 +7,7 @@ from scipy import stats
 
 import jaxclem
 from jaxclem import InputError, Model
-from jaxclem.diagnostics.filtering import Filter
+from jaxclem.prediction.filtering import Filter
 from jaxclem.events.clock import Span
 from jaxclem.events.histories import Histories
 from jaxclem.model.values import to_free

@@ -8,8 +8,8 @@ from samples import EPISODE, PARAMS, SECOND
 import jaxclem
 from jaxclem import InputError, Model
 from jaxclem.estimation import ascent
-from jaxclem.estimation.tiles import Jobs
-from jaxclem.estimation.uncertainty import objective_of
+from jaxclem.engine.tiles import Jobs
+from jaxclem.estimation.search import objective_of
 
 
 @pytest.mark.parametrize("window", [None, 3])
@@ -33,10 +33,13 @@ def test_clem_climbs_to_a_stationary_point_and_lbfgs_agrees(events, window):
 
 def test_plain_em_steps_never_fall_even_without_the_safeguard(fitted):
     record = fitted._record
-    objective, bounds = objective_of(record.histories, record.options), Model().layout.bounds(0.0)
+    objective, bounds = (
+        objective_of(record.histories, record.options),
+        Model().layout.bounds(np.zeros(20)),
+    )
     free, values = Model().layout.centre + np.random.default_rng(0).normal(size=(20, 13)), []
     for _ in range(25):
-        point = objective.at(Jobs.of(Model(), free, np.zeros(20, int)), np.tile(bounds, (20, 1, 1)))
+        point = objective.at(Jobs.of(Model(), free, np.zeros(20, int)), bounds)
         free = free + point.em_step
         values.append(point.objective)
     assert np.diff(values, axis=0).min() > -1e-8
@@ -47,7 +50,7 @@ def test_a_start_beside_a_boundary_leaves_it_sooner_than_by_em_alone(monkeypatch
     record, layout = jaxclem.fit_many(events, start=0, end=30)._record, Model().layout
     starts = record.estimates.free[:, None].copy()
     starts[..., layout.index("gamma")] = 1e-6
-    problem = objective_of(record.histories, record.options), starts, layout.bounds(0.0)
+    problem = objective_of(record.histories, record.options), starts, layout.bounds(np.zeros(100))
     helped = ascent.climb(*problem)
     monkeypatch.setattr(ascent, "_RARE", 0.0)
     unhelped = ascent.climb(*problem)

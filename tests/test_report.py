@@ -9,9 +9,9 @@ import jaxclem
 
 HOSTILE = '<img src=x onerror="console.error(1)">$\\x$'
 SHAPES = {
-    "one user": (1, [], 3),
-    "over time": (1, ["--period", "week", "--mark", "<b>=2021-02-14"], 3),
-    "cohort": (14, ["--episodes", "--covariates"], 5),
+    "one user": (1, [], 4),
+    "over time": (1, ["--period", "week", "--mark", "<b>=2021-02-14"], 4),
+    "cohort": (14, ["--episodes", "--covariates"], 6),
 }
 
 

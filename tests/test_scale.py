@@ -15,12 +15,14 @@ from samples import dated_events
 
 import jaxclem
 from jaxclem import InputError
-from jaxclem.estimation import curvature, estep, lanes, loops, mstep
-from jaxclem.model.rows import build_blocks
+from jaxclem.engine import lanes, loops
+from jaxclem.estimation import estep, mstep
+from jaxclem.uncertainty import curvature
+from jaxclem.model.blocks import build_blocks
 
 # Small batches, so that a small cohort has many.
 SMALL_BATCHES = (
-    "from jaxclem.batching import local; local.BATCH_BLOCKS = local._LEAST_BLOCKS = 24; "
+    "from jaxclem.batching import runner; runner.BATCH_BLOCKS = runner._LEAST_BLOCKS = 24; "
 )
 
 
@@ -37,7 +39,7 @@ def table(crowd):
 @pytest.fixture
 def small_batches(monkeypatch):
     for name in ("BATCH_BLOCKS", "_LEAST_BLOCKS"):
-        monkeypatch.setattr(f"jaxclem.batching.local.{name}", 24)
+        monkeypatch.setattr(f"jaxclem.batching.runner.{name}", 24)
 
 
 @pytest.fixture(scope="module")
@@ -71,7 +73,7 @@ def test_several_devices_share_the_work(partitions, table, tmp_path):
 @pytest.mark.parametrize("lacking", ["can_fuse", "on_cpu"])
 def test_each_way_of_looping_gives_the_same_table(lacking, partitions, table, tmp_path):
     code = (
-        "import sys, jaxclem; from jaxclem.estimation import lanes, loops; lanes.WIDE_STRIP = 512; "
+        "import sys, jaxclem; from jaxclem.engine import lanes, loops; lanes.WIDE_STRIP = 512; "
         f"loops.{lacking} = lambda: False; jaxclem.fit_many(sys.argv[1]).save(sys.argv[2])"
     )
     subprocess.check_call([sys.executable, "-c", code, partitions, tmp_path / "fits"])

@@ -92,9 +92,10 @@ def e_step():
     import jax
 
     from experiments.benchmark.limit import forward_backward
-    from jaxclem.estimation import estep, lanes
+    from jaxclem.engine import lanes
+    from jaxclem.estimation import estep
     from jaxclem.events.selection import Scope, select
-    from jaxclem.model.rows import build_blocks
+    from jaxclem.model.blocks import build_blocks
     from jaxclem.model.values import to_free
     from jaxclem.reading.read import read
 

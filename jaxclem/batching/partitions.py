@@ -1,7 +1,8 @@
-"""Fitting a folder of Parquet files that no single process holds.
+"""A folder of Parquet files that no single process holds.
 
 A first pass surveys each file. Users are then dealt into groups of bounded size, and each task
-reads its own users from the files that have them. Tasks share nothing, so a lost one just reruns.
+reads its own users from the files that have them. Both passes use the reader that one machine
+uses; the survey adds what no task can see by itself. Tasks share nothing, so a lost one reruns.
 """
 
 from collections import Counter
@@ -11,43 +12,47 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from jaxclem.batching.checkpoints import Checkpoints, digest
-from jaxclem.batching.local import fit_record, plan, progress_bar, run_tasks
-from jaxclem.batching.preparation import blank_record
+from jaxclem.batching.checkpoints import digest
+from jaxclem.batching.runner import Batch, Loaded, plan, run_calls
 from jaxclem.errors import InputError
-from jaxclem.estimation.options import Options, chosen_window
-from jaxclem.events.clock import Clock, show_time
-from jaxclem.events.log import Log, resolution_from, tick_counts
+from jaxclem.events.clock import DAY, Clock, show_time
+from jaxclem.events.log import Log
+from jaxclem.events.resolution import resolution_from, tick_counts
 from jaxclem.events.selection import Scope, select
+from jaxclem.events.spans import shows_days
 from jaxclem.events.zones import ByUser
 from jaxclem.reading.columns import find_columns
 from jaxclem.reading.formats import read_parquet
-from jaxclem.reading.kinds import map_kinds
+from jaxclem.reading.interpret import DUPLICATES
+from jaxclem.reading.kinds import KindMap, map_kinds
 from jaxclem.reading.options import ReadOptions
-from jaxclem.reading.read import read_tables
-from jaxclem.reading.sources import folder_files, stem
+from jaxclem.reading.read import read_tables, users_of_files
+from jaxclem.reading.sources import folder_files
 from jaxclem.reading.table import Table, as_arrow, encoded
-from jaxclem.results.record import Record
 
 
 class Survey(NamedTuple):
-    users: dict[str, int]
-    labels: list[str]
+    users: pd.DataFrame  # the size, min and max of each one's times
+    labels: Counter[str]
     kind_column: str
     extremes: Log  # the first and last events on each clock, which fix the default span
-    ticks: Any
+    ticks: np.ndarray | None
+    resolution: float
+    notes: list[str]
     digest: str
 
 
-class Task(NamedTuple):
-    folder: Path
-    files: list[str]
-    users: list[str]
-    reading: ReadOptions
+class Partitioned(NamedTuple):
+    batches: list[Batch]
+    events: dict[str, int]  # by user
+    kinds: KindMap
+    sample: Log  # a few events, which show what clock they are on
     scope: Scope
-    options: Options
-    min_events: int
+    days: float  # in a typical history
+    notes: list[str]
+    digest: str
 
 
 def parquet_files(path: Any) -> list[str]:
@@ -58,34 +63,29 @@ def parquet_files(path: Any) -> list[str]:
     return names if all(name.endswith((".parquet", ".pq")) for name in names) else []
 
 
-def _read(
-    folder: Path, name: str, reading: ReadOptions, users: list[str] | None = None
-) -> tuple[Table, str]:
+def _read(folder: Path, name: str, reading: ReadOptions, users: list[str] | None = None) -> Table:
     table = read_parquet(name, folder / name)
     at = find_columns(table.names, reading, name).get("user")
     if users is not None and at is not None:
         values, codes = encoded(table.columns[at])
-        wanted = set(users)
-        keep = np.array([value in wanted for value in values], bool)[codes]
-        table.columns, table.rows = (
-            [as_arrow(column).filter(keep) for column in table.columns],
-            table.rows[keep],
-        )
-    return table, stem(name)
+        keep = np.isin(np.array(values, object), users)[codes]
+        table.columns = [as_arrow(column).filter(keep) for column in table.columns]
+        table.rows = table.rows[keep]
+    return table
 
 
-def _survey(folder: Path, reading: ReadOptions, keep_strays: bool, name: str) -> Survey | None:
-    table, user = _read(folder, name, reading)
+def _survey(
+    folder: Path, reading: ReadOptions, keep_strays: bool, name: str, user: str | None
+) -> Survey | None:
+    table = _read(folder, name, reading)
     if not len(table.rows):
         return None
     at = find_columns(table.names, reading, name).get("kind")
-    labels, column = (
-        ([], "")
-        if at is None
-        else ([v for v in encoded(table.columns[at])[0] if v], table.names[at])
-    )
-    any_kinds = replace(reading, original=labels[:1] or None)
-    log = read_tables([(table, user)], any_kinds, [], keep_strays).log
+    values, codes = ([], np.empty(0, int)) if at is None else encoded(table.columns[at])
+    labels = Counter({v: int(n) for v, n in zip(values, np.bincount(codes), strict=False) if v})
+    column, notes = "" if at is None else table.names[at], list[str]()
+    any_kinds = replace(reading, original=list(labels)[:1] or None)
+    log = read_tables([(table, user)], any_kinds, notes, keep_strays).log
     zones, zone_of = np.unique([log.zones.get(own, "") for own in log.names], return_inverse=True)
     wall = log.time + (0 if log.offset is None else log.offset)
     groups = [np.flatnonzero(zone_of[log.user] == zone) for zone in range(len(zones))]
@@ -95,16 +95,17 @@ def _survey(folder: Path, reading: ReadOptions, keep_strays: bool, name: str) ->
         for pick in (np.argmin, np.argmax)
         for times in (log.time, wall)
     ]
-    ticks = log.resolution() if log.clock is None else tick_counts(log.time)
-    counts = dict(zip(log.names, np.bincount(log.user).tolist(), strict=True))
-    contents = digest(
-        [log.time, log.user, log.names, log.kind, labels, log.offset, log.zones, log.clock]
-    )
-    return Survey(counts, labels, column, log.keep(np.unique(ends)), ticks, contents)
+    users = pd.Series(log.time).groupby(log.user).agg(["size", "min", "max"]).set_axis(log.names)
+    per_row = [log.time, log.user, codes, log.offset, log.episode]
+    return Survey(
+        users, labels, column, log.keep(np.unique(ends)), tick_counts(log.time) if log.clock else None,
+        log.resolution(), [note for note in notes if DUPLICATES not in note],
+        digest([*per_row, log.names, labels, log.zones, log.clock]),
+    )  # fmt: skip
 
 
-def _common_scope(surveys: list[Survey], scope: Scope) -> tuple[Scope, float]:
-    """The span and resolution of the whole data set, which no task can see by itself."""
+def _common_scope(surveys: list[Survey], users: pd.DataFrame, scope: Scope) -> Scope:
+    """With the span and resolution of the whole data set."""
     clocks = {survey.extremes.clock for survey in surveys}
     if len({None if c is None else c.naive for c in clocks}) > 1 or (
         len(clocks) > 1 and scope.tz is None
@@ -112,40 +113,31 @@ def _common_scope(surveys: list[Survey], scope: Scope) -> tuple[Scope, float]:
         raise InputError(
             "The files' times are on different clocks. Pass --tz, or write them alike."
         )
-    wide = Scope(scope.tz, resolution=1.0)
-    ends = [_with_own_users(survey.extremes) for survey in surveys]
-    spans = [span for log in ends for span in select(log, _own(wide, log.names)).histories.spans]
-    naive = spans[0].clock and Clock(naive=True)
+    dated, resolution = None not in clocks, min(survey.resolution for survey in surveys)
+    if dated:
+        resolution = max(resolution, resolution_from(sum(survey.ticks for survey in surveys)))  # type: ignore[misc, arg-type]
+    extents = (users["max"] - users["min"]).to_numpy() / (DAY if dated else 1)
+    cycle = shows_days(extents, users["size"].to_numpy())
+    scope = replace(scope, usual_resolution=resolution, shows_days=cycle)
+    if scope.own_spans:
+        return scope
+    spans = [span for survey in surveys for span in _spans(survey, Scope(scope.tz))]
 
-    def moment(edge: str, pick: Any) -> Any:
-        walls = [
-            getattr(s, edge) if s.clock is None else int(s.clock.wall(getattr(s, edge)))
-            for s in spans
-        ]
-        return pick(walls) if naive is None else show_time(pick(walls), naive)
+    def moment(edge: str, pick: Any) -> ByUser:
+        wall = pick(
+            int(s.clock.wall(getattr(s, edge))) if dated else getattr(s, edge) for s in spans
+        )
+        return ByUser.of(getattr(scope, edge)).filled(
+            show_time(wall, Clock(naive=True)) if dated else wall
+        )
 
-    events = sum(sum(survey.users.values()) for survey in surveys)
-    ticks = [survey.ticks for survey in surveys]
-    resolution = scope.resolution or (
-        min(ticks) if naive is None else resolution_from(np.sum(ticks, axis=0), events)
-    )
-
-    def filled(value: Any, default: Any) -> ByUser:
-        given = ByUser.of(value)
-        return given._replace(default=default) if given.default is None else given
-
-    common = replace(
-        scope,
-        start=filled(scope.start, moment("start", min)),
-        end=filled(scope.end, moment("end", max)),
-        resolution=resolution,
-    )
-    return common, float(np.median(select(ends[0], _own(common, ends[0].names)).histories.days))
+    return replace(scope, start=moment("start", min), end=moment("end", max))
 
 
-def _with_own_users(log: Log) -> Log:
-    used, user = np.unique(log.user, return_inverse=True)
-    return replace(log, names=[log.names[at] for at in used], user=user)
+def _spans(survey: Survey, scope: Scope) -> Any:
+    used, user = np.unique(survey.extremes.user, return_inverse=True)
+    log = replace(survey.extremes, names=[survey.extremes.names[at] for at in used], user=user)
+    return select(log, _own(scope, log.names), judge_strays=False).histories.spans
 
 
 def _own(scope: Scope, users: list[str]) -> Scope:
@@ -154,84 +146,58 @@ def _own(scope: Scope, users: list[str]) -> Scope:
     return replace(scope, **own)
 
 
-def _fit_task(task: Task) -> Record:
-    tables: list[Any] = [_read(task.folder, name, task.reading, task.users) for name in task.files]
-    log = read_tables(tables, task.reading, [], keep_strays=True).log
-    blank = blank_record(
-        select(log, task.scope),
-        task.options,
-        task.scope,
-        task.reading.original or {},
-        task.min_events,
-    )
-    return fit_record(blank, task.min_events).without_events()
-
-
-def fit_partitions(
-    folder: Any,
+def _load(
+    folder: Path,
+    files: dict[str, str | None],
+    users: list[str],
     reading: ReadOptions,
     scope: Scope,
-    options: Options,
-    min_events: int,
-    out: Any,
-    client: Any,
-    progress: bool | None,
-) -> tuple[Record, Log]:
-    """The fits, and a few of the events, to show what clock they are on."""
-    if options.model.knots == "auto":
-        raise InputError(
-            'knots="auto" needs the events in one process. Choose the knots on a sample.'
-        )
-    folder, files = Path(folder).resolve(), parquet_files(folder)
-    survey = partial(_survey, folder, reading, scope.start is not None and scope.end is not None)
-    found = dict(run_tasks(survey, [partial(str, name) for name in files], client))
-    surveys = {files[at]: found[at] for at in range(len(files)) if found[at]}
+    keep_strays: bool,
+) -> Loaded:
+    tables = [(_read(folder, name, reading, users), user) for name, user in files.items()]
+    # Rows that the survey skipped as strays are skipped again; it has refused any others.
+    found = read_tables(tables, reading, [], keep_strays or not reading.skip_bad_rows)
+    subjects = select(found.log, scope, judge_strays=False).subjects
+    return Loaded(subjects, [note for note in found.notes if DUPLICATES in note])
+
+
+def survey_folder(folder: Any, reading: ReadOptions, scope: Scope, client: Any) -> Partitioned:
+    folder, notes = Path(folder).resolve(), list[str]()
+    files = users_of_files(folder_files(folder, notes), reading)
+    keep_strays = scope.start is not None or scope.end is not None
+    calls = [
+        partial(tuple, (_survey, folder, reading, keep_strays, *item)) for item in files.items()
+    ]
+    found = dict(run_calls(calls, client))
+    surveys = {name: found[at] for at, name in enumerate(files) if found[at]}
     if not surveys:
         raise InputError(f"{folder} has no events. Give a folder of Parquet files with rows.")
-    first, counts, homes = next(iter(surveys.values())), Counter[str](), dict[str, list[str]]()
+    every, homes, labels = list(surveys.values()), dict[str, list[str]](), Counter[str]()
     for name, own in surveys.items():
-        counts.update(own.users)
-        for user in own.users:
+        labels.update(own.labels)
+        notes += own.notes
+        for user in own.users.index:
             homes.setdefault(user, []).append(name)
-    labels = [label for own in surveys.values() for label in own.labels]
-    kinds = map_kinds(labels, first.kind_column, reading.original, folder.name) if labels else {}
-    scope, days = _common_scope(list(surveys.values()), scope)
-    options = replace(
-        options,
-        model=options.model.for_kinds(all(kinds.values())),
-        window=chosen_window(options.window, days),
+    users = pd.concat([own.users for own in every]).groupby(level=0)
+    users = users.agg({"size": "sum", "min": "min", "max": "max"}).loc[sorted(homes)]
+    kinds = map_kinds(labels, every[0].kind_column, reading, folder.name, notes)
+    scope, reading = (
+        _common_scope(every, users, scope),
+        replace(reading, original=kinds if labels else None),
     )
-    data = digest([*(own.digest for own in surveys.values()), kinds, scope])
-    checkpoints = Checkpoints(out, data, {**options.settings(), "min_events": min_events})
 
-    users = sorted(counts)
-    groups = [
-        [users[at] for at in batch] for batch in plan(np.array([counts[user] for user in users]))
-    ]
-    done = {
-        number: part
-        for number, group in enumerate(groups)
-        if (part := checkpoints.load(number, group))
-    }
-    left = [number for number in range(len(groups)) if number not in done]
+    def batch(group: list[str]) -> Batch:
+        own = {name: files[name] for name in sorted({n for user in group for n in homes[user]})}
+        load = partial(_load, folder, own, group, reading, _own(scope, group), keep_strays)
+        return Batch(group, lambda: load)
 
-    def task(group: list[str]) -> Task:
-        own = sorted({name for user in group for name in homes[user]})
-        return Task(
-            folder,
-            own,
-            group,
-            replace(reading, original=kinds or None),
-            _own(scope, group),
-            options,
-            min_events,
-        )
-
-    with progress_bar(sum(len(groups[number]) for number in left), progress, "user") as bar:
-        for position, part in run_tasks(
-            _fit_task, [partial(task, groups[number]) for number in left], client
-        ):
-            done[left[position]] = part
-            checkpoints.save(left[position], part)
-            bar.update(len(groups[left[position]]))
-    return Record.join([done[number] for number in range(len(groups))]), first.extremes
+    return Partitioned(
+        [batch(users.index[own].tolist()) for own in plan(users["size"].to_numpy())],
+        users["size"].to_dict(),
+        kinds,
+        every[0].extremes,
+        scope,
+        float(np.median([span.days for span in _spans(every[0], scope)])),
+        notes,
+        digest([*(own.digest for own in every), kinds, scope]),
+    )

@@ -1,60 +1,42 @@
-"""From a selection of histories to a record that is ready to be fitted."""
+"""Deciding every "auto" in the options. A cohort shares one answer, and so its columns."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from jaxclem.batching.local import fit_histories, unfitted
+from jaxclem.batching.cohorts import fit_histories
 from jaxclem.errors import InputError
 from jaxclem.estimation.options import Options, chosen_window
 from jaxclem.events.histories import Histories
-from jaxclem.events.selection import Scope, Selection, duration_in_days
-from jaxclem.results.record import Record, count_ties
+from jaxclem.model.spec import Model
 
 KNOT_CHOICES = (4, 5, 7, 9, 12, 16)
 _SAMPLE = 256  # histories that choose the knots for a cohort
 
 
-def settled(options: Options, histories: Histories, one_kind: bool, min_events: int) -> Options:
-    """The options with every "auto" decided. A cohort shares one answer, and so its columns."""
-    if options.model.one_kind and not histories.kind.all():
+def model_for(model: Model, one_kind: bool, kinds: tuple[str, ...], reposts: bool) -> Model:
+    """`kinds` are the data's labels."""
+    if model.one_kind and reposts:
         raise InputError(
-            "The model has one kind, but there are reposts. Leave one_kind out, or the kinds."
+            "The model has one kind, but the events have more, such as reposts. Leave one_kind "
+            "out, or the kinds."
         )
+    if model.kinds and tuple(model.kinds) != kinds:
+        raise InputError(f"The model has the kinds {', '.join(model.kinds)}. Pass events of those.")
+    return model.for_kinds(one_kind, kinds)
+
+
+def settled(options: Options, histories: Histories, least: int) -> Options:
     window = chosen_window(options.window, float(np.median(histories.days)))
     chosen_window(window, histories.days.max())
-    options = replace(options, model=options.model.for_kinds(one_kind), window=window)
-    if options.model.knots != "auto":
-        return options
-    eligible = np.flatnonzero(histories.counts >= max(min_events, 2))
-    if options.model.hazard != "spline" or not eligible.size:
-        return replace(options, model=replace(options.model, knots=7))
-    sample = histories.take(eligible[:: -(-len(eligible) // _SAMPLE)])
-    scores: dict[Options, np.ndarray] = {}
-    for knots in KNOT_CHOICES:
-        candidate = replace(options, model=replace(options.model, knots=knots))
-        found = fit_histories(sample, candidate, 2)
-        scores[candidate] = -2 * found.log_likelihood + np.log(sample.counts) * found.degrees
-        best = min(scores, key=lambda other: np.nansum(scores[other]))
-        if KNOT_CHOICES.index(knots) >= KNOT_CHOICES.index(best.model.knots) + 3:
+    options, candidates = replace(options, window=window), options.model.with_knots(KNOT_CHOICES)
+    eligible = np.flatnonzero(histories.counts >= max(least, 2))
+    if len(candidates) == 1 or not eligible.size:
+        return replace(options, model=options.model.with_knots([7])[0])
+    sample, scores = histories.take(eligible[:: -(-len(eligible) // _SAMPLE)]), []
+    for model in candidates:
+        found = fit_histories(sample, replace(options, model=model))
+        scores.append(np.nansum(-2 * found.log_likelihood + np.log(sample.counts) * found.degrees))
+        if len(scores) > np.argmin(scores) + 3:
             break
-    return best
-
-
-def blank_record(
-    selection: Selection, options: Options, scope: Scope, labels: Any, min_events: int
-) -> Record:
-    histories = selection.histories
-    merge = (
-        None if scope.merge_within is None else duration_in_days("merge_within", scope.merge_within)
-    )
-    prepared = {
-        "labels": dict(labels),
-        "merge_within": merge,
-        "min_events": int(max(min_events, 2)),
-    }
-    return Record(
-        options, histories, unfitted(histories, options), selection.users, selection.periods,
-        histories.counts, count_ties(histories), True, prepared,
-    )  # fmt: skip
+    return replace(options, model=candidates[np.argmin(scores)])

@@ -3,44 +3,63 @@
 import os
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Sequence
-from typing import Any
 
+from jaxclem.cli import cache, streams
 from jaxclem.cli.arguments import build_parser
 from jaxclem.errors import InputError, JaxclemWarning
 from jaxclem.wording import printable
 
+_INTERRUPTED = 130
 
-def main(argv: Sequence[str] | None = None) -> int:
-    arguments, cautions = build_parser().parse_args(argv), list[str]()
 
-    def show(message: Any, *details: Any) -> None:
-        cautions.append(str(message))
+def _run(arguments: Namespace) -> None:
+    cautions: list[str] = []
+
+    def show(message: Warning | str, category: type[Warning], *details: object) -> None:
+        if cache.mend(str(message)):
+            return
+        if issubclass(category, JaxclemWarning):
+            cautions.append(str(message))
         print(f"warning: {printable(str(message))}", file=sys.stderr)
 
-    for stream in (sys.stdout, sys.stderr):  # a user's name must not fail on a narrow code page
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("default", JaxclemWarning)
-            warnings.showwarning = show  # type: ignore[assignment]
-            from jaxclem.cli import commands
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", JaxclemWarning)
+        warnings.filterwarnings("always", cache.FAULT)
+        warnings.showwarning = show  # type: ignore[assignment]
+        from jaxclem.cli import commands
 
-            getattr(commands, arguments.command)(arguments, cautions)
-            sys.stdout.flush()
+        getattr(commands, arguments.command)(arguments, cautions)
+        sys.stdout.flush()
+
+
+def _exit_code(arguments: Namespace) -> int:
+    def complain(message: str, code: int) -> int:
+        print(f"jaxclem: {printable(message)}", file=sys.stderr)
+        return code
+
+    try:
+        _run(arguments)
     except InputError as error:
-        print(f"jaxclem: {printable(str(error))}", file=sys.stderr)
-        return 2
+        return complain(str(error), 2)
     except MemoryError:
-        print(
-            "jaxclem: out of memory. Split the input, or use --scheduler on Parquet files.",
-            file=sys.stderr,
-        )
-        return 1
+        return complain("out of memory. Split the input, or use --scheduler on Parquet files.", 1)
     except KeyboardInterrupt:
-        print("jaxclem: interrupted. With --out, the same command resumes.", file=sys.stderr)
-        return 130
+        return complain("interrupted. With --out, the same command resumes.", _INTERRUPTED)
     except BrokenPipeError:  # the reader, such as head, has all it wants
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        streams.silence(sys.stdout)
+    except OSError as error:
+        streams.silence(sys.stdout)
+        return complain(
+            f"cannot write {error.filename or 'the output'}: {error.strerror or error}.", 1
+        )
     return 0
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    with streams.prepared():
+        code = _exit_code(build_parser().parse_args(argv))
+    if code == _INTERRUPTED and argv is None:
+        os._exit(code)  # Python would wait for threads that are compiling, which cannot be stopped
+    return code

@@ -39,6 +39,7 @@ def _input_flags(parser: argparse.ArgumentParser) -> None:
             help=f"the {role} column" + ", or none" * (role != "time"),
         )
     add("--original", action="append", metavar="VALUE", help="a kind that counts as an original")
+    add("--max-kinds", type=int, default=25, metavar="N", help="the rarest of more are joined (25)")
     add("--unit", help="of plain numbers: days, h, min, s, ms, us, ns or spreadsheet")
     add("--day-first", action="store_true", default=None, help="03/04/2021 is 3 April")
     add("--month-first", dest="day_first", action="store_false", help="03/04/2021 is 4 March")
@@ -58,7 +59,8 @@ def _scope_flags(parser: argparse.ArgumentParser) -> None:
     add("--end", metavar="DATE", help="exclusive; or last")
     add("--users", metavar="FILE", help="a CSV of user and any of tz, start, end")
     add("--period", type=_number_or_word(float), help="day, week, month, quarter, year, or days")
-    add("--min-events", type=int, default=30, metavar="N", help="fewest events to fit (30)")
+    add("--min-events", type=int, metavar="N", help="fewest events to fit (30; pooled, 1)")
+    add("--pool", action=argparse.BooleanOptionalAction, help="draw users from one population")
     add("--merge-within", metavar="TIME", help="fold threads, such as 60s")
     add("--resolution", metavar="TIME", help="the clock's tick, such as 1s")
     parser.add_argument("--format", choices=("table", "csv", "json"), default="table")
@@ -69,13 +71,16 @@ def _model_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("model").add_argument
     add(
         "--model",
-        choices=("paper", "flexible"),
+        choices=("paper", "flexible", "robust"),
         default="paper",
-        help="which the flags below change",
+        help="robust divides any log, and flexible predicts; the flags below change it",
     )
-    add("--hazard", help="spline, fourier or constant")
+    add("--cutoff", metavar="TIME", help="roughly, the longest gap in an episode, such as 30min")
+    add("--episode", metavar="COLUMN", help="known episodes; blank where unknown")
+    add("--hazard", help="spline, fourier, constant or auto")
     add("--knots", type=_number_or_word(int), help="a number (7), or auto")
     add("--gaps", help="exponential, weibull or lognormal")
+    add("--waits", help="exponential, weibull or lognormal")
     add("--counts", help="poisson, geometric or negative_binomial")
     add("--daily", metavar="LIST", help="what varies by time of day: alpha,gamma,mu,gaps, or none")
     switches = {
@@ -83,6 +88,8 @@ def _model_flags(parser: argparse.ArgumentParser) -> None:
         "excitation": "recent events raise the hazard",
         "weekday": "the hazard varies by weekday",
         "priors": "weak priors on all parameters",
+        "sticky": "the opening kind depends on the previous event's",
+        "censored": "gaps are known only to the clock's tick",
     }
     for name, meaning in switches.items():
         add(f"--{name}", action=argparse.BooleanOptionalAction, help=meaning)
@@ -117,7 +124,8 @@ def _output_flags(parser: argparse.ArgumentParser) -> None:
     add("--out", metavar="DIR", help="write fits.csv, fits.npz and report.html; a rerun resumes")
     add("--gof", action="store_true", help="test every fit, in the column gof_p_value")
     add("--episodes", action="store_true", help="with --out, also write episodes.csv")
-    add("--covariates", metavar="FILE", help="with --out, a CSV of user and numbers to correlate")
+    add("--labels", action="store_true", help="with --out, write the rows with their episodes")
+    add("--covariates", metavar="FILE", help="a CSV of user and numbers or categories")
     add("--mark", action="append", metavar="LABEL=DATE", help="with --out, a date to mark on plots")
 
 

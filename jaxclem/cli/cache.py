@@ -2,11 +2,15 @@
 
 import os
 import platform
+import re
+from contextlib import suppress
 from pathlib import Path
 
 import platformdirs
 
 from jaxclem.errors import warn
+
+FAULT = r"Error (reading|writing) persistent compilation cache entry for '(\w+)"
 
 
 def private_folder() -> Path | None:
@@ -35,3 +39,15 @@ def enable() -> None:
     if folder := private_folder():
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+
+
+def mend(warning: str) -> bool:
+    """JAX never replaces a damaged entry, so on its warning we remove that function's entries.
+
+    It then stores the one that it compiles next. Returns whether the warning was of that kind.
+    """
+    if (found := re.match(FAULT, warning)) and (folder := private_folder()):
+        for path in folder.glob(f"{found[2]}-*"):
+            with suppress(OSError):
+                path.unlink()
+    return bool(found)

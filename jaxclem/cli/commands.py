@@ -3,28 +3,30 @@
 import json
 import sys
 from argparse import Namespace
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxclem.cli import cache
+from jaxclem.cli import cache, outputs
 from jaxclem.errors import InputError
 from jaxclem.events.clock import Clock
 from jaxclem.events.selection import Scope, duration_in_days
 from jaxclem.events.zones import ByUser
+from jaxclem.files import as_csv
 from jaxclem.reading.columns import plain
 from jaxclem.reading.options import ReadOptions
 from jaxclem.reading.read import Reading, read
 from jaxclem.reading.users import read_users
 
+_COMPARED = ("tz", "start", "end", "period", "resolution", "merge_within")
+
 
 def _read_options(arguments: Namespace) -> ReadOptions:
     return ReadOptions(
-        **{f.name: getattr(arguments, f.name) for f in fields(ReadOptions) if f.name in arguments}
+        **{f.name: getattr(arguments, f.name) for f in fields(ReadOptions) if f.name in arguments},
+        keep_rows=getattr(arguments, "labels", False),
     )
 
 
@@ -46,6 +48,7 @@ def _scope(arguments: Namespace) -> Scope:
         arguments.period,
         resolution,
         arguments.merge_within,
+        getattr(arguments, "cutoff", None),
     )
 
 
@@ -65,8 +68,6 @@ def _with_users(scope: Scope, path: str | None) -> Scope:
 
 
 def print_table(table: pd.DataFrame, format: str) -> None:
-    from jaxclem.results.table import as_csv
-
     if format == "csv":
         sys.stdout.write(as_csv(table))
         return
@@ -89,62 +90,50 @@ def compare(arguments: Namespace, cautions: list[str]) -> None:
         cache.enable()
     models = arguments.models and arguments.models.split(",")
     found = comparing.compare(
-        reading,
+        reading,  # type: ignore[arg-type]
         models=models,
         split=arguments.split,
-        min_events=arguments.min_events,
-        **vars(scope),
+        min_events=30 if arguments.min_events is None else arguments.min_events,
+        pool=arguments.pool,
+        **{name: getattr(scope, name) for name in _COMPARED},
     )
     print(found) if arguments.format == "table" else print_table(found.table, arguments.format)
 
 
-@contextmanager
-def _client(address: str | None) -> Iterator[Any]:
-    if address is None:
-        yield None
-        return
-    try:
-        from distributed import Client
-
-        client = Client(address, timeout=20, set_as_default=False)
-    except ImportError:
-        raise InputError(
-            '--scheduler needs Dask. In the jaxclem folder, run: pip install ".[dask]"'
-        ) from None
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"Cannot reach a Dask scheduler at {address} ({error}). Check the address."
-        ) from None
-    with client:
-        yield client
-
-
 def fit(arguments: Namespace, cautions: list[str]) -> None:
     scope = _with_users(_scope(arguments), arguments.users)
+    if arguments.out:
+        outputs.refuse_to_overwrite(arguments)
+    from jaxclem.api.running import Run
     from jaxclem.batching.partitions import parquet_files
     from jaxclem.cli import fitting
 
-    options, extras = fitting.options_of(arguments), fitting.extras_of(arguments)
-    if arguments.scheduler and (files := parquet_files(arguments.file)):
-        if arguments.gof or arguments.episodes or arguments.drift:
-            raise InputError(
-                "--gof, --episodes and --drift need the events in one process. Leave out "
-                "--scheduler."
-            )
-        events, account = (
-            arguments.file,
-            f"source:     {len(files):,} Parquet files, read by the cluster's workers",
-        )
+    options = fitting.options_of(arguments)
+    pooled = Run(pool=arguments.pool).pools(options.model)
+    extras, cells = outputs.extras_of(arguments, pooled), None
+    if files := arguments.scheduler and parquet_files(arguments.file):
+        account = f"source:     {len(files):,} Parquet files, read by the cluster's workers"
         print(account, file=sys.stderr)
     else:
-        events, account = _read(arguments, scope)
-        extras.check(events.log)
+        reading, account = _read(arguments, scope)
+        extras.check(reading.log, pooled)
+        cells = reading.cells
     if not arguments.no_cache:
         cache.enable()
-    with _client(arguments.scheduler) as client:
-        cohort = fitting.run(arguments, events, _read_options(arguments), scope, options, client)
+    with fitting.connected(arguments.scheduler) as client:
+        run = Run(
+            arguments.min_events, pooled, extras.covariates if pooled else None,
+            out=arguments.out, client=client, progress=None, episodes=bool(files and arguments.episodes),
+        )  # fmt: skip
+        if files:
+            cohort, notes = fitting.fit_on_workers(
+                arguments, _read_options(arguments), scope, options, run
+            )
+            account += f"\n{notes}"
+        else:
+            cohort = fitting.fit_here(arguments, reading, scope, options, run)
     if arguments.out:
-        fitting.write_results(cohort, arguments, extras, account, cautions)
+        outputs.write_results(cohort, arguments, extras, account, cautions, cells)
     if arguments.format == "table":
         print(fitting.as_text(cohort))
     else:

@@ -1,133 +1,114 @@
 """The parts of `jaxclem fit` that need JAX."""
 
+import logging
 import sys
 from argparse import Namespace
-from pathlib import Path
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
 
-import pandas as pd
-
-from jaxclem.analysis import checked_covariates
-from jaxclem.batching.checkpoints import Checkpoints, data_digest
+from jaxclem.api.drifting import drifting
+from jaxclem.api.running import Run, check_cluster, fit_folder, fit_reading
 from jaxclem.errors import InputError
 from jaxclem.estimation.options import Options
-from jaxclem.events.clock import parse_moment
-from jaxclem.events.log import Log
 from jaxclem.events.selection import Scope
-from jaxclem.fitting import SAVED_NAME, drifting, fit_source
 from jaxclem.model.spec import Model
 from jaxclem.reading.options import ReadOptions
-from jaxclem.reading.users import read_covariates
+from jaxclem.reading.read import Reading, merged
 from jaxclem.results.cohort import Cohort
-from jaxclem.results.storage import written_atomically
-from jaxclem.results.summary import brief_table
-from jaxclem.results.table import as_csv
+from jaxclem.results.summary import brief_table, effect_findings
+from jaxclem.wording import printable
 
-
-class Extras(NamedTuple):
-    """What the report is to add. Faults in it should show before the fit, not after."""
-
-    covariates: pd.DataFrame | None
-    marks: dict[str, Any]
-
-    def check(self, log: Log) -> None:
-        if self.covariates is not None:
-            checked_covariates(self.covariates, log.names)
-        for label, when in self.marks.items():
-            moment = parse_moment("--mark", when, log.clock)
-            self.marks[label] = when if log.clock else moment
-
-
-def extras_of(arguments: Namespace) -> Extras:
-    if (arguments.episodes or arguments.covariates or arguments.mark) and not arguments.out:
-        raise InputError(
-            "--episodes, --covariates and --mark add to the files of --out. Give --out DIR too."
-        )
-    marks = {
-        label or when: when
-        for label, _, when in (text.rpartition("=") for text in arguments.mark or [])
-    }
-    return Extras(arguments.covariates and read_covariates(arguments.covariates), marks)
+_PRESETS: dict[str, Any] = {"paper": Model, "flexible": Model.flexible, "robust": Model.robust}
+_LAWS = ("hazard", "knots", "gaps", "counts", "waits")
+_SWITCHES = ("threads", "excitation", "weekday", "priors", "sticky", "censored")
 
 
 def options_of(arguments: Namespace) -> Options:
-    names = ("hazard", "knots", "gaps", "counts", "threads", "excitation", "weekday", "priors")
-    changes = {name: value for name in names if (value := getattr(arguments, name)) is not None}
+    given = {name: getattr(arguments, name) for name in (*_LAWS, *_SWITCHES)}
+    changes = {name: value for name, value in given.items() if value is not None}
     if arguments.daily is not None:
         changes["daily"] = () if arguments.daily == "none" else tuple(arguments.daily.split(","))
-    model = (Model.flexible if arguments.model == "flexible" else Model)(**changes)
-    return Options(
-        model,
+    options = Options(
+        _PRESETS[arguments.model](**changes),
         arguments.window,
         arguments.penalty,
         arguments.method,
         arguments.starts,
         arguments.max_iterations,
     )
+    return Run(pool=arguments.pool).options(options)
 
 
-def run(
-    arguments: Namespace,
-    events: Any,
-    reading: ReadOptions,
-    scope: Scope,
-    options: Options,
-    client: Any,
+@contextmanager
+def connected(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+
+        for name in ("distributed", "tornado"):  # we say in one line what these would log in many
+            logging.getLogger(name).setLevel(logging.CRITICAL)
+        client = Client(address, timeout=20, set_as_default=False)
+    except ImportError:
+        raise InputError(
+            '--scheduler needs Dask. In the jaxclem folder, run: pip install ".[dask]"'
+        ) from None
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"Cannot reach a Dask scheduler at {address} ({error}). Check the address."
+        ) from None
+    try:
+        check_cluster(Run(client=client))
+        yield client
+    finally:
+        with suppress(OSError):  # the scheduler may be gone
+            client.close(timeout=2)
+
+
+def fit_on_workers(
+    arguments: Namespace, reading: ReadOptions, scope: Scope, options: Options, run: Run
+) -> tuple[Cohort, str]:
+    """The cohort, and the notes of its reading."""
+    if arguments.gof or arguments.labels or arguments.drift:
+        raise InputError(
+            "--gof, --labels and --drift need the events in one process. Leave out --scheduler."
+        )
+    record, notes = fit_folder(arguments.file, reading, scope, options, run)
+    print(
+        account := "\n".join(f"{'note:':<12}{printable(note)}" for note in merged(notes)),
+        file=sys.stderr,
+    )
+    return Cohort(record), account
+
+
+def fit_here(
+    arguments: Namespace, reading: Reading, scope: Scope, options: Options, run: Run
 ) -> Cohort:
     if arguments.drift is None:
-        cohort = fit_source(
-            events, reading, scope, options, arguments.min_events, arguments.out, client, None
-        )
+        cohort = Cohort(fit_reading(reading, scope, options, run))
         if arguments.gof and cohort.table["log_likelihood"].notna().any():
             cohort.goodness_of_fit()
         return cohort
-    if len(events.log.names) > 1 or scope.period or arguments.gof or arguments.episodes:
-        raise InputError("--drift is for one user, without --period, --gof or --episodes.")
-    cohort = drifting(events.log, scope, options, arguments.drift, None, strict=False)
-    record = cohort._record
-    Checkpoints(
-        arguments.out,
-        data_digest(record.histories, events.log.time),
-        {**record.options.settings(), "drift": arguments.drift},
-    )
-    return cohort
+    if (
+        len(reading.log.names) > 1
+        or scope.period
+        or arguments.gof
+        or arguments.episodes
+        or arguments.labels
+    ):
+        raise InputError(
+            "--drift is for one user, without --period, --gof, --episodes or --labels."
+        )
+    return drifting(reading.log, scope, options, arguments.drift, None, False, arguments.out)
 
 
 def as_text(cohort: Cohort) -> str:
     if len(cohort) == 1:
-        tested = (
-            f"\nGoodness of fit: p = {cohort.table['gof_p_value'][0]:.2g}"
-            if "gof_p_value" in cohort.table
-            else ""
-        )
-        return cohort[next(iter(cohort))].summary() + tested
-    return f"{brief_table(cohort.table).to_string(index=False)}\n\n{cohort.summary()}"
-
-
-def write_results(
-    cohort: Cohort, arguments: Namespace, extras: Extras, account: str, cautions: list[str]
-) -> None:
-    """The fits first, so that nothing later can lose them."""
-    from jaxclem.report.page import write_report
-
-    folder = Path(arguments.out)
-
-    def write_csv(name: str, table: pd.DataFrame) -> None:
-        text = as_csv(table)
-        with written_atomically(folder / name) as file:
-            # Spreadsheets need the mark to read names that are not ASCII.
-            file.write(text.encode("utf-8" if text.isascii() else "utf-8-sig"))
-
-    cohort.save(folder / SAVED_NAME)
-    write_csv("fits.csv", cohort.table)
-    if arguments.episodes and cohort.table["log_likelihood"].notna().any():
-        write_csv("episodes.csv", cohort.episodes())
-    report = write_report(
-        cohort,
-        folder / "report.html",
-        covariates=extras.covariates,
-        marks=extras.marks,
-        reading=account,
-        warnings=cautions,
-    )
-    print(f"Wrote {report}, with fits.csv and {SAVED_NAME} beside it.", file=sys.stderr)
+        tested = cohort.table.get("gof_p_value")
+        verdict = "" if tested is None else f"\nGoodness of fit: p = {tested[0]:.2g}"
+        return cohort[next(iter(cohort))].summary() + verdict
+    table = brief_table(cohort.table, cohort.model).to_string(index=False)
+    effects = effect_findings(cohort.population.effects) if cohort.population else []
+    return "\n".join([table, "", cohort.summary(), *map(printable, effects)])

@@ -1,6 +1,6 @@
 """The gap distribution against simulations of any model, and one global test of it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,9 +8,9 @@ import pandas as pd
 
 from jaxclem.errors import check_count
 from jaxclem.events.histories import Histories
+from jaxclem.events.log import USUAL_KINDS
 
-CURVES = ("all", "original", "repost")
-_CURVE_WEIGHTS = np.array([1.0, 0.2, 0.2])  # each kind's gaps are already among all gaps
+_KINDS_WEIGHT = 0.4  # of the kinds' curves together, as their gaps are already among all gaps
 _POINTS, _RANGE = 64, 5
 _EVENTS_AT_ONCE = 2_000_000
 # Given the positions of some histories and a number of copies, their simulations.
@@ -25,17 +25,18 @@ class Envelopes(NamedTuple):
     curves: np.ndarray  # (history, data then simulations, curve, point); NaN without events
     p_value: np.ndarray
 
-    def tables(self, history: int = 0) -> dict[str, pd.DataFrame]:
-        found = {}
-        for name, curves in zip(CURVES, self.curves[history].swapaxes(0, 1), strict=True):
+    def tables(self, kinds: Sequence[str]) -> dict[str, pd.DataFrame]:
+        """Of the first history. `kinds` are labels of three or more."""
+        found, names = {}, ("all", *(kinds or USUAL_KINDS)[::-1])
+        for name, curves in zip(names, self.curves[0].swapaxes(0, 1), strict=True):
             simulated = curves[1:][np.isfinite(curves[1:, 0])]
             if np.isfinite(curves[0, 0]) and len(simulated):
                 columns = {
-                    "gap": self.gaps[history],
+                    "gap": self.gaps[0],
                     "observed": curves[0],
                     "mean": simulated.mean(0),
                 }
-                found[name] = pd.DataFrame(
+                found[f"kind {name}" if name in found else name] = pd.DataFrame(
                     {**columns, "lower": simulated.min(0), "upper": simulated.max(0)}
                 )
         return found
@@ -50,13 +51,16 @@ def gap_grid(histories: Histories) -> np.ndarray:
         _POINTS,
         axis=1,
     )
-    return (np.floor(grid / tick) + 0.5) * tick if tick else grid
+    return (np.floor(grid / tick[:, None]) + 0.5) * tick[:, None] if tick.all() else grid
 
 
-def _distributions(histories: Histories, grids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _distributions(
+    histories: Histories, grids: np.ndarray, kinds: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Each history's curves, and the gaps behind each. Runs of histories share a grid."""
     later = ~histories.is_first
-    gaps, owner, repost = histories.gaps[later], histories.owner[later], histories.kind[later] == 0
+    gaps, owner = histories.gaps[later], histories.owner[later]
+    curve = kinds - 1 - histories.kind[later]
     edges = np.searchsorted(owner, np.arange(len(grids) + 1) * (len(histories) // len(grids)))
     cell = np.concatenate(
         [
@@ -64,9 +68,9 @@ def _distributions(histories: Histories, grids: np.ndarray) -> tuple[np.ndarray,
             for grid, a, b in zip(grids, edges, edges[1:], strict=False)
         ]
     )
-    size = (len(histories), 2, _POINTS + 1)
+    size = (len(histories), kinds, _POINTS + 1)
     below = (
-        np.bincount((2 * owner + repost) * size[2] + cell, minlength=np.prod(size))
+        np.bincount((kinds * owner + curve) * size[2] + cell, minlength=np.prod(size))
         .reshape(size)
         .cumsum(-1)
     )
@@ -108,16 +112,22 @@ def _global_p_value(
     variance = (deviation**2).sum(1, keepdims=True) / copies
     # In a range that is nearly always empty, one stray gap must not decide the test.
     floor = 0.16 / np.maximum(counts.mean(1), 1)[:, None, :, None]
-    misfit = (deviation**2 / np.maximum(variance, floor)).sum(-1) @ _CURVE_WEIGHTS
+    kinds = curves.shape[2] - 1
+    weights = np.append(1.0, np.full(kinds, _KINDS_WEIGHT / kinds))
+    misfit = (deviation**2 / np.maximum(variance, floor)).sum(-1) @ weights
     return (misfit >= misfit[:, :1]).mean(1)
 
 
 def envelopes(
-    histories: Histories, simulate: Simulator, simulations: int, scores_of: Scorer | None = None
+    histories: Histories,
+    kinds: int,
+    simulate: Simulator,
+    simulations: int,
+    scores_of: Scorer | None = None,
 ) -> Iterator[Envelopes]:
     """For the histories in order, as many at a time as memory allows."""
     check_count("simulations", simulations)
-    batch = np.cumsum((histories.counts + 200) * simulations) // _EVENTS_AT_ONCE
+    batch = np.cumsum((histories.counts + 100 * kinds) * simulations) // _EVENTS_AT_ONCE
     for which in np.split(np.arange(len(histories)), np.flatnonzero(np.diff(batch)) + 1):
         own = histories.take(which)
         grids = gap_grid(own)
@@ -127,7 +137,7 @@ def envelopes(
             by_history = simulated.reshape(len(data), simulations, *data.shape[1:])
             return np.concatenate([data[:, None], by_history], axis=1)
 
-        curves, counts = map(together, _distributions(own, grids), _distributions(copies, grids))
+        curves, counts = map(together, *(_distributions(h, grids, kinds) for h in (own, copies)))
         scores = None
         if scores_of and simulations >= _LEAST_TO_ADJUST:
             scores = together(scores_of(which, own), scores_of(which.repeat(simulations), copies))

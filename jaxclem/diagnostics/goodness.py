@@ -1,23 +1,23 @@
 """The paper's checks of a fit (B.3 and C)."""
 
-import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxclem.diagnostics.envelopes import Envelopes, envelopes
-from jaxclem.estimation import prediction
 from jaxclem.estimation.labels import label
 from jaxclem.estimation.options import Options
-from jaxclem.estimation.simulation import replicas
-from jaxclem.estimation.uncertainty import scores_at
 from jaxclem.events.histories import Histories
-from jaxclem.model.rows import build_blocks
+from jaxclem.events.log import USUAL_KINDS
+from jaxclem.model.blocks import build_blocks
+from jaxclem.model.parameters import Role
 from jaxclem.model.spec import Model
+from jaxclem.prediction import outlook
+from jaxclem.simulation.paths import replicas
+from jaxclem.uncertainty.intervals import scores_at
 
-_SHAPING = re.compile(r"gamma|(mu|rho)[01]|thread_share1")
 _Z = 1.959963984540054
 _TYPICAL_GAPS = 128  # whose laws are averaged, as they may differ by time of day
 
@@ -26,12 +26,12 @@ class GoodnessOfFit(NamedTuple):
     """A small `p_value` says that the model does not reproduce the gaps between events."""
 
     p_value: float
-    envelopes: dict[str, pd.DataFrame]  # "all", "original", "repost"
+    envelopes: dict[str, pd.DataFrame]  # "all", "original", "repost"; or each label of many
     laws: dict[str, pd.DataFrame]  # "F1" and "F0" for offspring, "F2" for parents' rescaled waits
 
     def plot(self, axes: Any = None) -> Any:
         """One panel for each envelope, then one for each law."""
-        from jaxclem.plots import checks
+        from jaxclem.drawing import checks
 
         return checks.goodness_of_fit(self, axes)
 
@@ -45,17 +45,21 @@ def _envelopes(
 ) -> Iterator[Envelopes]:
     rng, layout = np.random.default_rng(seed), model.layout
     # The parameters that shape the gaps most: each kind's counts and rates, and the hazard's level.
-    shaping = np.eye(layout.size)[[bool(_SHAPING.fullmatch(name)) for name in layout.names]]
+    owners = np.array([p.name for p in layout.entries])
+    shaping = [1.0 * (owners == p.name) for p in layout.parameters if p.shapes_gaps]
     level = np.zeros(layout.size)
-    level[layout.slices["beta"]] = model.shape.flat
+    level[layout.having(Role.HAZARD)] = model.parts.waits.shape.flat
 
     def simulate(which: np.ndarray, copies: int) -> Histories:
         return replicas(model, free[which], histories.take(which), copies, rng)
 
     def scores_of(which: np.ndarray, own: Histories) -> np.ndarray:
-        return scores_at(own, Options(model), free[which]) @ np.vstack([shaping, level]).T
+        return (
+            scores_at(own.unlabelled(), Options(model), free[which])
+            @ np.vstack([*shaping, level]).T
+        )
 
-    return envelopes(histories, simulate, simulations, scores_of)
+    return envelopes(histories, model.axis.size, simulate, simulations, scores_of)
 
 
 def p_values(
@@ -87,7 +91,7 @@ def _laws(
 ) -> dict[str, pd.DataFrame]:
     blocks = build_blocks(history, model, window)
     parent, found = blocks.at_events(label(model, free, blocks).parent), {}
-    for kind in (1, 0):
+    for kind in model.axis.codes:
         weight = (1 - parent) * (history.kind == kind) * ~history.is_first
         if weight.sum() < 0.5:
             continue
@@ -95,19 +99,19 @@ def _laws(
             np.cumsum(weight), (np.arange(_TYPICAL_GAPS) + 0.5) / _TYPICAL_GAPS * weight.sum()
         )
         previous = np.repeat(typical - 1, len(grid))
-        before = history.kind[previous] == 1
-        tails = prediction.offspring_terms(
+        tails = outlook.offspring_terms(
             model,
             np.repeat(free, len(previous), 0),
-            before,
+            history.kind[previous],
             np.tile(grid, _TYPICAL_GAPS),
             history.wall()[previous],
         )
-        expected = (
-            -np.expm1(np.where(before == kind, tails[0], tails[1])).reshape(-1, len(grid)).mean(0)
+        expected = -np.expm1(tails[1][:, kind]).reshape(-1, len(grid)).mean(0)
+        found[f"F_{model.kinds[kind]}" if model.kinds else f"F{kind}"] = _weighted_distribution(
+            history.gaps, weight, grid, expected
         )
-        found[f"F{kind}"] = _weighted_distribution(history.gaps, weight, grid, expected)
-    waits, unit = prediction.parent_terms(model, free, blocks)[0], np.linspace(0, 6, 61)
+    rescaled, unit = outlook.parent_terms(model, free, blocks)[0], np.linspace(0, 6, 61)
+    waits = -outlook.wait_terms(model, np.repeat(free, len(rescaled), 0), rescaled)[0]
     return {**found, "F2": _weighted_distribution(waits, parent, unit, -np.expm1(-unit))}
 
 
@@ -118,8 +122,23 @@ def goodness_of_fit(
     window: float | None,
     simulations: int,
     seed: Any,
+    labels: Sequence[str],
 ) -> GoodnessOfFit:
     found = next(_envelopes(model, free, history, simulations, seed))
-    return GoodnessOfFit(
-        float(found.p_value[0]), found.tables(), _laws(model, free, history, window, found.gaps[0])
-    )
+    tables, laws = found.tables(model.kinds), _laws(model, free, history, window, found.gaps[0])
+    return titled(GoodnessOfFit(float(found.p_value[0]), tables, laws), history, labels)
+
+
+def titled(found: GoodnessOfFit, history: Histories, labels: Sequence[str]) -> GoodnessOfFit:
+    """With a title in each table that is to be drawn: those of the commonest kinds."""
+    many = len(labels) > 2
+    common = np.argsort(-np.bincount(history.kind, minlength=len(labels)), kind="stable")[:2]
+    titles = {"all": "All gaps", "F2": "Parents' waits"}
+    for kind in common:
+        titles.setdefault(
+            labels[kind] if many else USUAL_KINDS[kind], f"Gaps before {labels[kind]}"
+        )
+        titles[f"F_{labels[kind]}" if many else f"F{kind}"] = f"Offspring: {labels[kind]}"
+    for name, table in (*found.envelopes.items(), *found.laws.items()):
+        table.attrs["title"] = titles.get(name)
+    return found

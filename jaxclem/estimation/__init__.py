@@ -1,1 +1,1 @@
-"""Fitting a batch of histories, and measuring how sure each fit is."""
+"""EM: the E-step, the M-step, starting values, and the search for the best optimum."""

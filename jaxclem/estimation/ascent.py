@@ -4,16 +4,14 @@ A trial is kept only if the objective does not fall. Finished jobs leave the til
 do starts that can no longer catch up with a rival on the same history.
 """
 
-from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxclem.engine.tiles import CAP_TOLERANCE, Jobs
 from jaxclem.estimation.directions import METHODS, dot
-from jaxclem.estimation.flags import nearest_boundary
-from jaxclem.estimation.mstep import as_tally
 from jaxclem.estimation.objective import Objective, Point
-from jaxclem.estimation.tiles import CAP_TOLERANCE, Jobs
+from jaxclem.model.weights import as_tally
 
 _LONGEST_STEP = 2.0  # in any free coordinate, unless EM itself goes further
 _SHRINK = 0.3
@@ -25,7 +23,7 @@ _GRACE, _MARGIN, _HOPE, _STUCK, _SAME_HILL = 1, 1.0, 8.0, 1e-3, 0.6
 # While a step promises this much, the cap on age need not be exact: most such points are left.
 _FAR, _ROUGH = 0.3, 1e-4
 _RARE = 0.1  # expected occurrences, in the whole history, of what a parameter governs
-_BRANCH_AFTER = 4  # iterations
+_SWAPPED_PASSES = 3  # in a row, after which a start is not expected to turn back
 
 
 class Summit(NamedTuple):
@@ -34,6 +32,14 @@ class Summit(NamedTuple):
     converged: np.ndarray
     traces: list[np.ndarray]
     unfinished: np.ndarray  # still climbing at the iteration cap
+    best_swapped: np.ndarray  # the highest objective seen with offspring gaps the longer
+
+    def put(self, which: np.ndarray, other: "Summit") -> None:
+        self.point.put(which, other.point)
+        for name in ("cap", "converged", "unfinished"):
+            getattr(self, name)[which] = getattr(other, name)
+        for at, trace in zip(which, other.traces, strict=True):
+            self.traces[at] = trace
 
 
 class Ascent:
@@ -43,22 +49,16 @@ class Ascent:
         count, size = jobs.free.shape
         self.objective, self.jobs, self.tolerance = objective, jobs, tolerance
         self.bounds = np.broadcast_to(bounds, (count, 2, size))
-        self.rule = METHODS[method](count, size)
-        self.point = Point.blank(count, size)
+        self.rule = METHODS[method](count, size, objective.model.layout.joint)
         self.active, self.converged = np.zeros((2, count), bool)
         self.step, self.stretch = np.zeros((count, size)), np.ones(count)
         self.failures, self.passes = np.zeros(count, int), np.ones(count, int)
         self.promise = np.full(count, np.inf)  # a guess at the gain still to come
-        self.log: list[tuple[np.ndarray, np.ndarray]] = []
-
-    def launch(self, jobs: np.ndarray, free: np.ndarray) -> None:
-        first, bounds = self.jobs.take(jobs), self.bounds[jobs]
-        first.free = np.clip(free, bounds[:, 0], bounds[:, 1])
-        point = self.objective.at(first, bounds, _ROUGH)
-        self.jobs.cap[jobs] = first.cap
-        self.point.put(jobs, point)
-        self.log.append((jobs, point.objective))
-        usable = jobs[np.isfinite(point.objective)]
+        self.dropped_for, self.swapped_passes = np.full(count, -1), np.zeros(count, int)
+        jobs.free = np.clip(jobs.free, self.bounds[:, 0], self.bounds[:, 1])
+        self.point = objective.at(jobs, self.bounds, _ROUGH)
+        self.log = [(np.arange(count), self.point.objective.copy())]
+        usable = np.flatnonzero(np.isfinite(self.point.objective))
         self._aim(usable, np.full(len(usable), np.inf))
 
     def _leaving_boundary(self, point: Point) -> np.ndarray:
@@ -67,7 +67,7 @@ class Ascent:
         Next to a boundary the gradient vanishes, even if the maximum is elsewhere.
         """
         layout = self.objective.model.layout
-        away = point.free - nearest_boundary(layout, point.free)
+        away = point.free - layout.nearest_boundary(point.free)
         leaving = layout.mirrored & (point.em_step * away > 1e-3 * away**2) & (np.abs(away) > 1e-7)
         return np.where(leaving, away, 0.0)
 
@@ -132,27 +132,38 @@ class Ascent:
         self._reject(jobs[~rose])
 
     def leaders(self, rivals: int) -> np.ndarray:
-        """Jobs come in runs of `rivals` on one problem; the best of each run."""
-        value = self.point.objective.reshape(-1, rivals)
+        """Jobs come in runs of `rivals` on one problem; the best of each run, if it can unswapped."""
+        value, ordered = (a.reshape(-1, rivals) for a in (self.point.objective, self.point.ordered))
+        value = np.where(ordered | ~ordered.any(1, keepdims=True), value, -np.inf)
         return np.arange(len(value)) * rivals + value.argmax(1)
+
+    def drop_swapped(self) -> None:
+        """Starts that were given up for one that has since swapped get their turn again."""
+        self.swapped_passes = np.where(self.point.ordered, 0, self.swapped_passes + 1)
+        self.active &= self.swapped_passes < _SWAPPED_PASSES
+        revived = (self.dropped_for >= 0) & ~self.point.ordered[self.dropped_for]
+        self.active[revived], self.dropped_for[revived] = True, -1
 
     def drop_laggards(self, rivals: int) -> None:
         leader = np.repeat(self.leaders(rivals), rivals)
         jobs = np.flatnonzero(self.active & (leader != np.arange(len(leader))))
+        jobs = jobs[self.point.ordered[jobs]]
         behind = self.point.objective[leader[jobs]] - self.point.objective[jobs]
         hopeless = (behind > _HOPE * self.promise[jobs] + _MARGIN) | (self.promise[jobs] < _STUCK)
         apart = np.abs(np.abs(self.point.free[jobs]) - np.abs(self.point.free[leader[jobs]]))
-        self.active[
-            jobs[(hopeless & (self.passes[jobs] > _GRACE)) | (apart.max(1) < _SAME_HILL)]
-        ] = False
+        jobs = jobs[(hopeless & (self.passes[jobs] > _GRACE)) | (apart.max(1) < _SAME_HILL)]
+        self.active[jobs], self.dropped_for[jobs] = False, leader[jobs]
 
-    def summit(self, chosen: np.ndarray) -> Summit:
+    def summit(self, rivals: int) -> Summit:
+        chosen = self.leaders(rivals)
+        swapped = np.where(self.point.ordered, -np.inf, self.point.objective)
         jobs, values = (np.concatenate(column) for column in zip(*self.log, strict=True))
         order = np.argsort(jobs, kind="stable")
         edges = np.searchsorted(jobs[order], [chosen, chosen + 1]).T
         traces = [values[order[first:last]] for first, last in edges]
         point, cap = self.point.take(chosen), self.jobs.cap[chosen]
-        return Summit(point, cap, self.converged[chosen], traces, self.active[chosen])
+        best_swapped = swapped.reshape(-1, rivals).max(1)
+        return Summit(point, cap, self.converged[chosen], traces, self.active[chosen], best_swapped)
 
 
 def climb(
@@ -165,31 +176,20 @@ def climb(
     tolerance: float = 1e-8,
     max_iterations: int = 500,
     thorough: bool = False,
-    branches: Sequence[Callable[[np.ndarray], np.ndarray]] = (),
 ) -> Summit:
     """The best summit for each row of `starts`, which is (problem, start, parameter).
 
-    `bounds` is (2, parameter), or has a first axis with one entry for each problem. Each of
-    `branches` makes one more start, from the points that lead after a few iterations.
+    `bounds` is (problem, 2, parameter). If `thorough`, every start runs to its end.
     """
-    problems, first, size = starts.shape
-    rivals = first + len(branches)
+    problems, rivals, size = starts.shape
     history = np.arange(problems) if history is None else history
-    jobs = Jobs.of(objective.model, np.zeros((problems * rivals, size)), np.repeat(history, rivals))
-    limits = bounds if bounds.ndim == 2 else np.repeat(bounds, rivals, axis=0)
-    ascent = Ascent(objective, jobs, limits, method, tolerance)
-    slots = np.arange(problems * rivals).reshape(problems, rivals)
-    ascent.launch(slots[:, :first].ravel(), starts.reshape(-1, size))
-    for iteration in range(max_iterations):
-        if branches and iteration == _BRANCH_AFTER:
-            leading = ascent.point.free[ascent.leaders(rivals)]
-            ascent.launch(
-                slots[:, first:].T.ravel(), np.concatenate([f(leading) for f in branches])
-            )
-        if ascent.active.any():
-            ascent.iterate()
-        elif iteration >= _BRANCH_AFTER:
+    jobs = Jobs.of(objective.model, starts.reshape(-1, size), np.repeat(history, rivals))
+    ascent = Ascent(objective, jobs, np.repeat(bounds, rivals, axis=0), method, tolerance)
+    for _ in range(max_iterations):
+        if not ascent.active.any():
             break
+        ascent.iterate()
         if rivals > 1 and not thorough:
+            ascent.drop_swapped()
             ascent.drop_laggards(rivals)
-    return ascent.summit(ascent.leaders(rivals))
+    return ascent.summit(rivals)

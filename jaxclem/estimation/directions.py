@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxclem.estimation.compiled import in_chunks, kernel, to_numpy
+from jaxclem.engine.compiled import in_chunks, kernel, to_numpy
 from jaxclem.estimation.objective import Point
 
 _PLAIN_STEPS = 2  # early on, EM is fast and the curvature misleads
@@ -23,8 +23,9 @@ class AcceleratedEM:
     This is the method QN2 of Jamshidian and Jennrich (1997).
     """
 
-    def __init__(self, jobs: int, size: int) -> None:
-        self.correction = np.zeros((jobs, size, size))
+    def __init__(self, jobs: int, size: int, joint: int) -> None:
+        self.joint = slice(joint)  # a large table of kinds is left to plain EM
+        self.correction = np.zeros((jobs, joint, joint))
         self.seen = np.zeros(jobs, int)
 
     def forget(self, jobs: np.ndarray) -> None:
@@ -33,15 +34,18 @@ class AcceleratedEM:
     def learn(self, jobs: np.ndarray, old: Point, new: Point) -> None:
         """Only for steps along which the objective was concave."""
         self.seen[jobs] += 1
-        s, y, correction = new.free - old.free, old.gradient - new.gradient, self.correction[jobs]
-        hy = old.em_step - new.em_step + np.einsum("jpq,jq->jp", correction, y)
-        inverse = (self.seen[jobs] > _PLAIN_STEPS) / dot(s, y)
+        s, y = (new.free - old.free)[:, self.joint], (old.gradient - new.gradient)[:, self.joint]
+        correction = self.correction[jobs]
+        hy = (old.em_step - new.em_step)[:, self.joint] + np.einsum("jpq,jq->jp", correction, y)
+        inverse = (self.seen[jobs] > _PLAIN_STEPS) / np.where(dot(s, y) > 1e-30, dot(s, y), np.inf)
         half = inverse[:, None] * ((1 + dot(y, hy) * inverse)[:, None] * s / 2 - hy)
         update = half[:, :, None] * s[:, None, :]
         self.correction[jobs] = correction + update + update.swapaxes(1, 2)
 
     def direction(self, jobs: np.ndarray, point: Point) -> np.ndarray:
-        return point.em_step + np.einsum("jpq,jq->jp", self.correction[jobs], point.gradient)
+        step, gradient = point.em_step.copy(), point.gradient[:, self.joint]
+        step[:, self.joint] += np.einsum("jpq,jq->jp", self.correction[jobs], gradient)
+        return step
 
     def fallback(self, point: Point) -> np.ndarray:
         return point.em_step
@@ -66,7 +70,7 @@ def _lbfgs_update(gradient: Any, state: Any, free: Any) -> Any:
 class LimitedMemoryBFGS:
     """Direct maximisation with optax. It uses the gradient alone, and no M-step."""
 
-    def __init__(self, jobs: int, size: int) -> None:
+    def __init__(self, jobs: int, size: int, joint: int) -> None:
         self.blank = to_numpy(_lbfgs_blank(np.zeros(size)))
         self.state = jax.tree.map(lambda leaf: np.repeat(leaf[None], jobs, 0), self.blank)
         self.concave = np.ones(jobs, bool)

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxclem.estimation.compiled import kernel
-from jaxclem.estimation.lanes import (
+from jaxclem.engine.compiled import kernel
+from jaxclem.engine.lanes import (
     Tile,
     each_block,
     each_strip,
@@ -36,7 +36,7 @@ class Sweep(NamedTuple):
 
 def structure(rows: Rows) -> Rows:
     """The part of the rows that the recursion needs, so that unused fields cause no compiles."""
-    return Rows(None, None, rows.kind, None, None, rows.switch, rows.run, rows.switches)
+    return Rows(kind=rows.kind, switch=rows.switch, run=rows.run, switches=rows.switches)
 
 
 @kernel(0)

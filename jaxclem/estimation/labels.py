@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxclem.engine.lanes import Tile
+from jaxclem.engine.tiles import Jobs, run_tiles
 from jaxclem.estimation import estep
-from jaxclem.estimation.lanes import Tile
-from jaxclem.estimation.tiles import Jobs, run_tiles
 from jaxclem.events.histories import Histories
-from jaxclem.model.rows import BLOCK, Blocks, build_blocks
+from jaxclem.model.blocks import Blocks, build_blocks
+from jaxclem.model.rows import BLOCK
 from jaxclem.model.spec import Model
 from jaxclem.model.weights import BEGIN, EXTEND
 
@@ -39,10 +40,44 @@ def label(model: Model, free: np.ndarray, blocks: Blocks, best: bool = False) ->
     return Labelling(np.where(found.exact, total, np.nan), np.clip(parent, 0, 1), increments)
 
 
+def observed_episodes(histories: Histories, blocks: Blocks, parent: np.ndarray) -> list[np.ndarray]:
+    """Each history's mean size and minutes, weighted by the posterior, and its implied cut-off."""
+    parent, gaps, follows = blocks.at_events(parent), histories.gaps, ~histories.is_first
+    weight = (
+        np.ones(len(gaps)) if blocks.rows.weight is None else blocks.at_events(blocks.rows.weight)
+    )
+    episodes = np.maximum(histories.total(weight * parent), 1e-300)
+    days = histories.total(weight * (1 - parent) * np.where(follows, gaps, 0.0))
+    cutoffs = np.full(len(histories), np.nan)
+    for at in np.flatnonzero(histories.counts > 2):
+        own = slice(histories.firsts[at] + 1, histories.firsts[at] + histories.counts[at])
+        cutoffs[at] = _best_cut(gaps[own], weight[own] * (2 * parent[own] - 1))
+    return [
+        histories.total(weight) / episodes,
+        np.maximum(days, 0) * 1440 / episodes,
+        cutoffs * 1440,
+    ]
+
+
+def _best_cut(gaps: np.ndarray, excess: np.ndarray) -> float:
+    """The gap that agrees best with the posterior; NaN if all gaps are on one side of it."""
+    order = np.argsort(gaps)
+    below = np.cumsum(excess[order])
+    if (cut := below.argmin()) == len(gaps) - 1 or not below[cut] < 0:
+        return np.nan
+    shorter, longer = gaps[order[cut : cut + 2]]
+    return np.sqrt(shorter * longer) if shorter > 0 else longer / 2
+
+
 class Episodes(NamedTuple):
     first: np.ndarray  # positions among the events
     size: np.ndarray
     probability: np.ndarray  # of exactly this episode: its start, its end and no cut between
+
+
+def likeliest_parents(model: Model, free: np.ndarray, blocks: Blocks) -> np.ndarray:
+    # Of labellings that tie, each gets a share; any consistent choice among them would do.
+    return (label(model, free, blocks, best=True).parent >= 0.5) | blocks.rows.pinned
 
 
 def likeliest_episodes(
@@ -50,8 +85,7 @@ def likeliest_episodes(
 ) -> Episodes:
     blocks = build_blocks(histories, model, window)
     marginal = label(model, free, blocks)
-    # Of labellings that tie, each gets a share; any consistent choice among them would do.
-    chosen = (label(model, free, blocks, best=True).parent >= 0.5) | blocks.rows.pinned
+    chosen = likeliest_parents(model, free, blocks)
     forced = label(model, free, blocks._replace(rows=blocks.rows._replace(forced=chosen)))
     first = np.flatnonzero(blocks.at_events(chosen))
     size = np.diff(first, append=len(blocks.events))

@@ -6,12 +6,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxclem.engine.lanes import Tile
+from jaxclem.engine.tiles import CAP_TOLERANCE, Jobs, run_tiles
 from jaxclem.estimation import estep, mstep
-from jaxclem.estimation.lanes import Tile
-from jaxclem.estimation.tiles import CAP_TOLERANCE, Jobs, run_tiles
-from jaxclem.model.parameters import Prior
-from jaxclem.model.rows import Blocks
+from jaxclem.estimation.order import is_ordered
+from jaxclem.model.blocks import Blocks
+from jaxclem.model.layout import Prior
 from jaxclem.model.spec import Model
+from jaxclem.model.weights import as_tally
 
 
 class Point(NamedTuple):
@@ -24,13 +26,7 @@ class Point(NamedTuple):
     em_step: np.ndarray
     tally: np.ndarray
     exact: np.ndarray
-
-    @staticmethod
-    def blank(jobs: int, size: int) -> "Point":
-        (free, gradient, step), worst = np.zeros((3, jobs, size)), np.full((2, jobs), -np.inf)
-        return Point(
-            free, worst[0], worst[1], gradient, step, np.zeros((jobs, 8)), np.ones(jobs, bool)
-        )
+    ordered: np.ndarray  # offspring gaps are the shorter
 
     def take(self, which: Any) -> "Point":
         return Point(*(field[which] for field in self))
@@ -53,18 +49,21 @@ class Objective:
         return sweep.error, mstep.statistics(self.model, tile, expected, sweep.increments)
 
     def at(self, jobs: Jobs, bounds: np.ndarray, tolerance: Any = CAP_TOLERANCE) -> Point:
+        prior = self.prior.of(jobs.history)
         with np.errstate(invalid="ignore", over="ignore"):
             blocks = run_tiles(self._tile, self.blocks, jobs, tolerance)
             found = blocks.totals()
             log_likelihood = found.log_likelihood
-            objective = log_likelihood + self.prior.log_density(jobs.free)
-            gradient = found.gradient + self.prior.pull(jobs.free)
+            objective = log_likelihood + prior.log_density(jobs.free)
+            gradient = found.gradient + prior.pull(jobs.free)
             found = found._replace(log_likelihood=None, gradient=gradient)
-            usable = np.isfinite(objective + sum(leaf.sum(1) for leaf in jax.tree.leaves(found)))
+            sums = (leaf.reshape(len(leaf), -1).sum(1) for leaf in jax.tree.leaves(found))
+            usable = np.isfinite(objective + sum(sums))
         for leaf in jax.tree.leaves(found):
             leaf[~usable] = 0.0
-        step, gradient = mstep.m_step(self.model, jobs.free, found, self.prior.precision, bounds)
+        step, gradient = mstep.m_step(self.model, jobs.free, found, prior, bounds)
         objective[~usable] = -np.inf
+        ordered = usable & is_ordered(self.model, as_tally(found.tally))
         return Point(
-            jobs.free, objective, log_likelihood, gradient, step, found.tally, blocks.exact
+            jobs.free, objective, log_likelihood, gradient, step, found.tally, blocks.exact, ordered
         )

@@ -38,28 +38,40 @@ def decayed_sums(pulses: np.ndarray, decay: np.ndarray) -> np.ndarray:
     return sums
 
 
+PER_EVENT = ("time", "kind", "pinned", "joined")
+
+
 @dataclass(frozen=True, eq=False)
 class Histories:
     time: np.ndarray  # days since the start of the history's own span
-    kind: np.ndarray  # 1 for an original, 0 for a repost
+    kind: np.ndarray  # of two, 1 for an original and 0 for a repost
     pinned: np.ndarray  # known to be a parent
+    joined: np.ndarray  # known to be an offspring
     counts: np.ndarray  # events in each history
     spans: Sequence[Span]
-    resolution: float  # of the clock, in days
+    resolution: np.ndarray  # of each history's clock, in days
 
     @staticmethod
-    def single(time: np.ndarray, kind: np.ndarray, span: Span, resolution: float) -> "Histories":
-        unpinned = np.zeros(len(time), bool)
-        return Histories(time, kind, unpinned, np.array([len(time)]), [span], resolution)
+    def of(
+        time: np.ndarray, kind: np.ndarray, counts: Any, spans: Sequence[Span], resolution: Any
+    ) -> "Histories":
+        """Of which nothing more is known."""
+        unknown, ticks = np.zeros(len(time), bool), resolution + np.zeros(len(spans))
+        return Histories(
+            time, kind.astype(np.int8), unknown, unknown, np.asarray(counts), spans, ticks
+        )
+
+    @staticmethod
+    def single(time: np.ndarray, kind: np.ndarray, span: Span, resolution: Any) -> "Histories":
+        return Histories.of(time, kind, [len(time)], [span], resolution)
 
     @staticmethod
     def join(parts: Sequence["Histories"]) -> "Histories":
-        time, kind, pinned, counts = (
-            np.concatenate([getattr(part, name) for part in parts])
-            for name in ("time", "kind", "pinned", "counts")
-        )
-        spans = [span for part in parts for span in part.spans]
-        return Histories(time, kind, pinned, counts, spans, parts[0].resolution)
+        arrays = {
+            name: np.concatenate([getattr(part, name) for part in parts])
+            for name in (*PER_EVENT, "counts", "resolution")
+        }
+        return Histories(spans=[span for part in parts for span in part.spans], **arrays)
 
     def __len__(self) -> int:
         return len(self.counts)
@@ -88,7 +100,21 @@ class Histories:
         return np.where(self.is_first, np.inf, np.diff(self.time, prepend=0.0))
 
     @property
-    def shortest_gap(self) -> float:
+    def previous_kind(self) -> np.ndarray:
+        """Of the event before, or -1. Negative kinds mark moments, and are passed over."""
+        index = np.arange(len(self.kind))
+        last = np.roll(np.maximum.accumulate(np.where(self.kind >= 0, index, -1)), 1)
+        follows = (last >= np.repeat(self.firsts, self.counts)) & (last < index)
+        return np.where(follows, self.kind[last], -1).astype(np.int8)
+
+    @property
+    def extents(self) -> np.ndarray:
+        """(2, history): the times of the first and last events; zeros without any."""
+        ends = np.where(self.counts > 0, [self.firsts, self.firsts + self.counts - 1], -1)
+        return np.append(self.time, 0.0)[ends]
+
+    @property
+    def shortest_gap(self) -> np.ndarray:
         """The mean true gap behind two events that the clock shows as tied."""
         return self.resolution / 3
 
@@ -99,20 +125,21 @@ class Histories:
     def take(self, which: Any) -> "Histories":
         which = np.atleast_1d(np.asarray(which, int))
         at = ranges(self.firsts[which], self.counts[which])
-        spans = [self.spans[index] for index in which]
         return Histories(
-            self.time[at],
-            self.kind[at],
-            self.pinned[at],
-            self.counts[which],
-            spans,
-            self.resolution,
+            counts=self.counts[which],
+            spans=[self.spans[index] for index in which],
+            resolution=self.resolution[which],
+            **self.at(at),
         )
 
+    def at(self, events: np.ndarray) -> dict[str, Any]:
+        return {name: getattr(self, name)[events] for name in PER_EVENT}
+
     def keep(self, events: np.ndarray) -> "Histories":
-        counts = self.total(events).astype(int)
-        time, kind, pinned = self.time[events], self.kind[events], self.pinned[events]
-        return replace(self, time=time, kind=kind, pinned=pinned, counts=counts)
+        return replace(self, counts=self.total(events).astype(int), **self.at(events))
+
+    def unlabelled(self) -> "Histories":
+        return Histories.of(self.time, self.kind, self.counts, self.spans, self.resolution)
 
     def wall(self) -> np.ndarray:
         """Each event's wall clock, in days since a Monday's midnight."""
@@ -123,11 +150,11 @@ class Histories:
 
     def untied(self) -> "Histories":
         """Tied events moved `shortest_gap` apart, so that any point process can score them."""
-        time, first = self.time.copy(), self.is_first
-        late = np.flatnonzero(self.gaps < self.shortest_gap)
+        time, first, least = self.time.copy(), self.is_first, self.shortest_gap[self.owner]
+        late = np.flatnonzero(self.gaps < least)
         while late.size:
-            time[late] = time[late - 1] + self.shortest_gap
+            time[late] = time[late - 1] + least[late]
             late = late[late + 1 < len(time)] + 1
-            late = late[~first[late] & (time[late] < time[late - 1] + self.shortest_gap)]
+            late = late[~first[late] & (time[late] < time[late - 1] + least[late])]
         last_moment = np.nextafter(self.days, 0)[self.owner]
         return replace(self, time=np.minimum(time, last_moment))

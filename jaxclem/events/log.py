@@ -1,6 +1,6 @@
 """A log of events as it was given: all users, in the input's order."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from jaxclem.errors import InputError
-from jaxclem.events.clock import DAY, MINUTE, SECOND, Clock, show_time
+from jaxclem.events.clock import DAY, MINUTE, Clock, show_time
+from jaxclem.events.resolution import resolution_of
 
 ONLY_USER = "all"
 LONGEST_SPAN_DAYS = 100 * 366
 _STRAY_GAP_DAYS = 5 * 365
-_TICKS = (60 * MINUTE, MINUTE, SECOND, 10**8, 10**7, 10**6, 10**3, 1)  # nanoseconds
 _SCRAMBLE = np.uint64(0x9E3779B97F4A7C15)
-FINEST_DAYS = 1e-12
+USUAL_KINDS = ("repost", "original")
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,15 +30,19 @@ class Log:
     zones: Mapping[str, str] = field(default_factory=dict)  # of single users
     labels: Mapping[str, int] = field(default_factory=dict)  # how kinds were spelled
     zone_known: bool = True
+    kinds: tuple[str, ...] = USUAL_KINDS  # the label to show for each
+    episode: np.ndarray | None = None  # codes of known episodes, or -1
+    row: np.ndarray | None = None  # each event's position in the input, if rows were dropped
 
     def keep(self, rows: np.ndarray) -> "Log":
-        per_row = ("user", "time", "kind", "offset", "pinned")
+        per_row = ("user", "time", "kind", "offset", "pinned", "episode", "row")
         values: dict[str, Any] = {name: getattr(self, name) for name in per_row}
+        values["row"] = np.arange(len(self.time)) if self.row is None else self.row
         return replace(self, **{name: v[rows] for name, v in values.items() if v is not None})
 
     @property
     def one_kind(self) -> bool:
-        return bool(self.kind.all())
+        return bool((self.kind == 1).all())
 
     def order(self) -> np.ndarray:
         """Rows by user and time. Ties keep the direction of a sorted history, else go by kind."""
@@ -52,7 +56,11 @@ class Log:
         if not falls.any():
             return grouped
         position = np.where(falls[user], -grouped, grouped)
-        tiebreak = np.where((falls & rises)[user], self.kind[grouped], position)
+        kind = self.kind[grouped]
+        if len(self.kinds) > 2:  # by how often the user has it, so that names do not matter
+            pair = user.astype(np.int64) * len(self.kinds) + kind
+            kind = np.bincount(pair)[pair]
+        tiebreak = np.where((falls & rises)[user], kind, position)
         return grouped[np.lexsort((tiebreak, self.time[grouped], user))]
 
     def ties(self) -> int:
@@ -62,9 +70,7 @@ class Log:
 
     def resolution(self) -> float:
         """The tick of the clock that recorded the times, in days."""
-        if self.clock is not None:
-            return resolution_from(tick_counts(self.time), len(self.time))
-        return _numeric_resolution(self.time)
+        return resolution_of(self.time)
 
     def strays(self) -> np.ndarray:
         """The few rows that lie years from all the others, as a placeholder date does."""
@@ -90,7 +96,10 @@ class Log:
             return pd.array(values, dtype="str").take(self.user)
 
         time = self.clock.stamps(self.time) if self.clock else self.time
-        frame = pd.DataFrame({"user": of_users(self.names), "time": time, "kind": self.kind})
+        kind = kind_column(self.kind, self.kinds)
+        frame = pd.DataFrame({"user": of_users(self.names), "time": time, "kind": kind})
+        if self.episode is not None:
+            frame["episode"] = pd.Series(self.episode + 1, dtype="Int64").mask(self.episode < 0)
         if self.offset is not None:
             frame["utc_offset_minutes"] = self.offset // MINUTE
         if self.zones:
@@ -100,39 +109,15 @@ class Log:
         return frame
 
 
+def kind_column(kind: np.ndarray, labels: Sequence[str]) -> Any:
+    """Three or more kinds go by their labels, and fewer by 1 and 0."""
+    numbered = len(labels) <= 2 or list(labels) == list(map(str, range(len(labels))))
+    return kind if numbered else pd.Categorical.from_codes(kind, list(labels))
+
+
 def check_span_length(days: float, span: Any) -> None:
     if days > LONGEST_SPAN_DAYS:
         raise InputError(
             f"The span, {span}, is over the limit of 100 years. Numbers are read as days: "
             "convert them to dates, give their unit (--unit), or narrow start and end."
         )
-
-
-def tick_counts(instants: np.ndarray) -> np.ndarray:
-    """How many instants are multiples of each usual tick."""
-    counts = np.full(len(_TICKS), len(instants))
-    for index, tick in enumerate(_TICKS):
-        counts[index] = np.count_nonzero(instants % tick == 0)
-        if counts[index] == len(instants):
-            break
-    return counts
-
-
-def resolution_from(counts: np.ndarray, events: int) -> float:
-    """The coarsest tick that nine times in ten sit on: logs can mix precisions."""
-    return _TICKS[int(np.argmax(counts >= 0.9 * events))] / DAY
-
-
-def _numeric_resolution(days: np.ndarray) -> float:
-    values = np.unique(days)
-    rounding = 4 * np.spacing(np.abs(values).max(initial=1.0))
-    ticks = sorted([tick / DAY for tick in _TICKS[:-2]] + [10.0**-k for k in range(1, 9)])[::-1]
-    for tick in ticks:
-        slack = max(rounding / tick, 1e-4)
-        if slack < 0.01 and all(
-            np.abs(part / tick - np.round(part / tick)).max(initial=0.0) < slack
-            for part in (values[:16], values)
-        ):
-            return tick
-    tied = 1 < len(values) < len(days)
-    return max(float(np.diff(values).min()), FINEST_DAYS) if tied else FINEST_DAYS

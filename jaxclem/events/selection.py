@@ -2,7 +2,7 @@
 
 import datetime as dt
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,8 +11,11 @@ import pandas as pd
 from jaxclem.errors import InputError, check_choice, check_number
 from jaxclem.events.clock import DAY, Clock, Span, parse_moment, show_time
 from jaxclem.events.histories import Histories, positions_by_span
+from jaxclem.events.known import with_cutoff, with_episodes
 from jaxclem.events.log import Log
-from jaxclem.events.spans import user_spans
+from jaxclem.events.resolution import user_resolutions
+from jaxclem.events.spans import shows_days, user_spans
+from jaxclem.events.subjects import Subjects
 from jaxclem.events.zones import ByUser, user_clocks
 
 PERIODS = {"day": "D", "week": "W-SUN", "month": "M", "quarter": "Q", "year": "Y"}
@@ -29,14 +32,22 @@ class Scope:
     period: Any = None
     resolution: float | None = None
     merge_within: Any = None
+    cutoff: Any = None
+    own_spans: bool = False  # by default each user's own days, or in a short log their own events
+    # What a part of a log must be told about the whole.
+    usual_resolution: float | None = None
+    shows_days: bool | None = None
 
 
 class Selection(NamedTuple):
-    histories: Histories
-    users: list[str]  # for each history
-    periods: list[str | None]
-    event_of_row: np.ndarray  # each input row's position among the events, or -1
-    leads: np.ndarray  # for each input row: is it the first, or only, row of its event?
+    subjects: Subjects
+    event_of_row: np.ndarray  # each row's position among the events, or -1
+    leads: np.ndarray  # for each row: is it the first, or only, row of its event?
+    shows_days: bool
+
+    @property
+    def histories(self) -> Histories:
+        return self.subjects.histories
 
 
 def duration_in_days(name: str, value: Any) -> float:
@@ -79,25 +90,36 @@ def _refuse_outside(time: np.ndarray, outside: np.ndarray, order: np.ndarray, sp
         )
 
 
-def select(log: Log, scope: Scope, strict: bool = False) -> Selection:
+def select(log: Log, scope: Scope, strict: bool = False, judge_strays: bool = True) -> Selection:
     """One history for each user and period. With `strict`, events outside are an error."""
-    if scope.start is None or scope.end is None:
+    if judge_strays and (scope.start is None or scope.end is None):
         bounded = _within_given_bounds(log, scope)
         log.keep(bounded).refuse_strays(
             lambda row: f"Event {np.flatnonzero(bounded)[row]}", "Remove it, or give start and end."
         )
     if scope.resolution is not None:
         check_number("resolution", scope.resolution)
-    resolution = float(scope.resolution or log.resolution())
     clocks, instants = user_clocks(log, scope.tz)
-    order = Log(log.names, log.user, instants, log.kind, log.clock).order()
+    order = replace(log, time=instants).order()
     time, counts = instants[order], np.bincount(log.user, minlength=len(log.names))
     firsts, active = np.cumsum(counts) - counts, np.flatnonzero(counts)
     ends = zip(
         time[firsts[active]].tolist(), time[(firsts + counts - 1)[active]].tolist(), strict=True
     )
     extremes = dict(zip(active.tolist(), ends, strict=True))
-    watched = user_spans(log.names, clocks, extremes, scope.start, scope.end, resolution)
+    resolutions = (
+        np.full(len(counts), float(scope.resolution))
+        if scope.resolution
+        else user_resolutions(time, counts, scope.usual_resolution or log.resolution())
+    )
+    extents = np.array([last - first for first, last in extremes.values()]) / (
+        DAY if log.clock else 1
+    )
+    cycle = shows_days(extents, counts[active]) if scope.shows_days is None else scope.shows_days
+    start, end = scope.start, scope.end
+    if scope.own_spans and not cycle:
+        start, end = ByUser.of(start).filled("first"), ByUser.of(end).filled("last")
+    watched = user_spans(log.names, clocks, extremes, start, end, resolutions, scope.own_spans)
 
     slot, elapsed, pieces = np.empty(len(time), int), np.empty(len(time)), {}
     for span, at in positions_by_span(watched, counts):
@@ -118,24 +140,28 @@ def select(log: Log, scope: Scope, strict: bool = False) -> Selection:
     inside = slot >= 0
     owner = (np.repeat(np.cumsum(sizes) - sizes, counts) + slot)[inside]
     rows = order[inside]
-    pinned = np.zeros(len(rows), bool) if log.pinned is None else log.pinned[rows]
     spans = [piece for span in watched for piece in pieces[id(span)][0]]
-    histories = Histories(
-        elapsed[inside],
-        log.kind[rows],
-        pinned,
-        np.bincount(owner, minlength=len(spans)),
-        spans,
-        resolution,
+    events = np.bincount(owner, minlength=len(spans))
+    histories = Histories.of(
+        elapsed[inside], log.kind[rows], events, spans, np.repeat(resolutions, sizes)
     )
-    lead = _thread_leads(histories, scope.merge_within)
+    histories = _with_knowledge(histories, log, rows, scope.cutoff)
+    lead = thread_leads(histories, scope.merge_within)
     event_of_row, leads = np.full(len(time), -1), np.zeros(len(time), bool)
     event_of_row[rows], leads[rows] = np.cumsum(lead) - 1, lead
     users = [name for name, size in zip(log.names, sizes, strict=True) for _ in range(size)]
     periods = [label for span in watched for label in pieces[id(span)][1]]
-    return Selection(
-        histories if lead.all() else histories.keep(lead), users, periods, event_of_row, leads
-    )
+    subjects = Subjects.of(histories if lead.all() else histories.keep(lead), users, periods)
+    return Selection(subjects, event_of_row, leads, cycle)
+
+
+def _with_knowledge(histories: Histories, log: Log, rows: np.ndarray, cutoff: Any) -> Histories:
+    if log.pinned is not None:
+        histories = replace(histories, pinned=log.pinned[rows])
+    if cutoff is not None:
+        check_number("cutoff", days := duration_in_days("cutoff", cutoff))
+        histories = with_cutoff(histories, days)
+    return histories if log.episode is None else with_episodes(histories, log.episode[rows])
 
 
 def _within_given_bounds(log: Log, scope: Scope) -> np.ndarray:
@@ -143,14 +169,17 @@ def _within_given_bounds(log: Log, scope: Scope) -> np.ndarray:
     keep = np.ones(len(log.time), bool)
     clock = Clock() if log.clock else None
     for name, value, sign in (("start", scope.start, 1), ("end", scope.end, -1)):
-        if value is not None and not ByUser.of(value).own and value not in ("first", "last"):
+        own, value = ByUser.of(value)
+        if value is not None and not own and value not in ("first", "last"):
             keep &= (log.time > parse_moment(name, value, clock)) == (sign > 0)
     return keep
 
 
-def _thread_leads(histories: Histories, merge_within: Any) -> np.ndarray:
+def thread_leads(histories: Histories, merge_within: Any) -> np.ndarray:
     """An event this close to the one before joins it; the first gives the time and the kind."""
     if merge_within is None:
         return np.ones(len(histories.time), bool)
-    reach = duration_in_days("merge_within", merge_within)
-    return (histories.gaps > reach + min(histories.resolution / 2, 1e-9)) | histories.pinned
+    slack = np.minimum(histories.resolution / 2, 1e-9)[histories.owner]
+    return (
+        histories.gaps > duration_in_days("merge_within", merge_within) + slack
+    ) | histories.pinned

@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 
 from jaxclem.errors import InputError
-from jaxclem.events.clock import DAY, Clock, Span, parse_moment
+from jaxclem.events.clock import DAY, Span, parse_moment
 from jaxclem.events.log import check_span_length
 from jaxclem.events.zones import per_user
 
 OWN_EVENT = {"start": "first", "end": "last"}
+_CYCLE_DAYS = 2.0
 
 
 def _default_midnights(clocks: list[Any], extremes: dict[int, tuple[Any, Any]]) -> dict[str, Any]:
@@ -32,30 +33,42 @@ def user_spans(
     extremes: dict[int, tuple[Any, Any]],
     start: Any,
     end: Any,
-    resolution: float,
+    resolutions: np.ndarray,
+    own_days: bool = False,
 ) -> list[Span]:
-    """`extremes` has each active user's first and last time. Equal spans share one object."""
-    midnights, spans = _default_midnights(clocks, extremes), dict[Any, Span]()
-    tick = max(round(resolution * DAY), 1) if clocks[0] else max(resolution, 1e-9)
+    """`extremes` has each active user's first and last time. Equal spans share one object.
 
-    def bound(name: str, value: Any, clock: Clock | None, own: tuple[Any, Any] | None) -> Any:
+    With `own_days`, the default midnights are those around each user's own events.
+    """
+    midnights, spans = _default_midnights(clocks, extremes), dict[Any, Span]()
+
+    def bound(name: str, value: Any, user: int) -> Any:
+        clock, own = clocks[user], extremes.get(user)
         if value == OWN_EVENT[name] and own:
-            return own[0] if name == "start" else own[1] + tick
+            tick = float(resolutions[user])
+            past = max(round(tick * DAY), 1) if clock else max(tick, 1e-9)
+            return own[0] if name == "start" else own[1] + past
         if value is not None and value != OWN_EVENT[name]:
             return parse_moment(name, value, clock)
         if not midnights:
             raise InputError("There are no events. Give some, or give both start and end.")
-        return int(clock.instant(midnights[name])) if clock else midnights[name]
+        around = _default_midnights(clocks, {user: own}) if own_days and own else midnights
+        return int(clock.instant(around[name])) if clock else around[name]
 
     def span_of(user: int, start: Any, end: Any) -> Span:
-        clock, own = clocks[user], extremes.get(user) if start == "first" or end == "last" else None
-        if (key := (clock, start, end, own)) not in spans:
-            span = Span(bound("start", start, clock, own), bound("end", end, clock, own), clock)
-            spans[key] = checked_span(span)
+        personal = start == "first" or end == "last" or (own_days and None in (start, end))
+        if (key := (clocks[user], start, end, user if personal else None)) not in spans:
+            span = Span(bound("start", start, user), bound("end", end, user), clocks[user])
+            spans[key] = spans.setdefault(span, checked_span(span))
         return spans[key]
 
     starts, ends = per_user("start", start, names), per_user("end", end, names)
     return list(map(span_of, range(len(names)), starts, ends))
+
+
+def shows_days(extents: np.ndarray, counts: np.ndarray) -> bool:
+    """Whether most events are those of users who were seen for long enough to show a daily cycle."""
+    return bool(2 * counts[extents >= _CYCLE_DAYS].sum() >= counts.sum())
 
 
 def checked_span(span: Span) -> Span:

@@ -42,6 +42,9 @@ class ByUser(NamedTuple):
             return ByUser({str(user): own for user, own in value.items()})
         return value if isinstance(value, ByUser) else ByUser({}, value)
 
+    def filled(self, default: Any) -> "ByUser":
+        return self._replace(default=default) if self.default is None else self
+
     def among(self, users: list[str]) -> Any:
         own = {user: self.own[user] for user in users if user in self.own}
         return ByUser(own, self.default) if own else self.default

@@ -1,1 +1,1 @@
-"""The episode model: its laws, their parameters, and the weights they give the recursion."""
+"""The episode model: four parts, their parameters, and the weights they give the recursion."""

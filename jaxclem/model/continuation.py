@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from jaxclem.model import laws
 from jaxclem.model.parameters import Params
 from jaxclem.model.rows import Rows
 from jaxclem.model.spec import Model
@@ -14,28 +14,35 @@ from jaxclem.model.weights import counts_of_parents, episode_shape
 
 
 def odds_of_going_on(
-    model: Model, terms: list[Array], rows: Rows, cap: int, smooth: bool
+    model: Model, carried: list[Array], rows: Rows, cap: int, smooth: bool
 ) -> Callable[[Any, Array], tuple[Array, Array]]:
     """From a row and the shares it meets, the odds that it repeats the kind, or switches.
 
     The shares weigh each age as though its episode ended there, so the odds are against that.
-    `terms` must carry the counts.
     """
-    shape, at_parents = episode_shape(rows, cap), counts_of_parents(terms, cap)
+    shape, at_parents = episode_shape(rows, cap), counts_of_parents(carried, cap)
 
     def at(row: Array, shares: Array) -> tuple[Array, Array]:
         (segments, length), counts = shape(row), at_parents(row)
-        more = model.count_law.odds_of_more
+        more = model.parts.counts.law.odds_of_more
         switch = more(segments.astype(float), *counts.switches, smooth)
-        repeat = more(length.astype(float), *counts.of(rows.kind[row - 1][None]), smooth)
+        repeat = more(length.astype(float), *counts.of_kind(rows.kind[row - 1][None]), smooth)
         shares = shares / shares.sum(0)
         return (shares * repeat * (1 + switch)).sum(0), (shares * switch).sum(0)
 
     return at
 
 
-def offspring_laws(model: Model, params: Params, kind: Any, wave: Any) -> list[list[laws.Gap]]:
-    """After an event of `kind`: the gap's law if the kind repeats, and if it switches."""
-    return [
-        laws.gap_components(model, params, jnp.logical_xor(kind, s), s, wave) for s in (False, True)
-    ]
+def next_offspring(
+    model: Model, params: Params, kind: Any, wave: Any, gap: Array
+) -> tuple[Float[Array, "kind ..."], ...]:
+    """After an event of `kind`, for an offspring of each kind: the log chance of that kind given
+    whether it is a switch, then its gap's log survival and log density."""
+
+    def of_kind(code: Array) -> tuple[Array, Array]:
+        law = model.parts.gaps.law_of(params, code + jnp.zeros_like(kind), code != kind, wave)
+        return law.log_survival(gap), law.log_density(gap)
+
+    log_chance = model.parts.counts.log_next_kinds(params, kind)
+    same = model.axis.is_each(kind)
+    return jnp.where(same, 0.0, log_chance), *jax.vmap(of_kind)(jnp.arange(model.axis.size))

@@ -1,118 +1,190 @@
-"""Laws of the number of further segments in an episode, and of further events in a segment."""
+"""Counts: an episode's segments, their kinds, and the events in each."""
 
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-_SERIES_TERMS = 4096
-_Loop = tuple[Array, Array, Array]
+from jaxclem.model import priors
+from jaxclem.model.count_laws import CountLaw
+from jaxclem.model.kinds import ahead_of
+from jaxclem.model.parameters import SQUARE, Parameter, Params, Role, safe_log, square_table
+from jaxclem.model.part import Part, Ratios, Tally, daily_terms, swing
+from jaxclem.model.rows import Rows
+
+_FOLLOWED = 64  # segments whose kinds are followed one by one; the chain has settled by then
 
 
-class CountLaw:
-    """A power-series law on 0, 1, 2, …, given its mean. The mean's M-step is then a ratio."""
-
-    dispersed = False  # has a dispersion parameter
-    memoryless = False  # `taper` is one, so age does not matter
-
-    def log_generating(self, z: float, mean: Array, dispersion: Any) -> Array:
-        """log E[z ** N]."""
-        raise NotImplementedError
-
-    def first_step(self, mean: Array, dispersion: Any) -> Array:
-        """P(1) / P(0)."""
-        raise NotImplementedError
-
-    def taper(self, count: Array, dispersion: Any) -> Array:
-        """P(count) / P(count - 1), relative to `first_step`."""
-        raise NotImplementedError
-
-    def log_zero(self, mean: Array, dispersion: Any) -> Array:
-        return self.log_generating(0.0, mean, dispersion)
-
-    def odds_of_more(self, count: Array, mean: Array, dispersion: Any, smooth: bool) -> Array:
-        """P(N ≥ count) / P(N = count - 1). A `smooth` series has a fixed length and a gradient."""
-        first = self.first_step(mean, dispersion) * jnp.ones_like(count)
-        if self.memoryless:
-            return first / (1 - first)
-
-        def add_term(state: _Loop) -> _Loop:
-            step, term, total = state
-            term = term * first * self.taper(count + step, dispersion)
-            return step + 1, term, total + term
-
-        def matters(state: _Loop) -> Array:
-            return (state[0] < 16 * _SERIES_TERMS) & jnp.any(state[1] > 1e-17 * state[2])
-
-        start = (jnp.zeros(()), jnp.ones_like(first), jnp.zeros_like(first))
-        if smooth:
-            return jax.lax.fori_loop(0, _SERIES_TERMS, lambda _, s: add_term(s), start)[2]
-        return jax.lax.while_loop(matters, add_term, start)[2]
-
-    def draw(self, uniform: Array, mean: Array, dispersion: Any, least: Any = None) -> Array:
-        """The count at quantile `uniform`, given that it is at `least` so large."""
-        first = self.first_step(mean, dispersion)
-        if least is None:
-            least, log_mass = jnp.zeros_like(uniform), self.log_zero(mean, dispersion)
-        else:
-            log_mass = -jnp.log1p(self.odds_of_more(least + 1, mean, dispersion, False))
-
-        def unfinished(state: _Loop) -> Array:
-            count, log_mass, left = state
-            # Rounding can leave a sliver that no count fills.
-            return (left > 0) & ((log_mass > -45) | (count < mean))
-
-        def next_count(state: _Loop) -> _Loop:
-            count, log_mass, left = state
-            log_mass = log_mass + jnp.log(first * self.taper(count + 1, dispersion))
-            return count + unfinished(state), log_mass, left - jnp.exp(log_mass)
-
-        start = (least, log_mass + jnp.zeros_like(uniform), uniform - jnp.exp(log_mass))
-        return jax.lax.while_loop(lambda state: unfinished(state).any(), next_count, start)[0]
+class Count(NamedTuple):
+    mean: Any
+    dispersion: Any
 
 
-class Poisson(CountLaw):
-    def log_generating(self, z: float, mean: Array, dispersion: Any) -> Array:
-        return mean * (z - 1)
-
-    def first_step(self, mean: Array, dispersion: Any) -> Array:
-        return mean
-
-    def taper(self, count: Array, dispersion: Any) -> Array:
-        return 1 / count
-
-
-class Geometric(CountLaw):
-    memoryless = True
-
-    def log_generating(self, z: float, mean: Array, dispersion: Any) -> Array:
-        return -jnp.log1p(mean * (1 - z))
-
-    def first_step(self, mean: Array, dispersion: Any) -> Array:
-        return mean / (1 + mean)
-
-    def taper(self, count: Array, dispersion: Any) -> Array:
-        return jnp.ones_like(count)
+def switch_table(params: Params, count: int, previous: Any = None) -> Array:
+    """(kind, next kind, …): the next segment's chances. With `previous`, those rows alone."""
+    table = square_table(jnp.asarray(params["switch"]), count)
+    table /= jnp.maximum(table.sum(1, keepdims=True), 1e-300)
+    if previous is None:
+        return table
+    if table.ndim == 2:
+        return jnp.moveaxis(table[previous], -1, 0)
+    return jnp.take_along_axis(table, jnp.maximum(previous, 0)[None, None], axis=0)[0]
 
 
-class NegativeBinomial(CountLaw):
-    """Variance mean + dispersion * mean²: Poisson near dispersion 0, geometric at 1."""
+@dataclass(frozen=True, eq=False)
+class Counts(Part):
+    law: CountLaw
+    daily_switches: bool
+    daily_repeats: bool
 
-    dispersed = True
+    def _mean(self, name: str, meaning: str) -> Parameter:
+        shape = (
+            Parameter(name, *self.typical(name, (1.0, 4.0)))
+            if self.unbounded
+            else Parameter(name, 0.2, np.inf, link=SQUARE)
+        )
+        return shape._replace(
+            role=Role.COUNT, meaning=meaning, may_be_zero=True, shapes_gaps=True, among=0.7
+        )
 
-    def log_generating(self, z: float, mean: Array, dispersion: Any) -> Array:
-        return -jnp.log1p(dispersion * mean * (1 - z)) / dispersion
+    def parameters(self) -> list[Parameter]:
+        kinds = self.kinds
+        gamma = [self._mean("gamma", "switches of kind in an episode")] * (kinds.count > 1)
+        mus = kinds.each(
+            lambda x: self._mean(f"mu{x}", f"further events in a run that begins with {{{x}}}")
+        )
+        dispersions = [
+            Parameter(f"{p.name}_dispersion", 1.0, 1.5, (1e-4, 50.0)) for p in gamma + mus
+        ]
+        pairs = tuple(f"{a}_{b}" for a in kinds.labels for b in kinds.labels if a != b)
+        switch = Parameter(
+            "switch", 1.0, priors.TABLE_SPREAD, size=len(pairs), suffixes=pairs, may_be_zero=True,
+            rows=kinds.count,
+        )  # fmt: skip
+        return [
+            *gamma,
+            *mus,
+            *dispersions * self.law.dispersed,
+            *[daily_terms(p.name) for p in gamma if self.daily_switches],
+            *[daily_terms(p.name) for p in mus if self.daily_repeats],
+            *[switch] * kinds.many,
+        ]
 
-    def first_step(self, mean: Array, dispersion: Any) -> Array:
-        return mean / (1 + dispersion * mean)
+    @property
+    def daily(self) -> bool:
+        return self.daily_switches or self.daily_repeats
 
-    def taper(self, count: Array, dispersion: Any) -> Array:
-        return (1 + dispersion * (count - 1)) / count
+    @property
+    def memoryless(self) -> bool:
+        """An episode's age does not matter."""
+        return self.law.memoryless and not self.daily
 
+    @property
+    def closed_form(self) -> bool:
+        return not (self.law.dispersed or self.daily)
 
-COUNT_LAWS: dict[str, CountLaw] = {
-    "poisson": Poisson(),
-    "geometric": Geometric(),
-    "negative_binomial": NegativeBinomial(),
-}
+    def ratios(self, tally: Tally) -> Ratios:
+        repeats, segments = (
+            self.kinds.by_name("mu", values)
+            for values in (tally.repeats, tally.parents + tally.switches)
+        )
+        return {
+            "gamma": (tally.switches.sum(-1), tally.parents.sum(-1)),
+            **{name: (repeats[name], segments[name]) for name in repeats},
+        }
+
+    def information(self, params: Params, tally: Tally) -> dict[str, np.ndarray]:
+        if not self.kinds.many:
+            return {}
+        weights = params["switch"].T.reshape(*tally.leaving.shape, -1)
+        expected = tally.leaving[..., None] * weights / weights.sum(-1, keepdims=True)
+        return {"switch": expected.reshape(len(expected), -1)}
+
+    def switches(self, params: Params, wave: Any) -> Count:
+        """Of an episode whose parent comes at the time of `wave`."""
+        mean = params["gamma"] * jnp.exp(swing(params, "gamma", wave))
+        return Count(mean, params.get("gamma_dispersion", 1.0))
+
+    def repeats(self, params: Params, wave: Any, kind: Any) -> Count:
+        kinds = self.kinds
+        factor = jnp.exp(kinds.pick_shared(lambda x: swing(params, f"mu{x}", wave), kind))
+        return Count(
+            kinds.pick(kinds.stack(params, "mu"), kind) * factor,
+            kinds.pick_shared(lambda x: params.get(f"mu{x}_dispersion", 1.0), kind),
+        )
+
+    def all_repeats(self, params: Params, wave: Any, like: Any) -> Count:
+        """With the kinds on a first axis, and the axes of `like` behind."""
+        found = jax.vmap(lambda kind: self.repeats(params, wave, kind + jnp.zeros_like(like)))(
+            np.arange(self.kinds.size)
+        )
+        shape = (self.kinds.size, *np.shape(like))
+        return Count(*(jnp.broadcast_to(ahead_of(f, like), shape) for f in found))
+
+    def steps(self, switches: Count, repeats: Count, switch: Any) -> tuple[Array, Array]:
+        """The counts' part in the log weights of a parent, and of an episode's first offspring."""
+        law = self.law
+        alone, same = law.log_zero(*repeats), safe_log(law.first_step(*repeats))
+        other = safe_log(law.first_step(*switches)) + alone
+        return law.log_zero(*switches) + alone, jnp.where(switch, other, same)
+
+    def log_weights(self, params: Params, rows: Rows) -> tuple[Array, Array]:
+        switches = self.switches(params, rows.wave_at_end)
+        if self.daily:
+            repeats = self.repeats(params, rows.wave_at_end, rows.kind)
+            opens, grows = self.steps(switches, repeats, rows.switch)
+        else:  # a few logs will do for the whole block
+            repeats = self.all_repeats(params, None, 0)
+            (opens, same), (_, other) = (self.steps(switches, repeats, s) for s in (False, True))
+            opens, same, other = (self.kinds.pick(v, rows.kind) for v in (opens, same, other))
+            grows = jnp.where(rows.switch, other, same)
+        if self.kinds.many:
+            chance = switch_table(params, self.kinds.count)[rows.previous, rows.kind]
+            grows += jnp.where(rows.switch, safe_log(chance), 0.0)
+        return opens, grows
+
+    def log_next_kinds(self, params: Params, kind: Any) -> Array:
+        """(next kind, …): log P, given that it differs from `kind`."""
+        if self.kinds.many:
+            return safe_log(switch_table(params, self.kinds.count, kind))
+        return jnp.where(self.kinds.is_each(kind), -jnp.inf, 0.0)
+
+    def scored(self, params: Params, rows: Rows, parent: Array, offspring: Array) -> list[Any]:
+        wave, terms = rows.wave_at_end, []
+        for draws, count in (
+            (parent, self.switches(params, wave)),
+            (parent + offspring * rows.switch, self.repeats(params, wave, rows.kind)),
+        ):
+            step = self.law.first_step(*count)  # the information about a log mean, per draw
+            mean, dispersion = (x / jax.lax.stop_gradient(x + 1e-200) for x in count)
+            terms += [(draws * step, mean), (draws * (step / (1 + step)) ** 2, dispersion)]
+        return terms
+
+    def visits(self, params: Params, wave: Any, opening: Array) -> tuple[Array, Array]:
+        """By kind: an episode's expected segments after its first, and the chance of being last."""
+        law, switches = self.law, self.switches(params, wave)
+        if not self.kinds.many:
+            # Kinds alternate, so an odd number of switches favours the kind that did not open.
+            odd = -jnp.expm1(law.log_generating(-1.0, *switches)) / 2
+            return switches.mean / 2 + (0.5 - opening) * odd, opening + (1 - 2 * opening) * odd
+        table, counts = switch_table(params, self.kinds.count), jnp.arange(1.0, _FOLLOWED + 1)
+        steps = safe_log(law.first_step(*switches) * law.taper(counts, switches.dispersion))
+        exactly = jnp.exp(law.log_zero(*switches) + jnp.cumsum(jnp.append(0.0, steps)))
+        at_least = 1 - jnp.cumsum(exactly)
+        later = jax.lax.scan(lambda p, _: (p @ table,) * 2, opening, length=_FOLLOWED)[1]
+        settled = later[_FOLLOWED // 2 :].mean(0)
+        entered = at_least[:-1] @ later + (switches.mean - at_least[:-1].sum()) * settled
+        return entered, exactly[0] * opening + exactly[1:] @ later + at_least[-1] * settled
+
+    def without_effect(self, params: Params) -> dict[str, Any]:
+        """Whether other parameters rule out the events that each of these describes."""
+        if self.kinds.many:
+            return {}
+        no_switch, found = params["gamma"] == 0, {}
+        for x, never in (("1", 0.0), ("0", 1.0)):
+            found[f"mu{x}"] = no_switch & (params["alpha"] == never)
+            found[f"rho{x}"] = found[f"mu{x}"] | (no_switch & (params.get(f"mu{x}", 0) == 0))
+        return found

@@ -1,116 +1,183 @@
-"""Laws of the gap before an offspring."""
+"""Gaps: the time from an event to the offspring that follows it."""
 
-import math
-from typing import ClassVar
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy import special
 from jaxtyping import Array
+from numpy.polynomial.legendre import leggauss
 
-from jaxclem.errors import InputError
-from jaxclem.model.parameters import Parameter
+from jaxclem.model import priors
+from jaxclem.model.laws import GAP_LAWS, GapLaw
+from jaxclem.model.parameters import Parameter, Params, Role, safe_log, share
+from jaxclem.model.part import Part, Ratios, Tally, daily_terms, swing
+from jaxclem.model.rows import Rows
+from jaxclem.wording import duration
 
-GAP_LAWS: dict[str, "GapLaw"] = {}
-_LOG_RANGE = 40.0  # of the scaled gap, for the numerical quantile and mean
+THREAD_SIGMA = 1.0  # fixed: a narrower law would gain from the rounding of times
+_RATE_LIMITS = (1e-6, 1e15)
+_FINE = 1000  # ticks; beyond so many, a clock's rounding does not matter
+# Where within its tick the first of two events falls. The nodes crowd towards the tick's end,
+# which is what decides a tie if gaps are far shorter than the tick.
+_NODES, _WEIGHTS = leggauss(6)
+_LEFT, _SHARES = ((_NODES[:, None] + 1) / 2) ** 2, _WEIGHTS[:, None] * (_NODES[:, None] + 1) / 2
 
 
-class GapLaw:
-    """The law of `rho * gap`. Subclass with `name="..."` and define `log_survival`.
+class Component(NamedTuple):
+    law: GapLaw
+    log_rate: Array
+    shapes: dict[str, Array]
+    log_share: Any = 0.0
 
-    `shapes` maps the name of each positive shape parameter to a typical value; each is fitted
-    for each kind and passed by keyword. The other methods follow from `log_survival`, and are
-    worth overriding only for speed.
-    """
+    def log_density(self, gap: Array) -> Array:
+        scaled = jnp.exp(self.log_rate) * gap
+        return self.log_share + self.log_rate + self.law.log_density(scaled, **self.shapes)
 
-    shapes: ClassVar[dict[str, float]] = {}
+    def _log_tail(self, gap: Array) -> Array:
+        scaled = jnp.exp(self.log_rate) * jnp.maximum(gap, 1e-200)
+        return self.law.log_survival(scaled, **self.shapes)
 
-    def __init_subclass__(cls, name: str | None = None) -> None:
-        if name is None:
-            return
-        if name in GAP_LAWS and GAP_LAWS[name].built_in:
-            raise InputError(f"{name!r} is a built-in gap law. Choose another name.")
-        GAP_LAWS[name] = cls()
+    def log_survival(self, gap: Array) -> Array:
+        return self.log_share + self._log_tail(gap)
+
+    def log_recorded(self, gap: Array, tick: Array) -> Array:
+        """log P(a clock with this tick records this gap), per day like a density."""
+        ticks = jnp.where(gap > tick * 0.34, jnp.minimum(gap / tick, _FINE), 0.0)
+        low, high = ticks - 1 + _LEFT, ticks + _LEFT
+        tails = self._log_tail(jnp.stack([jnp.where(low > 0, low, high), high]) * tick)
+        longer, too_long = jnp.where(low > 0, tails[0], 0.0), tails[1]
+        between = -jnp.expm1(jnp.minimum(too_long - longer, -1e-100))
+        peak = longer[0]
+        mass = peak + jnp.log((_SHARES * jnp.exp(longer - peak) * between).sum(0) / tick)
+        return jnp.where(ticks < _FINE, self.log_share + mass, self.log_density(gap))
+
+
+class Mixture(NamedTuple):
+    """The law of one gap. A thread's component, if any, is the last."""
+
+    components: list[Component]
+
+    def _total(self, terms: list[Array]) -> Array:
+        return terms[0] if len(terms) == 1 else jnp.logaddexp(*terms)
+
+    def log_density(self, gap: Array) -> Array:
+        return self._total([part.log_density(gap) for part in self.components])
+
+    def log_survival(self, gap: Array) -> Array:
+        return self._total([part.log_survival(gap) for part in self.components])
+
+    def log_recorded(self, gap: Array, tick: Array) -> Array:
+        return self._total([part.log_recorded(gap, tick) for part in self.components])
+
+    def mean(self) -> Array:
+        means = [
+            jnp.exp(g.log_share - g.log_rate) * g.law.mean(**g.shapes) for g in self.components
+        ]
+        return sum(means[1:], means[0])
+
+    def thread_share(self) -> Any:
+        return jnp.exp(self.components[1].log_share) if len(self.components) > 1 else 0.0
+
+    def draw(self, quiet: Array, uniform: Array) -> Array:
+        """A gap known to exceed `quiet`, from two uniforms."""
+        tails = [part.log_survival(quiet) for part in self.components]
+        gaps = [
+            g.law.inverse_survival(tail - g.log_share + jnp.log1p(-uniform[0]), **g.shapes)
+            * jnp.exp(-g.log_rate)
+            for g, tail in zip(self.components, tails, strict=True)
+        ]
+        in_thread = uniform[1] < jnp.exp(tails[-1] - self._total(tails))
+        return jnp.maximum(jnp.where(in_thread, gaps[-1], gaps[0]), quiet)
+
+
+@dataclass(frozen=True, eq=False)
+class Gaps(Part):
+    law: GapLaw
+    daily: bool
+    threads: bool
+    censored: bool
+
+    def _rate(self, x: str) -> Parameter:
+        typical, spread = priors.TYPICAL[f"rho{x}"]
+        return Parameter(
+            f"rho{x}", typical, spread if self.priors else np.inf, _RATE_LIMITS, role=Role.RATE,
+            meaning=f"daily rate at which {{{x}}} follows within an episode", shapes_gaps=True, among=0.5,
+        )  # fmt: skip
+
+    def _threads(self) -> list[Parameter]:
+        shares = self.kinds.shared(
+            lambda x: share(f"thread_share{x}", *priors.TYPICAL[f"thread_share{x}"])
+        )
+        # A thread's typical gap is under a minute, or it could trade places with the other gaps.
+        rate = Parameter("thread_rho", *priors.TYPICAL["thread_rho"], (1440.0, _RATE_LIMITS[1]))
+        first = shares[0]._replace(shapes_gaps=True)
+        return [first, *shares[1:], rate._replace(role=Role.THREAD_RATE)]
+
+    def parameters(self) -> list[Parameter]:
+        rates = self.kinds.each(self._rate)
+        shapes = [
+            shape._replace(name=shape.name + x)
+            for shape in self.law.parameters()
+            for x in self.kinds.suffixes
+        ]
+        waves = [daily_terms(rate.name) for rate in rates if self.daily]
+        return [*rates, *shapes, *waves, *(self._threads() if self.threads else [])]
 
     @property
-    def built_in(self) -> bool:
-        return type(self).__module__ == __name__
+    def closed_form(self) -> bool:
+        return self.law.memoryless and not (self.daily or self.threads or self.censored)
 
-    def log_survival(self, x: Array, **shapes: Array) -> Array:
-        """log P(X > x), element by element."""
-        raise NotImplementedError
+    def ratios(self, tally: Tally) -> Ratios:
+        count, days = (self.kinds.by_name("rho", v) for v in (tally.offspring, tally.gap_days))
+        return {name: (count[name], days[name]) for name in count}
 
-    def parameters(self) -> list[Parameter]:
-        return [Parameter(name, value, 1.0, (0.05, 50.0)) for name, value in self.shapes.items()]
+    def shortest(self, tick: np.ndarray) -> np.ndarray:
+        """The least typical gap. A floored tie counts as a third of a tick, its true mean."""
+        return tick / (30 if self.censored else 3)
 
-    def log_density(self, x: Array, **shapes: Array) -> Array:
-        value, slope = jax.jvp(
-            lambda at: self.log_survival(at, **shapes), (x,), (jnp.ones_like(x),)
+    def law_of(self, params: Params, kind: Any, switch: Any, wave: Any) -> Mixture:
+        """Before an offspring of `kind`. `wave` is that of the event before the gap."""
+        kinds = self.kinds
+        log_rate = kinds.pick(jnp.log(jnp.asarray(kinds.stack(params, "rho"))), kind)
+        if self.daily:
+            log_rate += kinds.pick_shared(lambda x: swing(params, f"rho{x}", wave), kind)
+        shapes = {
+            shape.name: kinds.pick_shared(lambda x, name=shape.name: params[name + x], kind)  # type: ignore[misc]
+            for shape in self.law.parameters()
+        }
+        ordinary = Component(self.law, log_rate, shapes)
+        if not self.threads:
+            return Mixture([ordinary])
+        log_in = kinds.pick_shared(lambda x: safe_log(params[f"thread_share{x}"]), kind)
+        log_out = kinds.pick_shared(lambda x: safe_log(1 - params[f"thread_share{x}"]), kind)
+        thread = Component(
+            GAP_LAWS["lognormal"],
+            jnp.log(params["thread_rho"]),
+            {"sigma": jnp.asarray(THREAD_SIGMA)},
+            jnp.where(switch, -jnp.inf, log_in),
         )
-        return value + jnp.log(jnp.maximum(-slope, 1e-300))
+        return Mixture([ordinary._replace(log_share=jnp.where(switch, 0.0, log_out)), thread])
 
-    def inverse_survival(self, log_tail: Array, **shapes: Array) -> Array:
-        def halve(step: Array, log_x: Array) -> Array:
-            beyond = self.log_survival(jnp.exp(log_x), **shapes) > log_tail
-            return log_x + jnp.where(beyond, 1, -1) * _LOG_RANGE * 0.5 ** (step + 1.0)
+    def log_weight(self, params: Params, rows: Rows) -> Array:
+        law = self.law_of(params, rows.kind, rows.switch, rows.wave_at_start)
+        return law.log_recorded(rows.gap, rows.tick) if self.censored else law.log_density(rows.gap)
 
-        return jnp.exp(jax.lax.fori_loop(0, 48, halve, jnp.zeros_like(log_tail)))
+    def scored(self, params: Params, rows: Rows, parent: Array, offspring: Array) -> list[Any]:
+        # The floor is near enough to the censored law for choosing a step, and much cheaper.
+        law = self.law_of(params, rows.kind, rows.switch, rows.wave_at_start)
+        return [(offspring, law.log_density(rows.gap))]
 
-    def mean(self, **shapes: Array) -> Array:
-        log_x, width = np.linspace(-_LOG_RANGE, _LOG_RANGE, 1601, retstep=True)
-        # Far in the tail a law may overflow, and its derivatives with it.
-        alive = self.log_survival(jnp.exp(log_x), **shapes) > -700
-        log_tail = self.log_survival(jnp.exp(jnp.where(alive, log_x, 0.0)), **shapes)
-        return width * jnp.sum(jnp.where(alive, jnp.exp(log_x + log_tail), 0.0))
-
-
-class Exponential(GapLaw, name="exponential"):
-    def log_survival(self, x: Array, **shapes: Array) -> Array:
-        return -x
-
-    def log_density(self, x: Array, **shapes: Array) -> Array:
-        return -x
-
-    def inverse_survival(self, log_tail: Array, **shapes: Array) -> Array:
-        return -log_tail
-
-    def mean(self, **shapes: Array) -> Array:
-        return jnp.ones(())
-
-
-class Weibull(GapLaw, name="weibull"):
-    """Scale 1 / rho."""
-
-    def parameters(self) -> list[Parameter]:
-        return [Parameter("shape", 0.8, 0.7, (0.1, 5.0))]
-
-    def log_survival(self, x: Array, **shapes: Array) -> Array:
-        return -jnp.exp(shapes["shape"] * jnp.log(x))
-
-    def inverse_survival(self, log_tail: Array, **shapes: Array) -> Array:
-        return (-log_tail) ** (1 / shapes["shape"])
-
-    def mean(self, **shapes: Array) -> Array:
-        return jnp.exp(special.gammaln(1 + 1 / shapes["shape"]))
-
-
-class LogNormal(GapLaw, name="lognormal"):
-    """Median 1 / rho."""
-
-    def parameters(self) -> list[Parameter]:
-        # The floor on sigma stops the law from collapsing onto tied times.
-        return [Parameter("sigma", 1.3, 0.3, (0.25, 6.0))]
-
-    def log_survival(self, x: Array, **shapes: Array) -> Array:
-        return special.log_ndtr(-jnp.log(x) / shapes["sigma"])
-
-    def log_density(self, x: Array, **shapes: Array) -> Array:
-        log_x, sigma = jnp.log(x), shapes["sigma"]
-        return -0.5 * (log_x / sigma) ** 2 - log_x - jnp.log(sigma * math.sqrt(2 * math.pi))
-
-    def inverse_survival(self, log_tail: Array, **shapes: Array) -> Array:
-        return jnp.exp(-shapes["sigma"] * special.ndtri(jnp.exp(log_tail)))
-
-    def mean(self, **shapes: Array) -> Array:
-        return jnp.exp(shapes["sigma"] ** 2 / 2)
+    def findings(self, params: Params, labels: list[str]) -> list[str]:
+        gaps = 1 / np.array(self.kinds.stack(params, "rho"))
+        known = [kind for kind in self.kinds.codes if np.isfinite(gaps[kind])]
+        if self.kinds.many and known:
+            known = list(dict.fromkeys(f(known, key=gaps.__getitem__) for f in (min, max)))
+        phrases = [f"{duration(gaps[kind])} before {labels[kind]}" for kind in known]
+        typical = " to ".join(phrases) if self.kinds.many else " and ".join(phrases)
+        found = [f"Within an episode, a typical gap is {typical}."] * bool(phrases)
+        if self.threads and np.isfinite(params["thread_rho"]):
+            found.append(
+                f"Events in a thread are about {duration(1 / params['thread_rho'])} apart."
+            )
+        return found

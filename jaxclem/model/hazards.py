@@ -35,7 +35,7 @@ class Hazard:
         return (beta.reshape(beta.shape + (1,) * (basis.ndim - beta.ndim)) * basis).sum(0)
 
     def design(self, time: np.ndarray) -> np.ndarray:
-        return np.moveaxis(self.basis(time), 0, -1)
+        return namespace(time).moveaxis(self.basis(time), 0, -1)
 
 
 class Constant(Hazard):

@@ -1,119 +1,152 @@
-"""The model's laws for a given kind of event and time of day."""
+"""Laws of a positive number: an offspring's scaled gap, or a parent's rescaled wait."""
 
-from typing import Any, NamedTuple
+import math
+from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.scipy import special
 from jaxtyping import Array
 
-from jaxclem.model.gaps import GAP_LAWS, GapLaw
-from jaxclem.model.parameters import Params
-from jaxclem.model.spec import Model
+from jaxclem.model.parameters import Parameter
+from jaxclem.model.registry import Registered
 
-THREAD_SIGMA = 1.0  # fixed: a narrower law would gain from the rounding of times
-
-
-def safe_log(x: Any) -> Array:
-    """Minus infinity at zero, with a gradient that stays finite."""
-    return jnp.where(x > 0, jnp.log(jnp.where(x > 0, x, 1.0)), -jnp.inf)
+GAP_LAWS: dict[str, "GapLaw"] = {}
+WAIT_LAWS: dict[str, "WaitLaw"] = {}
+_LOG_RANGE = 40.0  # for the numerical quantile and mean
 
 
-def of_kind(model: Model, kind: Any, value_for: Any) -> Array:
-    """`value_for("1")` at originals and `value_for("0")` at reposts."""
-    return jnp.where(kind, value_for("1"), value_for(model.kinds[-1]))
+class Law(Registered):
+    """The other methods follow from `log_survival`, and are worth overriding only for speed."""
 
+    shapes: ClassVar[dict[str, float]] = {}
+    memoryless: ClassVar[bool] = False
 
-def _swing(params: Params, name: str, wave: Any) -> Any:
-    """What the time of day adds to the parameter's log or logit."""
-    terms = params.get(f"{name}_daily")
-    return 0.0 if terms is None else terms[0] * wave[0] + terms[1] * wave[1]
+    def probe(self, scale: Array) -> Array:
+        x = scale * np.array([0.03, 0.7, 4.0])
+        shapes = {p.name: scale * p.typical for p in self.parameters()}
+        return jnp.concatenate([self.log_survival(x, **shapes), self.log_density(x, **shapes)])
 
+    def log_survival(self, x: Array, **shapes: Array) -> Array:
+        """log P(X > x), element by element."""
+        raise NotImplementedError
 
-def log_opening(params: Params, kind: Any, wave: Any, memory: Any = None) -> Array:
-    """log P(a parent is of this kind). `memory` adds (originals, reposts) to the urn."""
-    alpha = params["alpha"]
-    if "alpha_daily" in params:
-        odds = alpha * jnp.exp(_swing(params, "alpha", wave))
-        alpha = odds / (odds + (1 - alpha))
-    if memory is None:
-        return jnp.where(kind, safe_log(alpha), safe_log(1 - alpha))
-    return safe_log(jnp.where(kind, alpha + memory[0], 1 - alpha + memory[1]) / (1 + sum(memory)))
+    def parameters(self) -> list[Parameter]:
+        return [
+            Parameter(name, value, 1.0, (0.05, 50.0), among=0.2)
+            for name, value in self.shapes.items()
+        ]
 
-
-class Count(NamedTuple):
-    mean: Any
-    dispersion: Any
-
-
-class Counts(NamedTuple):
-    """The count laws of an episode whose parent comes at a given time."""
-
-    switches: Count
-    originals: Count
-    reposts: Count
-
-    def of(self, kind: Any) -> Count:
-        return Count(*(jnp.where(kind, *pair) for pair in zip(*self[1:], strict=True)))
-
-
-def counts_at(model: Model, params: Params, wave: Any) -> Counts:
-    def count(name: str) -> Count:
-        mean = params[name] * jnp.exp(_swing(params, name, wave))
-        return Count(mean, params.get(f"{name}_dispersion", 1.0))
-
-    return Counts(count("gamma"), count("mu1"), count(f"mu{model.kinds[-1]}"))
-
-
-class Gap(NamedTuple):
-    """One component of the law of an offspring's gap."""
-
-    law: GapLaw
-    log_rate: Array
-    shapes: dict[str, Array]
-    log_share: Any = 0.0
-
-    def scaled(self, gap: Array) -> Array:
-        return jnp.exp(self.log_rate) * gap
-
-    def log_density(self, gap: Array) -> Array:
-        return (
-            self.log_share + self.log_rate + self.law.log_density(self.scaled(gap), **self.shapes)
+    def log_density(self, x: Array, **shapes: Array) -> Array:
+        value, slope = jax.jvp(
+            lambda at: self.log_survival(at, **shapes), (x,), (jnp.ones_like(x),)
         )
+        return value + jnp.log(jnp.maximum(-slope, 1e-300))
 
-    def log_survival(self, gap: Array) -> Array:
-        tail = self.law.log_survival(self.scaled(jnp.maximum(gap, 1e-200)), **self.shapes)
-        return self.log_share + tail
+    def inverse_survival(self, log_tail: Array, **shapes: Array) -> Array:
+        def halve(step: Array, log_x: Array) -> Array:
+            beyond = self.log_survival(jnp.exp(log_x), **shapes) > log_tail
+            return log_x + jnp.where(beyond, 1, -1) * _LOG_RANGE * 0.5 ** (step + 1.0)
 
+        return jnp.exp(jax.lax.fori_loop(0, 48, halve, jnp.zeros_like(log_tail)))
 
-def gap_components(model: Model, params: Params, kind: Any, switch: Any, wave: Any) -> list[Gap]:
-    """The gap's mixture, threads last. `wave` is that of the event before the gap."""
-    log_rate = of_kind(
-        model, kind, lambda x: jnp.log(params[f"rho{x}"]) + _swing(params, f"rho{x}", wave)
-    )
-    shapes = {
-        shape.name: of_kind(model, kind, lambda x, name=shape.name: params[name + x])
-        for shape in model.gap_law.parameters()
-    }
-    ordinary = Gap(model.gap_law, log_rate, shapes)
-    if not model.threads:
-        return [ordinary]
-    log_in = of_kind(model, kind, lambda x: safe_log(params[f"thread_share{x}"]))
-    log_out = of_kind(model, kind, lambda x: safe_log(1 - params[f"thread_share{x}"]))
-    thread = Gap(
-        GAP_LAWS["lognormal"],
-        jnp.log(params["thread_rho"]),
-        {"sigma": jnp.asarray(THREAD_SIGMA)},
-        jnp.where(switch, -jnp.inf, log_in),
-    )
-    return [ordinary._replace(log_share=jnp.where(switch, 0.0, log_out)), thread]
+    def mean(self, **shapes: Array) -> Array:
+        log_x, width = np.linspace(-_LOG_RANGE, _LOG_RANGE, 1601, retstep=True)
+        # Far in the tail a law may overflow, and its derivatives with it.
+        alive = self.log_survival(jnp.exp(log_x), **shapes) > -700
+        log_tail = self.log_survival(jnp.exp(jnp.where(alive, log_x, 0.0)), **shapes)
+        return width * jnp.sum(jnp.where(alive, jnp.exp(log_x + log_tail), 0.0))
 
 
-def _log_sum(terms: list[Array]) -> Array:
-    return terms[0] if len(terms) == 1 else jnp.logaddexp(*terms)
+class GapLaw(Law):
+    """The law of `rho * gap`. Subclass with `name="..."` and define `log_survival`.
+
+    `shapes` maps the name of each positive shape parameter to a typical value; each is fitted,
+    and passed by keyword.
+    """
+
+    registry = GAP_LAWS
 
 
-def log_gap_density(components: list[Gap], gap: Array) -> Array:
-    return _log_sum([component.log_density(gap) for component in components])
+class WaitLaw(Law):
+    """The law of the hazard's integral over a parent's wait. Subclass it as you would `GapLaw`."""
+
+    registry = WAIT_LAWS
 
 
-def log_gap_survival(components: list[Gap], gap: Array) -> Array:
-    return _log_sum([component.log_survival(gap) for component in components])
+class Exponential(Law):
+    memoryless = True
+
+    def log_survival(self, x: Array, **shapes: Array) -> Array:
+        return -x
+
+    def log_density(self, x: Array, **shapes: Array) -> Array:
+        return -x
+
+    def inverse_survival(self, log_tail: Array, **shapes: Array) -> Array:
+        return -log_tail
+
+    def mean(self, **shapes: Array) -> Array:
+        return jnp.ones(())
+
+
+class Weibull(Law):
+    """Scale one."""
+
+    def parameters(self) -> list[Parameter]:
+        return [Parameter("shape", 0.8, 0.7, (0.1, 5.0), among=0.2)]
+
+    def log_survival(self, x: Array, **shapes: Array) -> Array:
+        return -jnp.exp(shapes["shape"] * jnp.log(x))
+
+    def inverse_survival(self, log_tail: Array, **shapes: Array) -> Array:
+        return (-log_tail) ** (1 / shapes["shape"])
+
+    def mean(self, **shapes: Array) -> Array:
+        return jnp.exp(special.gammaln(1 + 1 / shapes["shape"]))
+
+
+class LogNormal(Law):
+    """Median one."""
+
+    def parameters(self) -> list[Parameter]:
+        # The floor on sigma stops the law from collapsing onto tied times.
+        return [Parameter("sigma", 1.3, 0.3, (0.25, 6.0), among=0.2)]
+
+    def log_survival(self, x: Array, **shapes: Array) -> Array:
+        return special.log_ndtr(-jnp.log(x) / shapes["sigma"])
+
+    def log_density(self, x: Array, **shapes: Array) -> Array:
+        log_x, sigma = jnp.log(x), shapes["sigma"]
+        return -0.5 * (log_x / sigma) ** 2 - log_x - jnp.log(sigma * math.sqrt(2 * math.pi))
+
+    def inverse_survival(self, log_tail: Array, **shapes: Array) -> Array:
+        return jnp.exp(-shapes["sigma"] * special.ndtri(jnp.exp(log_tail)))
+
+    def mean(self, **shapes: Array) -> Array:
+        return jnp.exp(shapes["sigma"] ** 2 / 2)
+
+
+class ExponentialGap(Exponential, GapLaw, name="exponential"):
+    pass
+
+
+class ExponentialWait(Exponential, WaitLaw, name="exponential"):
+    pass
+
+
+class WeibullGap(Weibull, GapLaw, name="weibull"):
+    pass
+
+
+class WeibullWait(Weibull, WaitLaw, name="weibull"):
+    pass
+
+
+class LogNormalGap(LogNormal, GapLaw, name="lognormal"):
+    pass
+
+
+class LogNormalWait(LogNormal, WaitLaw, name="lognormal"):
+    pass

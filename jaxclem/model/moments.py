@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxclem.model import laws, waits
 from jaxclem.model.hazards import daily_wave
 from jaxclem.model.parameters import Params
 from jaxclem.model.spec import Model
@@ -13,38 +12,31 @@ from jaxclem.model.spec import Model
 MINUTES = 1440
 
 
-def _mean_gaps(model: Model, params: Params, kind: bool, switch: bool, wave: Array) -> Array:
-    """The mean gap in days, and the chance that it is a thread's."""
-    parts = laws.gap_components(model, params, kind, switch, wave)
-    mean = sum(jnp.exp(g.log_share - g.log_rate) * g.law.mean(**g.shapes) for g in parts)
-    return jnp.stack([mean, jnp.exp(parts[1].log_share) if model.threads else 0.0])
-
-
 def _moments_at(model: Model, params: Params, wave: Array) -> Array:
-    counts = laws.counts_at(model, params, wave)
-    # Kinds alternate, so an odd number of switches favours the kind that did not open.
-    odd = -jnp.expm1(model.count_law.log_generating(-1.0, *counts.switches)) / 2
-    size, inside, opening_gap = jnp.zeros(()), jnp.zeros(2), jnp.zeros(())
-    for kind in (True, False):
-        opens = jnp.exp(laws.log_opening(params, kind, wave))
-        entered = counts.switches.mean / 2 + (0.5 - opens) * odd
-        segments = opens + entered
-        repeats = segments * counts.of(kind).mean
-        after_same, after_other = (_mean_gaps(model, params, kind, s, wave) for s in (False, True))
-        size += segments + repeats
-        inside += repeats * after_same + entered * after_other
-        opening_gap += opens * after_other[0]
-    return jnp.stack([size, inside[0], inside[0] + opening_gap, inside[1]])
+    opening, counts, gaps, _ = model.parts
+    opens = opening.usual(params, wave, lambda first: counts.visits(params, wave, first)[1])
+    entered = counts.visits(params, wave, opens)[0]
+    segments = opens + entered
+    repeats = segments * counts.all_repeats(params, wave, 0).mean
+
+    def of_kind(kind: Array) -> tuple[Array, ...]:
+        same, other = (gaps.law_of(params, kind, switch, wave) for switch in (False, True))
+        return same.mean(), other.mean(), same.thread_share()
+
+    after_same, after_other, in_thread = jax.vmap(of_kind)(jnp.arange(model.axis.size))
+    size, length = (segments + repeats).sum(), repeats @ after_same + entered @ after_other
+    return jnp.stack([size, length, length + opens @ after_other, repeats @ in_thread])
 
 
 def episode_moments(model: Model, params: Params) -> dict[str, Array]:
     """Means over episodes. Laws that vary by day are averaged over the parents' times."""
+    waits = model.parts.waits
     if model.daily:
         hours = (np.arange(48) + 0.5) / 48
         moments = jax.vmap(lambda wave: _moments_at(model, params, wave))(
             np.stack(daily_wave(hours), 1)
         )
-        found = jax.nn.softmax(model.shape.design(hours) @ params["beta"]) @ moments
+        found = jax.nn.softmax(waits.log_curve(params, hours)) @ moments
     else:
         found = _moments_at(model, params, jnp.zeros(2))
     size, length, paper_length, in_threads = found
@@ -52,7 +44,7 @@ def episode_moments(model: Model, params: Params) -> dict[str, Array]:
         "episode_size": size,
         "episode_minutes": length * MINUTES,
         "paper_episode_minutes": paper_length * MINUTES,  # counts a gap before the parent too
-        "daily_hazard": waits.daily_hazard(model, params),
+        "daily_hazard": waits.daily_hazard(params),
         **({"thread_events": in_threads} if model.threads else {}),
     }
 

@@ -9,6 +9,7 @@ import numpy as np
 
 PENALTY_SPREAD = 5.0  # the default model's only prior: of log hazards about their mean
 DAILY_SPREAD = 0.5
+TABLE_SPREAD = 1.5  # of the log weights of three or more kinds
 
 # The centre, on the natural scale, and the standard deviation.
 TYPICAL: dict[str, tuple[Any, float]] = {
@@ -25,6 +26,8 @@ TYPICAL: dict[str, tuple[Any, float]] = {
     "excitation1": ((0.58, 0.16, 0.11), 1.2),
     "excitation0": ((0.78, 0.18, 0.11), 1.2),
 }
+# Each of three or more kinds has the prior of an original.
+TYPICAL |= {name: TYPICAL[f"{name}1"] for name in ("mu", "rho", "thread_share", "excitation")}
 DAY = (3.0, 4.5, 0.31)  # the arguments of `smooth_day`
 WEEK = (0.17, 0.9)  # and of `week`
 

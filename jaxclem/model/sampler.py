@@ -1,4 +1,4 @@
-"""One step of simulation, for many lanes at once. Parents come by thinning."""
+"""One step of simulation, for many lanes at once. A step need not end in an event."""
 
 from typing import Any, NamedTuple
 
@@ -6,12 +6,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxclem.model import laws, waits
 from jaxclem.model.hazards import daily_wave
-from jaxclem.model.parameters import Params
+from jaxclem.model.integral import EXCITATION_RATES
+from jaxclem.model.parameters import Params, safe_log
+from jaxclem.model.rows import MARKER
 from jaxclem.model.spec import Model
+from jaxclem.model.waits import Waits
 
 UNIFORMS = 5  # random numbers for one step
+_STRIDE = 1 / 24  # days over which a hazard is taken as log-linear
+_GAUSS = 0.5 + np.array([-1, 1]) / np.sqrt(12)
 
 
 class State(NamedTuple):
@@ -24,6 +28,7 @@ class State(NamedTuple):
     switches_left: Any
     parent_time: Any
     recent: Any  # (kind, time scale, lane): decayed event counts at `now`
+    waited: Any  # the rescaled wait so far
 
 
 class Clocks(NamedTuple):
@@ -36,68 +41,87 @@ class Clocks(NamedTuple):
 
 
 class Emitted(NamedTuple):
-    time: Any  # infinite for a rejected proposal
+    time: Any  # infinite for a step without an event
     kind: Any
     parent: Any
 
 
-def idle_state(lanes: int) -> State:
-    zeros = np.zeros(lanes)
-    recent = np.zeros((2, len(waits.EXCITATION_RATES), lanes))
-    return State(zeros, zeros, np.ones(lanes, bool), zeros, zeros, zeros, recent)
+def idle_state(model: Model, lanes: int) -> State:
+    zeros, nothing = np.zeros(lanes), np.full(lanes, MARKER, np.int8)
+    recent = np.zeros((model.axis.size if model.excitation else 1, len(EXCITATION_RATES), lanes))
+    return State(zeros, zeros, nothing, zeros, zeros, zeros, recent, zeros)
 
 
-def peak_hazard(model: Model, params: Params) -> Array:
-    """A ceiling on the hazard without excitation; the margin covers the spaces in the grid."""
-    daily = (model.shape.design(np.arange(1440) / 1440) @ params["beta"]).max(0)
-    weekday = jnp.maximum(params["weekday"].max(0), 0.0) if model.weekday else 0.0
-    return 1.02 * jnp.exp(daily + weekday)
+def _by_thinning(
+    waits: Waits, params: Params, peak: Array, clocks: Clocks, state: State, uniform: Array
+) -> tuple[Array, Array, Any]:
+    """The time that passes, whether a parent then comes, and the hazard that is spent."""
+    ceiling = peak * (1 + (waits.raised(params, state.recent).sum(0) if waits.excitation else 0))
+    wait = -jnp.log1p(-uniform[0]) / ceiling
+    hazard = jnp.exp(waits.log_hazard(params, clocks.wall(state.now + wait), state.recent, wait))
+    return wait, uniform[1] * ceiling < hazard, 0.0
 
 
-def _offspring_gap(components: list[laws.Gap], quiet: Array, uniform: Array) -> Array:
-    """A gap known to exceed `quiet`."""
-    tails = [component.log_survival(quiet) for component in components]
-    gaps = [
-        g.law.inverse_survival(tail - g.log_share + jnp.log1p(-uniform[0]), **g.shapes)
-        * jnp.exp(-g.log_rate)
-        for g, tail in zip(components, tails, strict=True)
-    ]
-    in_thread = uniform[1] < jnp.exp(tails[-1] - laws.log_gap_survival(components, quiet))
-    return jnp.maximum(jnp.where(in_thread, gaps[-1], gaps[0]), quiet)
+def _by_inversion(
+    waits: Waits, params: Params, peak: Array, clocks: Clocks, state: State, uniform: Array
+) -> tuple[Array, Array, Any]:
+    """The same for a law with a memory, whose hazard may have no ceiling."""
+
+    def log_hazard(wait: Array) -> Array:
+        return waits.log_hazard(params, clocks.wall(state.now + wait), state.recent, wait)
+
+    tail = waits.log_survival(params, state.waited) + jnp.log1p(-uniform[0])
+    left = jnp.maximum(waits.law.inverse_survival(tail, **waits.shapes(params)) - state.waited, 0)
+    if not (waits.cycles or waits.excitation or waits.weekday):
+        return left * jnp.exp(-log_hazard(0 * left)), jnp.ones(left.shape, bool), left
+    # The stride must not depend on the draw, which is made afresh in each step.
+    stride = jnp.minimum(_STRIDE, 1 - clocks.wall(state.now) % 1 + 1e-9)
+    early, late = (log_hazard(stride * node) for node in _GAUSS)
+    slope = (late - early) * np.sqrt(3)
+    slope = jnp.where(jnp.abs(slope) < 1e-9, 1e-9, slope)
+    scale = jnp.exp((early + late - slope) / 2) * stride / slope
+    whole = scale * jnp.expm1(slope)
+    spent = jnp.minimum(left, whole)
+    return (
+        jnp.where(left < whole, jnp.log1p(spent / scale) / slope, 1) * stride,
+        left < whole,
+        spent,
+    )
 
 
 def step(
     model: Model, params: Params, peak: Array, clocks: Clocks, state: State, uniform: Array
 ) -> tuple[State, Emitted]:
+    opening, counts, gaps, waits = model.parts
+
     def wave(time: Array) -> Any:
         return daily_wave(clocks.wall(time)) if model.daily else None
 
     active = state.repeats_left + state.switches_left > 0
     switch = active & (state.repeats_left == 0)
-    components = laws.gap_components(model, params, state.kind ^ switch, switch, wave(state.last))
-    offspring_time = state.last + _offspring_gap(components, state.now - state.last, uniform)
+    other = model.axis.other(
+        state.kind, lambda: counts.log_next_kinds(params, state.kind), uniform[2]
+    )
+    kind = jnp.where(switch, other, state.kind)
+    gap = gaps.law_of(params, kind, switch, wave(state.last)).draw(state.now - state.last, uniform)
 
-    raised = waits.excitation_levels(model, params, state.recent).sum(0) if model.excitation else 0
-    ceiling = peak * (1 + raised)
-    wait = -jnp.log1p(-uniform[0]) / ceiling
-    time = jnp.where(active, offspring_time, state.now + wait)
-    hazard = jnp.exp(waits.log_hazard(model, params, clocks.wall(time), state.recent, wait))
-    parent = ~active & (uniform[1] * ceiling < hazard)
+    advance = _by_thinning if waits.law.memoryless else _by_inversion
+    wait, arrives, spent = advance(waits, params, peak, clocks, state, uniform)
+    time = jnp.where(active, state.last + gap, state.now + wait)
+    parent = ~active & arrives
     happens = parent | active
 
-    memory = waits.kind_memory(params, state.recent, wait)
-    opens_original = uniform[2] < jnp.exp(laws.log_opening(params, True, wave(time), memory))
-    kind = jnp.where(parent, opens_original, state.kind ^ switch)
+    chances = opening.chances(params, state.kind, wave(time), state.recent, wait)
+    kind = jnp.where(parent, model.axis.draw(safe_log(chances), uniform[2]), kind)
     parent_time = jnp.where(parent, time, state.parent_time)
-    counts, draw = laws.counts_at(model, params, wave(parent_time)), model.count_law.draw
-    switches = draw(uniform[3] * parent, *counts.switches)
-    repeats = draw(uniform[4] * (parent | switch), *counts.of(kind))
+    switches = counts.law.draw(uniform[3] * parent, *counts.switches(params, wave(parent_time)))
+    repeats = counts.law.draw(
+        uniform[4] * (parent | switch), *counts.repeats(params, wave(parent_time), kind)
+    )
     recent = state.recent
     if model.excitation:
-        pulse = jnp.stack([happens & kind, happens & ~kind])[:, None]
-        recent = (
-            recent * jnp.exp(-waits.EXCITATION_RATES[:, None] * (time - state.now)[None]) + pulse
-        )
+        decay = jnp.exp(-EXCITATION_RATES[:, None] * (time - state.now)[None])
+        recent = recent * decay + (happens & model.axis.is_each(kind))[:, None]
     after = State(
         time,
         jnp.where(happens, time, state.last),
@@ -106,5 +130,6 @@ def step(
         jnp.where(parent, switches, state.switches_left - switch),
         parent_time,
         recent,
+        jnp.where(happens, 0.0, state.waited + spent),
     )
     return after, Emitted(jnp.where(happens, time, jnp.inf), kind, parent)

@@ -1,6 +1,5 @@
-"""Checking the parameter values that users give, and knowing which of them cannot matter."""
+"""Checking the parameter values that users give."""
 
-import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,47 +7,43 @@ import jax
 import numpy as np
 
 from jaxclem.errors import InputError
-from jaxclem.model.parameters import Params, namespace
+from jaxclem.model.parameters import Parameter, Params, namespace
 from jaxclem.model.spec import Model
 
-_OF_REPOSTS = ("mu0", "rho0")
-
-
-def without_effect(params: Params) -> dict[str, Any]:
-    """Whether other parameters rule out the events that each of these describes."""
-    no_switch = params["gamma"] == 0
-    found = {}
-    for kind, never in (("1", 0.0), ("0", 1.0)):
-        found[f"mu{kind}"] = no_switch & (params["alpha"] == never)
-        found[f"rho{kind}"] = found[f"mu{kind}"] | (no_switch & (params.get(f"mu{kind}", 0) == 0))
-    return found
+_FARTHEST = 60.0  # stands for an end of a log's or a logit's range
 
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def _as_array(name: str, value: Any, size: int | None, model: Model) -> Any:
+def _as_array(p: Parameter, value: Any, model: Model) -> Any:
     try:
         array = jax.numpy.asarray(value, float) if is_traced(value) else np.asarray(value, float)
     except (TypeError, ValueError):
-        raise InputError(f"{name} is {value!r}; give a number.") from None
-    if array.size != (size or 1):
+        raise InputError(f"{p.name} is {value!r}; give a number.") from None
+    shape = (p.rows, p.rows) if p.rows > 1 else (p.size,) if p.size else ()
+    if array.size != np.prod(shape):
         raise InputError(
-            f"{name} has {array.size} values, but {model} needs {size or 1}. "
+            f"{p.name} has {array.size} values, but {model} needs {int(np.prod(shape))}. "
             "Pass the model that these parameters belong to."
         )
-    return array.reshape(size or ())
+    array = array.reshape(shape)
+    if p.rows and not is_traced(array):
+        hollow = p.rows == 1 or not array.diagonal().any()
+        if not (hollow and np.allclose(array.sum(-1), 1, atol=1e-3)):
+            rule = "have a zero diagonal and rows that sum" if p.rows > 1 else "sum"
+            raise InputError(f"{p.name} must {rule} to one.")
+    return array[np.nonzero(1 - np.eye(p.rows))] if p.rows > 1 else array
 
 
-def _check_range(name: str, value: np.ndarray, domain: tuple[float, float]) -> None:
-    low, high = domain
-    may_be_zero = re.fullmatch(r"alpha|gamma|kind_memory|(mu|thread_share|excitation)[01]", name)
-    valid = np.isfinite(value) & (value <= high) & (value >= low if may_be_zero else value > low)
+def _check_range(p: Parameter, value: np.ndarray) -> None:
+    low, high = p.link.domain
+    valid = np.isfinite(value) & (value <= high) & (value >= low if p.may_be_zero else value > low)
     if not valid.all():
-        positive = "zero or more" if may_be_zero else "above zero"
+        positive = "zero or more" if p.may_be_zero else "above zero"
         wanted = "between 0 and 1" if high == 1 else positive if low == 0 else "finite"
-        raise InputError(f"{name} is {value[~valid].flat[0]:g}; it must be {wanted}.")
+        raise InputError(f"{p.name} is {value[~valid].flat[0]:g}; it must be {wanted}.")
 
 
 def checked(params: Params, model: Model) -> dict[str, Any]:
@@ -56,27 +51,58 @@ def checked(params: Params, model: Model) -> dict[str, Any]:
     layout = model.layout
     if not isinstance(params, Mapping):
         raise InputError(f"params must be a dict with the keys {', '.join(layout.slices)}.")
-    optional = {*layout.constants, *_OF_REPOSTS}
     if missing := [name for name in layout.slices if name not in params]:
         raise InputError(f"params lacks {', '.join(missing)}, which {model} needs.")
-    if unknown := sorted(params.keys() - layout.slices.keys() - optional):
+    if unknown := sorted(params.keys() - layout.slices.keys() - {*model.headline}):
         raise InputError(f"{model} has no parameter {', '.join(unknown)}. Pass the right model.")
     for name, value in layout.constants.items():
         if not is_traced(params.get(name)) and params.get(name, value) != value:
             raise InputError(
                 f"{name} is {params[name]}, but with one kind it is {value:g}. Pass kinds too."
             )
-    values = {p.name: _as_array(p.name, params[p.name], p.size, model) for p in layout.parameters}
-    for name, idle in without_effect({**layout.constants, **values}).items():
-        if name in values:
-            xp = jax.numpy if is_traced([idle, values[name]]) else namespace(values[name])
-            blank = xp.isnan(values[name]) | ((values[name] == 0) & name.startswith("rho"))
-            values[name] = xp.where(idle & blank, 1.0, values[name])
+    values = {p.name: _as_array(p, params[p.name], model) for p in layout.parameters}
+    idle = model.parts.counts.without_effect({**layout.constants, **values})
     for p in layout.parameters:
+        if p.name in idle:
+            value = values[p.name]
+            xp = jax.numpy if is_traced([idle[p.name], value]) else namespace(value)
+            blank = xp.isnan(value) | ((value == 0) & (not p.may_be_zero))
+            values[p.name] = xp.where(idle[p.name] & blank, 1.0, value)
         if not is_traced(values[p.name]):
-            _check_range(p.name, values[p.name], p.link.domain)
+            _check_range(p, values[p.name])
     return {**layout.constants, **values}
 
 
 def to_free(params: Params, model: Model) -> np.ndarray:
     return model.layout.free(model.layout.vector(checked(params, model)))
+
+
+def partly_free(name: str, params: Params, model: Model) -> np.ndarray:
+    """The free vector of some parameters, or of single entries such as "beta_0"; NaN elsewhere."""
+    layout = model.layout
+    if not isinstance(params, Mapping):
+        raise InputError(f"{name} must be a dict of parameters, such as {{'gamma': 0}}.")
+    natural, whole = np.full(layout.size, np.nan), {p.name: p for p in layout.parameters}
+    for key, value in params.items():
+        if key in whole:
+            p, at = whole[key], layout.slices[key]
+        elif key in layout.names and not layout.entries[layout.index(key)].rows:
+            at = slice(layout.index(key), layout.index(key) + 1)
+            p = layout.entries[at.start]._replace(name=key, size=None)
+        elif key in model.headline and (
+            key not in layout.constants or layout.constants[key] == value
+        ):
+            continue  # of the kind that the data lack
+        else:
+            raise InputError(f"{name} names {key!r}, but the parameters are {', '.join(whole)}.")
+        natural[at] = array = _as_array(p, value, model)
+        _check_range(p, array[~np.isnan(array)])
+    return np.clip(layout.free(natural), -_FARTHEST, _FARTHEST)
+
+
+def model_of(params: Params, model: Model) -> Model:
+    """For parameters that come without data: their shapes tell the number of kinds."""
+    if not isinstance(params, Mapping):
+        return model
+    labels = [str(kind) for kind in range(np.size(params.get("opening", ())))]
+    return model.for_kinds("alpha" not in params, labels)

@@ -1,202 +1,183 @@
-"""The parent hazard and its integral over each wait.
+"""Waits: the time from an episode's last event to the next parent.
 
-The daily hazard is evaluated at Gauss nodes in equal cells. For each decay rate k, a polynomial
-per cell then gives ahead(t) = ∫ λ(s) exp(-k (s - t)) ds from t onwards, and the integral over a
-wait is ahead(from) - exp(-k wait) ahead(to). Rate zero is the plain hazard.
+The hazard λ(t) is a daily shape, times factors for the weekday and for recent events. Its integral
+Λ over a wait is the *rescaled wait*, which follows the part's law: exponential in the paper.
 """
 
-from functools import lru_cache, reduce
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from numpy.polynomial import legendre, polynomial
 
+from jaxclem.model import integral, priors
 from jaxclem.model.hazards import Hazard
-from jaxclem.model.parameters import Params, namespace
+from jaxclem.model.integral import EXCITATION_RATES, by_scale, by_weekday, fading
+from jaxclem.model.laws import WaitLaw
+from jaxclem.model.parameters import Parameter, Params, Role, coefficients, namespace
+from jaxclem.model.part import Part
 from jaxclem.model.rows import Rows
-from jaxclem.model.spec import EXCITATION_DAYS, Model
+from jaxclem.wording import clock_time
 
-_LEAST_CELLS, _NODES = 35, 6
-EXCITATION_RATES = 1 / np.array(EXCITATION_DAYS)
-
-
-class Grid(NamedTuple):
-    design: Float[np.ndarray, "beta node cell"]
-    weights: Float[np.ndarray, "node 1"]  # integrate over one day
-    cells: int
+_HOURS = 24
+_LEAST = 1e-12  # a rescaled wait; laws may be singular at zero
 
 
-@lru_cache
-def grid(hazard: Hazard) -> Grid:
-    cells = hazard.pieces * -(-_LEAST_CELLS // hazard.pieces)
-    nodes, weights = _gauss(_NODES)
-    time = (nodes[:, None] + np.arange(cells)) / cells
-    return Grid(hazard.basis(time), weights[:, None] / cells, cells)
+@dataclass(frozen=True, eq=False)
+class Waits(Part):
+    law: WaitLaw
+    shape: Hazard
+    excitation: bool
+    weekday: bool
+    censored: bool
 
+    def _beta(self) -> Parameter:
+        flat = self.shape.flat
+        if self.priors and self.shape.pieces > 1:
+            beta = coefficients("beta", len(flat), 1.0, priors.smooth_day(len(flat), *priors.DAY))
+        else:
+            uneven = np.eye(len(flat)) - np.outer(flat, flat) / (flat @ flat)
+            beta = coefficients("beta", len(flat), priors.PENALTY_SPREAD, uneven)
+        return beta._replace(role=Role.HAZARD, among=1.0)
 
-def _dot(constants: np.ndarray, vector: Array, axis: int = 0) -> Array:
-    """For operands so small that a matrix product would cost more to call than to compute."""
-    return (constants * jax.lax.broadcast_in_dim(vector, constants.shape, [axis])).sum(axis)
+    def parameters(self) -> list[Parameter]:
+        excitation = self.kinds.shared(
+            lambda x: Parameter(
+                f"excitation{x}", *priors.TYPICAL[f"excitation{x}"], size=3, may_be_zero=True
+            )
+        )
+        return [
+            self._beta(),
+            *excitation * self.excitation,
+            *[coefficients("weekday", 6, 1.0, priors.week(*priors.WEEK))] * self.weekday,
+            *(shape._replace(name=f"wait_{shape.name}") for shape in self.law.parameters()),
+        ]
 
+    @property
+    def cycles(self) -> bool:
+        return len(self.shape.flat) > 1
 
-def _at_nodes(model: Model, params: Params, nudge: Any = 0.0) -> Float[Array, "node cell"]:
-    return jnp.exp(_dot(grid(model.shape).design, params["beta"]) + nudge)
+    @property
+    def cells(self) -> int:
+        return integral.grid(self.shape).cells
 
+    def shapes(self, params: Params) -> dict[str, Array]:
+        return {shape.name: params[f"wait_{shape.name}"] for shape in self.law.parameters()}
 
-def _gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
-    nodes, weights = legendre.leggauss(count)
-    return (nodes + 1) / 2, weights / 2
+    def raised(self, params: Params, recent: Array) -> Float[Array, "scale ..."]:
+        """How far recent events have raised the hazard, for each time scale."""
+        if self.kinds.many:
+            return by_scale(params["excitation"], recent.sum(0))
+        return reduce(
+            jnp.add, [by_scale(params[f"excitation{x}"], recent[x]) for x in self.kinds.codes]
+        )
 
+    def log_boost(self, params: Params, clock: Array, recent: Any, elapsed: Any) -> Array:
+        """Log of the factor that weekday and excitation put on the daily hazard."""
+        boost = by_weekday([0.0, *params.get("weekday", ())], jnp.floor(clock))
+        if not self.excitation:
+            return boost
+        faded = self.raised(params, recent) * fading(EXCITATION_RATES, elapsed)
+        return boost + jnp.log(1 + faded.sum(0))
 
-@lru_cache
-def _cell_maps(cells: int, rate: float) -> tuple[np.ndarray, ...]:
-    """Linear maps from a cell's nodes, and from later cells, to its polynomial."""
-    nodes, (fine, fine_weights) = _gauss(_NODES)[0], _gauss(16)
-    lagrange = np.linalg.inv(polynomial.polyvander(nodes - 0.5, _NODES - 1))
-    # Both ends are among the points, so the pieces join without a step.
-    points = (1 - np.cos(np.pi * np.arange(_NODES + 1) / _NODES)) / 2
-    later = points[:, None] + (1 - points[:, None]) * fine
-    kernel = (
-        (1 - points[:, None]) * fine_weights * np.exp(-rate / cells * (later - points[:, None]))
-    )
-    rest = np.einsum(
-        "pf,pfn->pn", kernel, polynomial.polyvander(later - 0.5, _NODES - 1) @ lagrange
-    )
-    fit = np.linalg.inv(polynomial.polyvander(points - 0.5, _NODES))
-    lag = np.arange(cells)[:, None] - np.arange(-1, cells) - 1
-    onward = np.where(lag >= 0, np.exp(-rate / cells * np.abs(lag)), 0.0)
-    return (
-        (fit @ rest).T / cells,
-        rest[0] / cells,
-        onward,
-        fit @ np.exp(-rate / cells * (1 - points)),
-    )
+    def log_hazard(self, params: Params, clock: Array, recent: Any, elapsed: Any) -> Array:
+        daily = self.shape.log_rate(params["beta"], clock)
+        return daily + self.log_boost(params, clock, recent, elapsed)
 
+    def rescaled(self, params: Params, rows: Rows, nudge: Any = 0.0) -> Float[Array, "row"]:
+        """Λ over each wait of a block. The gradient for `nudge` is the hazard's mass by cell."""
+        factors = jnp.ones(1)
+        if self.weekday:
+            factors = jnp.exp(jnp.concatenate([jnp.zeros(1), params["weekday"]]))
+        nodes = integral.at_nodes(self.shape, params["beta"], nudge)
+        plain, *faded = integral.over_waits(nodes, factors, rows, self.excitation)
+        if not self.excitation:
+            return plain
+        return plain + (self.raised(params, rows.recent) * jnp.stack(faded)).sum(0)
 
-def _log_weekdays(model: Model, params: Params) -> list[Any]:
-    return [0.0, *params["weekday"]] if model.weekday else [0.0]
+    def log_survival(self, params: Params, rescaled: Array) -> Array:
+        if self.law.memoryless:
+            return -rescaled
+        tail = self.law.log_survival(jnp.maximum(rescaled, _LEAST), **self.shapes(params))
+        return jnp.where(rescaled > _LEAST, tail, 0.0)
 
+    def log_density(self, params: Params, rescaled: Array) -> Array:
+        """Of the rescaled wait."""
+        if self.law.memoryless:
+            return -rescaled
+        return self.law.log_density(jnp.maximum(rescaled, _LEAST), **self.shapes(params))
 
-def _weekday_factors(model: Model, params: Params) -> Array:
-    if not model.weekday:
-        return jnp.ones_like(params["beta"][:1])
-    return jnp.exp(jnp.concatenate([jnp.zeros_like(params["beta"][:1]), params["weekday"]]))
+    def log_weight(self, params: Params, rows: Rows, rescaled: Array) -> Array:
+        """Of each row's wait, if it is ended by a parent or by no event."""
+        log_hazard = self.log_hazard(params, rows.clock[1:], rows.recent, rows.elapsed)
+        timed, floored, half = (
+            rows.event if rows.timed is None else rows.timed,
+            rescaled,
+            jnp.zeros(()),
+        )
+        if rows.tick is not None:
+            tied = rows.gap < 0.34 * rows.tick
+            floored = jnp.where(tied, jnp.exp(log_hazard) * rows.gap, rescaled)
+            half = jnp.where(tied & self.censored, np.log(0.5), 0.0)  # a tie's cell is half as wide
+        ended = log_hazard + self.log_density(params, floored) + half
+        return jnp.where(timed, ended, self.log_survival(params, rescaled))
 
+    def log_mean(self, params: Params) -> Array:
+        """Of the rescaled wait."""
+        return jnp.log(self.law.mean(**self.shapes(params)))
 
-def _by_weekday(values: Any, day: Array) -> Array:
-    weekday = day - len(values) * jnp.floor((day + 0.5) / len(values))
-    chosen = values[0]
-    for index in range(1, len(values)):
-        chosen = jnp.where(weekday == index, values[index], chosen)
-    return chosen
+    def scored(self, params: Params, rows: Rows, parent: Array, offspring: Array) -> list[Any]:
+        terms = [(parent, self.log_boost(params, rows.clock[1:], rows.recent, rows.elapsed))]
+        if self.law.parameters():
+            # At a few quantiles of the law, the squared score averages to its information.
+            shapes = self.shapes(params)
+            levels = np.log((np.arange(len(rows.gap)) * 0.618034 + 0.3) % 1)
+            quantiles = self.law.inverse_survival(levels, **jax.lax.stop_gradient(shapes))
+            terms.append((parent.mean(), self.law.log_density(quantiles, **shapes)))
+        return terms
 
+    def hazard_information(self, mass: np.ndarray) -> np.ndarray:
+        """For β the M-step is a Poisson regression. Within a cell, the hazard is taken as level."""
+        design, weights, cells = integral.grid(self.shape)
+        outer = np.einsum("inc,jnc->cij", design * weights * cells, design)
+        # A product for each job rounds it the same way whatever else is in the batch.
+        return (mass[:, None] @ outer.reshape(cells, -1)).reshape(-1, *outer.shape[1:])
 
-def _against(constants: Any, array: Array) -> np.ndarray:
-    """`constants` with room for all the axes of `array` behind their own."""
-    return np.reshape(constants, np.shape(constants) + (1,) * array.ndim)
+    def start(self, parents: np.ndarray, days: np.ndarray) -> np.ndarray:
+        """Coefficients that follow the log of a smoothed histogram of the parents' hours."""
+        smooth = sum(np.roll(parents, lag, 1) * (3 - abs(lag)) / 9 for lag in range(-2, 3))
+        log_rate = np.log((smooth + 0.02 * parents.mean(1, keepdims=True) + 1e-3) * _HOURS)
+        design, flat = self.shape.design((np.arange(_HOURS) + 0.5) / _HOURS), self.shape.flat
+        if self.pooled and not self.cycles:
+            return np.log((parents.sum(1) + 1e-3) / days)[:, None]
+        solve = np.linalg.solve(design.T @ design + 0.01 * np.eye(len(flat)), design.T)
+        level = log_rate.mean(1, keepdims=True)
+        # einsum, unlike BLAS, rounds each history the same way whatever else is in the batch.
+        shape = np.einsum("hg,bg->hb", log_rate - level, solve)
+        return shape + (level - np.log(days)[:, None]) * flat
 
+    def log_curve(self, params: Params, phases: Any) -> Any:
+        """(phase, …): the log hazard on an average day, without excitation. NumPy or JAX alike."""
+        curve, logs = self.shape.design(phases) @ params["beta"], params.get("weekday")
+        xp = namespace(curve)
+        return curve if logs is None else curve + xp.log((1 + xp.exp(logs).sum(0)) / 7)
 
-def _polynomials(terms: np.ndarray, x: Array) -> Array:
-    """One for each row of `terms`."""
-    return reduce(lambda value, term: value * x[None] + term, _against(terms.T[::-1], x))
+    def daily_hazard(self, params: Params) -> Array:
+        """The integral of that hazard over the day."""
+        grid = integral.grid(self.shape)
+        weekdays = (1 + jnp.exp(params["weekday"]).sum(0)) / 7 if self.weekday else 1.0
+        return (grid.weights * integral.at_nodes(self.shape, params["beta"])).sum() * weekdays
 
+    def peak(self, params: Params) -> Array:
+        """A ceiling on the hazard without excitation; the margin covers the spaces in the grid."""
+        daily = (self.shape.design(np.arange(1440) / 1440) @ params["beta"]).max(0)
+        weekday = jnp.maximum(params["weekday"].max(0), 0.0) if self.weekday else 0.0
+        return 1.02 * jnp.exp(daily + weekday)
 
-def _in_cells(table: Float[Array, "item cell"], cell: Array) -> Float[Array, "item row"]:
-    return table.at[:, cell].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def _rest_of_day(nodes: Array, rates: np.ndarray, phase: Array) -> tuple[Array, Array]:
-    """For each rate, ahead(t) up to midnight, and the same for a whole day."""
-    cells = nodes.shape[1]
-    maps = zip(*(_cell_maps(cells, rate) for rate in rates), strict=True)
-    within, whole, onward, fading = map(np.stack, maps)
-    after = (onward * (whole[:, :, None] * nodes).sum(1)[:, :, None]).sum(1)
-    cell = jnp.minimum(jnp.floor(phase * cells), cells - 1)
-    offset, index = phase * cells - cell - 0.5, cell.astype(jnp.int32)
-    own = _in_cells(nodes, index)
-    in_cell = jnp.stack([jnp.sum(own * _polynomials(terms, offset), axis=0) for terms in within])
-    return in_cell + _in_cells(after[:, 1:], index) * _polynomials(fading, offset), after[:, :1]
-
-
-def _later_days(factors: Array, rates: np.ndarray, clock: Array) -> Array:
-    """The days after today, in whole days' worth. At rate zero, only up to a constant."""
-    day, period = jnp.floor(clock), len(factors)
-    lag = (np.arange(period) - np.arange(period)[:, None] - 1) % period
-    maps = [np.exp(-k * lag) / -np.expm1(-k * period) if k else -np.tri(period) for k in rates]
-    by_day = _dot(np.stack(maps, axis=1), factors, 2)[:, :, None]
-    past_weeks = _against(rates == 0, day) * (jnp.floor((day + 0.5) / period) * factors.sum(0))
-    return _fading(rates, day + 1 - clock) * _by_weekday(by_day, day[None]) - past_weeks
-
-
-def _fading(rates: np.ndarray, days: Any) -> Any:
-    return jnp.exp(-_against(rates, days) * days[None]) if rates.any() else 1.0
-
-
-def _by_scale(strength: Array, counts: Array) -> Array:
-    return jnp.expand_dims(strength, range(1, 1 + counts.ndim - strength.ndim)) * counts
-
-
-def excitation_levels(model: Model, params: Params, recent: Array) -> Float[Array, "scale ..."]:
-    """How far recent events have raised the hazard, for each time scale."""
-    raised = [_by_scale(params[f"excitation{x}"], recent[k]) for k, x in enumerate(model.kinds)]
-    return reduce(jnp.add, raised)
-
-
-def kind_memory(params: Params, recent: Any, elapsed: Any) -> list[Array] | None:
-    """How strongly recent originals, and recent reposts, draw a parent to their own kind."""
-    if "kind_memory" not in params:
-        return None
-    faded = _by_scale(params["kind_memory"], _fading(EXCITATION_RATES, elapsed))
-    return [reduce(jnp.add, faded * counts) for counts in recent]
-
-
-def log_boost(model: Model, params: Params, clock: Array, recent: Any, elapsed: Any) -> Array:
-    """Log of the factor that weekday and excitation put on the daily hazard."""
-    boost = _by_weekday(_log_weekdays(model, params), jnp.floor(clock))
-    if not model.excitation:
-        return boost
-    faded = excitation_levels(model, params, recent) * _fading(EXCITATION_RATES, elapsed)
-    return boost + jnp.log(1 + faded.sum(0))
-
-
-def log_hazard(model: Model, params: Params, clock: Array, recent: Any, elapsed: Any) -> Array:
-    daily = model.shape.log_rate(params["beta"], clock)
-    return daily + log_boost(model, params, clock, recent, elapsed)
-
-
-def integrated_hazard(
-    model: Model, params: Params, rows: Rows, nudge: Any = 0.0
-) -> Float[Array, "row"]:
-    """Λ over each wait of one block. The gradient for `nudge` is the hazard's mass in each cell."""
-    nodes = _at_nodes(model, params, nudge)
-    factors, count, resets = _weekday_factors(model, params), len(rows.gap), rows.resets
-    clock = rows.clock if resets is None else jnp.concatenate([rows.clock, resets.clock])
-    rates = np.array([0.0, *(EXCITATION_RATES if model.excitation else [])])
-
-    rest, whole_day = _rest_of_day(nodes, rates, clock - jnp.floor(clock))
-    today = _by_weekday(factors, jnp.floor(clock))
-    ahead = today * rest + _later_days(factors, rates, clock) * whole_day
-    integrals = ahead[:, :count] - _fading(rates, rows.elapsed) * ahead[:, 1 : count + 1]
-    if resets is not None:
-        before, after = jnp.split(ahead[:, count + 1 :], 2, axis=1)
-        repeated = (after - before) * _fading(rates, resets.elapsed)
-        inside = resets.row[:, None] == np.arange(count)
-        integrals += jnp.where(inside, repeated[:, :, None], 0.0).sum(1)
-    if not model.excitation:
-        return integrals[0]
-    return integrals[0] + (excitation_levels(model, params, rows.recent) * integrals[1:]).sum(0)
-
-
-def daily_hazard(model: Model, params: Params) -> Array:
-    """The integral of the hazard over an average day, without excitation."""
-    plain = (grid(model.shape).weights * _at_nodes(model, params)).sum()
-    return plain * weekday_mean(params)
-
-
-def weekday_mean(params: Params) -> Any:
-    """The factor on an average day; Monday's is one. For NumPy or JAX arrays alike."""
-    logs = params.get("weekday")
-    return 1.0 if logs is None else (1 + namespace(logs).exp(logs).sum(0)) / 7
+    def findings(self, params: Params, labels: list[str]) -> list[str]:
+        day = np.arange(288) / 288
+        peak = day[np.argmax(self.shape.design(day) @ params["beta"])]
+        return [f"An episode is likeliest to start at about {clock_time(peak)}."] * self.cycles

@@ -1,86 +1,70 @@
-"""From parameters and rows to the weights that the recursion sums."""
+"""From parameters and rows to the weights that the recursion sums, and back to a tally."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxclem.forward import Weights
-from jaxclem.model import laws, waits
-from jaxclem.model.laws import Count, Counts, safe_log
+from jaxclem.model.counts import Count
 from jaxclem.model.parameters import Params
-from jaxclem.model.rows import Rows
+from jaxclem.model.part import Tally
+from jaxclem.model.rows import MARKER, Rows
 from jaxclem.model.spec import Model
 
 BEGIN, EXTEND = 0, 1
 
 
-def wave_at_end(rows: Rows) -> Any:
-    return None if rows.wave is None else rows.wave[:, 1:]
-
-
-def wave_at_start(rows: Rows) -> Any:
-    return None if rows.wave is None else rows.wave[:, :-1]
-
-
-def log_parent_kind(params: Params, rows: Rows, kind: Any) -> Float[Array, "row"]:
-    memory = waits.kind_memory(params, rows.recent, rows.elapsed)
-    return laws.log_opening(params, kind, wave_at_end(rows), memory)
-
-
-def log_gap(model: Model, params: Params, rows: Rows) -> Float[Array, "row"]:
-    components = laws.gap_components(model, params, rows.kind, rows.switch, wave_at_start(rows))
-    return laws.log_gap_density(components, rows.gap)
-
-
-def _count_steps(model: Model, counts: Counts, kind: Array, switch: Array) -> tuple[Array, Array]:
-    """The counts' part in the log weights of a parent, and of an episode's first offspring."""
-    law = model.count_law
-
-    def of_kind(value: Callable[[Count], Array]) -> Array:
-        return jnp.where(kind, value(counts.originals), value(counts.reposts))
-
-    alone = of_kind(lambda count: law.log_zero(*count))
-    same = of_kind(lambda count: safe_log(law.first_step(*count)))
-    other = safe_log(law.first_step(*counts.switches)) + alone
-    return law.log_zero(*counts.switches) + alone, jnp.where(switch, other, same)
-
-
 def row_terms(
-    model: Model, params: Params, rows: Rows, integral: Any = None
+    model: Model, params: Params, rows: Rows, rescaled: Any = None
 ) -> list[Float[Array, "row"]]:
     """For one block: `begin` and `extend`, then whatever parameters the age ratio depends on.
 
-    A caller that has the `integral` of the hazard already may pass it.
+    A caller that has the `rescaled` waits already may pass them.
     """
-    integral = waits.integrated_hazard(model, params, rows) if integral is None else integral
-    counts = laws.counts_at(model, params, wave_at_end(rows))
-    opens, grows = _count_steps(model, counts, rows.kind, rows.switch)
-    arrives = waits.log_hazard(model, params, rows.clock[1:], rows.recent, rows.elapsed)
-    parent = arrives + log_parent_kind(params, rows, rows.kind) + opens
-    begin = jnp.where(rows.event, parent, 0.0) - integral
-    extend = jnp.where(rows.pinned, -jnp.inf, log_gap(model, params, rows) + grows)
-    carried = count_terms(model, params, rows) if ratio_has_parameters(model) else []
-    return [begin, extend, *carried]
+    opening, counts, gaps, waits = model.parts
+    rescaled = waits.rescaled(params, rows) if rescaled is None else rescaled
+    opens, grows = counts.log_weights(params, rows)
+    parent = jnp.where(rows.event, opening.log_weight(params, rows) + opens, 0.0)
+    begin = parent + waits.log_weight(params, rows, rescaled)
+    if rows.joined is not None:
+        begin = jnp.where(rows.joined, -jnp.inf, begin)
+    extend = jnp.where(rows.pinned, -jnp.inf, gaps.log_weight(params, rows) + grows)
+    return [begin, extend, *([] if counts.closed_form else count_terms(model, params, rows))]
 
 
 def term_count(model: Model) -> int:
-    return 2 + ratio_has_parameters(model) * len(Counts._fields) * len(Count._fields)
-
-
-def ratio_has_parameters(model: Model) -> bool:
-    return model.count_law.dispersed or model.daily_counts
+    return 2 if model.parts.counts.closed_form else 4 + 2 * model.axis.size
 
 
 def count_terms(model: Model, params: Params, rows: Rows) -> list[Float[Array, "row"]]:
-    counts = laws.counts_at(model, params, wave_at_end(rows))
-    return [jnp.broadcast_to(term, rows.gap.shape) for term in jax.tree.leaves(counts)]
+    """The count laws of an episode that each row would open."""
+    counts, wave = model.parts.counts, rows.wave_at_end
+    repeats = counts.all_repeats(params, wave, rows.kind)
+    terms = (*counts.switches(params, wave), *repeats.mean, *repeats.dispersion)
+    return [jnp.broadcast_to(term, rows.gap.shape) for term in terms]
 
 
-def carried_counts(terms: Any) -> Counts:
-    return Counts(*(Count(terms[at], terms[at + 1]) for at in (2, 4, 6)))
+class Carried(NamedTuple):
+    """What `count_terms` gives, by name."""
+
+    switches: Count
+    repeats: list[Count]
+
+    @staticmethod
+    def of(terms: list[Array]) -> "Carried":
+        means, dispersions = terms[2 : len(terms) // 2 + 1], terms[len(terms) // 2 + 1 :]
+        return Carried(Count(*terms[:2]), list(map(Count, means, dispersions)))
+
+    def of_kind(self, kind: Array) -> Count:
+        chosen = self.repeats[0]
+        for code, own in enumerate(self.repeats[1:], 1):
+            chosen = Count(
+                *(jnp.where(kind == code, a, b) for a, b in zip(own, chosen, strict=True))
+            )
+        return chosen
 
 
 def looking_back(values: Array, cap: int, skip: int = 0) -> Callable[[Array], Array]:
@@ -101,30 +85,51 @@ def episode_shape(rows: Rows, cap: int) -> Callable[[Array], tuple[Array, Array]
     return shape
 
 
-def counts_of_parents(terms: list[Array], cap: int) -> Callable[[Array], Counts]:
+def counts_of_parents(carried: list[Array], cap: int) -> Callable[[Array], Carried]:
     """The count laws of the episode that a row meets, by age: those at its parent's time."""
-    views = jax.tree.map(lambda term: looking_back(term, cap, 1), carried_counts(terms))
-    return lambda row: jax.tree.map(lambda view: view(row), views)
+    views = [looking_back(term, cap, 1) for term in carried]
+    return lambda row: Carried.of([view(row) for view in views])
 
 
 def lane_weights(model: Model, terms: list[Array], rows: Rows, cap: int) -> Weights:
     """`rows` needs only `kind`, `switch`, `run` and `switches`, each as (row, lane)."""
-    shape = episode_shape(rows, cap)
-    at_parents = counts_of_parents(terms, cap) if model.daily_counts else None
+    counts, shape = model.parts.counts, episode_shape(rows, cap)
+    at_parents = counts_of_parents(terms[2:], cap) if counts.daily else None
 
     def ratio(row: Array) -> Array:
         kind, switch = rows.kind[row], rows.switch[row]
         count = jnp.where(switch, *shape(row)).astype(float)
-        if not ratio_has_parameters(model):
-            return model.count_law.taper(count, None)
-        own = carried_counts([term[row] for term in terms])
-        dispersion = jnp.where(switch, own.switches.dispersion, own.of(kind).dispersion)
-        taper = model.count_law.taper(count, dispersion)
+        if counts.closed_form:
+            return counts.law.taper(count, None)
+        own = Carried.of([term[row] for term in terms[2:]])
+        dispersion = jnp.where(switch, own.switches.dispersion, own.of_kind(kind).dispersion)
+        taper = counts.law.taper(count, dispersion)
         if at_parents is None:
             return taper
         # `extend` holds the step at the row's own time of day; the parent's time is what counts.
-        wanted, held = (_count_steps(model, c, kind, switch)[1] for c in (at_parents(row), own))
+        wanted, held = (
+            counts.steps(c.switches, c.of_kind(kind), switch)[1] for c in (at_parents(row), own)
+        )
         usable = jnp.isfinite(wanted) & jnp.isfinite(held)
         return taper * jnp.exp(jnp.where(usable, wanted, 0.0) - jnp.where(usable, held, 0.0))
 
     return Weights(terms[BEGIN], terms[EXTEND], ratio)
+
+
+def tally_of(model: Model, rows: Rows, parent: Array, offspring: Array) -> Float[Array, "sum kind"]:
+    """The fields of a `Tally`, for one block."""
+    waits, log_gap = parent * (rows.previous != MARKER), jnp.log(rows.gap)
+    switches = offspring * rows.switch
+    fields = [parent, offspring * ~rows.switch, switches, offspring * rows.gap]
+    fields += [offspring * log_gap, waits, waits * rows.gap, waits * log_gap]
+    sums = (jnp.stack(fields)[:, None] * model.axis.is_each(rows.kind)).sum(-1)
+    if not model.axis.many:
+        return sums
+    leaving = switches + model.sticky * waits * (rows.kind != rows.previous)
+    return jnp.vstack([sums, (leaving * model.axis.is_each(rows.previous)).sum(-1)])
+
+
+def as_tally(sums: Float[Any, "job sum kind"]) -> Tally:
+    found = Tally(*sums.swapaxes(0, 1))
+    # Rounding can leave a count just below zero.
+    return found._replace(**{name: getattr(found, name).clip(0) for name in Tally._fields[:4]})

@@ -1,6 +1,7 @@
 """Plots. Each takes matplotlib axes, or makes them, and returns them."""
 
-from jaxclem.plots.checks import goodness_of_fit, residuals
+from jaxclem.drawing.checks import goodness_of_fit, residuals
+from jaxclem.plots.choices import effects, gaps
 from jaxclem.plots.cohorts import components, correlations, distributions, groups
 from jaxclem.plots.over_time import hazard_over_time, parameters_over_time
 from jaxclem.plots.single import hazard, timeline
@@ -9,6 +10,8 @@ __all__ = [
     "components",
     "correlations",
     "distributions",
+    "effects",
+    "gaps",
     "goodness_of_fit",
     "groups",
     "hazard",

@@ -8,19 +8,20 @@ import numpy as np
 import pandas as pd
 
 from jaxclem.analysis import GROUPS, Components, Groups
-from jaxclem.plots.style import (
+from jaxclem.drawing.fonts import find_fonts, literal
+from jaxclem.drawing.style import (
     BLUE,
     GREY,
     LINES,
     SKY,
-    TITLES,
     clock_axis,
-    literal,
     panel,
     panels,
     plain_log,
+    title,
 )
 from jaxclem.results.cohort import Cohort
+from jaxclem.wording import minutes, number
 
 DISTRIBUTIONS = ("episodes_per_day", "episode_size", "episode_minutes")
 
@@ -33,7 +34,7 @@ def distributions(
     for ax, name in zip(axes, names, strict=True):
         values = cohort.table[name].dropna()
         positive = values[values > 0]
-        ax.set(xlabel=TITLES.get(name, name), ylabel="Fits")
+        ax.set(xlabel=title(name), ylabel="Fits")
         if len(positive):
             ax.hist(
                 positive, np.geomspace(positive.min() / 1.05, positive.max() * 1.05, 31), color=BLUE
@@ -42,7 +43,10 @@ def distributions(
             ax.axvline(values.median(), color="black", linestyle="--", linewidth=1)
             plain_log(ax.xaxis)
         zeros = f"; {len(values) - len(positive)} at zero" if len(values) > len(positive) else ""
-        ax.set_title(f"median {values.median():.3g}{zeros}", fontsize="medium")
+        ax.set_title(
+            f"median {(minutes if 'minutes' in name else number)(values.median())}{zeros}",
+            fontsize="medium",
+        )
     return axes
 
 
@@ -51,7 +55,7 @@ def components(found: Components, axes: Any = None) -> np.ndarray:
     mean, modes = axes = panels(axes, 2, size=(5.4, 3.4))
     mean.plot(found.mean.index, found.mean, color="black")
     mean.set(title="Mean hazard", ylim=(0, None))
-    for number, (name, share, (color, style)) in enumerate(
+    for rank, (name, share, (color, style)) in enumerate(
         zip(found.functions, found.explained, cycle(LINES)), 1
     ):
         modes.plot(
@@ -59,7 +63,7 @@ def components(found: Components, axes: Any = None) -> np.ndarray:
             found.functions[name],
             style,
             color=color,
-            label=f"{number}: {share:.0%}",
+            label=f"{rank}: {share:.0%}",
         )
     modes.axhline(0, color=GREY, linewidth=0.5)
     modes.set(title="Principal components")
@@ -85,7 +89,7 @@ def groups(found: Groups, axes: Any = None) -> np.ndarray:
         )  # fmt: skip
         ax.set_yscale("log")
         plain_log(ax.yaxis)
-        ax.set_title(TITLES.get(name, name), fontsize="medium")
+        ax.set_title(title(name), fontsize="medium")
     return axes
 
 
@@ -103,7 +107,10 @@ def correlations(found: pd.DataFrame, ax: Any = None) -> Any:
         ax.hlines(height, own["lower"], own["upper"], color=color)
         ax.plot(own["r"], height, marker, color=color, label=" " + literal(covariate)[:40])
     ax.axvline(0, color=GREY, linewidth=0.8)
-    ax.set_yticks(range(len(measures)), [TITLES.get(name, name) for name in measures])
+    ax.set_yticks(
+        range(len(measures)), [title(name, found.attrs.get("kinds", ())) for name in measures]
+    )
     ax.set(ylim=(len(measures) - 0.5, -0.5), xlabel="Correlation, with its 95% bootstrap interval")
     ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    find_fonts(ax)
     return ax

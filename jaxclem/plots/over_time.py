@@ -8,18 +8,20 @@ import pandas as pd
 from matplotlib import dates
 
 from jaxclem.analysis import smooth
+from jaxclem.drawing.fonts import find_fonts, literal
+from jaxclem.drawing.style import BLUE, RED, clock_axis, panel, panels, plain_log, title
 from jaxclem.errors import InputError, check_choice
-from jaxclem.plots.style import BLUE, RED, TITLES, clock_axis, literal, panel, panels, plain_log
+from jaxclem.model.parameters import Role
 from jaxclem.results.cohort import Cohort
-from jaxclem.results.table import EPISODE_PARAMETERS
 
-SHOWN = (*EPISODE_PARAMETERS, "episodes_per_day", "episode_size", "episode_minutes")
+_DERIVED = ("episodes_per_day", "episode_size", "episode_minutes")
 _Z = 1.96
 
 
 def default_names(cohort: Cohort) -> list[str]:
+    names = (*cohort.model.headline, *_DERIVED)
     return [
-        n for n in SHOWN if n not in cohort.model.layout.constants and cohort.table[n].notna().any()
+        n for n in names if n not in cohort.model.layout.constants and cohort.table[n].notna().any()
     ]
 
 
@@ -59,18 +61,19 @@ def _time_axis(
                 bbox=backing,
                 zorder=5,
             )
+    find_fonts(ax)
 
 
-def _with_interval(table: pd.DataFrame, name: str) -> tuple[np.ndarray, ...]:
+def _with_interval(table: pd.DataFrame, name: str, role: Role) -> tuple[np.ndarray, ...]:
     """Values and 95% limits on a scale that keeps them in range; rates become minutes."""
     value, reach = table[name].to_numpy(), _Z * table[f"se_{name}"].to_numpy()
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        if name == "alpha":
+        if role is Role.OPENING:
             return value, np.clip(value - reach, 0, 1), np.clip(value + reach, 0, 1)
-        if name in ("rho1", "rho0") or "minutes" in name:
+        if role is Role.RATE or "minutes" in name:
             factor, value = (
                 np.exp(reach / value),
-                1440 / value if "rho" in name else np.where(value > 0, value, np.nan),
+                1440 / value if role is Role.RATE else np.where(value > 0, value, np.nan),
             )
             return value, value / factor, value * factor
     return (
@@ -98,8 +101,10 @@ def parameters_over_time(
     table, times, axes = cohort.table[own], cohort.midpoints()[own], panels(axes, len(names))
     for ax, name in zip(axes, names, strict=True):
         check_choice("names", name, [column for column in table if f"se_{column}" in table])
-        value, lower, upper = _with_interval(table, name)
-        logged = (name in ("rho1", "rho0") or "minutes" in name) and np.isfinite(value).any()
+        layout = cohort.model.layout
+        role = layout.entries[layout.index(name)].role if name in layout.names else Role.OTHER
+        value, lower, upper = _with_interval(table, name, role)
+        logged = (role is Role.RATE or "minutes" in name) and np.isfinite(value).any()
         ax.set_yscale("log" if logged else "linear")
         ax.scatter(
             times,
@@ -122,7 +127,10 @@ def parameters_over_time(
         limits = ax.get_ylim()  # one wide interval must not flatten the rest
         ax.vlines(times, lower, upper, color=BLUE, alpha=0.35, linewidth=1)
         ax.set(ylim=limits)
-        ax.set_title(TITLES.get(name, name), fontsize="medium")
+        shown = title(name, cohort.kinds) + " as a gap (minutes)" * (
+            role is Role.RATE and bool(cohort.model.kinds)
+        )
+        ax.set_title(shown, fontsize="medium")
         if logged:
             plain_log(ax.yaxis)
         _time_axis(ax, times, marks, named=ax is axes[0])

@@ -6,11 +6,28 @@ import numpy as np
 import pandas as pd
 from matplotlib.patches import Patch
 
+from jaxclem.drawing.fonts import find_fonts, literal
+from jaxclem.drawing.style import BLUE, GREEN, GREY, ORANGE, RED, clock_axis, panel
 from jaxclem.errors import check_count
-from jaxclem.plots.style import BLUE, RED, clock_axis, panel
 from jaxclem.results.fit import Fit
 
 _SHADE, _LEAST_WIDTH = "#c9c9c9", 0.004  # of the axis, so that a single event shows as an episode
+
+_STYLES = (
+    {"marker": "|", "color": BLUE, "s": 45},
+    {"marker": "x", "color": RED, "s": 14},
+    {"marker": "+", "color": GREEN, "s": 22},
+    {"marker": "1", "color": ORANGE, "s": 30},
+    {"marker": ".", "color": GREY, "s": 6},
+)
+
+
+def _groups(fit: Fit) -> list[tuple[str, np.ndarray]]:
+    """The events of each kind. Of more kinds than there are styles, the rarest go together."""
+    kind, labels, codes = fit._record.events.kind, fit._record.kinds, list(fit.model.axis.codes)
+    if len(codes) > len(_STYLES):
+        codes = np.argsort(-np.bincount(kind), kind="stable")[: len(_STYLES) - 1].tolist()
+    return [*((labels[code], kind == code) for code in codes), ("the rest", ~np.isin(kind, codes))]
 
 
 def _wall_days(times: pd.Series) -> np.ndarray:
@@ -42,17 +59,14 @@ def timeline(fit: Fit, ax: Any = None, *, days: int = 21, skip: int = 0) -> Any:
             [24 * (starts[own] - day) - pad, 24 * (ends - starts)[own] + 2 * pad]
         )
         ax.broken_barh(bars, (day - 0.42, 0.84), color=_SHADE, linewidth=0)
-    for kind, name, style in (
-        (1, "original", {"marker": "|", "color": BLUE, "s": 45}),
-        (0, "repost", {"marker": "x", "color": RED, "s": 14}),
-    ):
-        own = (events["kind"] == kind) & (time >= shown[0]) & (time < shown[-1] + 1)
-        if own.any():
+    visible = (time >= shown[0]) & (time < shown[-1] + 1)
+    for (name, own), style in zip(_groups(fit), _STYLES, strict=False):
+        if (own := own & visible).any():
             ax.scatter(
                 24 * (time[own] % 1),
                 np.floor(time[own]),
                 linewidths=1.0,
-                label="event" if fit.model.one_kind else name,
+                label=f" {literal(name[:20])}",
                 **style,
             )
     dated, ticks = (
@@ -66,7 +80,8 @@ def timeline(fit: Fit, ax: Any = None, *, days: int = 21, skip: int = 0) -> Any:
     clock_axis(ax.xaxis, 3 if hours[1] - hours[0] > 6 else 1)
     ax.set(xlim=hours, ylim=(shown[-1] + 0.6, shown[0] - 0.6), xlabel="Time of day")
     handles = [*ax.get_legend_handles_labels()[0], Patch(color=_SHADE, label="episode")]
-    ax.legend(handles=handles, ncols=3, frameon=False, loc="lower right", bbox_to_anchor=(1, 1))
+    ax.legend(handles=handles, ncols=6, frameon=False, loc="lower right", bbox_to_anchor=(1, 1))
+    find_fonts(ax)
     return ax
 
 

@@ -1,8 +1,7 @@
 """One user's times and kinds, as `fit` and `log_likelihood` take them."""
 
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,13 +10,23 @@ import pyarrow as pa
 from jaxclem.errors import InputError
 from jaxclem.events.clock import Clock
 from jaxclem.events.histories import Histories
-from jaxclem.events.log import FINEST_DAYS, ONLY_USER, Log
+from jaxclem.events.log import ONLY_USER, Log
+from jaxclem.events.resolution import FINEST_DAYS
 from jaxclem.events.selection import Scope, select
+from jaxclem.reading.kinds import KindMap
 from jaxclem.reading.options import ReadOptions
-from jaxclem.reading.read import read, read_tables
-from jaxclem.reading.table import Table
+from jaxclem.reading.read import Reading, read, read_tables
+from jaxclem.reading.table import Table, from_frame
 
 _LARGEST_DAY = 1e8
+
+
+class Conventions(NamedTuple):
+    """How a fit's events were prepared, and so how later ones must be."""
+
+    kind_map: KindMap = KindMap()
+    merge_within: float | None = None
+    own_spans: bool = False
 
 
 def _column(name: str, values: Any) -> Any:
@@ -41,7 +50,12 @@ def _numbers(column: Any) -> np.ndarray | None:
     return array if array.dtype.kind in "iuf" else None
 
 
-def _check_days(days: np.ndarray) -> None:
+def _check_days(days: np.ndarray, index: Any) -> None:
+    if isinstance(index, pd.DatetimeIndex) and (days % 1 == 0).all():
+        raise InputError(
+            "times is a Series of whole numbers indexed by time. If those are kinds, pass "
+            "series.index as the times and series as the kinds."
+        )
     if (bad := np.flatnonzero(~np.isfinite(days))).size:
         value = "NaN" if np.isnan(days[bad[0]]) else days[bad[0]]
         raise InputError(
@@ -76,80 +90,115 @@ def _pins(pinned: Any, count: int) -> np.ndarray:
     return pins.astype(bool) if is_mask else np.isin(np.arange(count), pins)
 
 
+def read_arrays(
+    times: Any,
+    kinds: Any,
+    pinned: Any = None,
+    options: ReadOptions | None = None,
+    like: Clock | None = None,
+    episode: Any = None,
+) -> Reading:
+    """`times` may also be a frame of one user's events."""
+    options, more = options or ReadOptions(), {}
+    if isinstance(episode, str):
+        options = replace(options, episode=episode)
+    elif episode is not None:
+        options, more["episode"] = replace(options, episode="episode"), _column("episode", episode)
+    if hasattr(times, "columns"):
+        table = from_frame(times)
+        if kinds is None and not more:
+            found = read(times, options, keep_strays=True)
+        else:
+            given = dict(zip(table.names, table.columns, strict=True))
+            found = _from_columns(given | more, kinds, options, len(table.rows))
+        if len(np.unique(found.log.user)) > 1:
+            raise InputError(f"These are the events of {len(found.log.names)} users. Use fit_many.")
+        log = replace(
+            found.log, names=[found.log.names[found.log.user[0]]], user=0 * found.log.user
+        )
+    elif not len(column := _column("times", times)):
+        clock = Clock("UTC") if like or "datetime" in str(getattr(column, "dtype", "")) else None
+        nothing = np.empty(0, np.int8)
+        log = Log([ONLY_USER], nothing, np.empty(0, np.int64 if clock else float), nothing, clock)
+        found = Reading(log, {}, [], 0)
+    else:
+        if (days := _numbers(column)) is not None:
+            _check_days(days, getattr(times, "index", None))
+            options = replace(options, unit="days")
+        found = _from_columns(
+            {"time": column, **more}, kinds, replace(options, user="none"), len(column)
+        )
+        log = found.log
+    log = log if pinned is None else replace(log, pinned=_pins(pinned, len(log.time)))
+    return found._replace(
+        log=log, row_labels=times.index if isinstance(times, pd.Series | pd.DataFrame) else None
+    )
+
+
 def log_of_arrays(
     times: Any,
     kinds: Any,
     pinned: Any = None,
-    labels: Mapping[str, int] | None = None,
+    kind_map: KindMap | None = None,
     like: Clock | None = None,
     moments: bool = False,
 ) -> Log:
-    """`times` may also be a frame of one user's events. `labels` are those of an earlier fit.
+    """`kind_map` is an earlier fit's. `moments` are times to ask about, which may be midnights."""
+    options = ReadOptions(
+        original=kind_map if kind_map and kind_map.codes else None, midnights=moments
+    )
+    return read_arrays(times, kinds, pinned, options, like).log
 
-    `moments` are times to ask about, which may well all be midnights.
-    """
-    options = ReadOptions(original=dict(labels) if labels else None, midnights=moments)
-    if hasattr(times, "columns"):
-        log = read(times, options, keep_strays=True).log
-        if len(np.unique(log.user)) > 1:
-            raise InputError(f"These are the events of {len(log.names)} users. Use fit_many.")
-        log = replace(log, names=[log.names[log.user[0]]], user=np.zeros_like(log.user))
-    else:
-        log = _from_columns(_column("times", times), kinds, options, like)
-    return log if pinned is None else replace(log, pinned=_pins(pinned, len(log.time)))
+
+def check_kinds_given(log: Log, kind_map: KindMap) -> None:
+    if not kind_map.one_kind and not log.labels and len(log.time):
+        raise InputError("This fit has several kinds of event. Pass the kinds too.")
+
+
+def zone_to_keep(fitted: Clock | None, log: Log) -> Any:
+    """The zone of a fit, if other events can be read in it."""
+    return fitted.tzinfo if fitted and log.clock and not (fitted.naive or fitted.changes) else None
 
 
 def other_history(
-    fitted: Histories, prepared: Mapping[str, Any], times: Any, kinds: Any, scope: Scope
+    fitted: Histories, conventions: Conventions, times: Any, kinds: Any, scope: Scope
 ) -> Histories:
     """Other events, with the zone, resolution, labels and merging of a fitted history."""
-    clock, labels = fitted.spans[0].clock, prepared.get("labels")
-    log = log_of_arrays(times, kinds, labels=labels, like=clock)
-    if labels and not log.labels and len(log.time) and not all(labels.values()):
-        raise InputError("This fit has two kinds of event. Pass the kinds too.")
-    own_zone = clock and log.clock and not (clock.naive or clock.changes) and clock.tzinfo
-    resolution = fitted.resolution if fitted.resolution > FINEST_DAYS else None
+    clock = fitted.spans[0].clock
+    log = log_of_arrays(times, kinds, kind_map=conventions.kind_map, like=clock)
+    check_kinds_given(log, conventions.kind_map)
+    resolution = float(fitted.resolution[0]) if fitted.resolution[0] > FINEST_DAYS else None
     scope = replace(
         scope,
-        tz=scope.tz or own_zone or None,
+        tz=scope.tz or zone_to_keep(clock, log),
         resolution=resolution,
-        merge_within=prepared.get("merge_within"),
+        merge_within=conventions.merge_within,
+        own_spans=conventions.own_spans,
     )
     return select(log, scope, strict=True).histories
 
 
-def _from_columns(times: Any, kinds: Any, options: ReadOptions, like: Clock | None) -> Log:
-    if not len(times):
-        clock = Clock("UTC") if like or "datetime" in str(getattr(times, "dtype", "")) else None
-        nothing = np.empty(0, np.int8)
-        return Log([ONLY_USER], nothing, np.empty(0, np.int64 if clock else float), nothing, clock)
-    if (days := _numbers(times)) is not None:
-        _check_days(days)
-        options = replace(options, unit="days")
-    columns = {"time": times}
+def _from_columns(columns: dict[str, Any], kinds: Any, options: ReadOptions, count: int) -> Reading:
     if kinds is not None:
         name = getattr(kinds, "name", None)  # a column named is_retweet is true for kind 0
         name = name if isinstance(name, str) and name not in ("", "time", "none") else "kind"
-        columns[name] = _column("kinds", kinds)
-        if len(columns[name]) != len(times):
+        columns, options = {**columns, name: _column("kinds", kinds)}, replace(options, kind=name)
+    for name, column in columns.items():
+        if len(column) != count:
+            what = "kinds" if name == options.kind else "episodes"
             raise InputError(
-                f"There are {len(times)} times but {len(columns[name])} kinds. Give one kind for "
-                "each."
+                f"There are {count} times but {len(column)} {what}. Give one for each."
             )
-        if (codes := _numbers(columns[name])) is not None:
-            if (bad := np.flatnonzero(~np.isin(codes, (0, 1)))).size:
-                raise InputError(
-                    f"kinds[{bad[0]}] is {codes[bad[0]]}. Use 1 for an original and 0 for a repost."
-                )
-            options = replace(options, original=None)
-        options = replace(options, kind=name, user="none")
+    if options.kind and (codes := _numbers(columns[options.kind])) is not None:
+        many = len(options.original.shown if options.original else np.unique(codes)) > 2
+        if (bad := np.flatnonzero(codes % 1 != 0 if many else ~np.isin(codes, (0, 1)))).size:
+            raise InputError(
+                f"kinds[{bad[0]}] is {codes[bad[0]]}. Use 1 for an original and 0 for a repost; "
+                "three or more kinds may be whole numbers or labels."
+            )
+        options = options if many else replace(options, original=None)
     table = Table(
-        "times",
-        "arrays",
-        list(columns),
-        list(columns.values()),
-        np.arange(len(times)),
-        "position",
+        "times", "arrays", list(columns), list(columns.values()), np.arange(count), "position",
         in_file=False,
-    )
-    return read_tables([(table, None)], options, [], keep_strays=True).log
+    )  # fmt: skip
+    return read_tables([(table, None)], options, [], keep_strays=True)

@@ -33,6 +33,7 @@ USUAL_NAMES = {
     "tz": ["tz", "timezone"],
     "offset": ["utcoffsetminutes"],
     "pinned": ["pinned"],
+    "episode": [],  # only by name
     "date": ["date", "day", "datum", "fecha", "日期"],
 }
 _UNIT_SUFFIX = re.compile(r"(utc|gmt|local|iso|ms|us|ns)$")
@@ -65,7 +66,8 @@ def header_score(cells: Sequence[str], options: ReadOptions) -> int:
 def find_columns(names: Sequence[str], options: ReadOptions, source: str) -> dict[str, int]:
     found: dict[str, int] = {}
     listed = ", ".join(repr(name[:40]) for name in names[:20])
-    for role in USUAL_NAMES:
+    # A column that is asked for is not taken for something else.
+    for role in sorted(USUAL_NAMES, key=lambda role: role != "episode"):
         asked = getattr(options, role, None)
         if asked == "none" and "none" not in names and role != "time":
             continue

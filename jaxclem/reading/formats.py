@@ -1,6 +1,7 @@
 """Telling a file's format from its contents, and reading the binary ones."""
 
 import io
+import re
 from pathlib import PurePosixPath
 from urllib.parse import unquote
 
@@ -39,7 +40,11 @@ def read_parquet(name: str, file: object) -> Table:
         table = reader.read()
         table.validate(full=True)
         names, columns = list(table.column_names), list(table.columns)
+    except MemoryError:  # Arrow's own is also an ArrowException
+        raise
     except (pa.ArrowException, OSError, UnicodeError) as error:
+        if re.search("out of memory|bad_alloc|alloc of size|failed to launch", str(error), re.I):
+            raise MemoryError(f"{name} does not fit in memory.") from None
         reason = str(error).splitlines()[0][:100] if str(error) else "unreadable"
         raise InputError(f"{name} is damaged or cut short ({reason}). Export it again.") from None
     for key, _, value in (part.partition("=") for part in PurePosixPath(name).parts[:-1]):

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -25,6 +26,7 @@ class Gathered:
     names: dict[str, str] = field(default_factory=dict)
     unused: list[str] = field(default_factory=list)
     faults: dict[int, str] = field(default_factory=dict)
+    cells: list[pd.DataFrame] = field(default_factory=list)  # as text, if they are to be kept
 
     def place(self, position: int) -> str:
         for table in self.tables:
@@ -80,6 +82,10 @@ def _roles(table: Table, options: ReadOptions) -> tuple[dict[str, pa.Array], dic
         position = np.cumsum(keep) - 1
         table.faults = {int(position[at]): why for at, why in table.faults.items() if keep[at]}
         table.rows = table.rows[keep]
+        if options.keep_rows:
+            table.columns = [
+                as_arrow(table.columns[at]).filter(keep) for at in range(len(table.names))
+            ]
     if (joined := _with_dates(columns.pop("date", None), columns["time"])) is not None:
         columns["time"] = joined
     else:
@@ -104,6 +110,12 @@ def gather(tables: Sequence[tuple[Table, str | None]], options: ReadOptions) -> 
         columns, names = _roles(table, options)
         if "user" not in columns and user is not None:
             columns["user"] = pa.repeat(user, len(table.rows))
+        if options.keep_rows:
+            texts = {
+                n: as_strings(table.columns[at]).to_pandas() for at, n in enumerate(table.names)
+            }
+            owner = {} if "user" in names or user is None else {"user": user}
+            gathered.cells.append(pd.DataFrame({**owner, **texts}))
         if parts and _kind_meaning(names) != _kind_meaning(gathered.names):
             raise InputError(
                 f"{table.source} and {gathered.tables[0].source} have different kind columns. "

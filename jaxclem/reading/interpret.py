@@ -12,16 +12,21 @@ from jaxclem.events.clock import DAY, MINUTE, Clock, show_time
 from jaxclem.events.log import ONLY_USER, Log
 from jaxclem.events.zones import zone_behind
 from jaxclem.reading.gather import Gathered
-from jaxclem.reading.kinds import map_kinds, normal, truth
+from jaxclem.reading.kinds import MISSING, KindMap, map_kinds, normal, truth
 from jaxclem.reading.options import ReadOptions
 from jaxclem.reading.table import as_strings, encoded
 from jaxclem.reading.times import Times, complaint, parse_times
 
+DUPLICATES = "row(s) with duplicate ids dropped"
 _SKIP = "Mend it, or pass --skip-bad-rows."
 
 
 def _blank(values: list[str], codes: np.ndarray) -> np.ndarray:
     return np.array([not value for value in values], bool)[codes]
+
+
+def _without_missing(values: list[str]) -> list[str]:
+    return ["" if normal(value) in MISSING else value for value in values]
 
 
 def _refuse_dates_alone(times: Times, source: str) -> None:
@@ -129,36 +134,25 @@ def interpret(
     good = _good_rows(
         gathered,
         times,
-        {"user": _blank(names, user), "kind": _blank(labels, label)},
+        {"user": _blank(names, user), "kind": _blank(_without_missing(labels), label)},
         options,
         notes,
     )
 
-    present = [labels[code] for code in np.flatnonzero(np.bincount(label[good]))]
-    if (
-        "kind" not in columns
-        and options.original is not None
-        and not isinstance(options.original, dict)
-    ):
+    if "kind" not in columns and not isinstance(options.original, KindMap | None):
         raise InputError(f"{first.source}: --original needs a kind column. Name it with --kind.")
-    mapping = (
-        map_kinds(present, gathered.names["kind"], options.original, first.source)
-        if "kind" in columns
-        else {}
-    )
-    kind = np.array([mapping.get(normal(text), 1) for text in labels], np.int8)[label]
+    kinds = KindMap()
+    if "kind" in columns:
+        present = {labels[at]: int(n) for at, n in enumerate(np.bincount(label[good])) if n}
+        kinds = map_kinds(present, gathered.names["kind"], options, first.source, notes)
+    kind = np.array([kinds.codes.get(normal(text), 1) for text in labels], np.int8)[label]
     log = Log(
-        names,
-        user,
-        times.values,
-        kind,
-        times.clock,
-        times.offset,
-        None,
-        {},
-        mapping,
-        times.zone_known,
-    )
+        names, user, times.values, kind, times.clock, times.offset,
+        labels=kinds.codes, zone_known=times.zone_known, kinds=kinds.shown,
+    )  # fmt: skip
+    if "episode" in columns:
+        values, codes = encoded(columns["episode"])
+        log = replace(log, episode=np.where(_blank(_without_missing(values), codes), -1, codes))
     if (
         "pinned" in columns and not first.in_file
     ):  # in an export, "pinned" is about the profile page
@@ -171,7 +165,7 @@ def interpret(
         and options.user != "none"
         and (repeated := _duplicates(gathered, log, good)).any()
     ):
-        notes.append(f"{repeated.sum():,} row(s) with duplicate ids dropped")
+        notes.append(f"{repeated.sum():,} {DUPLICATES}")
         good = good & ~repeated
     log = _with_clocks(log, gathered, good, notes)
     categorical = (

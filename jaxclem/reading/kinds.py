@@ -1,11 +1,14 @@
-"""Mapping the labels of kinds to 1 (original) and 0 (repost)."""
+"""Mapping the labels of kinds to codes: 1 (original) and 0 (repost), or one for each of many."""
 
 import unicodedata
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 from jaxclem.errors import InputError
+from jaxclem.events.log import USUAL_KINDS
 from jaxclem.reading.columns import KIND_OF_REPOSTS, plain
+from jaxclem.reading.options import ReadOptions
 
 _TRUE = ("1 true t yes y wahr vrai verdadero vero 是").split()
 _FALSE = ("0 false f no n falsch faux falso 否").split()
@@ -13,6 +16,23 @@ _ORIGINAL = ("original originals post tweet toot status create buy b bid").split
 _REPOST = (
     "repost reposts retweet retweeted rt reblog boost share reshare announce sell s ask"
 ).split()
+
+
+OTHER = "(other)"  # the rarest kinds together
+MISSING = ("", "na", "n/a", "nan", "null", "#n/a")
+
+
+class KindMap(NamedTuple):
+    codes: Mapping[str, int] = {}  # by `normal` label; empty if there is no kind column
+    shown: tuple[str, ...] = USUAL_KINDS  # the label of each code
+
+    @staticmethod
+    def of(labels: Sequence[str]) -> "KindMap":
+        return KindMap({normal(label): at for at, label in enumerate(labels)}, tuple(labels))
+
+    @property
+    def one_kind(self) -> bool:
+        return all(code == 1 for code in self.codes.values())
 
 
 def normal(label: Any) -> str:
@@ -30,15 +50,85 @@ def _usual_kind(label: str, column: str) -> int | None:
     return 1 if label in _ORIGINAL else 0 if label in _REPOST else None
 
 
-def map_kinds(labels: Iterable[str], column: str, original: Any, source: str) -> Mapping[str, int]:
-    """By `normal` label. The result does not depend on the order of the rows."""
-    labels = sorted({normal(label) for label in labels})
-    listed = ", ".join(repr(label[:30]) for label in labels[:12]) + ", …" * (len(labels) > 12)
-    if isinstance(original, Mapping):  # decided earlier, on more data
-        kinds = {label: original.get(label, _usual_kind(label, column)) for label in labels}
-        if None in kinds.values():
-            raise InputError(f"{source}: the kinds {listed} are not those of the fit. Use 1 and 0.")
-        return kinds
+def _listed(labels: Sequence[str]) -> str:
+    return ", ".join(repr(label[:30]) for label in labels[:12]) + ", …" * (len(labels) > 12)
+
+
+def map_kinds(
+    counts: Mapping[str, int], column: str, options: ReadOptions, source: str, notes: list[str]
+) -> KindMap:
+    """From the number of events with each spelling. The order of the rows does not matter."""
+    totals, spelled = Counter[str](), dict[str, str]()
+    for label in sorted(counts, key=lambda label: (-counts[label], label)):
+        totals[normal(label)] += counts[label]
+        spelled.setdefault(normal(label), label)
+    numbered = all(label.isdecimal() for label in totals)
+    labels = sorted(totals, key=int if numbered else str)  # type: ignore[arg-type]
+    if isinstance(options.original, KindMap):
+        return _as_before(labels, column, options.original, source)
+    if not labels:
+        return KindMap()
+    if len(labels) > 2 and options.original is None:
+        for label in (label for label in labels if totals[label] == 1 and not numbered):
+            if any(
+                o != label and o.startswith(label)
+                for o in labels
+                if _usual_kind(o, column) is not None
+            ):
+                raise _cut_short(source, label)
+        return _many(labels, totals, spelled, options.max_kinds, notes)
+    codes = _two(labels, column, options.original, source)
+    return KindMap(codes, shown_of_two(codes, spelled))
+
+
+def shown_of_two(codes: Mapping[str, int], spelled: Mapping[str, str]) -> tuple[str, str]:
+    own = [
+        [spelled.get(k, k) for k in codes if codes[k] == code and k not in _TRUE + _FALSE]
+        for code in (0, 1)
+    ]
+    shown = [" or ".join(names) if 0 < len(names) < 4 else "" for names in own]
+    others = "other" if shown[1] and shown[1] != USUAL_KINDS[1] else USUAL_KINDS[0]
+    return shown[0] or others, shown[1] or USUAL_KINDS[1]
+
+
+def _cut_short(source: str, label: str) -> InputError:
+    return InputError(f"{source}: the kind {label!r} looks cut short. Mend it, or pass --original.")
+
+
+def _as_before(labels: list[str], column: str, earlier: KindMap, source: str) -> KindMap:
+    many, codes = len(earlier.shown) > 2, dict(earlier.codes)
+    for label in (label for label in labels if label not in codes):
+        if (code := codes.get(OTHER) if many else _usual_kind(label, column)) is None:
+            wanted = _listed(earlier.shown) if many else "1 and 0"
+            raise InputError(
+                f"{source}: the kinds {_listed(labels)} are not those of the fit. Use {wanted}."
+            )
+        codes[label] = code
+    return earlier._replace(codes=codes)
+
+
+def _many(
+    labels: list[str], totals: Counter[str], spelled: dict[str, str], most: int, notes: list[str]
+) -> KindMap:
+    kept = [label for label in labels if label != OTHER]
+    if len(labels) > most:
+        ranked = sorted(kept, key=lambda label: -totals[label])
+        # Kinds that are equally rare go together, so that their names do not decide.
+        common = [label for label in ranked if totals[label] > totals[ranked[most - 1]]]
+        kept = [
+            label for label in kept if label in (common if len(common) > 1 else ranked[: most - 1])
+        ]
+        events = sum(totals.values()) - sum(totals[label] for label in kept)
+        notes.append(
+            f"the {len(labels) - len(kept):,} rarest kinds ({events:,} events) are joined as "
+            f"{OTHER}; --max-kinds keeps more"
+        )
+    found = KindMap.of([spelled[label] for label in kept] + [OTHER] * (len(kept) < len(labels)))
+    return found._replace(codes={**dict.fromkeys(labels, len(kept)), **found.codes})
+
+
+def _two(labels: list[str], column: str, original: Any, source: str) -> dict[str, int]:
+    listed = _listed(labels)
     if original is not None:
         wanted = list(original) if isinstance(original, list | tuple | set) else [original]
         wanted = [
@@ -52,12 +142,6 @@ def map_kinds(labels: Iterable[str], column: str, original: Any, source: str) ->
             )
         return {label: int(label in wanted) for label in labels}
     kinds = {label: _usual_kind(label, column) for label in labels}
-    if len(labels) > 2:
-        raise InputError(
-            f"{source}: column {column!r} has {len(labels)} kinds ({listed}), and the model has "
-            "two. "
-            "Name the originals with --original; the rest become reposts."
-        )
     unknown = [label for label, kind in kinds.items() if kind is None]
     if (
         len(labels) == 2
@@ -65,9 +149,7 @@ def map_kinds(labels: Iterable[str], column: str, original: Any, source: str) ->
         and labels[1].startswith(labels[0])
         and kinds[labels[1]] is not None
     ):
-        raise InputError(
-            f"{source}: the kind {labels[0]!r} looks cut short. Mend it, or pass --original."
-        )
+        raise _cut_short(source, labels[0])
     if len(labels) == 2 and not unknown and len(set(kinds.values())) == 1:
         raise InputError(
             f"{source}: the kinds {listed} could mean the same. Name the originals with --original."

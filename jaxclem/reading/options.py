@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
-from jaxclem.errors import check_choice
+from jaxclem.errors import InputError, check_choice, check_count
 
+MOST_KINDS, _KINDS_THAT_FIT = 25, 127
 # Nanoseconds in each unit that plain numbers can have.
 UNITS = {
     "ns": 1,
@@ -42,9 +43,15 @@ class ReadOptions:
     sheet: str | None = None
     quoted_reposts: bool = False
     skip_bad_rows: bool = False
+    episode: str | None = None
+    max_kinds: int = MOST_KINDS
+    keep_rows: bool = False  # hold on to the input's own columns
     midnights: bool = False  # accept times that are all midnight
 
     def __post_init__(self) -> None:
+        check_count("max_kinds", self.max_kinds, least=3)
+        if self.max_kinds > _KINDS_THAT_FIT:
+            raise InputError(f"max_kinds is {self.max_kinds}; use at most {_KINDS_THAT_FIT}.")
         if self.unit is not None:
             unit = str(self.unit).lower()
             object.__setattr__(self, "unit", _SPELLINGS.get(unit, unit))

@@ -1,21 +1,25 @@
 """`read_events`, and the account of what was understood."""
 
 import os
+import re
 import sys
 from collections import Counter
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxclem.arguments import Events, ZoneByUser
 from jaxclem.events.clock import DAY, Clock, show_time
 from jaxclem.events.log import Log, check_span_length
-from jaxclem.events.zones import user_clocks
+from jaxclem.events.zones import ByUser, user_clocks
 from jaxclem.reading.formats import read_table
 from jaxclem.reading.gather import Gathered, gather
 from jaxclem.reading.interpret import interpret
-from jaxclem.reading.options import ReadOptions
+from jaxclem.reading.kinds import KindMap
+from jaxclem.reading.options import MOST_KINDS, ReadOptions
 from jaxclem.reading.sources import open_sources, stem, without_extensions
 from jaxclem.reading.table import Table, from_frame
 from jaxclem.wording import duration, printable
@@ -25,6 +29,9 @@ class Reading(NamedTuple):
     log: Log
     origin: dict[str, str]  # where the events came from
     notes: list[str]
+    rows: int  # in the input, events or not
+    row_labels: pd.Index | None = None  # the index of a pandas frame
+    cells: pd.DataFrame | None = None  # the input's own columns, if they were asked for
 
     def describe(self, tz: Any = None) -> str:
         log = self.log
@@ -45,13 +52,32 @@ class Reading(NamedTuple):
             "kinds": describe_kinds(log),
             "ties": f"{log.ties():,} events share their time with the same user's previous one",
         }
-        rows = [*lines.items(), *(("note", note) for note in dict.fromkeys(self.notes))]
+        rows = [*lines.items(), *(("note", note) for note in merged(self.notes))]
         return "\n".join(f"{name + ':':<12}{printable(text)}" for name, text in rows)
+
+
+def merged(notes: Iterable[str]) -> list[str]:
+    """Each note once. Those that count the same thing are added up."""
+    totals: dict[str, tuple[int, str]] = {}
+    for note in notes:
+        found = re.fullmatch(r"([\d,]+) ([^;]*)(.*)", note, re.S)
+        count, what, rest = (
+            (int(found[1].replace(",", "")), found[2], found[3]) if found else (0, note, "")
+        )
+        before, example = totals.get(what, (0, rest))
+        totals[what] = before + count, example
+    return [f"{n:,} {what}{rest}" if n else what for what, (n, rest) in totals.items()]
 
 
 def describe_kinds(log: Log) -> str:
     if not log.labels:
         return "no kind column, so the one-kind model"
+    if len(log.kinds) > 2:
+        counts = np.bincount(log.kind, minlength=len(log.kinds))
+        common = [
+            f"{log.kinds[at]!r} ({counts[at]:,})" for at in np.argsort(-counts, kind="stable")
+        ]
+        return f"{len(common)}: {', '.join(common[:6])}" + ", …" * (len(common) > 6)
     parts = [
         f"{' and '.join(labels)} = {kind} ({word}, {np.sum(log.kind == kind):,})"
         for kind, word in ((1, "original"), (0, "repost"))
@@ -68,13 +94,26 @@ def is_file(source: Any) -> bool:
     )
 
 
+def users_of_files(members: Sequence[str], options: ReadOptions) -> dict[str, str | None]:
+    """Whose events each of several files holds, should it not say so itself."""
+    stems = Counter(map(stem, members))
+    return {
+        name: None
+        if options.user == "none"
+        else stem(name)
+        if stems[stem(name)] == 1
+        else without_extensions(name)
+        for name in members
+    }
+
+
 def _file_tables(
     path: Any, options: ReadOptions, notes: list[str]
 ) -> list[tuple[Table, str | None]]:
     found = [
         (read_table(source, options, notes), source.member) for source in open_sources(path, notes)
     ]
-    stems = Counter(stem(member) for _, member in found if member)
+    owners = users_of_files([member for _, member in found if member], options)
 
     def user_of(table: Table, member: str | None) -> str | None:
         if table.one_account:
@@ -88,7 +127,7 @@ def _file_tables(
             return None
         if member is None:  # the Weibo crawlers name the file after the user
             return stem(table.source) if {"完整日期", "发布时间"} & set(table.names) else None
-        return stem(member) if stems[stem(member)] == 1 else without_extensions(member)
+        return owners[member]
 
     return [(table, user_of(table, member)) for table, member in found]
 
@@ -118,7 +157,8 @@ def read_tables(
         ends = [show_time(time, log.clock) for time in (log.time.min(), log.time.max())]
         day = DAY if log.clock else 1
         check_span_length(log.time.max() / day - log.time.min() / day, " to ".join(ends))
-    return Reading(log, _origin(gathered), notes)
+    cells = pd.concat(gathered.cells, ignore_index=True) if gathered.cells else None
+    return Reading(log, _origin(gathered), notes, len(gathered.columns["time"]), None, cells)
 
 
 def read(source: Any, options: ReadOptions | None = None, keep_strays: bool = False) -> Reading:
@@ -129,20 +169,30 @@ def read(source: Any, options: ReadOptions | None = None, keep_strays: bool = Fa
     tables: list[tuple[Table, str | None]] = (
         _file_tables(source, options, notes) if is_file(source) else [(from_frame(source), None)]
     )
+    if not isinstance(source, pd.DataFrame):
+        return read_tables(tables, options, notes, keep_strays)
+    # What `read_events` knew, and its frame's columns cannot say.
+    known = source.attrs
+    if options.max_kinds == MOST_KINDS:
+        options = replace(options, max_kinds=max(len(known.get("kinds", ())), MOST_KINDS))
     reading = read_tables(tables, options, notes, keep_strays)
-    if isinstance(source, pd.DataFrame) and source.attrs.get("zone_given"):
-        return reading._replace(log=replace(reading.log, zone_known=True))
-    return reading
+    log = replace(reading.log, zone_known=True) if known.get("zone_given") else reading.log
+    if len(known.get("kinds", ())) == 2 and log.labels and log.labels.keys() <= {"0", "1"}:
+        codes = (
+            {**KindMap.of(known["kinds"]).codes, **log.labels} if not log.one_kind else log.labels
+        )
+        log = replace(log, kinds=tuple(known["kinds"]), labels=codes)
+    return reading._replace(log=log, row_labels=source.index)
 
 
 def read_events(
-    source: Any,
+    source: Events,
     *,
-    tz: Any = None,
+    tz: ZoneByUser | None = None,
     user: str | None = None,
     time: str | None = None,
     kind: str | None = None,
-    original: Any = None,
+    original: str | int | Sequence[str | int] | None = None,
     unit: str | None = None,
     day_first: bool | None = None,
     encoding: str | None = None,
@@ -150,6 +200,8 @@ def read_events(
     quoted_reposts: bool = False,
     skip_bad_rows: bool = False,
     quiet: bool = False,
+    episode: str | None = None,
+    max_kinds: int = MOST_KINDS,
 ) -> pd.DataFrame:
     """Read events into a DataFrame of `user`, `time` and `kind`, in the order of the input.
 
@@ -159,17 +211,20 @@ def read_events(
         source: a file, a folder, "-" for standard input, or a pandas, Polars or Arrow frame.
         tz: the zone of the users' clocks, and of times written without one.
         user, time, kind: column names, if they are not usual ones; "none" ignores a column.
-        original: the label, or labels, of kind 1.
+        original: the label, or labels, of kind 1; the rest become kind 0.
         unit: what plain numbers count: "days", "h", "min", "s", "ms", "us", "ns", "spreadsheet".
         day_first: whether 03/04/2021 is 3 April. Needed only if no row settles it.
         encoding: of a text file, if the guess is wrong.
         sheet: of a workbook that has events on several.
         quoted_reposts: in the Trump Twitter Archive, count retweets quoted by hand as reposts.
         skip_bad_rows: count unreadable rows and go on, in place of an error.
+        episode: a column of known episodes, to keep as `episode`.
+        max_kinds: past so many, the rarest kinds are joined as one.
     """
     options = ReadOptions(
-        user, time, kind, original, unit, day_first, encoding, sheet, quoted_reposts, skip_bad_rows
-    )
+        user, time, kind, original, unit, day_first, encoding, sheet, quoted_reposts, skip_bad_rows,
+        episode, max_kinds,
+    )  # fmt: skip
     reading = read(source, options)
     log = reading.log
     if tz is not None:
@@ -177,9 +232,12 @@ def read_events(
         if len(set(clocks)) == 1 and not clocks[0].changes:
             log = replace(log, time=instants, clock=clocks[0], offset=None, zones={})
         else:
-            log = replace(log, zones={**log.zones, **{str(u): str(z) for u, z in tz.items()}})
+            log = replace(
+                log, zones={**log.zones, **{u: str(z) for u, z in ByUser.of(tz).own.items()}}
+            )
     if not quiet:
         print(reading.describe(tz), file=sys.stderr)
     frame = log.to_frame()
     frame.attrs["zone_given"] = tz is not None  # UTC on purpose needs no warning
+    frame.attrs["kinds"] = log.kinds
     return frame

@@ -15,6 +15,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
 from jaxclem.errors import InputError
+from jaxclem.files import is_result
 
 MOST_BYTES = 8 << 30
 MOST_EXPANSION, _ALWAYS_ALLOWED = 200, 256 << 20
@@ -51,7 +52,11 @@ def data_files(names: list[str], notes: list[str]) -> list[str]:
 
 
 def folder_files(folder: Path, notes: list[str]) -> list[str]:
-    names = [path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file()]
+    names = [
+        path.relative_to(folder).as_posix()
+        for path in folder.rglob("*")
+        if path.is_file() and not is_result(path)
+    ]
     if not (chosen := data_files(names, notes)):
         raise InputError(
             f"{folder}: no data files in this folder. Give a CSV, JSON or Parquet file."

@@ -40,7 +40,7 @@ def read_users(path: Any) -> pd.DataFrame:
 
 
 def read_covariates(path: Any) -> pd.DataFrame:
-    """The numeric columns. One that mixes numbers with other text is an error."""
+    """Numbers and categories. A column of numbers with some other text is an error."""
     columns = {}
     for name, text in read_users(path).items():
         text = text.mask(text.str.lower().isin(["", "na", "n/a", "nan", "null"]))
@@ -52,6 +52,6 @@ def read_covariates(path: Any) -> pd.DataFrame:
                 f"{path}: {name} of user {unread.index[0]!r} is {unread.iloc[0]!r}. Write a plain "
                 "number."
             )
-        if numbers.count() and unread.empty:
-            columns[name] = numbers
+        if text.count():
+            columns[name] = numbers if unread.empty else text
     return pd.DataFrame(columns)

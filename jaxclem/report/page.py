@@ -2,23 +2,23 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import jinja2
 import pandas as pd
 
 from jaxclem import __version__
+from jaxclem.arguments import Moment
+from jaxclem.files import Location, written_atomically
 from jaxclem.report.sections import Picture, Section, many_fits, one_fit
 from jaxclem.results.cohort import Cohort
 from jaxclem.results.fit import Fit
 from jaxclem.results.record import Record
-from jaxclem.results.storage import written_atomically
-from jaxclem.results.summary import brief_table
+from jaxclem.results.summary import brief_table, model_name
 from jaxclem.wording import counted, duration
 
 _ROWS = 100
 _ALWAYS = (
-    "Episodes are inferred from the times alone. They are not observed sessions, and missing or "
+    "Episodes are inferred from the log alone. They are not observed sessions, and missing or "
     "deleted events change them."
 )
 _HEADINGS = {
@@ -26,7 +26,8 @@ _HEADINGS = {
     "log_likelihood": "log lik.",
     "episodes_per_day": "episodes a day",
     "episode_size": "size",
-    "episode_minutes": "minutes",
+    "cutoff": "cut-off",
+    "p_episodes": "p, no episodes",
 }
 
 
@@ -43,22 +44,18 @@ def _what_was_fitted(record: Record) -> str:
     windows = (
         f"sub-windows of {duration(options.window)}" if options.window else "the full likelihood"
     )
-    name = {
-        "Model()": "the paper's model",
-        repr(record.model.flexible()): "the flexible model",
-    }.get(repr(record.model), record.model)
     return (
-        f"From {whole}, {counted(len(set(record.users)), 'user')} had {record.n_events.sum():,} "
-        f"events.{clock} The fit used {name}, with {windows}."
+        f"From {whole}, {counted(len(set(record.subjects.users)), 'user')} had {record.subjects.n_events.sum():,} "
+        f"events.{clock} The fit used {model_name(record.model)}{', pooled' * bool(record.pool)}, with {windows}."
     )
 
 
 def write_report(
     result: Fit | Cohort,
-    path: Any,
+    path: Location,
     *,
     covariates: pd.DataFrame | None = None,
-    marks: Mapping[str, Any] | None = None,
+    marks: Mapping[str, Moment] | None = None,
     reading: str = "",
     warnings: Sequence[str] = (),
 ) -> Path:
@@ -74,7 +71,7 @@ def write_report(
     if len(cohort) == 1 and record.estimates.fitted[0]:
         sections = one_fit(Fit(record))
     else:
-        shown = brief_table(cohort.table.head(_ROWS)).rename(columns=_HEADINGS)
+        shown = brief_table(cohort.table.head(_ROWS), cohort.model).rename(columns=_HEADINGS)
         more = [f"The first {_ROWS} of {len(cohort):,} rows; the table of fits has them all."] * (
             len(cohort) > _ROWS
         )

@@ -11,18 +11,19 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from jaxclem import analysis, plots
+from jaxclem.drawing.checks import panel_count
+from jaxclem.drawing.style import grid, title
 from jaxclem.errors import InputError
-from jaxclem.plots.checks import panel_count
 from jaxclem.plots.over_time import default_names
-from jaxclem.plots.style import TITLES, grid
 from jaxclem.results import summary
 from jaxclem.results.cohort import Cohort
 from jaxclem.results.fit import Fit
+from jaxclem.results.population import Population
 from jaxclem.wording import counted, number
 
 _FEW_USERS = 10  # below this, components and groups would describe noise
 _TESTED_FITS, _TESTED_EVENTS = 200, 100_000  # bound the time that the check of fit takes
-_ADVICE = "The flexible model (--model flexible) usually fits better."
+_ADVICE = "The flexible model (--model flexible) usually fits posts better, but need not divide them better."
 
 
 class Picture(NamedTuple):
@@ -73,26 +74,38 @@ def _fit_check(fit: Fit) -> list[Any]:
     return [verdict, picture(caption, partial(plots.goodness_of_fit, found), panel_count(found))]
 
 
+def _gaps(result: Fit | Cohort) -> list[Picture]:
+    record = result._record
+    if (
+        not record.subjects.has_events
+        or not (record.subjects.n_events[record.estimates.fitted] > 1).any()
+    ):
+        return []
+    caption = "What was taken for an episode: every gap, split by the probability that it is followed by a new one."
+    return [picture(caption, partial(plots.gaps, result), size=(10, 3.2))]
+
+
 def one_fit(fit: Fit) -> list[Section]:
-    record, row, limits = fit._record, fit._row, fit.conf_int() if fit._record.has_events else None
-    names = [name for name in fit.model.layout.names if not name.startswith("beta_")]
-    table = pd.DataFrame({"parameter": names, "estimate": [number(row[name]) for name in names]})
-    if limits is not None:
-        table["95% interval"] = [" to ".join(map(number, limits.loc[name])) for name in names]
+    record, row, meanings = fit._record, fit._row, summary.meanings(fit._record)
+    has_events = record.subjects.has_events
+    table = pd.DataFrame(
+        {"parameter": list(meanings), "estimate": [number(row[n]) for n in meanings]}
+    )
+    if has_events:
+        limits = fit.conf_int()
+        table["95% interval"] = [" to ".join(map(number, limits.loc[name])) for name in meanings]
     table["meaning"] = [
-        " ".join(
-            filter(None, [summary.MEANINGS.get(n), f"({fit.flags[n]})" if n in fit.flags else ""])
-        )
-        for n in names
+        f"{text} ({fit.flags[n]})".strip() if n in fit.flags else text
+        for n, text in meanings.items()
     ]
-    found = [" ".join(summary.fit_findings(record, row)), table]
     return [
-        Section("What was found", found + (_fit_pictures(fit) if record.has_events else [])),
+        Section("What was found", [" ".join(summary.fit_findings(record, row))]),
+        Section("What to distrust", summary.fit_cautions(record, row)),
+        Section("The episodes", [*_gaps(fit), *(_fit_pictures(fit) if has_events else []), table]),
         Section(
             "How well the model fits",
-            _fit_check(fit) if record.has_events else ["Not checked: the events were not kept."],
+            _fit_check(fit) if has_events else ["Not checked: the events were not kept."],
         ),
-        Section("What to distrust", summary.fit_cautions(record, row)),
     ]
 
 
@@ -100,7 +113,7 @@ def _cohort_check(cohort: Cohort) -> list[Any]:
     record = cohort._record
     if "gof_p_value" in cohort.table:
         tested = cohort.table["gof_p_value"].dropna()
-    elif not record.has_events:
+    elif not record.subjects.has_events:
         return [
             "Not checked: these fits do not hold their events. Fit a sample of the users on one "
             "machine to check it."
@@ -110,7 +123,7 @@ def _cohort_check(cohort: Cohort) -> list[Any]:
             :_TESTED_FITS
         ]
         fitted = fitted[
-            : max(np.searchsorted(np.cumsum(record.n_events[fitted]), _TESTED_EVENTS), 1)
+            : max(np.searchsorted(np.cumsum(record.subjects.n_events[fitted]), _TESTED_EVENTS), 1)
         ]
         tested = Cohort(record.take(fitted)).goodness_of_fit()
     rejected, total = int((tested <= 0.05).sum()), int(record.estimates.fitted.sum())
@@ -172,7 +185,7 @@ def _across_users(cohort: Cohort) -> list[Any]:
                 3,
             )
         )
-        if cohort.model.hazard != "constant":
+        if cohort.model.parts.waits.cycles:
             found = analysis.hazard_components(cohort, shape_only=True)
             caption = (
                 "When episodes start, each hazard scaled to a mean of one, and the main ways in "
@@ -184,12 +197,32 @@ def _across_users(cohort: Cohort) -> list[Any]:
     return items
 
 
-def _with_covariates(cohort: Cohort, covariates: pd.DataFrame) -> Section:
+def _effects(population: Population) -> list[Any]:
+    count = population.effects["covariate"].nunique()
+    caption = (
+        "Effects on a typical user, with 95% intervals, each with the other covariates held still. "
+        "A category is compared with its first level. They do not show causes."
+    )
+    drawn = picture(caption, partial(plots.effects, population), 3, (3.5, 1.4 + 0.3 * count))
+    return [*summary.effect_findings(population.effects), drawn]
+
+
+def _with_covariates(cohort: Cohort, covariates: pd.DataFrame | None) -> list[Section]:
+    if cohort.population and len(cohort.population.effects):
+        return [Section("Covariates", _effects(cohort.population))]
+    return (
+        []
+        if covariates is None or covariates.select_dtypes(["number", "bool"]).empty
+        else [_correlations(cohort, covariates)]
+    )
+
+
+def _correlations(cohort: Cohort, covariates: pd.DataFrame) -> Section:
     found = analysis.correlations(cohort, covariates, method="spearman").dropna()
     if found.empty:
         return Section("Covariates", ["Too few fitted users have covariates for a correlation."])
     table = found.assign(
-        measure=found["measure"].map(TITLES),
+        measure=found["measure"].map(lambda name: title(name, cohort.kinds)),
         **{c: found[c].map("{:.2f}".format) for c in ("r", "std_error")},
     )
     caption = (
@@ -203,22 +236,25 @@ def many_fits(
     cohort: Cohort, covariates: pd.DataFrame | None, marks: Mapping[str, Any] | None
 ) -> list[Section]:
     record, table = cohort._record, cohort.table
-    found: list[Any] = [
+    findings = [
         f"The table has {counted(len(table), 'row')}: {summary.status_counts(table)}. "
-        + " ".join(summary.cohort_findings(table))
+        + " ".join(summary.cohort_findings(record, table))
     ]
     if not record.estimates.fitted.any():
-        return [Section("What was found", found)]
+        return [Section("What was found", findings)]
+    found: list[Any] = _gaps(cohort)
     found += _over_time(cohort, marks) if table["user"].nunique() == 1 else _across_users(cohort)
-    if record.has_events:
+    if record.subjects.has_events:
         fitted = np.flatnonzero(record.estimates.fitted)
-        middle = fitted[np.argsort(record.n_events[fitted], kind="stable")[len(fitted) // 2]]
+        middle = fitted[
+            np.argsort(record.subjects.n_events[fitted], kind="stable")[len(fitted) // 2]
+        ]
         name = " in ".join(
             filter(
                 None,
                 [
-                    record.users[middle][:60] if table["user"].nunique() > 1 else None,
-                    record.periods[middle],
+                    record.subjects.users[middle][:60] if table["user"].nunique() > 1 else None,
+                    record.subjects.periods[middle],
                 ],
             )
         )
@@ -227,8 +263,9 @@ def many_fits(
             _fit_pictures(Fit(record.take(middle)), " of that fit")[0],
         ]
     return [
-        Section("What was found", found),
-        *([] if covariates is None else [_with_covariates(cohort, covariates)]),
-        Section("How well the model fits", _cohort_check(cohort)),
+        Section("What was found", findings),
         Section("What to distrust", summary.cohort_cautions(record, table)),
+        Section("The episodes", found),
+        *_with_covariates(cohort, covariates),
+        Section("How well the model fits", _cohort_check(cohort)),
     ]

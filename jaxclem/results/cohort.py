@@ -1,25 +1,33 @@
 """`Cohort`: the fits of many users, or of one user's periods."""
 
 import html
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from jaxclem.arguments import Duration, Events, MomentByUser, Seed, ZoneByUser
+from jaxclem.batching.episodes import episode_table
 from jaxclem.diagnostics.goodness import p_values
-from jaxclem.errors import InputError, check_level
-from jaxclem.estimation import uncertainty
+from jaxclem.engine.threads import parallel
+from jaxclem.errors import check_level
+from jaxclem.events.selection import Scope
+from jaxclem.files import Location
 from jaxclem.model.spec import Model
-from jaxclem.model.waits import weekday_mean
 from jaxclem.results import storage, summary
-from jaxclem.results.episodes import episode_table
 from jaxclem.results.fit import Fit
+from jaxclem.results.labels import fitted_parts, label_table
+from jaxclem.results.later import later_scores
+from jaxclem.results.population import Population
 from jaxclem.results.record import Record
 from jaxclem.results.table import build_table
+from jaxclem.uncertainty import intervals
 
-_AT_ONCE = 2000  # histories, which bounds the memory of the batched methods
+Key = str | tuple[str, str]
 
 
 class Cohort:
@@ -40,11 +48,23 @@ class Cohort:
     @property
     def bandwidth(self) -> float | None:
         """The kernel's standard deviation in days, for a result of `fit_drift`."""
-        return self._record.input.get("bandwidth")
+        return self._record.bandwidth
+
+    @property
+    def kinds(self) -> list[str]:
+        """The labels of the kinds. Of two, kind 0 comes first."""
+        return self._record.kinds[-self.model.axis.count :]
+
+    @cached_property
+    def population(self) -> Population | None:
+        """What the users were drawn from, if they were pooled."""
+        record = self._record
+        options = replace(record.options, population_prior=None)
+        return Population(options, record.pool, record.conventions) if record.pool else None
 
     @cached_property
     def _positions(self) -> dict[Any, int]:
-        pairs = zip(self._record.users, self._record.periods, strict=True)
+        pairs = zip(self._record.subjects.users, self._record.subjects.periods, strict=True)
         return {
             user if period is None else (user, period): at
             for at, (user, period) in enumerate(pairs)
@@ -60,19 +80,19 @@ class Cohort:
         ]
         return matches[0] if len(matches) == 1 else None
 
-    def __getitem__(self, key: Any) -> Fit:
+    def __getitem__(self, key: object) -> Fit:
         if (at := self._position(key)) is None:
             raise KeyError(f"No single fit for {key!r}. Keys look like {next(iter(self))!r}.")
-        return Fit(self._record.take(at))
+        return Fit(self._record.one(at))
 
-    def __contains__(self, key: Any) -> bool:
+    def __contains__(self, key: object) -> bool:
         return self._position(key) is not None
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Key]:
         return iter(self._positions)
 
     def __len__(self) -> int:
-        return len(self._record.users)
+        return len(self._record.subjects.users)
 
     def summary(self) -> str:
         """The cohort in plain words."""
@@ -82,16 +102,11 @@ class Cohort:
         return f"<Cohort of {len(self):,} rows: {summary.status_counts(self.table)}>"
 
     def _repr_html_(self) -> str:
-        shown = summary.brief_table(self.table.head(10)).to_html(index=False)
+        shown = summary.brief_table(self.table.head(10), self.model).to_html(index=False)
         return f"<pre>{html.escape(self.summary())}</pre>{shown}<p>The first rows of .table</p>"
 
-    def _batches(self) -> list[Record]:
-        fitted = np.flatnonzero(self._record.estimates.fitted)
-        if not fitted.size:
-            raise InputError("Nothing was fitted. Lower min_events, or widen the span.")
-        return [
-            self._record.take(fitted[at : at + _AT_ONCE]) for at in range(0, len(fitted), _AT_ONCE)
-        ]
+    def _batches(self) -> Iterator[Record]:
+        return (part for _, part in fitted_parts(self._record))
 
     def _for_all_rows(self, values: np.ndarray) -> np.ndarray:
         full = np.full((len(self), *values.shape[1:]), np.nan)
@@ -100,7 +115,12 @@ class Cohort:
 
     def episodes(self) -> pd.DataFrame:
         """The likeliest episodes of every fit; see `Fit.episodes`."""
-        tables = list(map(episode_table, self._batches()))
+        tables = [
+            episode_table(
+                replace(part.subjects, histories=part.events), part.options, part.estimates.free
+            )
+            for part in self._batches()
+        ]
         if len({table["start"].dtype for table in tables}) > 1:
             tables = [
                 t.assign(start=t["start"].dt.tz_convert("UTC"), end=t["end"].dt.tz_convert("UTC"))
@@ -108,14 +128,56 @@ class Cohort:
             ]
         return pd.concat(tables, ignore_index=True)
 
-    def hazards(self, hours: Any = None) -> pd.DataFrame:
+    def labels(self) -> pd.DataFrame:
+        """The input's rows, with its index: `episode`, a row of `episodes()`, and
+        `parent_probability`. Both are missing for a row that was not fitted."""
+        return label_table(self._record)
+
+    def score(
+        self,
+        events: Events,
+        *,
+        start: MomentByUser | None = None,
+        end: MomentByUser | None = None,
+        tz: ZoneByUser | None = None,
+        unfinished: bool = False,
+    ) -> pd.Series:
+        """For each row of `table`, the log likelihood of that user's other events; see `Fit.score`.
+
+        It is NaN for a row that was not fitted, or whose user is not among the events.
+        """
+        scores = later_scores(self._record, events, Scope(tz, start, end), unfinished)
+        return pd.Series(scores, name="log_likelihood")
+
+    def forecast(
+        self,
+        horizons: Duration | Sequence[Duration] = 1.0,
+        level: float = 0.9,
+        *,
+        simulations: int = 500,
+        seed: int | None = 0,
+    ) -> pd.DataFrame:
+        """`Filter.forecast` from the end of each span: a row for each row of `table` and horizon."""
+
+        def of_row(at: int) -> pd.DataFrame:
+            own = Fit(self._record.take(at)).filter()
+            return own.forecast(horizons, level, simulations=simulations, seed=seed)
+
+        fitted = np.concatenate([which for which, _ in fitted_parts(self._record)]).tolist()
+        found = pd.concat(parallel(of_row, fitted), keys=fitted)
+        steps = range(len(found) // len(fitted))
+        found = found.reindex(pd.MultiIndex.from_product([range(len(self)), steps]))
+        found["horizon"] = found["horizon"].groupby(level=1).transform("first")
+        return self.table[["user", "period"]].join(found.droplevel(1)).reset_index(drop=True)
+
+    def hazards(self, hours: ArrayLike | None = None) -> pd.DataFrame:
         """Each row's parent hazard, per day, with a column for each of `hours`."""
         hours = (
             np.arange(48) / 2 + 0.25 if hours is None else np.atleast_1d(np.asarray(hours, float))
         )
         params = self.model.layout.params(self._record.estimates.free.T)
-        daily = np.exp(self.model.shape.design(hours / 24) @ params["beta"])
-        return pd.DataFrame((daily * weekday_mean(params)).T, columns=hours)
+        curves = np.exp(self.model.parts.waits.log_curve(params, hours / 24))
+        return pd.DataFrame(curves.T, columns=hours)
 
     def midpoints(self) -> pd.Index:
         """The middle of each row's span, as wall time or days."""
@@ -130,15 +192,20 @@ class Cohort:
         return pd.DatetimeIndex(np.array([walls[span] for span in spans]).view("M8[ns]"))
 
     def conf_int(
-        self, level: float = 0.95, *, method: str = "sandwich", replicates: int = 200, seed: Any = 0
+        self,
+        level: float = 0.95,
+        *,
+        method: str = "sandwich",
+        replicates: int = 200,
+        seed: Seed = 0,
     ) -> pd.DataFrame:
         """Columns `lower_alpha`, `upper_alpha`, … for each row; see `Fit.conf_int`."""
         check_level(level)
 
         def limits(part: Record) -> np.ndarray:
             given = (part.events, part.options, part.estimates)
-            return uncertainty.intervals(
-                *given, uncertainty.covariances(*given, method, replicates, seed), level
+            return intervals.intervals(
+                *given, intervals.covariances(*given, method, replicates, seed), level
             )
 
         values = self._for_all_rows(np.concatenate(list(map(limits, self._batches())))).reshape(
@@ -149,7 +216,7 @@ class Cohort:
             [self.table[["user", "period"]], pd.DataFrame(values, columns=names)], axis=1
         )
 
-    def goodness_of_fit(self, *, seed: Any = 0, simulations: int = 99) -> pd.Series:
+    def goodness_of_fit(self, *, seed: Seed = 0, simulations: int = 99) -> pd.Series:
         """Each fit's p-value from `Fit.goodness_of_fit`, also added to `table` as `gof_p_value`."""
         rng = np.random.default_rng(seed)
         found = [
@@ -161,6 +228,6 @@ class Cohort:
         )
         return self.table["gof_p_value"]
 
-    def save(self, path: Any) -> None:
+    def save(self, path: Location) -> None:
         """Write all the fits to one file that `jaxclem.load` opens."""
         storage.save_record(path, "cohort", self._record, self._columns)

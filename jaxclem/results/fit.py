@@ -2,38 +2,40 @@
 
 import html
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from jaxclem.diagnostics.filtering import Filter
-from jaxclem.diagnostics.forecasting import forecast_covariance
+from jaxclem.arguments import Labels, Moment, Seed, Times, Window, Zone
+from jaxclem.batching.episodes import episode_table, event_times
 from jaxclem.diagnostics.goodness import GoodnessOfFit, goodness_of_fit
-from jaxclem.errors import InputError, check_count, check_level
-from jaxclem.estimation import uncertainty
-from jaxclem.estimation.estimates import Status
-from jaxclem.estimation.labels import label
-from jaxclem.estimation.scoring import score_histories
+from jaxclem.errors import InputError, check_count, check_level, warn
 from jaxclem.events.histories import Histories
+from jaxclem.events.log import kind_column
 from jaxclem.events.selection import Scope
-from jaxclem.model.rows import build_blocks
+from jaxclem.files import Location
 from jaxclem.model.spec import Model
+from jaxclem.prediction.filtering import Filter
+from jaxclem.prediction.forecasting import forecast_covariance
+from jaxclem.prediction.scoring import score_histories
 from jaxclem.reading.arrays import other_history
 from jaxclem.results import inference, storage, summary, table
-from jaxclem.results.episodes import episode_table, event_times
-from jaxclem.results.record import Record
-from jaxclem.simulating import simulated_frame
+from jaxclem.results.labels import event_probabilities, label_table
+from jaxclem.results.record import Origin, Record
+from jaxclem.simulation.frames import simulated_frame
+from jaxclem.uncertainty import intervals, reported
+from jaxclem.uncertainty.estimates import Status
 
 
 class Fit:
     """One user's fitted model. Get one from `fit`, a `Cohort` or `load`."""
 
-    def __init__(self, record: Record, rows: dict[str, np.ndarray] | None = None) -> None:
-        count = len(record.histories.time)
+    def __init__(self, record: Record) -> None:
         self._record = record
-        self._rows = rows or {"event_of_row": np.arange(count), "leads": np.ones(count, bool)}
 
     @cached_property
     def _row(self) -> pd.Series:
@@ -46,7 +48,7 @@ class Fit:
         return self._record
 
     def _by_name(self, vector: np.ndarray, constants: dict[str, float]) -> dict[str, Any]:
-        usual = {name: np.float64(constants.get(name, np.nan)) for name in table.EPISODE_PARAMETERS}
+        usual = {name: np.float64(constants.get(name, np.nan)) for name in self.model.headline}
         return {**usual, **self.model.layout.named(vector)}
 
     @property
@@ -54,19 +56,24 @@ class Fit:
         return self._record.model
 
     @property
+    def kinds(self) -> list[str]:
+        """The labels of the kinds. Of two, kind 0 comes first."""
+        return self._record.kinds[-self.model.axis.count :]
+
+    @property
     def params(self) -> dict[str, Any]:
         """The estimates. One that the others leave without any effect is NaN."""
-        values = table.natural_values(self.model, self._record.estimates)[0]
+        values = reported.values(self._record.options, self._record.estimates)[0]
         return self._by_name(values, dict(self.model.layout.constants))
 
     @property
     def std_errors(self) -> dict[str, Any]:
         """From the default sandwich. NaN for a parameter in `flags`."""
-        return self._by_name(table.standard_errors(self.model, self._record.estimates)[0], {})
+        return self._by_name(reported.standard_errors(self.model, self._record.estimates)[0], {})
 
     @property
     def flags(self) -> dict[str, str]:
-        """Parameters that are on a "boundary", "unidentified", or "fixed" by the one-kind model."""
+        """Parameters that are on a "boundary", "unidentified", "fixed", or "unresolved"."""
         return table.flag_words(self.model, self._record.estimates.flags[0])
 
     @property
@@ -88,15 +95,15 @@ class Fit:
 
     @property
     def n_events(self) -> int:
-        return int(self._record.n_events[0])
+        return int(self._record.subjects.n_events[0])
 
     @property
     def n_ties(self) -> int:
-        return int(self._record.n_ties[0])
+        return int(self._record.subjects.n_ties[0])
 
     @property
     def resolution(self) -> float:
-        return self._record.histories.resolution
+        return float(self._record.histories.resolution[0])
 
     @property
     def window(self) -> float | None:
@@ -127,12 +134,12 @@ class Fit:
     def _covariance(self, method: str, replicates: int, seed: Any) -> np.ndarray:
         record = self._fitted
         histories = record.histories if method == "sandwich" else record.events
-        return uncertainty.covariances(
+        return intervals.covariances(
             histories, record.options, record.estimates, method, replicates, seed
         )
 
     def covariance(
-        self, method: str = "sandwich", *, replicates: int = 200, seed: Any = 0
+        self, method: str = "sandwich", *, replicates: int = 200, seed: Seed = 0
     ) -> pd.DataFrame:
         """The covariance of the estimates, NaN for flagged ones. See docs/uncertainty.md.
 
@@ -142,11 +149,16 @@ class Fit:
             replicates, seed: for "simulation" and "bootstrap".
         """
         free = self._covariance(method, replicates, seed)
-        matrix = table.natural_covariance(self.model, self._record.estimates, free)[0]
+        matrix = reported.covariance(self.model, self._record.estimates._replace(covariance=free))
         return pd.DataFrame(matrix, index=self.model.layout.names, columns=self.model.layout.names)
 
     def conf_int(
-        self, level: float = 0.95, *, method: str = "sandwich", replicates: int = 200, seed: Any = 0
+        self,
+        level: float = 0.95,
+        *,
+        method: str = "sandwich",
+        replicates: int = 200,
+        seed: Seed = 0,
     ) -> pd.DataFrame:
         """`lower` and `upper` for each parameter, inside its domain.
 
@@ -155,7 +167,7 @@ class Fit:
         """
         check_level(level)
         record, covariance = self._fitted, self._covariance(method, replicates, seed)
-        limits = uncertainty.intervals(
+        limits = intervals.intervals(
             record.events, record.options, record.estimates, covariance, level
         )
         return pd.DataFrame(limits[0], index=self.model.layout.names, columns=["lower", "upper"])
@@ -164,7 +176,7 @@ class Fit:
         """Episodes a day, episode size and both lengths, with delta-method errors and intervals."""
         return inference.derived_table(self._fitted, level)
 
-    def hazard(self, hours: Any = None, level: float = 0.95) -> pd.DataFrame:
+    def hazard(self, hours: ArrayLike | None = None, level: float = 0.95) -> pd.DataFrame:
         """The parent hazard, per day, at these hours of the local clock, with a pointwise band."""
         hours = np.linspace(0, 24, 97) if hours is None else np.atleast_1d(np.asarray(hours, float))
         return inference.hazard_table(self._fitted, hours, level)
@@ -178,39 +190,47 @@ class Fit:
         """
         return inference.difference(self._fitted, other._fitted, parameters)
 
-    def _event_probabilities(self) -> np.ndarray:
-        record = self._fitted
-        blocks = build_blocks(record.events, self.model, self.window)
-        return blocks.at_events(label(self.model, record.estimates.free, blocks).parent)
-
     def parent_probabilities(self) -> np.ndarray:
         """For each event, in the order given, the probability that it starts an episode."""
-        return self._event_probabilities()[self._rows["event_of_row"]] * self._rows["leads"]
+        event, leads, _ = self._record.origin or Origin.in_order(self.n_events)
+        return (event_probabilities(self._fitted)[event] * leads)[event >= 0]
+
+    def labels(self) -> pd.DataFrame:
+        """The input's rows, with its index: `episode`, a row of `episodes()`, and
+        `parent_probability`."""
+        return label_table(self._fitted)
 
     def events(self) -> pd.DataFrame:
         """The fitted events in order of time: `time`, `kind` and `parent_probability`."""
         histories = self._fitted.events
-        columns = {"time": event_times(histories), "kind": histories.kind}
-        return pd.DataFrame({**columns, "parent_probability": self._event_probabilities()})
+        columns = {
+            "time": event_times(histories),
+            "kind": kind_column(histories.kind, self.model.kinds),
+        }
+        return pd.DataFrame({**columns, "parent_probability": event_probabilities(self._fitted)})
 
     def episodes(self) -> pd.DataFrame:
         """The likeliest division into episodes; `probability` is that of exactly this episode."""
-        return episode_table(self._fitted).drop(columns=["user", "period"])
+        record = self._fitted
+        found = episode_table(
+            replace(record.subjects, histories=record.events), record.options, record.estimates.free
+        )
+        return found.drop(columns=["user", "period"])
 
     def _other_events(self, times: Any, kinds: Any, start: Any, end: Any, tz: Any) -> Histories:
         return other_history(
-            self._record.histories, self._record.input, times, kinds, Scope(tz, start, end)
+            self._record.histories, self._record.conventions, times, kinds, Scope(tz, start, end)
         )
 
     def score(
         self,
-        times: Any,
-        kinds: Any = None,
+        times: Times,
+        kinds: Labels | None = None,
         *,
-        start: Any = None,
-        end: Any = None,
-        tz: Any = None,
-        window: Any = "fitted",
+        start: Moment | None = None,
+        end: Moment | None = None,
+        tz: Zone | None = None,
+        window: Window | Literal["fitted"] | None = "fitted",
         unfinished: bool = False,
     ) -> float:
         """The log likelihood of other events, with this fit's zone, resolution and window.
@@ -219,21 +239,19 @@ class Fit:
         rules anything out. With `unfinished`, the last episode may go on past `end`.
         """
         histories = self._other_events(times, kinds, start, end, tz)
-        window = self.window if window == "fitted" else window
+        own = self.window if window == "fitted" else window
         return float(
-            score_histories(self.model, self._fitted.estimates.free, histories, window, unfinished)[
-                0
-            ]
+            score_histories(self.model, self._fitted.estimates.free, histories, own, unfinished)[0]
         )
 
     def filter(
         self,
-        times: Any = None,
-        kinds: Any = None,
+        times: Times | None = None,
+        kinds: Labels | None = None,
         *,
-        start: Any = None,
-        end: Any = None,
-        tz: Any = None,
+        start: Moment | None = None,
+        end: Moment | None = None,
+        tz: Zone | None = None,
     ) -> Filter:
         """What the past says about each moment, for the fitted events or for others."""
         histories = (
@@ -241,26 +259,38 @@ class Fit:
             if times is None
             else self._other_events(times, kinds, start, end, tz)
         )
-        found, labels = self._fitted.estimates, self._record.input.get("labels")
-        return Filter(
-            self.model, found.free, histories, labels, forecast_covariance(self.model, found)
-        )
+        found, record = self._fitted.estimates, self._record
+        covariance = forecast_covariance(self.model, found)
+        return Filter(self.model, found.free, histories, record.conventions, covariance)
 
-    def simulate(self, *, seed: Any = None, n_users: int = 1) -> pd.DataFrame:
+    def simulate(self, *, seed: Seed = None, n_users: int = 1) -> pd.DataFrame:
         """Events from the fitted model, on its span and at its resolution."""
         check_count("n_users", n_users)
         free = np.repeat(self._fitted.estimates.free, n_users, axis=0)
-        return simulated_frame(
+        events = simulated_frame(
             self.model, free, self._record.histories.spans[0], seed, self.resolution
         )
+        ratio = len(events) / n_users / self.n_events
+        if self.model.excitation and ratio > 2 + 20 / self.n_events:
+            warn(
+                f"This fit feeds on itself: its simulations have {ratio:.1f} times the events of the "
+                "data. Excitation may be standing in for growth; fit shorter periods, or without it."
+            )
+        return events
 
-    def goodness_of_fit(self, *, seed: Any = 0, simulations: int = 99) -> GoodnessOfFit:
+    def goodness_of_fit(self, *, seed: Seed = 0, simulations: int = 99) -> GoodnessOfFit:
         """The paper's checks of the gaps, with one `p_value` for them all."""
         record = self._fitted
         return goodness_of_fit(
-            self.model, record.estimates.free, record.events, self.window, simulations, seed
+            self.model,
+            record.estimates.free,
+            record.events,
+            self.window,
+            simulations,
+            seed,
+            record.kinds,
         )
 
-    def save(self, path: Any) -> None:
+    def save(self, path: Location) -> None:
         """Write the fit, with its events, to one file that `jaxclem.load` opens."""
-        storage.save_record(path, "fit", self._record, self._rows)
+        storage.save_record(path, "fit", self._record, {})

@@ -9,14 +9,14 @@ import pandas as pd
 import scipy
 from jaxtyping import Array
 
+from jaxclem.engine.compiled import kernel, to_numpy
 from jaxclem.errors import InputError, check_choice, check_level
-from jaxclem.estimation import sandwich
-from jaxclem.estimation.compiled import kernel, to_numpy
-from jaxclem.estimation.flags import Flag
+from jaxclem.model.parameters import Role
 from jaxclem.model.spec import Model
-from jaxclem.model.waits import weekday_mean
 from jaxclem.results.record import Record
-from jaxclem.results.table import EPISODE_PARAMETERS, derived_values
+from jaxclem.results.table import derived_values
+from jaxclem.uncertainty import sandwich
+from jaxclem.uncertainty.flags import Flag, is_unidentified
 from jaxclem.wording import number
 
 
@@ -45,10 +45,9 @@ def derived_table(record: Record, level: float) -> pd.DataFrame:
 @kernel(0)
 def _log_hazard(model: Model, free: Array, phases: Array) -> tuple[Array, Array]:
     def curve(u: Array) -> Array:
-        params = model.layout.params(u)
-        return model.shape.log_rate(params["beta"], phases) + jax.numpy.log(weekday_mean(params))
+        return model.parts.waits.log_curve(model.layout.params(u), phases)
 
-    return curve(free), jax.jacfwd(curve)(free)
+    return curve(free), jax.jacfwd(curve)(free)[:, : model.layout.joint]
 
 
 def hazard_table(record: Record, hours: np.ndarray, level: float) -> pd.DataFrame:
@@ -88,7 +87,9 @@ def difference(first: Record, second: Record, parameters: str | Sequence[str] | 
         )
     layout, fits = first.model.layout, (first.estimates, second.estimates)
     if parameters is None:
-        parameters = [name for name in EPISODE_PARAMETERS if name in layout.names]
+        parameters = [
+            p.name for p in layout.parameters if p.role in (Role.OPENING, Role.COUNT, Role.RATE)
+        ]
     asked = (
         list(layout.slices)
         if parameters == "all"
@@ -107,10 +108,11 @@ def difference(first: Record, second: Record, parameters: str | Sequence[str] | 
         )
     )
     covariance = sum(found.covariance[0] for found in fits)
-    flags = np.array([found.flags[0] for found in fits])
+    flags = np.array([found.flags[0, : layout.joint] for found in fits])
+    at, beyond = at[at < layout.joint], at[at >= layout.joint]
     # One estimate on a boundary can still be told from another that is well inside.
-    usable = (flags <= Flag.BOUNDARY).all(0) & (flags == Flag.NONE).any(0)
-    usable &= (flags == Flag.NONE).all(0) | layout.mirrored
+    usable = ~is_unidentified(flags).any(0) & (flags == Flag.NONE).any(0)
+    usable &= (flags == Flag.NONE).all(0) | layout.mirrored[: layout.joint]
     variance = np.diagonal(covariance)
     covariance = covariance + np.diag(np.where((flags == Flag.BOUNDARY).any(0), variance, 0.0))
     kept = at[usable[at] & (variance[at] > 0)]
@@ -123,7 +125,7 @@ def difference(first: Record, second: Record, parameters: str | Sequence[str] | 
         float(change @ np.linalg.solve(covariance, change)),
         change / np.sqrt(np.diagonal(covariance)),
     )
-    values = [layout.natural(found.free[0])[kept] for found in fits]
+    values = [layout.reported(found.free[0])[kept] for found in fits]
     table = pd.DataFrame(
         {
             "first": values[0],
@@ -133,7 +135,10 @@ def difference(first: Record, second: Record, parameters: str | Sequence[str] | 
         },
         index=[layout.names[index] for index in kept],
     )
-    left_out = [layout.names[index] for index in at if index not in kept]
-    return Difference(
-        statistic, len(kept), float(scipy.special.chdtrc(len(kept), statistic)), table, left_out
+    left_out = [layout.names[index] for index in (*at, *beyond) if index not in kept]
+    # Shares sum to one, so each set of them has one degree of freedom fewer.
+    degrees = len(kept) - sum(
+        np.isin(np.arange(d.start, d.stop), kept).all() for d in layout.distributions
     )
+    p_value = float(scipy.special.chdtrc(degrees, statistic))
+    return Difference(statistic, int(degrees), p_value, table, left_out)

@@ -1,72 +1,90 @@
 """Everything that is known about a set of fits. `Fit` and `Cohort` are views of it."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
+from jaxclem.batching.rounds import Pool
 from jaxclem.errors import InputError
-from jaxclem.estimation.estimates import Estimates
 from jaxclem.estimation.options import Options
 from jaxclem.events.histories import Histories
+from jaxclem.events.subjects import Subjects
 from jaxclem.model.spec import Model
+from jaxclem.reading.arrays import Conventions
+from jaxclem.uncertainty.estimates import Estimates
+
+
+class Origin(NamedTuple):
+    """The input's rows."""
+
+    event_of_row: np.ndarray  # a position among the events, or -1
+    leads: np.ndarray  # the first, or only, row of its event
+    labels: pd.Index  # the input's own
+
+    @staticmethod
+    def in_order(count: int) -> "Origin":
+        return Origin(np.arange(count), np.ones(count, bool), pd.RangeIndex(count))
 
 
 @dataclass(frozen=True, eq=False)
 class Record:
     options: Options
-    histories: Histories
+    subjects: Subjects
     estimates: Estimates
-    users: list[str]
-    periods: list[str | None]
-    n_events: np.ndarray
-    n_ties: np.ndarray
-    has_events: bool = True  # false for a partitioned data set, which no process held whole
-    # How the input was prepared: "labels" of kinds, "merge_within" in days, "min_events".
-    input: Mapping[str, Any] = field(default_factory=dict)
+    conventions: Conventions = Conventions()
+    min_events: int = 2
+    origin: Origin | None = None
+    pool: Pool | None = None
+    bandwidth: float | None = None
+    cutoff: float | None = None
 
     @property
     def model(self) -> Model:
         return self.options.model
 
-    def take(self, which: Any) -> "Record":
-        which = np.atleast_1d(which)
-        return replace(
-            self,
-            histories=self.histories.take(which),
-            estimates=self.estimates.take(which),
-            users=[self.users[at] for at in which],
-            periods=[self.periods[at] for at in which],
-            n_events=self.n_events[which],
-            n_ties=self.n_ties[which],
-        )
+    @property
+    def histories(self) -> Histories:
+        return self.subjects.histories
 
-    def without_events(self) -> "Record":
-        nothing = np.zeros(len(self.histories.time), bool)
-        return replace(self, histories=self.histories.keep(nothing), has_events=False)
-
-    @staticmethod
-    def join(parts: list["Record"]) -> "Record":
-        return replace(
-            parts[0],
-            histories=Histories.join([part.histories for part in parts]),
-            estimates=Estimates.join([part.estimates for part in parts]),
-            users=[user for part in parts for user in part.users],
-            periods=[period for part in parts for period in part.periods],
-            n_events=np.concatenate([part.n_events for part in parts]),
-            n_ties=np.concatenate([part.n_ties for part in parts]),
-        )
+    @property
+    def kinds(self) -> list[str]:
+        """The label of each code."""
+        shown = self.conventions.kind_map
+        return list(self.model.kinds or (shown.shown if shown.codes else ("", "event")))
 
     @property
     def events(self) -> Histories:
-        if not self.has_events:
+        if not self.subjects.has_events:
             raise InputError(
                 "Fits from partitioned files or from fit_drift do not hold their events. "
                 "Fit the events that you need with fit or fit_many."
             )
         return self.histories
 
+    def take(self, which: Any) -> "Record":
+        which = np.atleast_1d(which)
+        return replace(
+            self,
+            options=self.options.of(which),
+            subjects=self.subjects.take(which),
+            estimates=self.estimates.take(which),
+            origin=None,
+        )
 
-def count_ties(histories: Histories) -> np.ndarray:
-    return histories.total(histories.gaps == 0).astype(np.int64)
+    @cached_property
+    def _rows_by_event(self) -> tuple[np.ndarray, np.ndarray]:
+        assert self.origin is not None
+        order = np.argsort(self.origin.event_of_row, kind="stable")
+        return order, self.origin.event_of_row[order]
+
+    def one(self, at: int) -> "Record":
+        """One history, with its own rows of the input."""
+        if self.origin is None:
+            return self.take(at)
+        (order, events), first = self._rows_by_event, self.histories.firsts[at]
+        ends = np.searchsorted(events, [first, first + self.histories.counts[at]])
+        event, leads, labels = (field[np.sort(order[slice(*ends)])] for field in self.origin)
+        return replace(self.take(at), origin=Origin(event - first, leads, labels))

@@ -1,182 +1,176 @@
-"""Saved fits: a zip of NumPy arrays with a JSON header. Loading runs no code.
+"""Saved results. docs/api.md describes the format. A change needs a new version, and a migration."""
 
-docs/api.md describes the format. A change to it needs a new version, and a migration here.
-"""
-
-import json
-import os
-import tempfile
-import tokenize
-import zipfile
-import zlib
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
-from typing import IO, Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+import pyarrow as pa
 
 from jaxclem import __version__
-from jaxclem.errors import InputError
-from jaxclem.estimation.estimates import Estimates, Status
-from jaxclem.estimation.flags import Flag
+from jaxclem.batching import archive
+from jaxclem.batching.archive import Arrays, Header
+from jaxclem.batching.rounds import Pool
+from jaxclem.errors import InputError, warn
 from jaxclem.estimation.options import Options
-from jaxclem.events.clock import Clock, Span
-from jaxclem.events.histories import Histories
-from jaxclem.model.gaps import GAP_LAWS
-from jaxclem.model.spec import Model
-from jaxclem.results.record import Record
+from jaxclem.files import Location
+from jaxclem.model.layout import Prior
+from jaxclem.model.spec import REGISTRIES, Model
+from jaxclem.population.covariates import Column
+from jaxclem.population.normal import Normal
+from jaxclem.reading.arrays import Conventions
+from jaxclem.reading.kinds import KindMap, shown_of_two
+from jaxclem.results.record import Origin, Record
+from jaxclem.uncertainty.estimates import OBSERVED
 
-FORMAT_VERSION = 1
-_DAMAGE = (
-    *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, tokenize.TokenError),
-    *(
-        ValueError,
-        KeyError,
-        TypeError,
-        IndexError,
-        AttributeError,
-        OverflowError,
-        SyntaxError,
-        MemoryError,
-    ),
-)
+FORMAT_VERSION = 2
 
 
-@contextmanager
-def written_atomically(path: Any) -> Iterator[IO[bytes]]:
-    """The file at `path` is the old one or the whole new one, whenever the process dies."""
-    path = Path(path)
-    try:
-        handle, scratch = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.")
-        try:
-            with os.fdopen(handle, "wb") as file:
-                yield file
-                file.flush()
-                os.fsync(file.fileno())
-            os.chmod(scratch, path.parent.stat().st_mode & 0o644 | 0o600)
-            os.replace(scratch, path)
-        finally:
-            Path(scratch).unlink(missing_ok=True)
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another place.") from None
+class Saved(NamedTuple):
+    kind: str  # "fit", "cohort" or "population"
+    contents: Any  # a record, or a population's options, pool and conventions
+    columns: dict[str, np.ndarray]  # that were added to a cohort's table
 
 
-def _span_entry(span: Span) -> dict[str, Any]:
-    clock = span.clock and vars(span.clock)
-    return {"start": span.start, "end": span.end, "clock": clock}
+def _prefixed(prefix: str, arrays: Arrays) -> Arrays:
+    return {f"{prefix}_{name}": values for name, values in arrays.items() if values is not None}
 
 
-def _span_from(entry: dict[str, Any]) -> Span:
-    clock = entry["clock"]
-    if clock is not None:
-        clock = Clock(
-            clock["zone"], tuple(clock["changes"]), tuple(clock["offsets"]), clock["naive"]
-        )
-    return Span(entry["start"], entry["end"], clock)
+def _with_prefix(prefix: str, arrays: Arrays) -> Arrays:
+    return {
+        n.removeprefix(f"{prefix}_"): a for n, a in arrays.items() if n.startswith(f"{prefix}_")
+    }
 
 
-def save_record(path: Any, kind: str, record: Record, extra: Mapping[str, np.ndarray]) -> None:
-    histories, distinct = record.histories, dict[Span, int]()
-    span_of = np.array(
-        [distinct.setdefault(span, len(distinct)) for span in histories.spans], np.int64
-    )
+def _common(
+    kind: str, options: Options, pool: Pool | None, conventions: Conventions
+) -> tuple[Header, Arrays]:
     header = {
         "format": "jaxclem",
         "format_version": FORMAT_VERSION,
         "written_by": __version__,
         "kind": kind,
-        "options": record.options.settings(),
-        "parameters": record.model.layout.names,
-        "users": record.users,
-        "periods": record.periods,
-        "spans": list(map(_span_entry, distinct)),
-        "resolution": histories.resolution,
-        "has_events": record.has_events,
-        "input": dict(record.input),
+        "options": options.settings(),
+        "laws": options.model.own_laws,
+        "parameters": options.model.layout.names,
+        "input": {
+            "labels": dict(conventions.kind_map.codes),
+            "kinds": conventions.kind_map.shown,
+            "merge_within": conventions.merge_within,
+            "own_spans": conventions.own_spans,
+        },
+        "pool": pool and pool._replace(normal=None)._asdict(),  # type: ignore[arg-type]
     }
-    arrays: dict[str, Any] = {
-        "header": np.frombuffer(json.dumps(header).encode(), np.uint8),
-        **{name: getattr(histories, name) for name in ("time", "kind", "pinned", "counts")},
-        **{"span": span_of, "n_events": record.n_events, "n_ties": record.n_ties},
-        **record.estimates._asdict(),
-        **{f"extra_{name}": values for name, values in extra.items()},
-    }
-    with written_atomically(path) as file:
-        np.savez(file, **arrays)
+    return header, _prefixed("population", pool.normal._asdict()) if pool else {}
 
 
-def load_record(path: Any) -> tuple[str, Record, dict[str, np.ndarray]]:
+def _index_bytes(index: pd.Index) -> np.ndarray:
+    try:
+        table = pa.Table.from_pandas(pd.DataFrame(index=index))
+    except pa.ArrowException:  # labels of mixed types
+        table = pa.Table.from_pandas(pd.DataFrame(index=index.map(str)))
+    with pa.ipc.new_stream(sink := pa.BufferOutputStream(), table.schema) as writer:
+        writer.write_table(table)
+    return np.frombuffer(sink.getvalue(), np.uint8)
+
+
+def save_population(path: Location, options: Options, pool: Pool, conventions: Conventions) -> None:
+    archive.write(path, *_common("population", options, pool, conventions))
+
+
+def save_record(path: Location, kind: str, record: Record, columns: Arrays) -> None:
+    header, arrays = _common(kind, record.options, record.pool, record.conventions)
+    header["input"] |= {
+        name: getattr(record, name) for name in ("min_events", "bandwidth", "cutoff")
+    }
+    if prior := record.options.population_prior:
+        arrays |= _prefixed("prior", prior._asdict())
+    if origin := record.origin:
+        arrays |= _prefixed("rows", {"event": origin.event_of_row, "leads": origin.leads})
+        if not origin.labels.identical(pd.RangeIndex(len(origin.leads))):
+            arrays["rows_index"] = _index_bytes(origin.labels)
+    more_header, more_arrays = archive.packed(record.subjects, record.estimates)
+    archive.write(path, header | more_header, arrays | more_arrays | _prefixed("extra", columns))
+
+
+def _from_version_1(header: Header, arrays: Arrays) -> None:
+    """It had one resolution, no population, and none of the observed quantities."""
+    count, given = len(arrays["counts"]), header["input"]
+    header |= {"pool": None, "laws": {}}
+    given |= {"kinds": shown_of_two(given.setdefault("labels", {}), {})}
+    arrays |= {
+        "joined": np.zeros_like(arrays["pinned"]),
+        "resolution": np.full(count, float(header["resolution"])),
+        "table_variance": np.empty((count, 0)),
+        "observed": np.full((count, len(OBSERVED)), np.nan),
+        "cautions": np.zeros(count, np.int16),
+    }
+    if header["kind"] == "fit":
+        arrays["rows_event"], arrays["rows_leads"] = map(
+            arrays.pop, ("extra_event_of_row", "extra_leads")
+        )
+
+
+def load(path: Location) -> Saved:
     if not Path(path).is_file():
         raise InputError(f"{path}: no such file. Give a file that save() or --out wrote.")
     try:
-        with zipfile.ZipFile(path) as archive:
-            if sum(item.file_size for item in archive.infolist()) > 200 * Path(path).stat().st_size:
-                raise ValueError("it unpacks to far more than its size")
-            if archive.testzip():
-                raise ValueError("a checksum fails")
-        with np.load(path, allow_pickle=False) as stored:
-            arrays = dict(stored)
-        header = json.loads(arrays["header"].tobytes())
+        header, arrays = archive.read(path)
         _check_header(header, path)
-        extra = {
-            name.removeprefix("extra_"): a
-            for name, a in arrays.items()
-            if name.startswith("extra_")
-        }
-        if header["kind"] == "fit" and extra.keys() != {"event_of_row", "leads"}:
-            raise ValueError("arrays are missing")
-        return header["kind"], _record_from(header, arrays), extra
+        if header["format_version"] == 1:
+            _from_version_1(header, arrays)
+        return Saved(header["kind"], _contents(header, arrays, path), _with_prefix("extra", arrays))
     except InputError:
         raise
-    except _DAMAGE as error:
+    except archive.DAMAGE as error:
         raise InputError(
             f"{path} is damaged, or is not a saved fit ({error}). Save it again."
         ) from None
 
 
-def _check_header(header: dict[str, Any], path: Any) -> None:
+def _check_header(header: Header, path: Location) -> None:
     if header["format"] != "jaxclem":
         raise ValueError("another program wrote it")
     if header["format_version"] > FORMAT_VERSION:
         raise InputError(
             f"{path} has format version {header['format_version']}. Upgrade jaxclem to open it."
         )
-    if (law := header["options"]["model"]["gaps"]) not in GAP_LAWS:
-        raise InputError(f"{path} uses the gap law {law!r}. Define or import its class, then load.")
+    for family, known in REGISTRIES.items():
+        if (law := header["options"]["model"].get(family, "exponential")) not in known:
+            raise InputError(
+                f"{path} uses the {family[:-1]} law {law!r}. Define or import its class, then load."
+            )
 
 
-def _record_from(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Record:
-    options = Options(**{**header["options"], "model": Model(**header["options"]["model"])})
-    distinct = list(map(_span_from, header["spans"]))
-    spans = [distinct[at] for at in arrays["span"]]
-    time, kind, pinned, counts = (arrays[name] for name in ("time", "kind", "pinned", "counts"))
-    histories = Histories(time, kind, pinned, counts, spans, header["resolution"])
-    estimates = Estimates(**{name: arrays[name] for name in Estimates._fields})
-    expected = Estimates.blank(options.model, np.zeros(len(spans)))
-    per_history = (
-        header["users"],
-        header["periods"],
-        histories.counts,
-        arrays["n_events"],
-        arrays["n_ties"],
+def _contents(header: Header, arrays: Arrays, path: Location) -> Any:
+    options, given = (
+        Options(**{**header["options"], "model": Model(**header["options"]["model"])}),
+        header["input"],
     )
-    consistent = (
-        header["parameters"] == options.model.layout.names
-        and all(len(values) == len(spans) for values in per_history)
-        and all(
-            a.shape == b.shape and a.dtype == b.dtype
-            for a, b in zip(estimates[:-1], expected, strict=False)
-        )
-        and len(estimates.traces) == (estimates.iterations + 1).sum()
-        and {len(histories.time), len(histories.kind), len(histories.pinned)}
-        == {histories.counts.sum()}
-        and np.isin(estimates.status, list(Status)).all()
-        and np.isin(estimates.flags, list(Flag)).all()
-    )
-    if not consistent:
+    if header["parameters"] != options.model.layout.names:
         raise ValueError("its parts do not agree")
+    if not header["laws"].items() <= options.model.own_laws.items():
+        warn(f"{path} was fitted with another definition of its law. Restore that one, or refit.")
+    conventions = Conventions(
+        KindMap(given["labels"], tuple(given["kinds"])),
+        given.get("merge_within"),
+        given.get("own_spans", False),
+    )
+    if pool := header["pool"]:
+        normal = Normal(**_with_prefix("population", arrays))
+        pool = Pool(**{**pool, "normal": normal, "columns": [Column(*c) for c in pool["columns"]]})
+    if header["kind"] == "population":
+        return options, pool, conventions
+    if prior := _with_prefix("prior", arrays):
+        options = replace(options, population_prior=Prior(**prior))
+    origin = None
+    if rows := _with_prefix("rows", arrays):
+        index = pd.RangeIndex(len(rows["leads"]))
+        if "index" in rows:
+            index = pa.ipc.open_stream(rows["index"].tobytes()).read_pandas().index
+        origin = Origin(rows["event"], rows["leads"], index)
     return Record(
-        options, histories, estimates, header["users"], header["periods"],
-        arrays["n_events"], arrays["n_ties"], header["has_events"], header["input"],
+        options, *archive.unpacked(header, arrays, options.model), conventions,
+        given["min_events"], origin, pool, given.get("bandwidth"), given.get("cutoff"),
     )  # fmt: skip

@@ -1,6 +1,10 @@
-"""A rival's intensity is linear in features: a daily basis, then kernels of past events."""
+"""A rival's intensity is linear in features: a daily basis, then kernels of past events.
 
-from dataclasses import dataclass
+Past events excite from two sources. With two kinds these are the kinds. With more, each kind has
+its own pair: the other kinds, and itself.
+"""
+
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -43,6 +47,8 @@ class Rival:
     time_scales: tuple[float, ...] = TIME_SCALES  # days; of the strong rival's exponentials
     prior: RivalPrior = RivalPrior()
     penalty: float = 1.0  # the prior's weight
+    kinds: int = 2
+    weekday: bool = False  # the day of the week scales the baseline
 
     def __post_init__(self) -> None:
         check_choice("variant", self.variant, VARIANTS)
@@ -63,12 +69,25 @@ class Rival:
         """For each kind of source."""
         return 6 if self.least_squares else len(self.time_scales) * (self.variant == "strong")
 
+    def sources(self, history: Histories) -> list[tuple[np.ndarray, Histories]]:
+        """Groups of kinds, each with the history whose kinds are that group's sources."""
+        if self.kinds == 2:
+            return [(np.arange(2), history)]
+        own = [(history.kind == kind).astype(np.int8) for kind in range(self.kinds)]
+        return [(np.array([at]), replace(history, kind=kind)) for at, kind in enumerate(own)]
+
     def split(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The baseline's weights, and the kernels' as (…, source kind, kernel)."""
         knots = self.baseline.knots
         return weights[..., :knots], weights[..., knots:].reshape(
             *weights.shape[:-1], 2, self.kernels
         )
+
+    def by_source(self, weights: np.ndarray) -> np.ndarray:
+        """The kernels' weights as (kind, source kind, kernel)."""
+        kernels = self.split(weights)[1]
+        own = np.eye(self.kinds, dtype=bool)[..., None]
+        return kernels if self.kinds == 2 else np.where(own, kernels[:, 1:], kernels[:, :1])
 
 
 def _exponentials(
@@ -105,7 +124,21 @@ def _splines(history: Histories, time: np.ndarray, past: np.ndarray) -> np.ndarr
     return sums.T.reshape(len(time), 2, 6)
 
 
-def features(rival: Rival, history: Histories, time: np.ndarray | None = None) -> np.ndarray:
+def weekdays(history: Histories, time: np.ndarray) -> np.ndarray:
+    return history.spans[0].wall(time).astype(int) % 7
+
+
+def baseline_basis(
+    rival: Rival, history: Histories, time: np.ndarray, week: np.ndarray | None
+) -> np.ndarray:
+    """(spline, time). `week` has the factors of Monday to Sunday."""
+    basis = rival.baseline.basis(history.spans[0].wall(time))
+    return basis if week is None else basis * week[weekdays(history, time)]
+
+
+def features(
+    rival: Rival, history: Histories, time: np.ndarray | None = None, week: np.ndarray | None = None
+) -> np.ndarray:
     """(time, feature) for one history; at its own events unless `time` is given."""
     past = np.arange(len(history.time)) if time is None else np.searchsorted(history.time, time)
     time = history.time if time is None else time
@@ -115,7 +148,7 @@ def features(rival: Rival, history: Histories, time: np.ndarray | None = None) -
         excited = _exponentials(rival, history, time, past) / rival.time_scales[: rival.kernels]
     return np.column_stack(
         [
-            rival.baseline.design(history.spans[0].wall(time)),
+            baseline_basis(rival, history, time, week).T,
             excited.reshape(len(time), 2 * rival.kernels),
         ]
     )
@@ -137,13 +170,13 @@ def quadrature(rival: Rival, history: Histories) -> tuple[np.ndarray, np.ndarray
     return (edges[:-1, None] + half * (1 + nodes)).ravel(), (half * weights).ravel()
 
 
-def wait_integrals(rival: Rival, history: Histories) -> np.ndarray:
+def wait_integrals(rival: Rival, history: Histories, week: np.ndarray | None = None) -> np.ndarray:
     """(wait, feature): integrals up to each event, then to the end. Not for spline kernels."""
     time, weight = quadrature(rival, history)
     wait, count = np.searchsorted(history.time, time), len(history.time) + 1
     daily = [
         np.bincount(wait, weight * column, count)
-        for column in rival.baseline.basis(history.spans[0].wall(time))
+        for column in baseline_basis(rival, history, time, week)
     ]
     starts = np.append(0.0, history.time)
     lengths = np.diff(starts, append=history.days[0])[:, None, None]
@@ -153,29 +186,45 @@ def wait_integrals(rival: Rival, history: Histories) -> np.ndarray:
     return np.column_stack([*daily, spent.reshape(count, 2 * rival.kernels)])
 
 
-def rescaled_waits(rival: Rival, weights: np.ndarray, history: Histories) -> np.ndarray:
+def rescaled_waits(
+    rival: Rival, weights: np.ndarray, history: Histories, week: np.ndarray | None = None
+) -> np.ndarray:
     """The total intensity's integral up to each event, then to the end."""
-    if not rival.least_squares:
-        return wait_integrals(rival, history) @ weights.sum(0)
-    time, weight = quadrature(rival, history)
-    intensity = np.maximum(features(rival, history, time) @ weights.T, 0.0).sum(1)
-    return np.bincount(
-        np.searchsorted(history.time, time), weight * intensity, len(history.time) + 1
-    )
+    total = np.zeros(len(history.time) + 1)
+    for kinds, sources in rival.sources(history):
+        if rival.least_squares:
+            time, weight = quadrature(rival, history)
+            intensity = np.maximum(features(rival, sources, time) @ weights[kinds].T, 0.0).sum(1)
+            total += np.bincount(
+                np.searchsorted(history.time, time), weight * intensity, len(total)
+            )
+        else:
+            total += wait_integrals(rival, sources, week) @ weights[kinds].sum(0)
+    return total
 
 
-def log_intensities(rival: Rival, weights: np.ndarray, history: Histories) -> np.ndarray:
+def intensities(
+    rival: Rival, weights: np.ndarray, history: Histories, week: np.ndarray | None = None
+) -> np.ndarray:
     """At each event, of its own kind. `weights` is (kind, feature)."""
-    with np.errstate(divide="ignore"):
-        return np.log(np.maximum((features(rival, history) * weights[history.kind]).sum(1), 0.0))
+    found = np.zeros(len(history.time))
+    for kinds, sources in rival.sources(history):
+        own = np.isin(history.kind, kinds)
+        found[own] = (features(rival, sources, week=week) * weights[history.kind]).sum(1)[own]
+    return np.maximum(found, 0.0)
 
 
 def log_likelihood(
-    rival: Rival, weights: np.ndarray, history: Histories, given: Histories | None = None
+    rival: Rival,
+    weights: np.ndarray,
+    history: Histories,
+    given: Histories | None = None,
+    week: np.ndarray | None = None,
 ) -> float:
     """`given` is an earlier part of the history, to condition on."""
     known = 0 if given is None else len(given.time)
-    waited = rescaled_waits(rival, weights, history).sum()
+    waited = rescaled_waits(rival, weights, history, week).sum()
     if given is not None:
-        waited -= rescaled_waits(rival, weights, given).sum()
-    return float(log_intensities(rival, weights, history)[known:].sum() - waited)
+        waited -= rescaled_waits(rival, weights, given, week).sum()
+    with np.errstate(divide="ignore"):
+        return float(np.log(intensities(rival, weights, history, week))[known:].sum() - waited)

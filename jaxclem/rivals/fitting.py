@@ -1,7 +1,6 @@
 """Fitting rivals to many histories: Newton's method, with derivatives from JAX."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,13 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxclem.estimation.compiled import in_chunks, kernel
+from jaxclem.engine.compiled import in_chunks, kernel
 from jaxclem.events.histories import Histories, ranges
-from jaxclem.model.priors import daily_kernel
-from jaxclem.rivals.features import TIME_SCALES, Rival, features, quadrature, wait_integrals
+from jaxclem.model import priors
+from jaxclem.rivals.features import (
+    TIME_SCALES,
+    Rival,
+    baseline_basis,
+    features,
+    intensities,
+    quadrature,
+    wait_integrals,
+    weekdays,
+)
 
 _BLOCK, _TILE, _HISTORIES = 64, 128, 128
-_ITERATIONS, _TOLERANCE = 200, 1e-7
+_ITERATIONS, _TOLERANCE, _WEEK_ROUNDS = 200, 1e-7, 4
 
 
 class Points(NamedTuple):
@@ -37,9 +45,20 @@ def _derivatives(weights: Array, points: Points) -> tuple[Array, ...]:
     )(weights, points)
 
 
-def _points(rival: Rival, history: Histories) -> list[Points]:
-    """For reposts, then originals."""
-    at_events = features(rival, history)
+def _points(rival: Rival, history: Histories, week: np.ndarray | None) -> list[Points]:
+    """For each kind."""
+    groups = rival.sources(history)
+    return [
+        p
+        for kinds, own in groups
+        for p in _group_points(rival, own, week, [history.kind == k for k in kinds])
+    ]
+
+
+def _group_points(
+    rival: Rival, history: Histories, week: np.ndarray | None, targets: list[np.ndarray]
+) -> list[Points]:
+    at_events = features(rival, history, week=week)
     if rival.least_squares:
         time, weight = quadrature(rival, history)
         at_nodes = features(rival, history, time)
@@ -51,12 +70,12 @@ def _points(rival: Rival, history: Histories) -> list[Points]:
         )
     else:
         common, terms = (
-            wait_integrals(rival, history).sum(0)[None],
+            wait_integrals(rival, history, week).sum(0)[None],
             [(1.0, 0.0, 0.0), (0.0, -1.0, 0.0)],
         )
     found = []
-    for kind in (0, 1):
-        own = at_events[history.kind == kind]
+    for target in targets:
+        own = at_events[target]
         rows = np.column_stack(
             [np.vstack([own, common]), np.repeat(terms, [len(own), len(common)], axis=0)]
         )
@@ -66,11 +85,13 @@ def _points(rival: Rival, history: Histories) -> list[Points]:
 
 
 def _evaluator(
-    rival: Rival, histories: Histories
+    rival: Rival, histories: Histories, weeks: Any
 ) -> Callable[[np.ndarray, np.ndarray], list[np.ndarray]]:
     """From histories' positions and weights to values, gradients and Hessians by kind."""
     parts = [
-        part for index in range(len(histories)) for part in _points(rival, histories.take(index))
+        part
+        for index in range(len(histories))
+        for part in _points(rival, histories.take(index), weeks[index])
     ]
     counts = np.array([len(part.features) for part in parts])
     points, firsts = (
@@ -79,12 +100,12 @@ def _evaluator(
     )
 
     def evaluate(which: np.ndarray, weights: np.ndarray) -> list[np.ndarray]:
-        own = (2 * which[:, None] + np.arange(2)).ravel()
+        own = (rival.kinds * which[:, None] + np.arange(rival.kinds)).ravel()
         at = ranges(firsts[own], counts[own])
         repeated = np.repeat(weights.reshape(len(own), -1), counts[own], axis=0)
         found = in_chunks(_derivatives, _TILE, repeated, Points(*(field[at] for field in points)))
         sums = [np.add.reduceat(part, np.cumsum(counts[own]) - counts[own]) for part in found]
-        return [part.reshape(len(which), 2, *part.shape[1:]) for part in sums]
+        return [part.reshape(len(which), rival.kinds, *part.shape[1:]) for part in sums]
 
     return evaluate
 
@@ -92,7 +113,7 @@ def _evaluator(
 def _prior(rival: Rival, histories: Histories) -> tuple[np.ndarray, np.ndarray]:
     """Centres (history, kind, feature) and one precision matrix. The kinds share a daily shape."""
     knots, kernels = rival.baseline.knots, 2 * rival.kernels
-    prior, smooth = rival.prior, daily_kernel(knots, rival.prior.shape_hours)
+    prior, smooth = rival.prior, priors.daily_kernel(knots, rival.prior.shape_hours)
     shared, own = np.zeros((2, knots + kernels, knots + kernels))
     shared[:knots, :knots] = prior.shared_shape**2 * smooth + prior.roughness**2 * np.eye(knots)
     own[:knots, :knots] = prior.own_shape**2 * smooth + prior.level**2 + 0.01 * np.eye(knots)
@@ -100,7 +121,9 @@ def _prior(rival: Rival, histories: Histories) -> tuple[np.ndarray, np.ndarray]:
     own[knots:, knots:] = prior.spread**2 * np.eye(kernels) + prior.source_spread**2 * np.kron(
         np.eye(2), np.ones((rival.kernels, rival.kernels))
     )
-    counts = np.column_stack([histories.total(histories.kind == kind) for kind in (0, 1)])
+    counts = np.column_stack(
+        [histories.total(histories.kind == kind) for kind in range(rival.kinds)]
+    )
     level = np.log((counts + 0.5) / histories.days[:, None] / 3)[..., None] * np.ones(knots)
     scales = np.log(rival.time_scales[: rival.kernels])
     typical = np.apply_along_axis(
@@ -108,31 +131,38 @@ def _prior(rival: Rival, histories: Histories) -> tuple[np.ndarray, np.ndarray]:
         -1,
         np.log(np.reshape(prior.branching, (2, 2, -1))),
     )
+    if rival.kinds > 2:  # each is like an original, and they share what others excite
+        typical = np.tile(typical[1] - [[np.log(rival.kinds - 1)], [0]], (rival.kinds, 1, 1))
     centre = np.concatenate(
-        [level, np.broadcast_to(typical.reshape(2, kernels), (len(level), 2, kernels))], axis=-1
+        [level, np.broadcast_to(typical.reshape(rival.kinds, kernels), (*counts.shape, kernels))],
+        axis=-1,
     )
-    return centre, np.linalg.inv(np.kron(np.ones((2, 2)), shared) + np.kron(np.eye(2), own))
+    return centre, np.linalg.inv(
+        np.kron(np.ones((rival.kinds,) * 2), shared) + np.kron(np.eye(rival.kinds), own)
+    )
 
 
-def _maximum_likelihood(rival: Rival, histories: Histories) -> np.ndarray:
-    evaluate, (centre, precision) = _evaluator(rival, histories), _prior(rival, histories)
-    count, _, size = centre.shape
+def _maximum_likelihood(
+    rival: Rival, histories: Histories, weeks: Any, start: np.ndarray | None = None
+) -> np.ndarray:
+    evaluate, (centre, precision) = _evaluator(rival, histories, weeks), _prior(rival, histories)
+    count, kinds, size = centre.shape
     centre, precision = centre.reshape(count, -1), rival.penalty * precision
     free, step, best, active = (
-        centre.copy(),
+        centre.copy() if start is None else np.log(start).reshape(count, -1),
         np.zeros_like(centre),
         np.full(count, -np.inf),
         np.arange(count),
     )
     for _ in range(_ITERATIONS):
         trial = free[active] + step[active]
-        weights, pull = np.exp(trial).reshape(-1, 2, size), (centre[active] - trial) @ precision
+        weights, pull = np.exp(trial).reshape(-1, kinds, size), (centre[active] - trial) @ precision
         value, gradient, hessian = evaluate(active, weights)
         value = value.sum(1) + 0.5 * (pull * (trial - centre[active])).sum(1)
         rose, slope = value >= best[active], (gradient * weights).reshape(len(active), -1)
         # In log weights; dropping the convex part of the curvature keeps each step uphill.
-        information = precision + np.maximum(-slope, 0.0)[:, :, None] * np.eye(2 * size)
-        for kind in (0, 1):
+        information = precision + np.maximum(-slope, 0.0)[:, :, None] * np.eye(kinds * size)
+        for kind in range(kinds):
             at = slice(kind * size, (kind + 1) * size)
             information[:, at, at] -= (
                 hessian[:, kind] * weights[:, kind, :, None] * weights[:, kind, None, :]
@@ -147,20 +177,66 @@ def _maximum_likelihood(rival: Rival, histories: Histories) -> np.ndarray:
         ]
         if not active.size:
             break
-    return np.exp(free).reshape(count, 2, size)
+    return np.exp(free).reshape(count, kinds, size)
 
 
 def _least_squares(rival: Rival, histories: Histories) -> np.ndarray:
     """The loss is quadratic, so one Newton step from zero solves it."""
-    zeros = np.zeros((len(histories), 2, rival.baseline.knots + 2 * rival.kernels))
-    _, gradient, hessian = _evaluator(rival, histories)(np.arange(len(histories)), zeros)
+    zeros = np.zeros((len(histories), rival.kinds, rival.baseline.knots + 2 * rival.kernels))
+    _, gradient, hessian = _evaluator(rival, histories, [None] * len(histories))(
+        np.arange(len(histories)), zeros
+    )
     return (np.linalg.pinv(-hessian, rcond=1e-10, hermitian=True) @ gradient[..., None])[..., 0]
 
 
-def fit_rival(rival: Rival, histories: Histories, one_kind: bool = False) -> np.ndarray:
-    """Weights as (history, kind, feature). Ties must have been moved apart."""
-    solve = partial(_least_squares if rival.least_squares else _maximum_likelihood, rival)
-    batches = np.array_split(np.arange(len(histories)), -(-len(histories) // _HISTORIES))
-    weights = np.concatenate([solve(histories.take(batch)) for batch in batches])
+def _next_week(
+    rival: Rival, weights: np.ndarray, history: Histories, week: np.ndarray
+) -> np.ndarray:
+    """An EM step for the weekdays' factors, under the prior that the episode model has."""
+    baseline, (time, width) = rival.split(weights)[0], quadrature(rival, history)
+    at_events = (baseline[history.kind].T * baseline_basis(rival, history, history.time, week)).sum(
+        0
+    )
+    share = at_events / intensities(rival, weights, history, week)
+    counts = np.bincount(weekdays(history, history.time), share, 7)
+    mass = baseline.sum(0) @ baseline_basis(rival, history, time, None) * width
+    exposure, logs = np.bincount(weekdays(history, time), mass, 7), np.log(week)
+    # The overall level is free here too, or the steps would be short.
+    from_monday = np.eye(7)[1:] - np.eye(7)[0]
+    precision = rival.penalty * from_monday.T @ priors.week(*priors.WEEK) @ from_monday
+    for _ in range(8):
+        expected = exposure * np.exp(logs)
+        step = np.linalg.solve(
+            np.diag(expected + 1e-9) + precision, counts - expected - precision @ logs
+        )
+        logs += np.clip(step, -1, 1)
+    return np.exp(logs - logs[0])
+
+
+def _fit(rival: Rival, histories: Histories) -> tuple[np.ndarray, np.ndarray]:
+    weeks = np.ones((len(histories), 7))
+    if rival.least_squares:
+        return _least_squares(rival, histories), weeks
+    weights = _maximum_likelihood(rival, histories, weeks)
+    for _ in range(_WEEK_ROUNDS * rival.weekday):
+        weeks = np.stack(
+            [
+                _next_week(rival, weights[at], histories.take(at), weeks[at])
+                for at in range(len(weeks))
+            ]
+        )
+        weights = _maximum_likelihood(rival, histories, weeks, weights)
+    return weights, weeks
+
+
+def fit_rival(
+    rival: Rival, histories: Histories, one_kind: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """Weights as (history, kind, feature), and the weekdays' factors. Ties must have been moved apart."""
+    at_once = max(4 * _HISTORIES // rival.kinds**2, 1)
+    batches = np.array_split(np.arange(len(histories)), -(-len(histories) // at_once))
+    weights, weeks = map(
+        np.concatenate, zip(*(_fit(rival, histories.take(b)) for b in batches), strict=True)
+    )
     weights[:, 0] *= not one_kind
-    return weights
+    return weights, weeks

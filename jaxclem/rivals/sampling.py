@@ -13,21 +13,21 @@ _TABLE = 600
 def _by_generations(
     rival: Rival, weights: np.ndarray, span: Span, copies: int, limit: int, rng: np.random.Generator
 ) -> list[np.ndarray]:
-    baseline, branching = rival.split(weights)
+    baseline, branching, kinds = rival.split(weights)[0], rival.by_source(weights), rival.kinds
     ceiling = baseline.max(1)  # the basis sums to one
-    slot = np.repeat(np.arange(2 * copies), rng.poisson(np.tile(ceiling, copies) * span.days))
-    (owner, kind), time = np.divmod(slot, 2), rng.random(len(slot)) * span.days
+    slot = np.repeat(np.arange(kinds * copies), rng.poisson(np.tile(ceiling, copies) * span.days))
+    (owner, kind), time = np.divmod(slot, kinds), rng.random(len(slot)) * span.days
     kept = rng.random(len(slot)) * ceiling[kind] < rival.baseline.log_rate(
         baseline[kind].T, span.wall(time)
     )
     found, counts = [(owner[kept], time[kept], kind[kept])], np.zeros(copies, int)
-    by_source = branching.swapaxes(0, 1).reshape(2, 2 * rival.kernels)
+    by_source = branching.swapaxes(0, 1).reshape(kinds, kinds * rival.kernels)
     while len(found[-1][0]) and rival.kernels:
         owner, time, kind = found[-1]
         counts += np.bincount(owner, minlength=copies)
         children = rng.poisson(by_source[kind] * (counts < limit)[owner, None])
         parent, channel = np.divmod(
-            np.repeat(np.arange(children.size), children.ravel()), 2 * rival.kernels
+            np.repeat(np.arange(children.size), children.ravel()), kinds * rival.kernels
         )
         kind, scale = np.divmod(channel, rival.kernels)
         time = time[parent] + rng.exponential(np.array(rival.time_scales)[scale])
@@ -38,7 +38,7 @@ def _by_generations(
 def _by_thinning(
     rival: Rival, weights: np.ndarray, span: Span, copies: int, limit: int, rng: np.random.Generator
 ) -> list[np.ndarray]:
-    baseline, kernel_weights = rival.split(weights)
+    baseline, kernel_weights = rival.split(weights)[0], rival.by_source(weights)
     width = KERNEL_KNOTS[-1] / _TABLE
     kernels = np.pad(
         kernel_weights @ SPLINE_KERNELS((np.arange(_TABLE) + 0.5) * width).T,
@@ -59,7 +59,7 @@ def _by_thinning(
             :, kinds[lanes], cells(lanes)
         ].sum(-1)
         outcome = (rng.random(len(lanes)) * bound > np.maximum(linear, 0).cumsum(0)).sum(0)
-        happens = (outcome < 2) & (now[lanes] < span.days)
+        happens = (outcome < rival.kinds) & (now[lanes] < span.days)
         lanes, kind = lanes[happens], outcome[happens]
         oldest = times[lanes].argmin(1)
         in_reach = now[lanes] - times[lanes, oldest] < KERNEL_KNOTS[-1]
@@ -81,11 +81,4 @@ def simulate_rival(
     )
     counts = np.bincount(owner, minlength=copies)
     order = np.lexsort((time, owner))[ranges(np.cumsum(counts) - counts, np.minimum(counts, limit))]
-    return Histories(
-        time[order],
-        kind[order].astype(np.int8),
-        np.zeros(len(order), bool),
-        np.minimum(counts, limit),
-        [span] * copies,
-        0.0,
-    )
+    return Histories.of(time[order], kind[order], np.minimum(counts, limit), [span] * copies, 0.0)

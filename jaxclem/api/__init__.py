@@ -1,0 +1,1 @@
+"""The entry points: each reads, estimates, and wraps the result."""

@@ -1,0 +1,191 @@
+"""`fit`, `fit_many` and `load`."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxclem.api.running import Run, check_cluster, fit_folder, fit_reading
+from jaxclem.arguments import (
+    Duration,
+    Events,
+    Labels,
+    Moment,
+    MomentByUser,
+    Times,
+    Window,
+    Zone,
+    ZoneByUser,
+)
+from jaxclem.batching.partitions import parquet_files
+from jaxclem.errors import InputError
+from jaxclem.estimation.options import Options
+from jaxclem.events.selection import Scope
+from jaxclem.files import SAVED_NAME, Location
+from jaxclem.model.spec import Model
+from jaxclem.reading.arrays import read_arrays
+from jaxclem.reading.options import MOST_KINDS, ReadOptions
+from jaxclem.reading.read import read
+from jaxclem.results import storage
+from jaxclem.results.cohort import Cohort
+from jaxclem.results.fit import Fit
+from jaxclem.results.population import Population
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+Values = Mapping[str, ArrayLike]
+
+
+def fit(
+    times: Times,
+    kinds: Labels | None = None,
+    *,
+    model: Model | None = None,
+    start: Moment | None = None,
+    end: Moment | None = None,
+    window: Window | None = None,
+    tz: Zone | None = None,
+    resolution: float | None = None,
+    penalty: float | None = None,
+    pinned: Labels | None = None,
+    merge_within: Duration | None = None,
+    method: str = "clem",
+    starts: int | None = None,
+    max_iterations: int = 500,
+    tolerance: float = 1e-8,
+    cutoff: Duration | None = None,
+    episode: Labels | str | None = None,
+    population: Population | None = None,
+    covariates: Mapping[str, object] | None = None,
+    fixed: Values | None = None,
+    initial: Fit | Values | None = None,
+    max_kinds: int = MOST_KINDS,
+) -> Fit:
+    """Fit one user's events.
+
+    Args:
+        times: numbers of days (midnight at the integers) or datetimes, in any order. A frame
+            of one user's events will also do.
+        kinds: 1 for an original and 0 for a repost, or any labels. None gives the one-kind model.
+        model: the paper's by default.
+        start, end: the span watched; by default the midnights around the events. `end` is
+            exclusive. "first" and "last" mean the events' own.
+        window: the length of the paper's sub-windows in days, "auto", or None for none.
+        tz: the zone whose clock gives the time of day; by default the times' own.
+        resolution: the clock's tick in days; by default inferred.
+        penalty: the weight of the weak priors; 1 by default, and 0 for none.
+        pinned: events known to be parents, as booleans or positions.
+        merge_within: fold each event this close (days, or "60s") to the one before into it.
+        method: "clem", or "lbfgs" for direct maximisation.
+        starts: run this many starts, each to its end. By default poor ones are given up early.
+        max_iterations: passes over the data, for each start.
+        tolerance: stop when the objective is predicted to rise by less than this.
+        cutoff: roughly, the longest gap within an episode: days, or text such as "30min".
+        episode: each event's known episode, missing where unknown; or that column's name.
+        population: a pooled cohort's, as the prior for this newcomer. It brings its model.
+        covariates: the newcomer's, by name.
+        fixed: parameters to hold at given values.
+        initial: parameters, or an earlier fit, to start from.
+        max_kinds: past so many, the rarest kinds are joined as one.
+    """
+    if covariates is not None and population is None:
+        raise InputError("One user's covariates need a population. Pass population= too.")
+    run = Run(0, False, None, population, initial)
+    search = (1.0 if penalty is None else penalty, method, starts, max_iterations, tolerance, fixed)
+    options = run.options(
+        Options(Model() if model is None else model, window, *search), model is not None
+    )
+    reading = read_arrays(
+        times,
+        kinds,
+        pinned,
+        run.reading(ReadOptions(max_kinds=max_kinds), options.model),
+        None,
+        episode,
+    )
+    if (count := len(reading.log.time)) < run.least(options.model):
+        raise InputError(
+            f"There are {count} event(s). A fit needs at least two, and some dozens to mean much."
+        )
+    if covariates is not None:
+        run = replace(run, covariates=pd.DataFrame([dict(covariates)], reading.log.names))
+    scope = Scope(tz, start, end, None, resolution, merge_within, cutoff)
+    record = fit_reading(reading, scope, options, run, strict=True)
+    if record.subjects.n_events[0] < record.min_events:
+        raise InputError("One event is left after merging. A fit needs at least two.")
+    return Fit(record)
+
+
+def fit_many(
+    events: Events,
+    *,
+    period: str | float | None = None,
+    min_events: int | None = None,
+    model: Model | None = None,
+    start: MomentByUser | None = None,
+    end: MomentByUser | None = None,
+    window: Window | None = None,
+    tz: ZoneByUser | None = None,
+    resolution: float | None = None,
+    penalty: float | None = None,
+    merge_within: Duration | None = None,
+    method: str = "clem",
+    starts: int | None = None,
+    max_iterations: int = 500,
+    tolerance: float = 1e-8,
+    out: Location | None = None,
+    client: "Client | None" = None,
+    progress: bool | None = None,
+    cutoff: Duration | None = None,
+    episode: str | None = None,
+    pool: bool | None = None,
+    covariates: pd.DataFrame | None = None,
+    population: Population | None = None,
+    fixed: Values | None = None,
+    initial: Cohort | Fit | Values | None = None,
+    max_kinds: int = MOST_KINDS,
+    episodes: bool = False,
+) -> Cohort:
+    """Fit every user, and every period if asked, each with its own parameters.
+
+    Args:
+        events: a frame with `user`, `time` and `kind`, or anything that `read_events` reads.
+            A boolean column `pinned` marks known parents.
+        period: "day", "week", "month", "quarter", "year", or a number of days.
+        min_events: fewer are listed, but not fitted. It is 30, or with a population 1.
+        tz, start, end: one for all, or a dict by user. Events outside the span are left out.
+        out: a folder that keeps finished batches, so that a rerun resumes.
+        client: a Dask client. With a folder of Parquet files, workers read their own users.
+        progress: show a bar; by default, on a terminal.
+        episode: a column of known episodes, blank where unknown.
+        pool: draw users' parameters from one population, which is estimated too. It is on for
+            `Model.robust()`, and with covariates.
+        covariates: a frame of `user` and numbers or categories, which shift that population.
+        initial: as for `fit`; or an earlier cohort, from which each user has their own start.
+        episodes: have whoever fits each batch write its episodes, to `out`/episodes.
+
+    The other arguments are those of `fit`.
+    """
+    run = Run(min_events, pool, covariates, population, initial, out, client, progress, episodes)
+    search = (1.0 if penalty is None else penalty, method, starts, max_iterations, tolerance, fixed)
+    options = run.options(
+        Options(Model() if model is None else model, window, *search), model is not None
+    )
+    scope = Scope(tz, start, end, period, resolution, merge_within, cutoff)
+    reading = run.reading(ReadOptions(episode=episode, max_kinds=max_kinds), options.model)
+    check_cluster(run)
+    if client is not None and parquet_files(events):
+        return Cohort(fit_folder(events, reading, scope, options, run)[0])
+    return Cohort(fit_reading(read(events, reading, keep_strays=True), scope, options, run))
+
+
+def load(path: Location) -> Fit | Cohort | Population:
+    """Open what `save` wrote, or the folder that `jaxclem fit --out` wrote."""
+    kind, contents, columns = storage.load(Path(path) / SAVED_NAME if Path(path).is_dir() else path)
+    if kind == "population":
+        return Population(*contents)
+    return Fit(contents) if kind == "fit" else Cohort(contents, columns)

@@ -1,0 +1,220 @@
+"""The likelihood and the parent probabilities at given parameters."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxclem.arguments import Labels, Moment, Times, Window, Zone
+from jaxclem.errors import InputError, check_count
+from jaxclem.estimation.labels import label
+from jaxclem.estimation.options import chosen_window
+from jaxclem.events.selection import Scope, Selection, select
+from jaxclem.model.blocks import build_blocks, window_count, window_index
+from jaxclem.model.parameters import Params
+from jaxclem.model.spec import Model, check_model
+from jaxclem.model.values import checked, is_traced, model_of, to_free
+from jaxclem.prediction import traced
+from jaxclem.prediction.scoring import score_histories
+from jaxclem.reading.arrays import log_of_arrays
+from jaxclem.reading.kinds import KindMap
+
+_NEEDS_FLOAT64 = (
+    "JAX has rounded the inputs to float32, where a one-second gap can become zero. Call "
+    'jax.config.update("jax_enable_x64", True) first, or use "with jax.enable_x64(True):" '
+    "around the jit, grad or vmap, and make the arrays in float64."
+)
+
+
+class _Problem:
+    """One history, ready for either the tiles or a caller's trace."""
+
+    def __init__(
+        self,
+        params: Params,
+        model: Model | None,
+        data: tuple[Any, Any, Any],
+        scope: Scope,
+        window: Any,
+    ) -> None:
+        check_model(model := model or Model())
+        self.data, self.scope, self.window = data, scope, window
+        times, kinds, _ = data
+        self.kind_map = KindMap.of(model.kinds) if model.kinds else None
+        if model_of(params, model).kinds:
+            self.model = model_of(params, model)
+            if is_traced(kinds) or np.asarray(kinds).dtype.kind in "iuf":
+                self.kind_map = self.kind_map or KindMap.of(self.model.kinds)
+        else:
+            in_frame = hasattr(times, "columns") and not log_of_arrays(times, None).one_kind
+            self.model = model.for_kinds(kinds is None and not in_frame)
+
+    def select(self, times: Any, kinds: Any, pinned: Any) -> Selection:
+        log = log_of_arrays(times, kinds, pinned, self.kind_map)
+        if self.model.one_kind and not log.one_kind:
+            raise InputError(
+                "The model has one kind, but there are reposts. Use Model(one_kind=False)."
+            )
+        if len(log.time) and len(log.kinds) != self.model.axis.size:
+            raise InputError(
+                f"The events have {len(log.kinds)} kinds and the parameters {self.model.axis.count}. "
+                "Pass model=fit.model, which knows their labels."
+            )
+        return select(log, self.scope, strict=True)
+
+    @property
+    def count(self) -> int:
+        return len(self.data[0])
+
+    def prepare(self, *data: Any) -> tuple[Selection, Any]:
+        selection = self.select(*data)
+        window = chosen_window(self.window, selection.histories.days[0])
+        return selection, build_blocks(selection.histories, self.model, window)
+
+    def _arrays(self, *data: Any) -> tuple[Any, ...]:
+        selection, blocks = self.prepare(*data)
+        histories, event_of_row = selection.histories, selection.event_of_row
+        days, last = histories.days[0], histories.time.max(initial=0.0)
+        window = chosen_window(self.window, days)
+        # An episode cannot cross into a later sub-window, even an empty one.
+        may_go_on = window_index(last, window) >= window_count(days, window) - 1
+        tail = max(days - last, histories.shortest_gap[0]) * may_go_on
+        return blocks.rows, np.float64(tail), event_of_row
+
+    def traceable(
+        self, params: Params, unfinished: bool, max_age: int | None
+    ) -> tuple[Callable[[Any], Any], Any]:
+        """The log likelihood as a function of a nudge to each event, and each row's event."""
+        leaves = [leaf for leaf in jax.tree.leaves((params, self.data[0])) if is_traced(leaf)]
+        if jnp.result_type(float) != np.float64 or any(
+            leaf.dtype == jnp.float32 for leaf in leaves
+        ):
+            raise InputError(_NEEDS_FLOAT64)
+        if is_traced((self.scope.start, self.scope.end, self.window)):
+            raise InputError(
+                "start, end and window must be plain values. Close over them, or mark them static."
+            )
+        if max_age is not None:
+            check_count("max_age", max_age)
+        count = self.count
+        if is_traced(self.data):
+            # Sorting and checking are not traceable, but the shapes of their results are known.
+            start = self.scope.start or 0.0
+            dummy = (
+                np.full(count, start, float),
+                None if self.data[1] is None else np.ones(count),
+                None,
+            )
+            shapes = jax.tree.map(
+                lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), self._arrays(*dummy)
+            )
+            packed = jax.tree.map(
+                lambda a: jax.ShapeDtypeStruct((a.size * a.dtype.itemsize,), np.uint8), shapes
+            )
+            bits = jax.pure_callback(
+                self._as_bytes,
+                packed,
+                _to_bytes(self.data[0]),
+                *self.data[1:],
+                vmap_method="sequential",
+            )
+            rows, tail, event_of_row = jax.tree.map(_from_bytes, bits, shapes)
+            run = count
+        else:
+            rows, tail, event_of_row = self._arrays(*self.data)
+            run = traced.longest_run(rows)
+        static = (self.model, count, traced.cap_for(self.model, run, max_age), bool(unfinished))
+        values = checked(params, self.model)
+        return lambda nudge: traced.log_likelihood(*static, values, rows, tail, nudge), event_of_row
+
+    def _as_bytes(self, times: Any, kinds: Any, pinned: Any) -> Any:
+        """A callback runs in a thread of JAX's, which may round anything but bytes to 32 bits."""
+        found = self._arrays(np.array(times).ravel().view(np.float64), kinds, pinned)
+        return jax.tree.map(lambda a: np.ascontiguousarray(a).ravel().view(np.uint8), found)
+
+
+def _to_bytes(times: Any) -> Any:
+    return jax.lax.bitcast_convert_type(jax.lax.stop_gradient(jnp.asarray(times, float)), jnp.uint8)
+
+
+def _from_bytes(bits: Any, like: Any) -> Any:
+    if like.dtype == bool:
+        return bits.reshape(like.shape) != 0
+    return jax.lax.bitcast_convert_type(bits.reshape(*like.shape, -1), like.dtype)
+
+
+def log_likelihood(
+    params: Params,
+    times: Times,
+    kinds: Labels | None = None,
+    *,
+    model: Model | None = None,
+    start: Moment | None = None,
+    end: Moment | None = None,
+    window: Window | None = None,
+    tz: Zone | None = None,
+    resolution: float | None = None,
+    pinned: Labels | None = None,
+    unfinished: bool = False,
+    max_age: int | None = None,
+) -> float | Array:
+    """The log likelihood of one user's events: every constant, days as the unit, no penalty.
+
+    It works under `jax.jit`, `vmap`, `grad` and `hessian`, with 64-bit floats enabled.
+
+    Args:
+        params: a dict of the model's parameters.
+        times, kinds, model, start, end, window, tz, resolution, pinned: as for `fit`.
+        unfinished: let the last episode go on past `end`.
+        max_age: under a JAX transformation, the longest episode allowed for, 512 events by
+            default. If a longer one carries weight the result is NaN, never an approximation.
+    """
+    problem = _Problem(
+        params, model, (times, kinds, pinned), Scope(tz, start, end, resolution=resolution), window
+    )
+    if is_traced((params, problem.data)):
+        return problem.traceable(params, unfinished, max_age)[0](jnp.zeros(problem.count))
+    histories = problem.select(*problem.data).histories
+    return score_histories(
+        problem.model, to_free(params, problem.model)[None], histories, window, unfinished
+    )[0]
+
+
+def parent_probabilities(
+    params: Params,
+    times: Times,
+    kinds: Labels | None = None,
+    *,
+    model: Model | None = None,
+    start: Moment | None = None,
+    end: Moment | None = None,
+    window: Window | None = None,
+    tz: Zone | None = None,
+    resolution: float | None = None,
+    pinned: Labels | None = None,
+    unfinished: bool = False,
+    max_age: int | None = None,
+) -> np.ndarray | Array:
+    """For each event, in the order given, the probability that it starts an episode.
+
+    The arguments are those of `log_likelihood`, whose gradient this is.
+    """
+    problem = _Problem(
+        params, model, (times, kinds, pinned), Scope(tz, start, end, resolution=resolution), window
+    )
+
+    def by_gradient() -> Any:
+        of_nudge, event_of_row = problem.traceable(params, unfinished, max_age)
+        return jax.grad(of_nudge)(jnp.zeros(problem.count))[event_of_row]
+
+    if is_traced((params, problem.data)):
+        return by_gradient()
+    if unfinished:
+        with jax.enable_x64(True):
+            return np.asarray(by_gradient())
+    selection, blocks = problem.prepare(*problem.data)
+    parent = label(problem.model, to_free(params, problem.model)[None], blocks).parent
+    return blocks.at_events(parent)[selection.event_of_row]

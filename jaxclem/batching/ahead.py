@@ -1,0 +1,45 @@
+"""Compiling a fit's kernels side by side. A fit alone would meet them one after another."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxclem.engine.lanes import Tile, tile_blocks
+from jaxclem.engine.tiles import first_cap, next_cap
+from jaxclem.estimation import estep, mstep
+from jaxclem.events.histories import Histories
+from jaxclem.model.blocks import build_blocks
+from jaxclem.model.rows import BLOCK
+from jaxclem.model.spec import Model
+from jaxclem.model.weights import term_count
+from jaxclem.uncertainty import curvature, reported, sandwich
+
+_MANY = 100  # histories; some of so many have episodes beyond the first cap
+_planned: set[tuple[Any, ...]] = set()
+
+
+def compilations(model: Model, histories: Histories) -> list[Callable[[], Any]]:
+    """Calls on a tile with no block in use, in the order in which a fit needs them."""
+    sample, first = histories.take(0), first_cap(model)
+    rows = build_blocks(sample.keep(np.arange(len(sample.time)) < 1), model).rows
+    rows = rows._replace(joined=rows.pinned if histories.joined.any() else None)
+    caps = [first, next_cap(first)][: 1 + (len(histories) > _MANY and not model.memoryless)]
+    if (key := (model, rows.resets is None, rows.joined is None, len(caps))) in _planned:
+        return []
+    _planned.add(key)
+
+    size, free, used = tile_blocks(first), model.layout.centre[None], np.int32(0)
+    tile = Tile(used, *jax.tree.map(lambda field: np.repeat(field[:1], size, 0), (free, rows)))
+    terms, structure = [tile.rows.gap] * term_count(model), estep.structure(tile.rows)
+    slopes = [np.zeros((size, model.layout.joint, BLOCK))] * (len(terms) - 1)
+    return [
+        *(partial(estep.posterior, model, cap, False, used, terms, structure) for cap in caps),
+        partial(mstep.statistics, model, tile, terms, terms[0]),
+        partial(curvature.direct_part, model, tile, terms),
+        *(partial(estep.posterior_slopes, model, c, used, terms, slopes, structure) for c in caps),
+        partial(sandwich.derived, model, free, np.ones(1), free[:, : model.layout.joint]),
+        partial(reported.link_slopes, model, free),
+    ]

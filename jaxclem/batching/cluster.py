@@ -1,0 +1,86 @@
+"""Running calls on a Dask cluster, and saying in one line what is wrong with it."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+from jaxclem import __version__
+from jaxclem.engine.threads import single_threaded
+from jaxclem.errors import InputError
+
+_RESUME = "With --out (out=), finished batches are kept and the same command resumes."
+
+
+class _Sealed:
+    """Dask would look inside tuples and dataclasses for tasks, and rebuild them."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+
+def work(function: Any, *arguments: Any) -> Any:
+    call, *opened = [a.value if isinstance(a, _Sealed) else a for a in (function, *arguments)]
+    return single_threaded(partial(call, *opened))
+
+
+@contextmanager
+def _explained(client: Any) -> Iterator[None]:
+    from distributed import KilledWorker
+
+    try:
+        yield
+    except KilledWorker:
+        raise InputError(
+            f"Workers died again and again on one batch, perhaps for lack of memory. {_RESUME}"
+        ) from None
+    except Exception as error:
+        if client.status == "running" and not isinstance(error, CancelledError | OSError):
+            raise
+        raise InputError(f"The connection to the Dask scheduler was lost. {_RESUME}") from None
+
+
+def check_workers(client: Any) -> None:
+    def version() -> str:  # a local function travels as code, so it runs without jaxclem
+        try:
+            return __import__("jaxclem").__version__
+        except ImportError:
+            return ""
+
+    if getattr(client.cluster, "_adaptive", None) is None:  # that starts workers for the first task
+        patience = float(os.environ.get("JAXCLEM_WORKER_WAIT") or 20)
+        try:
+            client.wait_for_workers(1, timeout=patience)
+        except TimeoutError:
+            raise InputError(
+                f"The cluster has no workers after {patience:g} seconds. Start some with "
+                f"`dask worker {client.scheduler.address}`, or raise JAXCLEM_WORKER_WAIT."
+            ) from None
+    with _explained(client):
+        versions = client.run(version)
+    for worker, found in versions.items():
+        if found != __version__:
+            has = f"has jaxclem {found}" if found else "lacks jaxclem"
+            raise InputError(
+                f"The worker at {worker} {has}. Install version {__version__} on each."
+            )
+
+
+def run(calls: Sequence[Callable[[], tuple]], client: Any) -> Iterator[tuple[int, Any]]:
+    from distributed import Future, as_completed
+
+    # Only a few tasks are out at a time, so that the scheduler is not flooded with events.
+    waiting, running, positions = list(enumerate(calls))[::-1], as_completed(loop=client.loop), {}
+    while waiting or not running.is_empty():
+        with _explained(client):
+            while waiting and running.count() < 2 * max(sum(client.nthreads().values()), 1):
+                position, make = waiting.pop()
+                sealed = [a if isinstance(a, Future) else _Sealed(a) for a in make()]
+                future = client.submit(work, *sealed, pure=False, retries=2)
+                positions[future.key] = position
+                running.add(future)
+            future = next(running)
+            result = future.result()
+        yield positions.pop(future.key), result

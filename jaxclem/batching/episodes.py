@@ -1,0 +1,57 @@
+"""The likeliest episodes, as a table."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxclem.estimation.labels import likeliest_episodes
+from jaxclem.estimation.options import Options
+from jaxclem.events.clock import Clock
+from jaxclem.events.histories import Histories, positions_by_span
+from jaxclem.events.subjects import Subjects
+
+
+def event_times(histories: Histories) -> "np.ndarray | pd.DatetimeIndex":
+    """On the users' clock if they share one, and else in UTC."""
+    clocks = {span.clock for span in histories.spans}
+    raw = np.empty(len(histories.time), float if None in clocks else np.int64)
+    for span, at in positions_by_span(histories.spans, histories.counts):
+        raw[at] = span.raw(histories.time[at])
+    clock = clocks.pop() if len(clocks) == 1 else Clock()
+    return clock.stamps(raw) if clock else raw
+
+
+def _contents(
+    histories: Histories, kinds: Any, first: np.ndarray, size: np.ndarray
+) -> dict[str, Any]:
+    runs = zip(first, first + size, strict=True)
+    if kinds:
+        labels = np.array(kinds, object)[histories.kind]
+        return {"opening": labels[first], "kinds": [", ".join(labels[a:b]) for a, b in runs]}
+    letters = np.where(histories.kind, ord("O"), ord("R")).astype(np.uint8).tobytes().decode()
+    originals = np.add.reduceat(histories.kind, first, dtype=int)
+    return {
+        "originals": originals,
+        "reposts": size - originals,
+        "kinds": [letters[a:b] for a, b in runs],
+    }
+
+
+def episode_table(subjects: Subjects, options: Options, free: np.ndarray) -> pd.DataFrame:
+    """For histories that were all fitted."""
+    histories = subjects.histories
+    first, size, probability = likeliest_episodes(options.model, free, histories, options.window)
+    last, times, owner = first + size - 1, event_times(histories), histories.owner[first]
+    return pd.DataFrame(
+        {
+            "user": np.array(subjects.users, object)[owner],
+            "period": np.array(subjects.periods, object)[owner],
+            "start": times[first],
+            "end": times[last],
+            "minutes": (histories.time[last] - histories.time[first]) * 1440,
+            "size": size,
+            **_contents(histories, options.model.kinds, first, size),
+            "probability": probability,
+        }
+    )

@@ -1,0 +1,122 @@
+"""Pooling by empirical Bayes: rounds of fitting the users, then the population.
+
+Each round climbs every user's posterior and sends back its mode, gradient and Hessian. Events stay
+where they are.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxclem.batching.checkpoints import Checkpoints, digest
+from jaxclem.batching.cohorts import Order, enough, starts_of
+from jaxclem.batching.runner import Loaded, Runner
+from jaxclem.estimation.options import Options
+from jaxclem.model.layout import Prior
+from jaxclem.population import covariates as regression
+from jaxclem.population.members import first_guesses, summarise
+from jaxclem.population.normal import Normal, Summaries, distance, improved, predicted_modes
+
+_MOST_ROUNDS, _STEPS = 40, 4
+_SETTLED = 0.3  # standard errors, that nothing moves by in a round
+
+
+class Pool(NamedTuple):
+    """A fitted population."""
+
+    normal: Normal
+    columns: list[regression.Column]
+    members: int
+    rounds: int
+    converged: bool
+
+
+class Roll(NamedTuple):
+    """The histories that have enough events, batch by batch."""
+
+    users: list[str]
+    counts: np.ndarray
+    guesses: np.ndarray
+    sizes: list[int]
+
+    def orders(self, order: Order, prior: Prior | None, starts: np.ndarray | None) -> list[Order]:
+        return [
+            order._replace(
+                options=replace(order.options, population_prior=prior and prior.of(at)),
+                starts=None if starts is None else starts[at],
+            )
+            for at in np.split(np.arange(len(self.users)), np.cumsum(self.sizes)[:-1])
+        ]
+
+
+def _roll(loaded: Loaded, order: Order) -> Roll:
+    which, histories = enough(loaded, order)
+    size = order.options.model.layout.size
+    guesses = first_guesses(histories, order.options) if which.size else np.empty((0, size))
+    return Roll(
+        [loaded.subjects.users[at] for at in which], histories.counts, guesses, [len(which)]
+    )
+
+
+def call_roll(runner: Runner, order: Order) -> Roll:
+    found = dict(runner.map(_roll, dict.fromkeys(range(len(runner.batches)), [order])))
+    users, counts, guesses, sizes = zip(*(found[at] for at in sorted(found)), strict=True)
+    everyone = [user for own in users for user in own]
+    return Roll(everyone, np.concatenate(counts), np.concatenate(guesses), [n for (n,) in sizes])
+
+
+def _summarise(loaded: Loaded, order: Order) -> Summaries:
+    histories = enough(loaded, order)[1]
+    return summarise(histories, order.options, starts_of(histories, order))
+
+
+def _first_normal(roll: Roll, options: Options, columns: int) -> Normal:
+    weights = np.minimum(roll.counts, 100) ** 2
+    centre = np.average(roll.guesses, axis=0, weights=weights)
+    normal = Normal.around(
+        options.model.layout, np.where(np.isnan(options.held), centre, options.held), columns
+    )
+    # Users may differ in pace by orders of magnitude, which the first guesses already show.
+    joint = len(normal.covariance)
+    away = np.where(np.isnan(options.held), roll.guesses - centre, 0.0)[:, :joint]
+    return normal._replace(covariance=normal.covariance + (away.T * weights) @ away / weights.sum())
+
+
+def fit_population(
+    runner: Runner,
+    order: Order,
+    roll: Roll,
+    starts: np.ndarray | None,
+    covariates: pd.DataFrame | None,
+    checkpoints: Checkpoints,
+) -> tuple[Pool, list[Order]]:
+    """The population, and the orders for fitting its members."""
+    options, layout = order.options, order.options.model.layout
+    columns = regression.choose_columns(covariates, roll.users)
+    design, owner = (
+        regression.design(columns, covariates, roll.users),
+        pd.factorize(np.array(roll.users, object))[0],
+    )
+    # The priors for social media are in seconds, so the centre gets the scale-free ones.
+    weak = replace(options.model, priors=False).layout.prior(options.penalty)
+    weak = weak._replace(centre=np.where(np.isnan(options.held), weak.centre, options.held))
+    normal, rounds, converged = _first_normal(roll, options, design.shape[1]), 0, False
+    modes = roll.guesses if starts is None else np.where(np.isnan(starts), roll.guesses, starts)
+    key = digest([roll.users, roll.counts])
+    if kept := checkpoints.load("population", key):
+        normal, modes = Normal._make(kept[1][name] for name in Normal._fields), kept[1]["modes"]
+        rounds, converged = kept[0]["rounds"], kept[0]["converged"]
+    while not converged and rounds < _MOST_ROUNDS:
+        orders = roll.orders(order._replace(explore=False), normal.prior(design), modes)
+        wanted = {number: [own] for number, own in enumerate(orders) if roll.sizes[number]}
+        parts = dict(runner.map(_summarise, wanted, f"round {rounds + 1}"))
+        found = Summaries(*map(np.concatenate, zip(*map(parts.pop, sorted(parts)), strict=True)))
+        old, normal = normal, improved(normal, found, design, owner, layout, weak, _STEPS)
+        rounds, converged = rounds + 1, distance(old, normal) < _SETTLED
+        modes = predicted_modes(normal.prior(design), found)
+        header = {"rounds": rounds, "converged": converged}
+        checkpoints.save("population", key, header, {**normal._asdict(), "modes": modes})
+    pool = Pool(normal, columns, len(roll.users), rounds, converged)
+    return pool, roll.orders(order, normal.prior(design), modes)

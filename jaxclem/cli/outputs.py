@@ -1,0 +1,107 @@
+"""The files of `--out`."""
+
+import sys
+from argparse import Namespace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import pandas as pd
+
+from jaxclem.errors import InputError
+from jaxclem.events.clock import parse_moment
+from jaxclem.events.log import Log
+from jaxclem.files import SAVED_NAME, is_result, write_csv
+from jaxclem.reading.users import read_covariates
+
+if TYPE_CHECKING:
+    from jaxclem.results.cohort import Cohort
+
+
+class Extras(NamedTuple):
+    """What the report is to add. Faults in it should show before the fit, not after."""
+
+    covariates: pd.DataFrame | None
+    marks: dict[str, Any]
+
+    def check(self, log: Log, pooled: bool) -> None:
+        from jaxclem.analysis import by_user, checked_covariates
+
+        if self.covariates is not None:
+            (by_user if pooled else checked_covariates)(self.covariates, log.names)
+        for label, when in self.marks.items():
+            moment = parse_moment("--mark", when, log.clock)
+            self.marks[label] = when if log.clock else moment
+
+
+def extras_of(arguments: Namespace, pooled: bool) -> Extras:
+    needs_out = (
+        arguments.episodes
+        or arguments.labels
+        or arguments.mark
+        or (arguments.covariates and not pooled)
+    )
+    if needs_out and not arguments.out:
+        raise InputError(
+            "--episodes, --labels, --covariates and --mark add to the files of --out. Give --out DIR too."
+        )
+    marks = {
+        label or when: when
+        for label, _, when in (text.rpartition("=") for text in arguments.mark or [])
+    }
+    return Extras(arguments.covariates and read_covariates(arguments.covariates), marks)
+
+
+def refuse_to_overwrite(arguments: Namespace) -> None:
+    """Only an earlier run's results may be replaced, and not if they are this run's input."""
+    folder = Path(arguments.out)
+    names = [SAVED_NAME, "fits.csv", "report.html", "parts/manifest.json"]
+    names += ["episodes.csv"] * arguments.episodes + ["labels.csv"] * arguments.labels
+    written = [folder / name for name in names] + [
+        *folder.glob("episodes/??????.csv")
+    ] * arguments.episodes
+    given = (arguments.file, arguments.users, arguments.covariates)
+    inputs = [
+        Path(name).expanduser() for name in given if name and Path(name).expanduser().is_file()
+    ]
+    for path in (path for path in written if path.exists()):
+        if any(map(path.samefile, inputs)):
+            raise InputError(
+                f"{path} is an input, and --out would overwrite it. Choose another --out."
+            )
+        if not is_result(path):
+            raise InputError(
+                f"{path} is not an earlier run's result, and --out would overwrite it. Choose another --out."
+            )
+
+
+def write_results(
+    cohort: "Cohort",
+    arguments: Namespace,
+    extras: Extras,
+    account: str,
+    cautions: list[str],
+    cells: pd.DataFrame | None,
+) -> None:
+    """The fits first, so that nothing later can lose them."""
+    from jaxclem.report.page import write_report
+
+    folder, record = Path(arguments.out), cohort._record
+    cohort.save(folder / SAVED_NAME)
+    write_csv(folder / "fits.csv", cohort.table)
+    if record.estimates.fitted.any() and record.subjects.has_events:
+        if arguments.episodes:
+            write_csv(folder / "episodes.csv", cohort.episodes())
+        if cells is not None:
+            labels = cohort.labels()
+            # The input's own columns of those names are kept.
+            own = cells.rename(columns={name: f"input_{name}" for name in labels})
+            write_csv(folder / "labels.csv", own.join(labels), typed=list(own))
+    report = write_report(
+        cohort,
+        folder / "report.html",
+        covariates=extras.covariates,
+        marks=extras.marks,
+        reading=account,
+        warnings=cautions,
+    )
+    print(f"Wrote {report}, with fits.csv and {SAVED_NAME} beside it.", file=sys.stderr)

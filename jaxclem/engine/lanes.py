@@ -1,0 +1,76 @@
+"""The shapes that kernels see: tiles of blocks, cut into strips whose lanes run side by side.
+
+The recursion goes row by row, so speed has to come from running many stretches of rows at once.
+All histories are laid end to end in one stream of 64-row *blocks*. A *lane* is one or a few
+consecutive blocks, a *strip* is the lanes that one scan advances together, and a *tile* is the
+strips of one kernel call.
+
+A long history fills several lanes, and a lane cannot wait for the one before it. So each lane
+first runs over the end of that one, its *run-up*, which lets the filter forget its arbitrary
+start. A strip's first lane therefore repeats the last one of the strip before, and holds only
+what the second lane's run-up adds to it.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxclem.engine import loops
+from jaxclem.model.rows import BLOCK, Rows
+from jaxclem.model.spec import Model
+
+TILE = 512  # blocks
+STRIP, WIDE_STRIP = 64, 8192  # one fits a CPU's cache; other devices want many more lanes
+_GROUP = 16
+
+
+class Tile(NamedTuple):
+    used: Any  # the number of blocks that matter, which come first
+    free: Any  # (block, parameter)
+    rows: Rows
+
+
+def run_up(cap: int) -> int:
+    return cap
+
+
+def lane_blocks(cap: int) -> int:
+    return max(2 * run_up(cap) // BLOCK, 1)
+
+
+def strip_blocks(cap: int) -> int:
+    fewest_lanes = 16 if cap <= 1024 else 4  # under 16 do not vectorise, but memory grows as cap²
+    return max(STRIP if loops.on_cpu() else WIDE_STRIP, fewest_lanes * lane_blocks(cap))
+
+
+def tile_blocks(cap: int) -> int:
+    return max(TILE, strip_blocks(cap))
+
+
+def to_lanes(blocks: Float[Array, "block row"], cap: int) -> Float[Array, "row lane"]:
+    lanes = blocks.reshape(-1, lane_blocks(cap) * BLOCK).T
+    before = jax.lax.pad(lanes[-run_up(cap) :], jnp.ones((), lanes.dtype), [(0, 0, 0), (1, -1, 0)])
+    return jnp.concatenate([before, lanes])
+
+
+def to_blocks(lanes: Float[Array, "row ... lane"]) -> Float[Array, "block row ..."]:
+    """For the lanes' own rows. The first lane gives zeros, so that strips add up."""
+    counted = jnp.where(jnp.arange(lanes.shape[-1]) > 0, lanes, 0.0)
+    return jnp.moveaxis(counted, -1, 0).reshape(-1, BLOCK, *lanes.shape[1:-1])
+
+
+def each_block(model: Model, function: Callable[..., Any], tile: Tile, *more: Any) -> Any:
+    """`function(free, rows, *more)` for each block. Where strips overlap, results are summed."""
+    arrays = (tile.free, tile.rows, *more)
+    return loops.each(function, tile.used, arrays, _GROUP, model.fusible)
+
+
+def each_strip(function: Callable[..., Any], cap: int, used: Array, *arrays: Any) -> Any:
+    """`function(*arrays)` for each strip. Blocks come first, in `arrays` and in the results."""
+    size = strip_blocks(cap)
+    strips = jax.tree.map(lambda a: a.reshape(-1, size, *a.shape[1:]), arrays)
+    found = loops.each(function, -(-used // size), strips, 1, True)
+    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), found)

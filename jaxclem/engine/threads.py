@@ -1,0 +1,111 @@
+"""Sharing work among threads and devices."""
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jaxclem.errors import InputError, warn
+
+T = TypeVar("T")
+_worker = threading.local()
+_started_in: list[int] = []  # the process whose JAX runtime this one has
+
+
+class _Abandoned(Exception):
+    """Ends a task whose result nobody will collect."""
+
+
+def check_process() -> None:
+    _started_in[:] = _started_in or [os.getpid()]
+    if _started_in[0] != os.getpid():
+        raise InputError(
+            "This process was forked after a fit, and JAX would hang in it. Use fit_many, which "
+            'fills all cores, or start processes with multiprocessing.get_context("spawn").'
+        )
+
+
+def check_wanted() -> None:
+    """Threads cannot be interrupted, so long work asks now and then whether to go on."""
+    if any(flag.is_set() for flag in getattr(_worker, "abandoned", ())):
+        raise _Abandoned
+
+
+def has_float64(device: Any) -> bool:
+    try:
+        with jax.enable_x64(True):
+            return float(jax.device_put(np.float64(1), device) + 1e-12) > 1
+    except (RuntimeError, TypeError, ValueError):
+        return False
+
+
+@cache
+def devices() -> list[Any]:
+    """JAX's own, unless they cannot compute in float64."""
+    found = jax.local_devices()
+    if found[0].platform == "cpu" or has_float64(found[0]):
+        return found
+    warn(f"{found[0].device_kind} has no float64, which short gaps need, so the CPU is used.")
+    return jax.local_devices(backend="cpu")
+
+
+def worker_count() -> int:
+    check_process()
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    asked, count = os.environ.get("JAXCLEM_THREADS", ""), len(devices())
+    if asked.isdigit() and int(asked) > 0:
+        return int(asked)
+    return max(cores or 1, count) if devices()[0].platform == "cpu" else 2 * count
+
+
+@contextmanager
+def meanwhile(tasks: Sequence[Callable[[], Any]]) -> Iterator[None]:
+    """While the block runs, work through tasks whose only use is to compile."""
+    pool = ThreadPoolExecutor(worker_count())
+    try:
+        for task in tasks if worker_count() > 1 else ():
+            pool.submit(single_threaded, task)
+        yield
+        pool.shutdown(cancel_futures=True)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def single_threaded(function: Callable[[], T]) -> T:
+    """For a task whose scheduler already fills the cores."""
+    _worker.budget = 1
+    return function()
+
+
+def parallel(function: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
+    """Map in order over threads and devices. A nested map gets its caller's share of both."""
+    budget = getattr(_worker, "budget", None) or worker_count()
+    if len(items) < 2 or budget == 1:
+        yield from map(function, items)
+        return
+    own_devices = getattr(_worker, "devices", None) or devices()
+    abandoned = (*getattr(_worker, "abandoned", ()), threading.Event())
+
+    def run(index: int) -> T:
+        _worker.abandoned, stride = abandoned, min(len(items), len(own_devices))
+        _worker.budget, _worker.devices = (
+            max(budget // len(items), 1),
+            own_devices[index % stride :: stride],
+        )
+        if len(devices()) == 1:  # naming the only device would compile everything again
+            return function(items[index])
+        with jax.default_device(_worker.devices[0]):
+            return function(items[index])
+
+    pool = ThreadPoolExecutor(budget)
+    try:
+        yield from pool.map(run, range(len(items)))
+    finally:
+        abandoned[-1].set()
+        pool.shutdown(wait=False, cancel_futures=True)

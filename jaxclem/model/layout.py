@@ -1,0 +1,200 @@
+"""Parameters laid out along one vector, and the normal prior on that vector."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxclem.model.parameters import SINE, Parameter, Params, Role, namespace, square_table
+
+# A Hessian costs the square of its size, so a larger table of kinds stays out of it.
+LARGEST_JOINT_TABLE = 42
+
+
+class Prior(NamedTuple):
+    """`centre` may have a row for each history. Positions past `precision` are independent."""
+
+    centre: np.ndarray
+    precision: np.ndarray
+    table_precision: np.ndarray = np.empty(0)
+    doubt: np.ndarray | None = None  # the covariance of a centre that was itself estimated
+
+    def of(self, histories: np.ndarray) -> "Prior":
+        return self._replace(centre=self.centre[histories]) if self.centre.ndim > 1 else self
+
+    @property
+    def diagonal(self) -> np.ndarray:
+        return np.concatenate([self.precision.diagonal(), self.table_precision])
+
+    def pull(self, free: np.ndarray) -> np.ndarray:
+        """The gradient of the log density."""
+        joint, table = np.split(self.centre - free, [len(self.precision)], axis=-1)
+        pulls = (joint[..., None, :] @ self.precision)[..., 0, :], table * self.table_precision
+        return np.concatenate(pulls, axis=-1)
+
+    def log_density(self, free: np.ndarray) -> np.ndarray:
+        """Without its constant."""
+        return 0.5 * (self.pull(free) * (free - self.centre)).sum(-1)
+
+
+def _stands_apart(parameter: Parameter) -> bool:
+    return parameter.rows > 1 and (parameter.size or 1) > LARGEST_JOINT_TABLE
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """A vector is `free` for the search, `natural` for the laws, and `reported` for people."""
+
+    given: Sequence[Parameter]
+    constants: Mapping[str, float]
+
+    @cached_property
+    def parameters(self) -> list[Parameter]:
+        return sorted(self.given, key=_stands_apart)
+
+    @cached_property
+    def entries(self) -> list[Parameter]:
+        """The parameter that each position of the vector belongs to."""
+        return [p for p in self.parameters for _ in range(p.size or 1)]
+
+    @cached_property
+    def slices(self) -> dict[str, slice]:
+        ends = np.cumsum([p.size or 1 for p in self.parameters]).tolist()
+        return {
+            p.name: slice(end - (p.size or 1), end)
+            for p, end in zip(self.parameters, ends, strict=True)
+        }
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [
+            f"{p.name}_{suffix}" if p.size else p.name
+            for p in self.parameters
+            for suffix in p.suffixes or range(p.size or 1)
+        ]
+
+    @property
+    def size(self) -> int:
+        return len(self.entries)
+
+    @cached_property
+    def joint(self) -> int:
+        """The leading positions, which Hessians and covariances span: all but a large table."""
+        return sum(not _stands_apart(p) for p in self.entries)
+
+    def index(self, name: str) -> int:
+        return self.names.index(name)
+
+    def having(self, *roles: Role) -> np.ndarray:
+        return np.isin(self._roles, [role.value for role in roles])
+
+    @cached_property
+    def _roles(self) -> np.ndarray:
+        return np.array([p.role.value for p in self.entries])
+
+    def _split(self, vector: Any) -> Iterator[tuple[Parameter, Any]]:
+        for p in self.parameters:
+            yield p, vector[self.slices[p.name] if p.size else self.slices[p.name].start]
+
+    def named(self, vector: Any) -> dict[str, Any]:
+        """As users see parameters."""
+        return {
+            p.name: square_table(v, p.rows) if p.rows > 1 else v for p, v in self._split(vector)
+        }
+
+    def vector(self, params: Params) -> np.ndarray:
+        """The inverse of `named`."""
+        values = [(p, np.asarray(params[p.name], float)) for p in self.parameters]
+        return np.concatenate(
+            [v[~np.eye(p.rows, dtype=bool)] if v.ndim > 1 else v.ravel() for p, v in values]
+        )
+
+    def params(self, free: Any) -> dict[str, Any]:
+        """As the laws take them, with the constants. Lanes may follow the first axis."""
+        return {**self.constants, **{p.name: p.link.natural(v) for p, v in self._split(free)}}
+
+    def natural(self, free: Any) -> Any:
+        pieces = [p.link.natural(free[..., self.slices[p.name]]) for p in self.parameters]
+        return namespace(free).concatenate(pieces, axis=-1)
+
+    @cached_property
+    def distributions(self) -> list[slice]:
+        """The runs of positions that are reported as shares."""
+        return [
+            slice(start, start + width)
+            for p in self.parameters
+            if p.rows and (width := (p.size or 1) // p.rows)
+            for start in range(self.slices[p.name].start, self.slices[p.name].stop, width)
+        ]
+
+    def reported(self, free: np.ndarray) -> np.ndarray:
+        values = self.natural(free)
+        for at in self.distributions:
+            values[..., at] /= values[..., at].sum(-1, keepdims=True)
+        return values
+
+    def free(self, natural: np.ndarray) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            pieces = [p.link.free(natural[..., self.slices[p.name]]) for p in self.parameters]
+        return np.concatenate(pieces, axis=-1)
+
+    @cached_property
+    def domains(self) -> np.ndarray:
+        """(position, 2), of the reported values."""
+        return np.array([(0.0, 1.0) if p.rows else p.link.domain for p in self.entries])
+
+    @cached_property
+    def mirrored(self) -> np.ndarray:
+        return np.array([p.link.mirrored for p in self.entries])
+
+    @cached_property
+    def periodic(self) -> np.ndarray:
+        return np.array([p.link is SINE for p in self.entries])
+
+    def nearest_boundary(self, free: np.ndarray) -> np.ndarray:
+        """For mirrored parameters, the nearest free value at an end of their domain."""
+        return self.periodic * (np.pi / 2) * np.round(free / (np.pi / 2))
+
+    def off_boundary(self, free: np.ndarray) -> np.ndarray:
+        """For a start: the gradient vanishes on a boundary, and far out on a log or a logit."""
+        nearest, ends = (
+            self.nearest_boundary(np.nan_to_num(free, posinf=0, neginf=0)),
+            self.having(Role.OPENING, Role.COUNT),
+        )
+        inwards = nearest + np.where(nearest > 1, -0.01, 0.01)
+        moved = np.where(self.mirrored & (np.abs(free - nearest) < 0.01), inwards, free)
+        return np.where(ends & ~self.mirrored, np.clip(moved, -8, 8), moved)
+
+    @cached_property
+    def centre(self) -> np.ndarray:
+        typical = [np.broadcast_to(p.typical, p.size or 1) for p in self.parameters]
+        return self.free(np.concatenate(typical).astype(float))
+
+    def prior(self, penalty: float) -> Prior:
+        joint = self.joint
+        precision = np.zeros((joint, joint))
+        for p in self.parameters:
+            if (at := self.slices[p.name]).start < joint:
+                shape = np.eye(p.size or 1) if p.coupling is None else p.coupling
+                precision[at, at] = penalty * shape / p.spread**2
+        # Scaling a row of weights changes no share, so even without a penalty its level is held.
+        for at in self.distributions:
+            precision[at, at] += 1 / (at.stop - at.start)
+        table = [max(penalty, 1e-3) / p.spread**2 for p in self.entries[joint:]]
+        return Prior(self.centre, precision, np.array(table))
+
+    def bounds(self, shortest_gap: np.ndarray) -> np.ndarray:
+        """(history, 2, position): the free limits of the search. No typical gap is shorter."""
+        limits = np.array([p.link.domain if p.link.mirrored else p.limits for p in self.entries]).T
+        limits = np.where(self.mirrored, np.array([[-np.inf], [np.inf]]), self.free(limits))
+        bounds, rates = np.tile(limits, (len(shortest_gap), 1, 1)), self.rates
+        with np.errstate(divide="ignore"):
+            fastest = np.log(1 / shortest_gap)[:, None]
+        bounds[:, 1, rates] = np.minimum(bounds[:, 1, rates], fastest)
+        return bounds
+
+    @cached_property
+    def rates(self) -> np.ndarray:
+        return self.having(Role.RATE, Role.THREAD_RATE)

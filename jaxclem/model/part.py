@@ -1,0 +1,88 @@
+"""What the four parts of a model have in common, and the counts that they learn from."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array
+
+from jaxclem.model import priors
+from jaxclem.model.kinds import Kinds
+from jaxclem.model.parameters import Parameter, Params, coefficients
+from jaxclem.model.rows import Rows
+
+Ratios = dict[str, tuple[np.ndarray, np.ndarray]]
+
+
+class Tally(NamedTuple):
+    """Sums over events, weighted by the posterior. The last axis is the event's kind."""
+
+    parents: Any
+    repeats: Any  # offspring of the same kind as the event before
+    switches: Any
+    gap_days: Any
+    log_gaps: Any = None
+    waits: Any = None  # parents that follow an event
+    wait_days: Any = None
+    log_waits: Any = None
+    leaving: Any = None  # draws of another kind, by the kind that is left
+
+    @property
+    def offspring(self) -> Any:
+        return self.repeats + self.switches
+
+    @property
+    def events(self) -> Any:
+        return (self.parents + self.offspring).sum(-1)
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """Besides these methods, each part gives its log weights and draws its samples."""
+
+    kinds: Kinds
+    priors: bool
+    pooled: bool
+
+    def parameters(self) -> list[Parameter]:
+        raise NotImplementedError
+
+    @property
+    def closed_form(self) -> bool:
+        """Whether `ratios` is the M-step, for those parameters that have no prior."""
+        return False
+
+    def ratios(self, tally: Tally) -> Ratios:
+        """Estimates as numerators and denominators (paper, B.1). They also serve as starts."""
+        return {}
+
+    def information(self, params: Params, tally: Tally) -> dict[str, np.ndarray]:
+        """The complete-data information of each free entry, where the tally gives it."""
+        return {}
+
+    def scored(self, params: Params, rows: Rows, parent: Array, offspring: Array) -> list[Any]:
+        """Pairs (w, f) by row, such that Σ w ∇f ∇fᵀ estimates the others' information."""
+        raise NotImplementedError
+
+    def findings(self, params: Params, labels: list[str]) -> list[str]:
+        """Sentences about reported parameters, which are NaN where unknown."""
+        return []
+
+    @property
+    def unbounded(self) -> bool:
+        """A normal prior needs a scale without ends: logs and logits, in place of roots."""
+        return self.priors or self.pooled
+
+    def typical(self, name: str, weak: tuple[float, float]) -> tuple[Any, float]:
+        """A prior's centre and spread: `weak`, unless those for social media are asked for."""
+        return priors.TYPICAL[name] if self.priors else weak
+
+
+def daily_terms(name: str) -> Parameter:
+    return coefficients(f"{name}_daily", 2, priors.DAILY_SPREAD)
+
+
+def swing(params: Params, name: str, wave: Any) -> Any:
+    """What the time of day adds to the parameter's log or logit."""
+    terms = params.get(f"{name}_daily")
+    return 0.0 if terms is None else terms[0] * wave[0] + terms[1] * wave[1]

@@ -1,0 +1,1 @@
+"""Pooling: users whose parameters are drawn from one population."""

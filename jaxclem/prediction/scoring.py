@@ -1,0 +1,31 @@
+"""Log likelihoods of other data."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxclem.estimation.labels import label
+from jaxclem.estimation.options import chosen_window
+from jaxclem.events.histories import Histories
+from jaxclem.model.blocks import build_blocks
+from jaxclem.model.spec import Model
+from jaxclem.prediction.outlook import log_unfinished
+
+
+def score_histories(
+    model: Model,
+    free: np.ndarray,
+    histories: Histories,
+    window: Any = None,
+    unfinished: bool = False,
+) -> np.ndarray:
+    """`free` has a row for each history."""
+    window = chosen_window(window, histories.days.max())
+    total = label(model, free, build_blocks(histories, model, window)).log_likelihood
+    if model.axis.count == 1:
+        total[histories.total(histories.kind == 0) > 0] = -np.inf
+    if unfinished:
+        total = total + np.where(
+            np.isfinite(total), log_unfinished(model, free, histories, window), 0.0
+        )
+    return total

@@ -1,0 +1,108 @@
+"""Simulating many histories with one compiled shape."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from jaxclem.engine.compiled import in_chunks, kernel
+from jaxclem.events.clock import Span
+from jaxclem.events.histories import Histories
+from jaxclem.model import sampler
+from jaxclem.model.sampler import Clocks, State
+from jaxclem.model.spec import Model
+
+_LANES, _STEPS = 128, 64
+_POOL = 32 * _LANES  # histories that advance together
+MOST_EVENTS = 20_000_000  # in one history
+
+
+class Simulated(NamedTuple):
+    histories: Histories
+    parent: np.ndarray
+    finished: np.ndarray  # false for a history stopped at its limit of events
+
+
+@kernel(0)
+def _peaks(model: Model, free: Array) -> Array:
+    return model.parts.waits.peak(model.layout.params(free.T))
+
+
+@kernel(0)
+def _advance(
+    model: Model, free: Array, peak: Array, clocks: Clocks, state: State, uniform: Array
+) -> Any:
+    clocks, state, uniform = lanes_last((clocks, state, uniform))
+    step = partial(sampler.step, model, model.layout.params(free.T), peak, clocks)
+    return lanes_first(jax.lax.scan(step, state, uniform))
+
+
+def lanes_last(tree: Any) -> Any:
+    return jax.tree.map(lambda field: field.transpose(*range(1, field.ndim), 0), tree)
+
+
+def lanes_first(tree: Any) -> Any:
+    return jax.tree.map(lambda field: field.transpose(-1, *range(field.ndim - 1)), tree)
+
+
+def _clocks(spans: Sequence[Span]) -> Clocks:
+    most = max(len(span.jumps[0]) for span in spans)
+    jumps = np.zeros((2, len(spans), max(1 << most.bit_length(), 4)))
+    for index, span in enumerate(spans):
+        jumps[:, index, : len(span.jumps[0])] = span.jumps
+    return Clocks(np.array([span.phase for span in spans]), *jumps)
+
+
+def simulate_histories(
+    model: Model,
+    free: np.ndarray,
+    spans: Sequence[Span],
+    rng: np.random.Generator,
+    limit: Any = MOST_EVENTS,
+    state: State | None = None,
+) -> Simulated:
+    """One history for each row of `free`. An episode under way at the end is cut there."""
+    days, clocks = np.array([span.days for span in spans]), _clocks(spans)
+    state = jax.tree.map(np.array, lanes_first(state or sampler.idle_state(model, len(free))))
+    assert state is not None
+    peak = in_chunks(partial(_peaks, model), _LANES, free)
+    counts, found = np.zeros(len(free), int), []
+    while (lanes := np.flatnonzero((state.now < days) & (counts < limit))[:_POOL]).size:
+        own = jax.tree.map(lambda field: field[lanes], (free, peak, clocks, state))
+        uniform = rng.random((len(lanes), _STEPS, sampler.UNIFORMS))
+        after, emitted = in_chunks(partial(_advance, model), _LANES, *own, uniform)
+        for whole, part in zip(state, after, strict=True):
+            whole[lanes] = part
+        inside = emitted.time < days[lanes, None]
+        counts[lanes] += inside.sum(1)
+        found.append([np.repeat(lanes, inside.sum(1)), *(field[inside] for field in emitted)])
+    owner, *fields = (np.concatenate(column) for column in zip(*found, strict=True))
+    order = np.argsort(owner, kind="stable")
+    time, kind, parent = (field[order] for field in fields)
+    histories = Histories.of(time, kind, counts, spans, 0.0)
+    return Simulated(histories, parent, state.now >= days)
+
+
+def rounded(histories: Histories, resolution: Any) -> Histories:
+    """The times as clocks of these resolutions would record them."""
+    resolution = resolution + np.zeros(len(histories))
+    tick = resolution[histories.owner]
+    time = np.floor(histories.time / tick) * tick if resolution.all() else histories.time
+    return replace(histories, time=time, resolution=resolution)
+
+
+def replicas(
+    model: Model, free: np.ndarray, like: Histories, copies: int, rng: np.random.Generator
+) -> Histories:
+    """`copies` simulations of each history in `like`, on its span and at its resolution."""
+    which = np.repeat(np.arange(len(like)), copies)
+    # An excited hazard can run away; such a replica is stopped, far from the data in any case.
+    limit = 20 * like.counts[which] + 1000
+    found = simulate_histories(
+        model, free[which], [like.spans[i] for i in which.tolist()], rng, limit
+    )
+    return rounded(found.histories, like.resolution[which])

@@ -1,0 +1,1 @@
+"""Hessians, covariances, flags and intervals."""

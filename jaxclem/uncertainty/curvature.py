@@ -1,0 +1,121 @@
+"""The Hessian of each history's log likelihood, and its scores summed over blocks of time.
+
+The likelihood is a log partition of terms, so by the chain rule its Hessian is `jax.hessian` of
+the terms, weighted by their posterior, plus their slopes times the slopes of that posterior.
+Each piece is autodiff. Keeping them apart lets all histories share one compiled shape.
+"""
+
+from functools import partial, reduce
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxclem.engine.compiled import kernel, to_numpy
+from jaxclem.engine.lanes import Tile, each_block
+from jaxclem.engine.tiles import Jobs, run_tiles
+from jaxclem.estimation import estep
+from jaxclem.estimation.estep import Terms
+from jaxclem.events.histories import Histories
+from jaxclem.model.blocks import Blocks, window_count, window_index
+from jaxclem.model.rows import BLOCK, Rows
+from jaxclem.model.spec import Model
+from jaxclem.model.weights import BEGIN, EXTEND, row_terms
+
+LEAST_BLOCKS = 30  # a span of fewer days is cut into this many equal parts
+
+
+class Curvature(NamedTuple):
+    """One entry for each job, in the joint free coordinates."""
+
+    information: np.ndarray  # minus the Hessian, without the penalty
+    meat: np.ndarray  # the sum of the outer products of the blocks' scores
+    blocks: np.ndarray  # that hold events
+    episode_slope: np.ndarray  # the gradient of the log of the expected number of episodes
+    parent: np.ndarray  # (block, row): the posterior, which comes at no further cost
+
+
+class _Parts(NamedTuple):
+    """Of one block."""
+
+    hessian: Any
+    episodes: Any  # their expected number
+    episode_slope: Any
+    scores: Any  # (row, parameter)
+
+
+@kernel(0)
+def direct_part(model: Model, tile: Tile, expected: Terms) -> tuple[_Parts, list[Array]]:
+    """What holds with the posterior fixed, and the slopes of the terms that move the posterior."""
+    waits = model.parts.waits
+
+    def of_block(free: Array, rows: Rows, expected: Terms) -> tuple[_Parts, list[Array]]:
+        free, table = jnp.split(free, [model.layout.joint])
+        if rows.weight is not None:
+            expected = [term * rows.weight for term in expected]
+
+        @jax.jit  # to trace it once
+        def terms(u: Array) -> tuple[Terms, Array]:
+            params = model.layout.params(jnp.concatenate([u, table]))
+            rescaled = waits.rescaled(params, rows)
+            in_means = rescaled * jnp.exp(-waits.log_mean(params))
+            return row_terms(model, params, rows, rescaled), in_means
+
+        def complete(u: Array) -> Array:
+            return (jnp.stack(expected) * jnp.stack(terms(u)[0])).sum()
+
+        slopes, integral_slope = jax.tree.map(jnp.transpose, jax.jacfwd(terms)(free))
+        count, slope = ((a * expected[BEGIN]).sum(-1) for a in (terms(free)[1], integral_slope))
+        scores = reduce(jnp.add, map(jnp.multiply, expected, slopes))
+        parts = _Parts(jax.hessian(complete)(free), count, slope, scores.T)
+        return parts, [slopes[BEGIN] - slopes[EXTEND], *slopes[2:]]
+
+    return each_block(model, of_block, tile, expected)
+
+
+def _tile(model: Model, cap: int, tile: Tile) -> tuple[Any, Any]:
+    terms, expected, sweep = estep.tile_posterior(model, cap, tile)
+    parts, slopes = direct_part(model, tile, expected)
+    moves = estep.posterior_slopes(model, cap, tile.used, terms, slopes, estep.structure(tile.rows))
+    hessian, used = np.array(parts.hessian), slice(tile.used)
+    for slope, move in to_numpy(list(zip(slopes, moves, strict=True))):
+        move = move[used] if tile.rows.weight is None else move[used] * tile.rows.weight[used, None]
+        hessian[used] += slope[used] @ move.swapaxes(1, 2)
+    return sweep.error, (parts._replace(hessian=hessian), expected[BEGIN])
+
+
+def block_lengths(histories: Histories) -> np.ndarray:
+    """Days, or shorter blocks for a short span."""
+    return np.minimum(1.0, histories.days / LEAST_BLOCKS)
+
+
+def day_groups(histories: Histories, blocks: Blocks) -> np.ndarray:
+    """Each row's block of time, counted within its history."""
+    length, days = (
+        np.repeat(a, blocks.lengths)[:, None] for a in (block_lengths(histories), histories.days)
+    )
+    return np.minimum(window_index(blocks.time / length, 1.0), window_count(days / length, 1.0) - 1)
+
+
+def curvature(model: Model, blocks: Blocks, jobs: Jobs, groups: np.ndarray) -> Curvature:
+    """`jobs` has each history once, in order. Equal neighbours in `groups` pool their scores."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        found = run_tiles(partial(_tile, model), blocks, jobs)
+        (*summed, scores), parent = found.values
+        hessian, episodes, episode_slope = found.totals(summed)
+        opens = np.diff(groups.ravel(), prepend=-1) != 0
+        opens[blocks.first * BLOCK] = True
+        starts = np.flatnonzero(opens)
+        pooled = np.add.reduceat(scores.reshape(len(opens), -1), starts)
+        firsts = np.searchsorted(starts, blocks.first * BLOCK)
+        meat = np.stack([part.T @ part for part in np.split(pooled, firsts[1:])])
+    counted = (
+        blocks.rows.event
+        if blocks.rows.weight is None
+        else blocks.rows.event & (blocks.rows.weight > 0)
+    )
+    occupied = np.add.reduceat(np.logical_or.reduceat(counted.ravel(), starts), firsts, dtype=int)
+    slope = episode_slope / np.maximum(episodes[:, None], 1e-300)
+    return Curvature(-(hessian + hessian.swapaxes(1, 2)) / 2, meat, occupied, slope, parent)
