@@ -1,13 +1,16 @@
 PYTHON ?= python3
-BIN := .venv/bin
+BIN := .venv/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test test-versions lint benchmark
 
 demo: .venv/.base
 	$(BIN)/python -m experiments.demo
 
 test: .venv/.test
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+
+test-versions: .venv/.test
+	bash .ci/versions
 
 lint: .venv/.test
 	$(BIN)/ruff check .

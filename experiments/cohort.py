@@ -36,6 +36,11 @@ def main():
         covariates,
         arguments.out,
     )
+    covariates["log following"] = np.log1p(covariates.pop("following"))
+    pooled = jaxclem.fit_many(arguments.congress, covariates=covariates, **OCTOBER)
+    effects = pooled.population.effects
+    show("Pooled effects", effects[~effects["parameter"].str.startswith("beta")])
+    save(plots.effects(pooled.population), arguments.out, "congress_effects.png")
     events, truth = planted_cohort(1714, days=30, seed=0)
     cohort = jaxclem.fit_many(events, window=7)
     study("simulated", cohort, truth[["popularity", "noise"]], arguments.out)

@@ -69,6 +69,52 @@ def other_methods(replicates):
         }
 
 
+def of_kinds(count):
+    rng = np.random.default_rng(count)
+    switch, opening = (
+        rng.uniform(0.4, 1, (count, count)) * (1 - np.eye(count)),
+        rng.uniform(0.5, 1, count),
+    )
+    return {
+        "opening": opening / opening.sum(),
+        "gamma": 1.0,
+        "mu": rng.uniform(0.3, 1, count),
+        "rho": rng.uniform(100, 400, count),
+        "switch": switch / switch.sum(1, keepdims=True),
+        "beta": MONTH_SETTING["beta"],
+    }
+
+
+def other_models(replicates):
+    """The least and the most that a parameter's intervals cover, the hazard's apart."""
+    settings = {
+        "3 kinds": (jaxclem.Model(kinds="abc"), of_kinds(3)),
+        "5 kinds": (jaxclem.Model(kinds="abcde"), of_kinds(5)),
+        "Weibull waits": (jaxclem.Model(waits="weibull"), {**MONTH_SETTING, "wait_shape": 0.8}),
+        "log-normal waits": (
+            jaxclem.Model(waits="lognormal"),
+            {**MONTH_SETTING, "wait_sigma": 1.0},
+        ),
+        "sticky": (jaxclem.Model(sticky=True), {**MONTH_SETTING, "stay": 1.0}),
+    }
+    for seed, (name, (model, truth)) in enumerate(settings.items()):
+        events = jaxclem.simulate(truth, model=model, end=60, n_users=replicates, seed=seed)
+        limits = fitted(events, 60, None, model).conf_int()
+        values = pd.Series(model.layout.vector(truth), model.layout.names).filter(regex="^(?!beta)")
+        shares = pd.Series(
+            {
+                n: 100 * ((limits[f"lower_{n}"] <= v) & (v <= limits[f"upper_{n}"])).mean()
+                for n, v in values.items()
+            }
+        )
+        yield {
+            "model": name,
+            "events": len(events) // replicates,
+            "parameters": len(shares),
+            **shares.agg(["min", "mean", "max"]),
+        }
+
+
 def main():
     arguments = parser(__doc__)
     arguments.add_argument("--replicates", type=int, default=1000)
@@ -77,6 +123,7 @@ def main():
         "ignore", jaxclem.JaxclemWarning
     )  # too few blocks is the point, in places
     show("The default method (%)", pd.DataFrame(default_method(replicates)), 1)
+    show("Other models, 60 days (%)", pd.DataFrame(other_models(replicates)), 1)
     show("A wrong gap law, 30 days (%)", pd.DataFrame(wrong_law(replicates)), 1)
     show("Other methods, 30 days in weekly windows (%)", pd.DataFrame(other_methods(replicates)), 1)
 

@@ -7,15 +7,22 @@ import jaxclem
 from experiments.common import NEW_YORK, OCTOBER, accounts, parser, show
 
 MODELS = ["flexible", "paper", "hawkes", "hawkes_daily", "poisson"]
+POOLED = "flexible, pooled"
 THREE_WEEKS = {"start": "2020-09-20", "split": "2020-10-11", "end": "2020-11-01", "min_events": 40}
 
 
 def against_hawkes(name, scores):
-    for model in MODELS:
+    for model in [POOLED, *MODELS]:
         gain = scores[model] - scores["hawkes"]
         error = gain.sem() if np.isfinite(gain).all() else np.nan
         if model != "hawkes":
             yield name, model, len(gain), (gain > 0).mean(), gain.mean(), gain.median(), error
+
+
+def held_out(events, **options):
+    scores = jaxclem.compare(events, models=MODELS, **options).scores
+    pooled = jaxclem.compare(events, models="flexible", pool=True, **options).scores
+    return scores.assign(**{POOLED: pooled["flexible"]})
 
 
 def rejections(name, events, **options):
@@ -31,19 +38,18 @@ def main():
         for path in (paths.trump, paths.congress, paths.college)
     )
     by_month = {"tz": NEW_YORK, "period": "month"}
-    everyone = jaxclem.compare(congress, models=MODELS, **THREE_WEEKS).scores
+    everyone = held_out(congress, **THREE_WEEKS)
     scores = {
-        "Trump": jaxclem.compare(trump, models=MODELS, **by_month).scores,
+        "Trump": held_out(trump, **by_month),
         "Congress, odd accounts": accounts(everyone, odd=1),
         "Congress, all": everyone,
-        "CollegeMsg": jaxclem.compare(
+        "CollegeMsg": held_out(
             college,
-            models=MODELS,
             start="2004-04-26",
             split="2004-05-17",
             end="2004-06-07",
             min_events=40,
-        ).scores,
+        ),
     }
     rows = [row for pair in scores.items() for row in against_hawkes(*pair)]
     columns = [

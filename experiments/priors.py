@@ -15,11 +15,11 @@ from jaxclem.comparing import held_out, split_cases
 from jaxclem.estimation import search as optima
 from jaxclem.estimation.objective import Objective
 from jaxclem.estimation.options import Options
-from jaxclem.prediction.scoring import score_histories
 from jaxclem.events.selection import Scope, select
 from jaxclem.model import priors
-from jaxclem.model.layout import Prior
 from jaxclem.model.blocks import build_blocks
+from jaxclem.model.layout import Prior
+from jaxclem.prediction.scoring import score_histories
 from jaxclem.reading.read import read
 from jaxclem.rivals.features import Rival, RivalPrior
 

@@ -133,7 +133,12 @@ def held_out(
     else:
         run, long = Run(2, pool), shows_days(cases.past.days, cases.past.counts)
         # Rivals give densities of the recorded times, and so must we.
-        model = replace(model, censored=False).for_kinds(one_kind, kinds).for_span(long)
+        model = (
+            replace(model, censored=False)
+            .for_kinds(one_kind, kinds)
+            .for_span(long)
+            .for_scale(False)
+        )
         options = settled(run.options(Options(model)), cases.past, 2)
         found = fit_subjects(Subjects.of(cases.past, cases.labels["user"]), options, run)[
             0

@@ -52,6 +52,23 @@ class Enumeration:
         index = np.floor((self.t - start) / (window or np.inf))
         self.forced = {0, *pinned, *(np.flatnonzero(np.diff(index)) + 1)}
         self.wait = cache(self._wait)
+        self.many = "switch" in params
+        self.kinds = range(len(params["switch"]) if self.many else 2)
+
+    def own(self, name, kind):
+        """Of two kinds each has a parameter; more share one."""
+        return name if self.many else f"{name}{kind}"
+
+    def of_kind(self, name, kind):
+        return self.p[name][kind] if self.many else self.p[f"{name}{kind}"]
+
+    def wait_law(self):
+        return {
+            "exponential": stats.expon,
+            "weibull": lambda: stats.weibull_min(self.p["wait_shape"]),
+            "lognormal": lambda: stats.lognorm(self.p["wait_sigma"]),
+            "pareto": lambda: stats.lomax(self.p["wait_tail"]),
+        }[self.model.waits]()
 
     def recent(self, kind, time, past):
         own = self.t[:past][self.x[:past] == kind]
@@ -62,7 +79,9 @@ class Enumeration:
         if self.model.weekday:
             value *= np.exp([0, *self.p["weekday"]][int(self.clock(time) // 1) % 7])
         if self.model.excitation:
-            value *= 1 + sum(self.p[f"excitation{x}"] @ self.recent(x, time, past) for x in (0, 1))
+            value *= 1 + sum(
+                self.p[self.own("excitation", x)] @ self.recent(x, time, past) for x in self.kinds
+            )
         return value
 
     def _wait(self, event):
@@ -79,48 +98,77 @@ class Enumeration:
         angle = 2 * np.pi * self.clock(time)
         return np.dot(self.p.get(f"{name}_daily", [0, 0]), [np.cos(angle), np.sin(angle)])
 
-    def log_count(self, name, count, time):
-        mean = self.p[name] * np.exp(self.swing(name, time))
+    def log_count(self, name, mean, count, time):
+        mean = mean * np.exp(self.swing(name, time))
         if self.model.counts == "poisson":
             return stats.poisson.logpmf(count, mean)
-        size = 1 / self.p.get(f"{name}_dispersion", 1.0)
+        size = 3 if self.model.counts == "triple" else 1 / self.p.get(f"{name}_dispersion", 1.0)
         return stats.nbinom.logpmf(count, size, size / (size + mean))
 
+    def recorded(self, law, gap):
+        """The density, or the chance that a clock shows this gap, per day."""
+        if not self.model.censored:
+            return law.pdf(max(gap, self.floor))
+        tick = 3 * self.floor
+        pieces = [(max(gap - tick, 0), gap), (gap, gap + tick)]
+        chance = [
+            integrate.quad(lambda x: law.pdf(x) * (1 - abs(x - gap) / tick), *p)[0] for p in pieces
+        ]
+        return sum(chance) / tick
+
     def log_gap(self, event):
-        x, gap = self.x[event], max(self.t[event] - self.t[event - 1], self.floor)
-        scale = np.exp(-self.swing(f"rho{x}", self.t[event - 1])) / self.p[f"rho{x}"]
+        x, gap = self.x[event], self.t[event] - self.t[event - 1]
+        scale = np.exp(-self.swing(self.own("rho", x), self.t[event - 1])) / self.of_kind("rho", x)
         law = {
             "exponential": lambda: stats.expon(scale=scale),
-            "weibull": lambda: stats.weibull_min(self.p[f"shape{x}"], scale=scale),
-            "lognormal": lambda: stats.lognorm(self.p[f"sigma{x}"], scale=scale),
-            "lomax": lambda: stats.lomax(self.p[f"tail{x}"], scale=scale),
-        }[self.model.gaps]()
+            "weibull": lambda: stats.weibull_min(self.p[self.own("shape", x)], scale=scale),
+            "lognormal": lambda: stats.lognorm(self.p[self.own("sigma", x)], scale=scale),
+            "lomax": lambda: stats.lomax(self.p[self.own("tail", x)], scale=scale),
+        }[self.model.gaps.removeprefix("bounded_")]()
         if not self.model.threads or x != self.x[event - 1]:
-            return law.logpdf(gap)
-        share, thread = (
-            self.p[f"thread_share{x}"],
-            stats.lognorm(1.0, scale=1 / self.p["thread_rho"]),
-        )
-        return np.log((1 - share) * law.pdf(gap) + share * thread.pdf(gap))
+            plain = not self.model.censored
+            return law.logpdf(max(gap, self.floor)) if plain else np.log(self.recorded(law, gap))
+        share = self.p[self.own("thread_share", x)]
+        thread = stats.lognorm(1.0, scale=1 / self.p["thread_rho"])
+        return np.log((1 - share) * self.recorded(law, gap) + share * self.recorded(thread, gap))
 
-    def log_parent(self, event):
+    def opening(self, event):
         time, alpha = self.t[event], self.p["alpha"]
         if "alpha_daily" in self.p:
             alpha = special.expit(special.logit(alpha) + self.swing("alpha", time))
-        urn = np.array([1 - alpha, alpha])
+        urn = np.array(self.p["opening"] if self.many else [1 - alpha, alpha], float)
+        if "opening_daily" in self.p:
+            wave = [np.cos(2 * np.pi * self.clock(time)), np.sin(2 * np.pi * self.clock(time))]
+            urn *= np.exp(wave @ np.reshape(self.p["opening_daily"], (2, -1)))
+        if "stay" in self.p and event:
+            last = self.x[event - 1]
+            for kind in self.kinds:
+                if kind == last:
+                    urn[kind] *= np.exp(self.p["stay"][kind] if self.many else self.p["stay"])
+                elif self.many:
+                    into = np.delete(self.p["switch"][:, kind], kind)
+                    urn[kind] *= self.p["switch"][last, kind] / into.mean()
+        urn /= urn.sum()
         if "kind_memory" in self.p:
-            urn += [self.p["kind_memory"] @ self.recent(x, time, event) for x in (0, 1)]
+            urn += [self.p["kind_memory"] @ self.recent(x, time, event) for x in self.kinds]
+        return urn[self.x[event]] / urn.sum()
+
+    def log_parent(self, event):
+        tied = self.model.censored and event and self.t[event] == self.t[event - 1]
+        rate = self.hazard(self.t[event], event) * (0.5 if tied else 1)
         with np.errstate(divide="ignore"):
-            return np.log(self.hazard(time, event) * urn[self.x[event]] / urn.sum()) - self.wait(
-                event
-            )
+            return np.log(rate * self.opening(event)) + self.wait_law().logpdf(self.wait(event))
 
     def episode(self, first, stop, gaps):
         runs = [(kind, len(list(run))) for kind, run in itertools.groupby(self.x[first:stop])]
-        counts = [("gamma", len(runs) - 1), *((f"mu{kind}", length - 1) for kind, length in runs)]
-        return sum(self.log_count(*count, self.t[first]) for count in counts) + sum(
-            gaps[first + 1 : stop]
-        )
+        counts = [("gamma", self.p["gamma"], len(runs) - 1)]
+        counts += [(self.own("mu", x), self.of_kind("mu", x), length - 1) for x, length in runs]
+        total = sum(self.log_count(*count, self.t[first]) for count in counts)
+        if self.many:
+            total += sum(
+                np.log(self.p["switch"][a, b]) for (a, _), (b, _) in itertools.pairwise(runs)
+            )
+        return total + sum(gaps[first + 1 : stop])
 
     def labellings(self):
         count = len(self.t)
@@ -136,7 +184,7 @@ class Enumeration:
             sum(itertools.starmap(episode, itertools.pairwise([*np.flatnonzero(y), count])))
             for y in labels
         ]
-        return labels, np.array(weights) - self.wait(count)
+        return labels, np.array(weights) + self.wait_law().logsf(self.wait(count))
 
     def solve(self):
         """The log likelihood, and each event's probability of being a parent."""

@@ -18,12 +18,21 @@ def random_params(model, rng):
         size = p.size or ()
         if p.name == "thread_rho":
             return rng.uniform(5e3, 5e4)
-        if p.name in ("rho1", "rho0"):
-            return rng.uniform(5, 60)
+        if p.name in ("rho1", "rho0", "rho"):
+            return rng.uniform(5, 60, size)
+        if p.rows:
+            weights = (
+                rng.uniform(0.2, 1, (p.rows, p.rows)) * (1 - np.eye(p.rows))
+                if p.rows > 1
+                else rng.uniform(0.2, 1, size)
+            )
+            return weights / weights.sum(-1, keepdims=True)
         low, high = p.link.domain
         return (
             rng.uniform(0.1, 0.9, size)
             if high == 1
+            else rng.uniform(0.5, 1.4, size)
+            if high < np.inf
             else rng.uniform(0.3, 2, size)
             if low == 0
             else rng.normal(0.3, 1, size)
@@ -32,11 +41,11 @@ def random_params(model, rng):
     return {p.name: draw(p) for p in model.layout.parameters}
 
 
-def random_history(rng, count=8, days=3.0):
+def random_history(rng, count=8, days=3.0, kinds=2):
     """Short enough to enumerate, with gaps from seconds to hours."""
     gaps = np.exp(rng.uniform(np.log(5 * SECOND), np.log(1.5), count))
     times = np.cumsum(gaps) * min(1, 0.9 * days / gaps.sum()) + 0.05
-    return times, rng.integers(0, 2, count)
+    return times, rng.integers(0, kinds, count)
 
 
 def dated_events(users=3, days=20, seed=1, start="2021-02-03"):
@@ -71,3 +80,22 @@ def as_rows(frame):
     times = frame["time"]
     times = times.dt.tz_convert("UTC").dt.tz_localize(None) if times.dt.tz else times
     return list(zip(frame["user"], times.astype(str), frame["kind"], strict=True))
+
+
+def kinds_params(count, seed=0):
+    """For three or more kinds."""
+    rng = np.random.default_rng(seed)
+    switch = rng.uniform(0.4, 1, (count, count)) * (1 - np.eye(count))
+    opening = rng.uniform(0.5, 1, count)
+    return {
+        "opening": opening / opening.sum(),
+        "gamma": 1.0,
+        "mu": rng.uniform(0.3, 1, count),
+        "rho": rng.uniform(100, 400, count),
+        "switch": switch / switch.sum(1, keepdims=True),
+        "beta": PARAMS["beta"],
+    }
+
+
+def boundary_f1(found, true):
+    return 2 * np.sum(found & true) / (found.sum() + true.sum())

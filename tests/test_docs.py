@@ -62,7 +62,10 @@ def test_links_and_flags_exist(page):
 def test_everything_public_is_in_the_reference():
     text = (ROOT / "docs" / "api.md").read_text()
     members = [
-        name for cls in (jaxclem.Fit, jaxclem.Cohort) for name in vars(cls) if name[0] != "_"
+        name
+        for cls in (jaxclem.Fit, jaxclem.Cohort, jaxclem.Population)
+        for name in vars(cls)
+        if name[0] != "_"
     ]
     commands = build_parser()._subparsers._group_actions[0].choices.values()
     flags = [action.option_strings[0] for parser in commands for action in parser._actions[2:]]
@@ -71,8 +74,8 @@ def test_everything_public_is_in_the_reference():
 
 
 def imported(path):
-    """At import time. Imports inside functions and for type checkers only are left out."""
-    for node in ast.parse(path.read_text()).body:
+    """Wherever they stand, in functions too."""
+    for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.ImportFrom):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
         elif isinstance(node, ast.Import):

@@ -7,10 +7,10 @@ from scipy import stats
 
 import jaxclem
 from jaxclem import InputError, Model
-from jaxclem.prediction.filtering import Filter
 from jaxclem.events.clock import Span
 from jaxclem.events.histories import Histories
 from jaxclem.model.values import to_free
+from jaxclem.prediction.filtering import Filter
 
 
 def filter_at(params, times, kinds, end, model=None):

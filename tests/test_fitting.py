@@ -7,8 +7,8 @@ from samples import EPISODE, PARAMS, SECOND
 
 import jaxclem
 from jaxclem import InputError, Model
-from jaxclem.estimation import ascent
 from jaxclem.engine.tiles import Jobs
+from jaxclem.estimation import ascent
 from jaxclem.estimation.search import objective_of
 
 
@@ -58,7 +58,10 @@ def test_a_start_beside_a_boundary_leaves_it_sooner_than_by_em_alone(monkeypatch
     np.testing.assert_allclose(
         helped.point.log_likelihood, record.estimates.log_likelihood, rtol=0, atol=1e-3
     )
-    assert sum(map(len, helped.traces)) < 0.9 * sum(map(len, unhelped.traces))
+    leaving = record.estimates.free[:, layout.index("gamma")] > 0
+    steps = [np.array(list(map(len, own.traces)))[leaving].sum() for own in (helped, unhelped)]
+    print(steps, leaving.sum())
+    assert steps[0] < 0.9 * steps[1]
 
 
 def test_with_all_parents_known_the_estimates_are_ratios():

@@ -89,3 +89,13 @@ def test_compare_scores_are_conditional_likelihoods_per_event(events):
     fit = jaxclem.fit(early.time, early.kind, model=jaxclem.Model(priors=True))
     whole, past = (fit.score(part.time, part.kind, unfinished=True) for part in (events, early))
     assert found["paper"] == pytest.approx((whole - past) / len(late), abs=1e-6)
+
+
+def test_the_strong_rival_knows_the_weekdays():
+    rng = np.random.default_rng(0)
+    times = np.sort(rng.uniform(0, 140, 4000))
+    events = pd.DataFrame({"time": times[(times % 7 < 5) | (rng.random(4000) < 0.2)]})
+    scores = jaxclem.compare(events, models=["hawkes", "poisson"]).scores.iloc[0]
+    share = 0.4 / 5.4  # of the events, at weekends
+    gain = (1 - share) * np.log(7 / 5.4) + share * np.log(0.2 * 7 / 5.4)
+    assert scores["hawkes"] - scores["poisson"] == pytest.approx(gain, abs=0.03)

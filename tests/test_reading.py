@@ -210,7 +210,7 @@ REFUSED = {
     "time\n21-03-04 10:00\n21-03-09 10:00\n": "year could come first or last",
     "time\n1.61E+09\n1.62E+09\n": "scientific notation",
     "time\n5\n65\n": "--unit",
-    "time,kind\n0.1,a\n0.2,b\n0.3,c\n": "'a', 'b', 'c'.*--original",
+    "time,kind\n0.1,post\n0.2,repost\n0.3,rep": "'rep' looks cut short",
     "id,time\n1,0.1\n1,0.2\n1,0.3\n2,0.4\n2,0.5\n": "--user id",
     f'{HEAD}a,2021-03-01 10:00,"post\n{GOOD}': "quotation mark",
     '[{"time": 0.1}, {"time": 0.': "damaged",
@@ -288,7 +288,7 @@ def test_the_order_of_ties(order, kinds):
 def test_months_follow_the_local_calendar():
     frame = pd.DataFrame({"time": pd.to_datetime(["2021-02-01 02:00Z", "2021-03-20 12:00Z"])})
     found = select(read_log(frame).log, Scope(tz="America/New_York", period="month"))
-    assert found.periods == [
+    assert found.subjects.periods == [
         "2021-01",
         "2021-02",
         "2021-03",

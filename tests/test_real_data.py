@@ -5,6 +5,7 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
+from samples import boundary_f1
 
 import jaxclem
 
@@ -62,3 +63,25 @@ def test_trades_with_ties(table):
     ).iloc[0]
     assert (row["status"], row["n_events"], row["n_ties"]) == ("converged", 9999, 4351)
     assert np.isfinite(row[["log_likelihood", "rho1", "se_alpha"]].astype(float)).all()
+
+
+def recorded(shared, name):
+    log = pd.read_csv(shared / "episodes" / f"{name}.csv")
+    return log.assign(time=log["time"] / 86400) if name == "retina" else log
+
+
+def f1(log, cohort):
+    later, found = log["user"].duplicated(), cohort.labels()["episode"].diff() != 0
+    return boundary_f1(found[later], (log["episode"].diff() != 0)[later])
+
+
+def test_the_papers_model_finds_the_retinas_bursts(shared):
+    log, model = recorded(shared, "retina"), jaxclem.Model(hazard="constant")
+    assert f1(log, jaxclem.fit_many(log, model=model, start="first", end="last")) >= 0.85
+
+
+@pytest.mark.filterwarnings("ignore:No time zone")
+@pytest.mark.parametrize("name, least", [("phone", 0.65), ("tutor", 0.75), ("retina", 0.87)])
+def test_the_robust_model_finds_recorded_episodes_unaided(shared, name, least):
+    log = recorded(shared, name)
+    assert f1(log, jaxclem.fit_many(log, model=jaxclem.Model.robust())) >= least

@@ -11,14 +11,14 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from samples import dated_events
+from samples import PARAMS, dated_events
 
 import jaxclem
 from jaxclem import InputError
 from jaxclem.engine import lanes, loops
 from jaxclem.estimation import estep, mstep
-from jaxclem.uncertainty import curvature
 from jaxclem.model.blocks import build_blocks
+from jaxclem.uncertainty import curvature
 
 # Small batches, so that a small cohort has many.
 SMALL_BATCHES = (
@@ -151,6 +151,89 @@ def test_dask_fits_a_frame(client, crowd, table, small_batches):
     assert_same(jaxclem.fit_many(crowd, client=client).table, table)
 
 
+def test_a_cluster_pools_as_one_machine_does(client, crowd, partitions, small_batches):
+    here = jaxclem.fit_many(crowd, pool=True)
+    for events in (crowd, partitions):
+        there = jaxclem.fit_many(events, pool=True, client=client)
+        assert_same(there.table, here.table)
+        assert_same(there.population.table, here.population.table)
+
+
+def test_a_cluster_reads_as_one_machine_does(client, crowd, tmp_path, command):
+    for number, (user, own) in enumerate(crowd.query("user < 'u0004'").groupby("user")):
+        own = own.drop(columns="user").assign(id=range(len(own)))
+        own = pd.concat([own, own[:2], own[:1].assign(kind=None)])
+        (tmp_path / user).mkdir()
+        own.assign(time=own["time"].dt.floor("min" if number else "s")).to_parquet(
+            tmp_path / user / "events.parquet"
+        )
+    flags = ("fit", tmp_path, "--skip-bad-rows", "--format", "csv")
+    here, there = command(*flags), command(*flags, "--scheduler", client.scheduler.address)
+    notes = [
+        {line for line in err.splitlines() if line.startswith("note")} for *_, err in (here, there)
+    ]
+    assert there[:2] == here[:2] and here[1].count("\n") == 4
+    assert (
+        notes[0] == notes[1]
+        and "3 bad row(s)" in there[2]
+        and "6 row(s) with duplicate" in there[2]
+    )
+
+
+def test_a_redefined_law_reaches_the_workers_and_refuses_a_resume(client, tmp_path):
+    events, values = jaxclem.simulate(PARAMS, end=20, seed=0), []
+    for power in (2.0, 5.0):
+
+        class Tail(jaxclem.GapLaw, name="redefined"):
+            def log_survival(self, x, power=power):
+                return -power * jax.numpy.log1p(x)
+
+        model = jaxclem.Model(gaps="redefined", counts="geometric", hazard="constant")
+        if values:
+            with pytest.raises(InputError, match=r"other options \(laws\)"):
+                jaxclem.fit_many(events, model=model, out=tmp_path)
+        fit = jaxclem.fit_many(
+            events, model=model, client=client, out=None if values else tmp_path
+        )["u0001"]
+        values.append(jaxclem.log_likelihood(fit.params, events.time, events.kind, model=model))
+        assert fit.log_likelihood == pytest.approx(values[-1], abs=1e-6)
+    assert abs(values[0] - values[1]) > 0.01
+
+
+def test_workers_of_another_version_or_none_are_named(client, crowd, monkeypatch):
+    with (
+        monkeypatch.context() as patch,
+        pytest.raises(InputError, match="has jaxclem .*Install version 9"),
+    ):
+        patch.setattr("jaxclem.batching.cluster.__version__", "9")
+        jaxclem.fit_many(crowd, client=client)
+    with monkeypatch.context() as patch, pytest.raises(InputError, match="lacks jaxclem"):
+        patch.setattr(client, "run", lambda function: {"tcp://worker": ""})
+        jaxclem.fit_many(crowd, client=client)
+
+
+def test_a_failing_cluster_gets_one_line(partitions, command, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    monkeypatch.setenv("JAXCLEM_WORKER_WAIT", "0.2")
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with distributed.LocalCluster(
+        n_workers=0, scheduler_kwargs={"allowed_failures": 0}, **options
+    ) as own:
+        flags = ("fit", partitions, "--scheduler", own.scheduler_address)
+        code, _, err = command(*flags)
+        assert code == 2 and "no workers" in err.splitlines()[-1]
+        own.scale(1)
+        monkeypatch.setenv("JAXCLEM_WORKER_WAIT", "60")
+        monkeypatch.setattr("jaxclem.batching.partitions._survey", lambda *_: os._exit(1))
+        code, _, err = command(*flags)
+        assert code == 2 and "Workers died" in err and "resumes" in err
+        monkeypatch.setattr("jaxclem.batching.partitions._survey", lambda *_: time.sleep(3))
+        own.wait_for_workers(1)
+        threading.Timer(1.5, own.sync, [own.scheduler.close]).start()
+        code, _, err = command(*flags)
+        assert code == 2 and "was lost" in err and "resumes" in err
+
+
 def test_the_command_on_partitions_survives_a_lost_worker(
     client, partitions, table, tmp_path, command, small_batches
 ):
@@ -165,12 +248,14 @@ def test_the_command_on_partitions_survives_a_lost_worker(
 
     (killer := threading.Thread(target=kill)).start()
     code, _, err = command(
-        "fit", partitions, "--scheduler", client.scheduler.address, "--out", tmp_path
+        "fit", partitions, "--scheduler", client.scheduler.address, "--out", tmp_path, "--episodes"
     )
     killer.join()
     assert code == 0, err
     assert parts_at_death[0] < len(list(tmp_path.glob("parts/*.npz")))
     found = jaxclem.load(tmp_path)
     assert_same(found.table, table)
+    episodes = pd.concat(map(pd.read_csv, tmp_path.glob("episodes/*.csv")))
+    assert episodes["size"].sum() == table["n_events"][table["status"] == "converged"].sum()
     with pytest.raises(InputError, match="do not hold their events"):
         found["u0001"].episodes()

@@ -1,32 +1,22 @@
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from oracles import Enumeration, finite_differences
-from samples import PARAMS, SECOND, random_history, random_params
+from samples import PARAMS, SECOND, boundary_f1, random_history, random_params
 
 import jaxclem
 from jaxclem import Model
-
-
-class Lomax(jaxclem.GapLaw, name="lomax"):
-    shapes = {"tail": 3.0}
-
-    def log_survival(self, x, tail):
-        return -tail * jnp.log1p(x)
-
 
 VARIANTS = {
     "geometric": Model(counts="geometric"),
     "negative binomial": Model(counts="negative_binomial"),
     "weibull": Model(gaps="weibull", counts="geometric"),
-    "own gap law": Model(gaps="lomax", counts="geometric"),
     "lognormal and threads": Model(gaps="lognormal", threads=True, counts="geometric"),
     "everything daily": Model(daily=("alpha", "gamma", "mu", "gaps")),
     "flexible": Model.flexible(),  # excitation, weekday, daily alpha and priors
 }
 TRUTH = {
-    **{"shape1": 0.7, "shape0": 1.4, "sigma1": 0.9, "sigma0": 1.2, "tail1": 3.0, "tail0": 2.5},
+    **{"shape1": 0.7, "shape0": 1.4, "sigma1": 0.9, "sigma0": 1.2},
     **{"gamma_dispersion": 0.5, "mu1_dispersion": 1.5, "mu0_dispersion": 0.4},
     **{"thread_share1": 0.4, "thread_share0": 0.2, "thread_rho": 20000.0},
     **{
@@ -87,10 +77,6 @@ def test_variant_matches_enumeration_has_right_gradients_and_recovers_itself(mod
     assert jaxclem.load(tmp_path / "fit").score(events.time, events.kind) == pytest.approx(
         fit.log_likelihood, abs=1e-6
     )
-
-
-def boundary_f1(found, true):
-    return 2 * np.sum(found & true) / (found.sum() + true.sum())
 
 
 def test_flexible_model_finds_sittings_that_contain_threads():

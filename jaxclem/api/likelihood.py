@@ -143,7 +143,9 @@ def _to_bytes(times: Any) -> Any:
 def _from_bytes(bits: Any, like: Any) -> Any:
     if like.dtype == bool:
         return bits.reshape(like.shape) != 0
-    return jax.lax.bitcast_convert_type(bits.reshape(*like.shape, -1), like.dtype)
+    return jax.lax.bitcast_convert_type(bits.reshape(*like.shape, -1), like.dtype).reshape(
+        like.shape
+    )
 
 
 def log_likelihood(

@@ -84,11 +84,7 @@ class Run:
                 else options
             )
         own = self.population._options
-        open_to_data = {name: getattr(own.model, name) for name in ("one_kind", "kinds", "pooled")}
-        asked = replace(options.model, **open_to_data)
-        if model_given and own.model not in [
-            m for days in (True, False) for m in asked.for_span(days).with_knots([own.model.knots])
-        ]:
+        if model_given and options.model.decided_as(own.model) != own.model:
             raise InputError(f"The population has the model {own.model}. Leave model out.")
         return replace(
             options, model=own.model, fixed={**(own.fixed or {}), **(options.fixed or {})}
@@ -247,6 +243,7 @@ def prepared(
 ) -> tuple[Selection, Options]:
     selection = select(log, scope, strict)
     histories, model = selection.histories, options.model.for_span(selection.shows_days)
+    model = model.for_scale(scope.cutoff is not None or log.episode is not None)
     warn_of_clock(log, scope.tz, model)
     if run.population is not None:
         if model.axis.count > 1 and not log.labels:
@@ -293,6 +290,7 @@ def fit_folder(
         )
     found: Partitioned = survey_folder(folder, reading, run.scope(scope, options.model), run.client)
     model = options.model.for_span(bool(found.scope.shows_days)).with_knots([7])[0]
+    model = model.for_scale(scope.cutoff is not None or reading.episode is not None)
     model = model_for(
         model,
         found.kinds.one_kind and not run.population,

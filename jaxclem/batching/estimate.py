@@ -55,7 +55,7 @@ def _covariance(
     """The default covariance, and the effective number of parameters."""
     model, prior, pooled = options.model, options.prior, options.population_prior is not None
     information = sandwich.without_negative(shape.information) if pooled else shape.information
-    bread = sandwich.inverse_information(prior, information, flags)
+    bread = sandwich.inverse_information(options, information, flags)
     # The estimate uses up one block's worth of variation.
     meat = shape.meat * (shape.blocks / np.maximum(shape.blocks - 1, 1))[:, None, None]
     on_boundary = (flags == Flag.BOUNDARY).sum(1)

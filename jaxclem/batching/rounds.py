@@ -17,7 +17,7 @@ from jaxclem.estimation.options import Options
 from jaxclem.model.layout import Prior
 from jaxclem.population import covariates as regression
 from jaxclem.population.members import first_guesses, summarise
-from jaxclem.population.normal import Normal, Summaries, distance, improved, predicted_modes
+from jaxclem.population.normal import Normal, Summaries, capped, distance, improved, predicted_modes
 
 _MOST_ROUNDS, _STEPS = 40, 4
 _SETTLED = 0.3  # standard errors, that nothing moves by in a round
@@ -67,9 +67,9 @@ def call_roll(runner: Runner, order: Order) -> Roll:
     return Roll(everyone, np.concatenate(counts), np.concatenate(guesses), [n for (n,) in sizes])
 
 
-def _summarise(loaded: Loaded, order: Order) -> Summaries:
+def _summarise(loaded: Loaded, order: Order, curved: np.ndarray | None) -> Summaries:
     histories = enough(loaded, order)[1]
-    return summarise(histories, order.options, starts_of(histories, order))
+    return summarise(histories, order.options, starts_of(histories, order), curved)
 
 
 def _first_normal(roll: Roll, options: Options, columns: int) -> Normal:
@@ -81,7 +81,8 @@ def _first_normal(roll: Roll, options: Options, columns: int) -> Normal:
     # Users may differ in pace by orders of magnitude, which the first guesses already show.
     joint = len(normal.covariance)
     away = np.where(np.isnan(options.held), roll.guesses - centre, 0.0)[:, :joint]
-    return normal._replace(covariance=normal.covariance + (away.T * weights) @ away / weights.sum())
+    covariance = normal.covariance + (away.T * weights) @ away / weights.sum()
+    return normal._replace(covariance=capped(covariance, options.model.layout.widest))
 
 
 def fit_population(
@@ -108,14 +109,37 @@ def fit_population(
     if kept := checkpoints.load("population", key):
         normal, modes = Normal._make(kept[1][name] for name in Normal._fields), kept[1]["modes"]
         rounds, converged = kept[0]["rounds"], kept[0]["converged"]
+    curved: dict[int, np.ndarray] = {}
     while not converged and rounds < _MOST_ROUNDS:
         orders = roll.orders(order._replace(explore=False), normal.prior(design), modes)
-        wanted = {number: [own] for number, own in enumerate(orders) if roll.sizes[number]}
+        wanted = {
+            number: [own, curved.get(number)]
+            for number, own in enumerate(orders)
+            if roll.sizes[number]
+        }
         parts = dict(runner.map(_summarise, wanted, f"round {rounds + 1}"))
         found = Summaries(*map(np.concatenate, zip(*map(parts.pop, sorted(parts)), strict=True)))
         old, normal = normal, improved(normal, found, design, owner, layout, weak, _STEPS)
         rounds, converged = rounds + 1, distance(old, normal) < _SETTLED
         modes = predicted_modes(normal.prior(design), found)
+        curved = (
+            {}
+            if rounds % 3 == 1
+            else dict(enumerate(np.split(found.information, np.cumsum(roll.sizes)[:-1])))
+        )
+        import os
+
+        if os.environ.get("DBG"):
+            e = np.maximum(np.sqrt(normal.error.diagonal())[: layout.joint], 0.1 * normal.spread)
+            m = (normal.coefficients - old.coefficients)[0, : layout.joint] / e
+            s = np.log(normal.spread / old.spread) / np.maximum(normal.spread_error, 0.1)
+            print(
+                rounds,
+                layout.names[abs(m).argmax()],
+                m[abs(m).argmax()].round(2),
+                layout.names[abs(s).argmax()],
+                s[abs(s).argmax()].round(2),
+            )
         header = {"rounds": rounds, "converged": converged}
         checkpoints.save("population", key, header, {**normal._asdict(), "modes": modes})
     pool = Pool(normal, columns, len(roll.users), rounds, converged)

@@ -36,10 +36,10 @@ def search(
     if starts is None:
         starts = starting_points(histories, model, default_cuts(histories, model, options.starts))
 
-    def best(which: np.ndarray) -> Summit:
+    def best(which: np.ndarray, starts: np.ndarray) -> Summit:
         return climb(
             objective,
-            starts[which],
+            starts,
             bounds[which],
             history=which,
             method=options.method,
@@ -48,7 +48,7 @@ def search(
             thorough=options.starts is not None,
         )
 
-    summit = best(np.arange(len(histories)))
+    summit = best(np.arange(len(histories)), starts)
     movable = model.layout.having(Role.RATE) & np.isnan(options.held)
     mean_gap = np.maximum(np.ptp(histories.extents, axis=0), 1e-12) / np.maximum(
         histories.counts, 1
@@ -60,7 +60,9 @@ def search(
         lower, upper = bounds[swapped, 0], bounds[swapped, 1]
         slowest = np.minimum(-np.log(share * mean_gap[swapped, None]), upper)
         bounds[swapped, 0] = np.where(movable, np.maximum(lower, slowest), lower)
-        summit.put(swapped, best(swapped))
+        own = histories.take(swapped)
+        usual = starting_points(own, model, default_cuts(own, model, None))
+        summit.put(swapped, best(swapped, np.hstack([starts[swapped], usual])))
     held = (bounds[:, 0] > options.bounds(histories.resolution)[:, 0]).any(1)
     likelier = summit.best_swapped > summit.point.objective + _CLEARLY
     return Found(summit, bounds, held | likelier | ~summit.point.ordered)

@@ -54,7 +54,8 @@ def starting_points(histories: Histories, model: Model, cuts: np.ndarray) -> np.
         # Many kinds share one cut, so that their order does not matter.
         cut = cut.min(1, keepdims=True).repeat(size, 1) if model.axis.many else cut[:, ::-1]
         limit = np.maximum(cut, 1.5 * histories.resolution[:, None])
-        inside = ((gaps <= limit.ravel()[slot]) | histories.joined) & ~histories.pinned
+        inside = np.where(histories.lean, histories.lean < 0, gaps <= limit.ravel()[slot])
+        inside &= ~histories.pinned
         # Half an observation of everything keeps each start off the boundary.
         half = 1 / size
         parents, repeats, switches = (

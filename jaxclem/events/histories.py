@@ -38,7 +38,7 @@ def decayed_sums(pulses: np.ndarray, decay: np.ndarray) -> np.ndarray:
     return sums
 
 
-PER_EVENT = ("time", "kind", "pinned", "joined")
+PER_EVENT = ("time", "kind", "pinned", "lean")
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +46,7 @@ class Histories:
     time: np.ndarray  # days since the start of the history's own span
     kind: np.ndarray  # of two, 1 for an original and 0 for a repost
     pinned: np.ndarray  # known to be a parent
-    joined: np.ndarray  # known to be an offspring
+    lean: np.ndarray  # log odds of a parent that the user adds; minus infinity for an offspring
     counts: np.ndarray  # events in each history
     spans: Sequence[Span]
     resolution: np.ndarray  # of each history's clock, in days
@@ -56,10 +56,9 @@ class Histories:
         time: np.ndarray, kind: np.ndarray, counts: Any, spans: Sequence[Span], resolution: Any
     ) -> "Histories":
         """Of which nothing more is known."""
-        unknown, ticks = np.zeros(len(time), bool), resolution + np.zeros(len(spans))
-        return Histories(
-            time, kind.astype(np.int8), unknown, unknown, np.asarray(counts), spans, ticks
-        )
+        pinned, lean = np.zeros(len(time), bool), np.zeros(len(time), np.float32)
+        ticks = resolution + np.zeros(len(spans))
+        return Histories(time, kind.astype(np.int8), pinned, lean, np.asarray(counts), spans, ticks)
 
     @staticmethod
     def single(time: np.ndarray, kind: np.ndarray, span: Span, resolution: Any) -> "Histories":

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import scipy
 
 from jaxclem.events.histories import Histories
 
@@ -10,12 +11,16 @@ ROUGHNESS = 5.0  # the model decides about gaps within this factor of the cut-of
 
 
 def with_cutoff(histories: Histories, cutoff: float) -> Histories:
-    gaps, tick = histories.gaps, histories.resolution[histories.owner]
-    # A recorded gap may be wrong by up to a tick.
-    pinned = histories.pinned | (gaps - tick / 2 > cutoff * ROUGHNESS)
-    return replace(
-        histories, pinned=pinned, joined=(gaps + tick / 2 < cutoff / ROUGHNESS) & ~pinned
-    )
+    """The right cut-off is taken to lie anywhere in that range, evenly on a log scale.
+
+    So a gap's chance of being above it rises from nothing to one, and weighs in as evidence.
+    """
+    gaps = np.maximum(histories.gaps, histories.shortest_gap[histories.owner])
+    with np.errstate(divide="ignore"):
+        above = np.clip(0.5 + np.log(gaps / cutoff) / (2 * np.log(ROUGHNESS)), 0, 1)
+    pinned = histories.pinned | (above == 1)
+    lean = scipy.special.logit(np.where(pinned, 0.5, above)).astype(np.float32)
+    return replace(histories, pinned=pinned, lean=lean)
 
 
 def with_episodes(histories: Histories, episode: np.ndarray) -> Histories:
@@ -29,4 +34,5 @@ def with_episodes(histories: Histories, episode: np.ndarray) -> Histories:
     inside = np.cumsum(edges[0] - edges[1])[:-1] > 0
     pinned = histories.pinned & ~inside
     pinned[after[neighbours & ~same & (after == before + 1)]] = True
-    return replace(histories, pinned=pinned, joined=(histories.joined | inside) & ~pinned)
+    lean = np.where(pinned, 0, np.where(inside, -np.inf, histories.lean)).astype(np.float32)
+    return replace(histories, pinned=pinned, lean=lean)

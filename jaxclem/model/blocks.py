@@ -81,8 +81,9 @@ def build_blocks(
         "pinned": pinned,
     }
     flat |= {"switch": switch, "run": run, "switches": switches}
-    if histories.joined.any():
-        flat["joined"] = spread(histories.joined, False) & ~pinned
+    if histories.lean.any():
+        flat["lean"] = spread(histories.lean, 0)
+        flat["lean"][pinned] = 0
     if model.pooled or not waits.law.memoryless:
         flat["timed"] = event & ((time > 0) | (previous != MARKER))
     if model.excitation:

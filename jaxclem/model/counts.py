@@ -46,7 +46,7 @@ class Counts(Part):
             if self.unbounded
             else Parameter(name, 0.2, np.inf, link=SQUARE)
         )
-        return shape._replace(
+        return self.among(shape, 0.7)._replace(
             role=Role.COUNT, meaning=meaning, may_be_zero=True, shapes_gaps=True, among=0.7
         )
 

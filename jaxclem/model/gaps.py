@@ -115,9 +115,9 @@ class Gaps(Part):
         return [first, *shares[1:], rate._replace(role=Role.THREAD_RATE)]
 
     def parameters(self) -> list[Parameter]:
-        rates = self.kinds.each(self._rate)
+        rates = self.kinds.each(lambda x: self.among(self._rate(x), 0.3))
         shapes = [
-            shape._replace(name=shape.name + x)
+            self.among(shape, 0.01)._replace(name=shape.name + x)
             for shape in self.law.parameters()
             for x in self.kinds.suffixes
         ]

@@ -9,11 +9,12 @@ import numpy as np
 from jax.scipy import special
 from jaxtyping import Array
 
-from jaxclem.model.parameters import Parameter
+from jaxclem.model.parameters import Parameter, between
 from jaxclem.model.registry import Registered
 
 GAP_LAWS: dict[str, "GapLaw"] = {}
 WAIT_LAWS: dict[str, "WaitLaw"] = {}
+_FAR_TAIL = 20.0  # standard deviations, past which a normal tail is its asymptote
 _LOG_RANGE = 40.0  # for the numerical quantile and mean
 
 
@@ -115,7 +116,12 @@ class LogNormal(Law):
         return [Parameter("sigma", 1.3, 0.3, (0.25, 6.0), among=0.2)]
 
     def log_survival(self, x: Array, **shapes: Array) -> Array:
-        return special.log_ndtr(-jnp.log(x) / shapes["sigma"])
+        # `log_ndtr` is slower, and loses the small difference from zero that censoring needs.
+        z = jnp.log(x) / shapes["sigma"]
+        near, far = jnp.minimum(jnp.where(z > 0, z, -z), _FAR_TAIL), jnp.maximum(z, _FAR_TAIL)
+        tail = special.erfc(near / math.sqrt(2)) / 2
+        beyond = (_FAR_TAIL**2 - far**2) / 2 - jnp.log(far / _FAR_TAIL)
+        return jnp.where(z > 0, jnp.log(tail) + beyond, jnp.log1p(-tail))
 
     def log_density(self, x: Array, **shapes: Array) -> Array:
         log_x, sigma = jnp.log(x), shapes["sigma"]
@@ -150,3 +156,12 @@ class LogNormalGap(LogNormal, GapLaw, name="lognormal"):
 
 class LogNormalWait(LogNormal, WaitLaw, name="lognormal"):
     pass
+
+
+class BoundedLogNormalGap(LogNormal, GapLaw, name="bounded_lognormal"):
+    """Its middle 95% spans at most a factor of 360. A wider law also swallows the short waits."""
+
+    link = between(0.25, 1.5)
+
+    def parameters(self) -> list[Parameter]:
+        return [Parameter("sigma", 1.0, 1.5, (0.2501, 1.4999), self.link, among=0.3)]

@@ -146,6 +146,10 @@ class Layout:
         return np.array([(0.0, 1.0) if p.rows else p.link.domain for p in self.entries])
 
     @cached_property
+    def widest(self) -> np.ndarray:
+        return np.array([p.widest for p in self.entries[: self.joint]])
+
+    @cached_property
     def mirrored(self) -> np.ndarray:
         return np.array([p.link.mirrored for p in self.entries])
 

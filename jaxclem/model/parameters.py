@@ -38,6 +38,14 @@ SINE = Link(
 )
 
 
+def between(low: float, high: float) -> Link:
+    return Link(
+        lambda u: low + (high - low) * LOGIT.natural(u),
+        lambda x: LOGIT.free((x - low) / (high - low)),
+        (low, high),
+    )
+
+
 def safe_log(x: Any) -> Array:
     """Minus infinity at zero, with a gradient that stays finite."""
     return jnp.where(x > 0, jnp.log(jnp.where(x > 0, x, 1.0)), -jnp.inf)
@@ -71,6 +79,7 @@ class Parameter(NamedTuple):
     may_be_zero: bool = False
     shapes_gaps: bool = False  # a fit bends it to the distribution of gaps
     among: float = 1.0  # a first guess at its standard deviation among users, on the free scale
+    widest: float = np.inf  # and the most that it may be
     # The entries are weights, and each of so many rows is reported as shares. Several rows make a
     # square table whose diagonal is zero, and is not stored.
     rows: int = 0

@@ -43,6 +43,7 @@ class Part:
     kinds: Kinds
     priors: bool
     pooled: bool
+    steady: bool
 
     def parameters(self) -> list[Parameter]:
         raise NotImplementedError
@@ -72,6 +73,10 @@ class Part:
     def unbounded(self) -> bool:
         """A normal prior needs a scale without ends: logs and logits, in place of roots."""
         return self.priors or self.pooled
+
+    def among(self, parameter: Parameter, widest: float) -> Parameter:
+        """With a limit to its spread among users, if they are to be steady."""
+        return parameter._replace(among=widest, widest=widest) if self.steady else parameter
 
     def typical(self, name: str, weak: tuple[float, float]) -> tuple[Any, float]:
         """A prior's centre and spread: `weak`, unless those for social media are asked for."""

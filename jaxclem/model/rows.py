@@ -31,7 +31,7 @@ class Rows(NamedTuple):
     switch: Any = None  # would be an offspring of another kind than the previous event
     run: Any = None  # events of one kind just before the row
     switches: Any = None  # switches before the row
-    joined: Any = None  # cannot be a parent
+    lean: Any = None  # log odds of a parent that the user adds
     timed: Any = None  # an event whose time is evidence, as it is not what starts the span
     tick: Any = None  # the block's clock resolution
     wave: Any = None  # cosine and sine of `clock`

@@ -9,7 +9,7 @@ from jaxclem.errors import InputError, check_choice, check_count
 from jaxclem.model.count_laws import COUNT_LAWS, CountLaw
 from jaxclem.model.counts import Counts
 from jaxclem.model.gaps import Gaps
-from jaxclem.model.hazards import HAZARDS
+from jaxclem.model.hazards import HAZARDS, Hazard
 from jaxclem.model.kinds import Kinds
 from jaxclem.model.laws import GAP_LAWS, WAIT_LAWS, GapLaw, WaitLaw
 from jaxclem.model.layout import Layout
@@ -45,7 +45,9 @@ class Model:
         hazard: the daily shape of the parent hazard: "spline", "fourier", "constant", or "auto"
             for a spline wherever the log is long enough to show a daily cycle.
         knots: the number of splines, or "auto" to choose it by BIC.
-        gaps: "exponential", "weibull", "lognormal", or the name of your own `GapLaw`.
+        gaps: "exponential", "weibull", "lognormal", "bounded_lognormal", or the name of your
+            own `GapLaw`. "auto" is log-normal, and bounded unless a cut-off or known episodes set
+            the scale.
         counts: "poisson", "geometric", "negative_binomial", or the name of your own `CountLaw`.
         threads: add a fast component to the gaps between events of one kind.
         excitation: let recent events raise the parent hazard.
@@ -58,6 +60,8 @@ class Model:
         sticky: let an episode's opening kind depend on the previous event's kind.
         censored: take each gap as known only to the clock's tick.
         pooled: draw users' parameters from one population. `pool=True` turns this on.
+        steady: in a pooled model, keep users' episodes near the population's: rates within 35%,
+            counts within a factor of two, and one shape of gaps for all.
         kinds: the labels of three or more kinds. The data set this.
     """
 
@@ -75,6 +79,7 @@ class Model:
     sticky: bool = False
     censored: bool = False
     pooled: bool = False
+    steady: bool = False
     kinds: Sequence[str] = ()
     # What the names stood for when the model was made: a law may be redefined under its old name.
     _laws: Laws = field(default=None, kw_only=True)  # type: ignore[assignment]
@@ -101,6 +106,7 @@ class Model:
 
     def _law(self, family: str) -> Any:
         name, known = getattr(self, family), getattr(self._laws, family, None)
+        name = "bounded_lognormal" if (family, name) == ("gaps", "auto") else name
         if known is not None and known.name == name:
             return known
         check_choice(family, name, REGISTRIES[family])
@@ -116,8 +122,8 @@ class Model:
     @classmethod
     def robust(cls, **changes: Any) -> "Model":
         """The preset for dividing any log into episodes; `changes` override its choices."""
-        choices = {"hazard": "auto", "gaps": "lognormal", "counts": "geometric"}
-        switches = dict.fromkeys(("sticky", "censored", "pooled"), True)
+        choices = {"hazard": "auto", "gaps": "auto", "counts": "geometric"}
+        switches = dict.fromkeys(("sticky", "censored", "pooled", "steady"), True)
         return cls(**{**choices, **switches, **changes})
 
     def settings(self) -> dict[str, Any]:
@@ -153,6 +159,14 @@ class Model:
     def gap_law(self) -> GapLaw:
         return self._laws.gaps
 
+    @property
+    def count_law(self) -> CountLaw:
+        return self._laws.counts
+
+    @property
+    def shape(self) -> Hazard:
+        return self.parts.waits.shape
+
     @cached_property
     def axis(self) -> Kinds:
         return Kinds(len(self.kinds) or 2 - self.one_kind, tuple(self.kinds))
@@ -163,7 +177,11 @@ class Model:
             raise InputError('knots="auto" is for fitting. Give a number, or use fit.model.')
         if self.hazard == "auto":
             raise InputError('hazard="auto" is for fitting. Name a hazard, or use fit.model.')
-        common, laws, daily = (self.axis, self.priors, self.pooled), self._laws, self.daily
+        common, laws, daily = (
+            (self.axis, self.priors, self.pooled, self.steady),
+            self._laws,
+            self.daily,
+        )
         shape = HAZARDS[self.hazard](0 if self.knots == "auto" else self.knots)
         return Parts(
             Opening(*common, "alpha" in daily, self.excitation, self.sticky),
@@ -199,6 +217,19 @@ class Model:
     def for_span(self, shows_days: bool) -> "Model":
         hazard = "spline" if shows_days else "constant"
         return replace(self, hazard=hazard) if self.for_any_log else self
+
+    def for_scale(self, given: bool) -> "Model":
+        return (
+            replace(self, gaps="lognormal" if given else "bounded_lognormal")
+            if self.gaps == "auto"
+            else self
+        )
+
+    def decided_as(self, other: "Model") -> "Model":
+        """With whatever is left to the data decided as in `other`."""
+        model = replace(self, one_kind=other.one_kind, kinds=other.kinds, pooled=other.pooled)
+        decided = {k: getattr(other, k) for k, value in self.settings().items() if value == "auto"}
+        return replace(model, **decided)
 
     def with_knots(self, knots: Sequence[Any]) -> list["Model"]:
         """The models to choose among."""

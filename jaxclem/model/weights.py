@@ -29,9 +29,9 @@ def row_terms(
     opens, grows = counts.log_weights(params, rows)
     parent = jnp.where(rows.event, opening.log_weight(params, rows) + opens, 0.0)
     begin = parent + waits.log_weight(params, rows, rescaled)
-    if rows.joined is not None:
-        begin = jnp.where(rows.joined, -jnp.inf, begin)
     extend = jnp.where(rows.pinned, -jnp.inf, gaps.log_weight(params, rows) + grows)
+    if rows.lean is not None:
+        begin, extend = begin + jnp.minimum(rows.lean, 0), extend - jnp.maximum(rows.lean, 0)
     return [begin, extend, *([] if counts.closed_form else count_terms(model, params, rows))]
 
 

@@ -24,19 +24,26 @@ def first_guesses(histories: Histories, options: Options) -> np.ndarray:
     ]
 
 
-def summarise(histories: Histories, options: Options, starts: np.ndarray | None) -> Summaries:
+def summarise(
+    histories: Histories, options: Options, starts: np.ndarray | None, curved: np.ndarray | None
+) -> Summaries:
+    """`curved` is an earlier round's information, which spares the Hessians."""
     model, prior = options.model, options.prior
     rough = replace(options, tolerance=_TOLERANCE, max_iterations=_ITERATIONS, starts=None)
     objective = objective_of(histories, rough)
     summit = search(objective, histories, rough, starts).summit
     point, blocks = summit.point, objective.blocks
-    jobs = Jobs(np.arange(len(histories)), point.free, summit.cap)
-    information = curvature(model, blocks, jobs, day_groups(histories, blocks)).information
     moving = np.isnan(options.held) * np.isfinite(point.objective)[:, None]
-    joint = moving[:, : model.layout.joint]
-    return Summaries(
-        point.free,
-        (point.gradient - prior.pull(point.free)) * moving,
-        without_negative(np.where(joint[:, None] & joint[:, :, None], information, 0.0)),
-        (tallied_information(model, point.free, point.tally) * moving)[:, model.layout.joint :],
-    )
+    if (information := curved) is None:
+        jobs, joint = (
+            Jobs(np.arange(len(histories)), point.free, summit.cap),
+            moving[:, : model.layout.joint],
+        )
+        whole = curvature(model, blocks, jobs, day_groups(histories, blocks)).information
+        information = without_negative(np.where(joint[:, None] & joint[:, :, None], whole, 0.0))
+    # Short of the mode, the summary must not promise more than a short way further.
+    slope = (point.gradient * moving)[:, : model.layout.joint, None]
+    distance = (slope * np.linalg.solve(information + prior.precision, slope)).sum((1, 2)) ** 0.5
+    gradient = point.gradient / np.maximum(distance, 1)[:, None] - prior.pull(point.free)
+    table = tallied_information(model, point.free, point.tally) * moving
+    return Summaries(point.free, gradient * moving, information, table[:, model.layout.joint :])

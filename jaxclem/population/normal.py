@@ -17,6 +17,7 @@ from jaxclem.model.layout import Layout, Prior
 _IMAGINARY = 2.0
 _EFFECT_SPREAD = 5.0  # of an effect, for a standard deviation of its covariate
 _LONGEST_MOVE = 1.0  # of the centre, since the summaries hold only nearby
+_MOST_GROWTH = 2.0  # of a spread, for the same reason
 _AT_ONCE = 4_000_000  # entries of users' matrices
 
 
@@ -76,6 +77,11 @@ def _geometric_solution(weight: np.ndarray, target: np.ndarray) -> np.ndarray:
     return half @ half.T
 
 
+def capped(covariance: np.ndarray, widest: np.ndarray) -> np.ndarray:
+    scale = np.minimum(widest / np.sqrt(covariance.diagonal()), 1.0)
+    return covariance * np.outer(scale, scale)
+
+
 def _table_centre(normal: Normal, found: Summaries, weak: Prior) -> np.ndarray:
     table, own = slice(len(normal.covariance), None), found.table_information
     centre, shrink = normal.coefficients[0, table], 1 / (1 + own * normal.table_variance)
@@ -102,6 +108,7 @@ def improved(
     )
     precision = np.kron(np.diag(np.arange(columns) > 0), np.eye(joint) / _EFFECT_SPREAD**2)
     precision[:joint, :joint] = weak.precision
+    widest = np.minimum(_MOST_GROWTH * normal.spread, layout.widest)
     for _ in range(steps):
         information, scores = np.zeros((columns**2, joint**2)), np.empty((users, joint))
         for at, weight, scores[at] in _marginal(normal, found, design):  # noqa: B020
@@ -131,7 +138,7 @@ def improved(
         target = (
             old @ scores.T @ scores @ old + _IMAGINARY * usual + joint * np.diag(old.diagonal())
         )
-        covariance = _geometric_solution(weight, target)
+        covariance = capped(_geometric_solution(weight, target), widest)
         per_user = np.linalg.inv((total + _IMAGINARY * inverse) / (users + _IMAGINARY)).diagonal()
         spread_error = per_user / covariance.diagonal() / np.sqrt(2 * (users + _IMAGINARY))
         normal = Normal(coefficients, covariance, normal.table_variance, error, spread_error)

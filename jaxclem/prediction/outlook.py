@@ -122,12 +122,12 @@ def with_markers(
     times, owners = np.concatenate([time, histories.time]), np.concatenate([owner, histories.owner])
     order = np.lexsort((times, owners))
     kind = np.concatenate([np.full(len(time), MARKER, np.int8), histories.kind])[order]
-    pinned, joined = (
-        np.pad(known, (len(time), 0))[order] for known in (histories.pinned, histories.joined)
+    pinned, lean = (
+        np.pad(known, (len(time), 0))[order] for known in (histories.pinned, histories.lean)
     )
     counts = np.bincount(owners, minlength=len(histories))
     marked = replace(
-        histories, time=times[order], kind=kind, pinned=pinned, joined=joined, counts=counts
+        histories, time=times[order], kind=kind, pinned=pinned, lean=lean, counts=counts
     )
     return marked, np.argsort(order)[: len(time)]
 

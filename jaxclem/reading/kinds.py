@@ -97,6 +97,8 @@ def _cut_short(source: str, label: str) -> InputError:
 
 def _as_before(labels: list[str], column: str, earlier: KindMap, source: str) -> KindMap:
     many, codes = len(earlier.shown) > 2, dict(earlier.codes)
+    if many and not any(map(str.isdecimal, codes)):  # a number is then a position among the labels
+        codes |= {str(code): code for code in range(len(earlier.shown))}
     for label in (label for label in labels if label not in codes):
         if (code := codes.get(OTHER) if many else _usual_kind(label, column)) is None:
             wanted = _listed(earlier.shown) if many else "1 and 0"

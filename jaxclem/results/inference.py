@@ -122,7 +122,7 @@ def difference(first: Record, second: Record, parameters: str | Sequence[str] | 
         )
     change, covariance = (fits[1].free - fits[0].free)[0, kept], covariance[np.ix_(kept, kept)]
     statistic, z = (
-        float(change @ np.linalg.solve(covariance, change)),
+        float(change @ np.linalg.pinv(covariance, 1e-12, hermitian=True) @ change),
         change / np.sqrt(np.diagonal(covariance)),
     )
     values = [layout.reported(found.free[0])[kept] for found in fits]

@@ -100,7 +100,7 @@ def _from_version_1(header: Header, arrays: Arrays) -> None:
     header |= {"pool": None, "laws": {}}
     given |= {"kinds": shown_of_two(given.setdefault("labels", {}), {})}
     arrays |= {
-        "joined": np.zeros_like(arrays["pinned"]),
+        "lean": np.zeros(len(arrays["time"]), np.float32),
         "resolution": np.full(count, float(header["resolution"])),
         "table_variance": np.empty((count, 0)),
         "observed": np.full((count, len(OBSERVED)), np.nan),

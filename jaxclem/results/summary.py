@@ -36,13 +36,9 @@ class Summary(str):
 
 def model_name(model: Model) -> str:
     """A preset's name, whatever the data have decided."""
-    decided = {name: getattr(model, name) for name in ("one_kind", "kinds")}
-    presets = {
-        "the paper's model": Model(**decided, pooled=model.pooled),
-        "the flexible model": Model.flexible(**decided, pooled=model.pooled),
-        "the robust model": Model.robust(**decided).for_span(model.parts.waits.cycles),
-    }
-    return next((name for name, preset in presets.items() if preset == model), repr(model))
+    presets = {"paper's": Model(), "flexible": Model.flexible(), "robust": Model.robust()}
+    names = (f"the {name} model" for name, own in presets.items() if own.decided_as(model) == model)
+    return next(names, repr(model))
 
 
 def quoted_kinds(record: Record) -> list[str]:

@@ -68,7 +68,7 @@ def covariances(
     information, between_users = shape.information, np.zeros(())
     if options.population_prior is not None:
         information, between_users = sandwich.without_negative(information), options.prior.precision
-    bread = sandwich.inverse_information(options.prior, information, found.flags)
+    bread = sandwich.inverse_information(options, information, found.flags)
     if method == "hessian":
         return bread
     if method == "simulation":

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxclem.engine.compiled import in_chunks, kernel
-from jaxclem.model.layout import Prior
+from jaxclem.estimation.options import Options
+from jaxclem.model.layout import Layout
 from jaxclem.model.moments import episode_moments, moment_names
 from jaxclem.model.parameters import SQUARE
 from jaxclem.model.spec import Model
@@ -22,9 +23,20 @@ def kept_only(matrix: np.ndarray, flags: np.ndarray) -> np.ndarray:
     return np.where(kept[:, :, None] & kept[:, None, :], matrix, 0.0)
 
 
-def inverse_information(prior: Prior, information: np.ndarray, flags: np.ndarray) -> np.ndarray:
-    kept = is_interior(flags[:, : len(prior.precision)])
-    return kept_only(np.linalg.inv(restricted(information + prior.precision, kept)), flags)
+def inverse_information(options: Options, information: np.ndarray, flags: np.ndarray) -> np.ndarray:
+    layout = options.model.layout
+    matrix = restricted(
+        information + options.prior.precision, is_interior(flags[:, : layout.joint])
+    )
+    return kept_only(without_levels(layout, np.linalg.inv(matrix)), flags)
+
+
+def without_levels(layout: Layout, covariance: np.ndarray) -> np.ndarray:
+    """The level of a row of weights changes no share, so its variance means nothing."""
+    for at in (at for at in layout.distributions if at.start < layout.joint):
+        covariance[:, at] -= covariance[:, at].mean(1, keepdims=True)
+        covariance[:, :, at] -= covariance[:, :, at].mean(2, keepdims=True)
+    return covariance
 
 
 def without_negative(information: np.ndarray) -> np.ndarray:

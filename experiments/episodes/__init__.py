@@ -1,0 +1,1 @@
+"""Our episodes against recorded ones, beside those of the usual methods."""

@@ -1,0 +1,123 @@
+"""What was released keeps working. `released/` and `saved/` were written by commit f340c40."""
+
+import inspect
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from samples import read
+
+import jaxclem
+from jaxclem.cli.arguments import build_parser
+
+HERE = Path(__file__).parent
+RELEASED, EVENTS = (
+    json.loads((HERE / "released/interface.json").read_text()),
+    HERE / "released/events.csv",
+)
+# Thirty is still the fewest events unless users are pooled, which a test below holds.
+NOW_BY_POOLING = {("fit_many", "min_events"), ("fit", "--min-events"), ("compare", "--min-events")}
+
+
+@pytest.fixture(scope="module")
+def cohort():
+    return jaxclem.fit_many(EVENTS)
+
+
+def assert_accepts(name, function, released):
+    now = [p for p in inspect.signature(function).parameters.values() if p.name != "self"]
+    by_name = {p.name: p for p in now}
+    for at, (argument, kind, default) in enumerate(released):
+        own = by_name[argument]
+        assert own.kind.name == kind and (kind == "KEYWORD_ONLY" or now[at] is own), (
+            name,
+            argument,
+        )
+        if default is not None and (name, argument) not in NOW_BY_POOLING:
+            assert repr(own.default) == default, (name, argument)
+    added = by_name.keys() - {argument for argument, *_ in released}
+    assert all(by_name[argument].default is not inspect.Parameter.empty for argument in added), name
+
+
+def test_names_and_arguments():
+    assert set(RELEASED["names"]) <= set(jaxclem.__all__)
+    for name, arguments in RELEASED["calls"].items():
+        module, _, inner = name.rpartition(".")
+        assert_accepts(
+            name, getattr(getattr(jaxclem, module) if module else jaxclem, inner), arguments
+        )
+
+
+def test_members(cohort):
+    fit = cohort["u0001"]
+    own = {
+        "Fit": fit,
+        "Cohort": cohort,
+        "Filter": fit.filter(),
+        "HawkesFit": jaxclem.fit_hawkes(fit.events()),
+    }
+    for kind, members in RELEASED["members"].items():
+        for name, arguments in members.items():
+            member = getattr(own[kind], name)
+            if arguments is not None:
+                assert_accepts(name, member, arguments)
+
+
+def test_flags():
+    commands = build_parser()._subparsers._group_actions[0].choices
+    for command, flags in RELEASED["flags"].items():
+        now = {a.option_strings[0]: repr(a.default) for a in commands[command]._actions[2:]}
+        for flag, default in flags.items():
+            assert now[flag] == default or (command, flag) in NOW_BY_POOLING
+
+
+def test_thirty_events_are_still_the_fewest():
+    own = read(EVENTS).query("user == 'u0001'")
+    both = pd.concat([own.head(29).assign(user="few"), own.head(30)])
+    assert jaxclem.fit_many(both).table["log_likelihood"].notna().tolist() == [False, True]
+
+
+def test_columns_keep_their_places(cohort):
+    fit = cohort["u0001"]
+    filtered = fit.filter()
+    tables = {
+        "table": cohort.table, "episodes": cohort.episodes(), "conf_int": cohort.conf_int(),
+        "events": fit.events(), "derived": fit.derived(), "hazard": fit.hazard(),
+        "forecast": filtered.forecast(), "intensity": filtered.intensity([filtered.now]),
+        "next_event": filtered.next_event().table, "read_events": read(EVENTS),
+        "simulate": fit.simulate(seed=0),
+    }  # fmt: skip
+    for name, columns in RELEASED["columns"].items():
+        assert list(tables[name])[: len(columns)] == columns, name
+
+
+@pytest.mark.parametrize(
+    "name, model", [("paper", jaxclem.Model()), ("flexible", jaxclem.Model.flexible())]
+)
+def test_estimates(name, model):
+    table = jaxclem.fit_many(EVENTS, model=model).table
+    for column, values in RELEASED["estimates"][name].items():
+        np.testing.assert_allclose(table[column], values, rtol=1e-6)
+
+
+def test_a_released_folder_opens_whole():
+    folder = HERE / "saved/v1_out"
+    cohort, table = jaxclem.load(folder), pd.read_csv(folder / "fits.csv")
+    numbers = table.select_dtypes("number").dropna(axis=1, how="all")
+    pd.testing.assert_frame_equal(cohort.table[numbers.columns], numbers, rtol=1e-12)
+    np.testing.assert_allclose(
+        cohort.episodes()["probability"], pd.read_csv(folder / "episodes.csv")["probability"]
+    )
+    assert cohort.kinds == ["repost", "original"] and "3 fits" in cohort.summary()
+
+
+def test_the_same_command_runs_again_into_a_released_folder(command, tmp_path):
+    folder = shutil.copytree(HERE / "saved/v1_out", tmp_path / "out")
+    pd.read_csv(EVENTS)[1:].to_csv(other := tmp_path / "other.csv", index=False)
+    assert "other data" in command("fit", other, "--out", folder)[2]
+    assert "other options" in command("fit", EVENTS, "--out", folder, "--window", 7)[2]
+    assert command("fit", EVENTS, "--out", folder, "--episodes")[0] == 0
+    assert "observed_size" in pd.read_csv(folder / "fits.csv")
