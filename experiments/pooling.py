@@ -40,9 +40,14 @@ def users(count):
         true = truth[name][chosen]
         # Alone, an estimate may be missing or absurd, so medians flatter it.
         errors = [(own[name][chosen] - true).abs() for own in (alone, table)]
+        # An estimate of zero counts as 0.01.
+        logs = [
+            np.log(own[name][chosen].clip(0.01) / true)[errors[0].notna()] for own in (alone, table)
+        ]
         rows[name] = {
             "cut in median error": 1 - errors[1][errors[0].notna()].median() / errors[0].median(),
-            "cut in mean error": 1 - errors[1][errors[0].notna()].mean() / errors[0].mean(),
+            "cut in RMSE of the log": 1
+            - logs[1].pow(2).mean() ** 0.5 / logs[0].pow(2).mean() ** 0.5,
             "coverage": true.between(
                 limits[f"lower_{name}"][chosen], limits[f"upper_{name}"][chosen]
             ).mean(),

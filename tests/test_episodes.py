@@ -95,7 +95,9 @@ def test_labels_follow_the_inputs_rows(tmp_path):
     assert grouped.size().tolist() == episodes["size"].tolist()
     assert (grouped.min().to_numpy() == episodes["start"].to_numpy()).all()
     own = cohort["u0002"].labels()
-    assert own["parent_probability"].equals(labels["parent_probability"][rows["user"] == "u0002"])
+    pd.testing.assert_series_equal(
+        own["parent_probability"], labels["parent_probability"][rows["user"] == "u0002"]
+    )
     cohort.save(tmp_path / "saved")
     pd.testing.assert_frame_equal(jaxclem.load(tmp_path / "saved").labels(), labels)
     by_user = rows.join(labels).dropna().groupby("user")["parent_probability"]

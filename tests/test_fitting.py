@@ -46,7 +46,7 @@ def test_plain_em_steps_never_fall_even_without_the_safeguard(fitted):
 
 
 def test_a_start_beside_a_boundary_leaves_it_sooner_than_by_em_alone(monkeypatch):
-    events = jaxclem.simulate({**PARAMS, "gamma": 0.0}, end=30, n_users=100, seed=0)
+    events = jaxclem.simulate({**PARAMS, "gamma": 0.005}, end=30, n_users=100, seed=0)
     record, layout = jaxclem.fit_many(events, start=0, end=30)._record, Model().layout
     starts = record.estimates.free[:, None].copy()
     starts[..., layout.index("gamma")] = 1e-6
@@ -58,10 +58,7 @@ def test_a_start_beside_a_boundary_leaves_it_sooner_than_by_em_alone(monkeypatch
     np.testing.assert_allclose(
         helped.point.log_likelihood, record.estimates.log_likelihood, rtol=0, atol=1e-3
     )
-    leaving = record.estimates.free[:, layout.index("gamma")] > 0
-    steps = [np.array(list(map(len, own.traces)))[leaving].sum() for own in (helped, unhelped)]
-    print(steps, leaving.sum())
-    assert steps[0] < 0.9 * steps[1]
+    assert sum(map(len, helped.traces)) < 0.9 * sum(map(len, unhelped.traces))
 
 
 def test_with_all_parents_known_the_estimates_are_ratios():

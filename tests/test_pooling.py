@@ -26,8 +26,11 @@ def test_pooling_cuts_the_error_and_its_intervals_cover(crowd, pooled):
     events, _, truth = crowd
     alone = jaxclem.fit_many(events, min_events=2, **SPAN).table.set_index("user")[EPISODE]
     table, limits = pooled.table.set_index("user"), pooled.conf_int().set_index("user")
-    errors = [(own - truth).abs()[alone.notna()].mean() for own in (table[EPISODE], alone)]
-    assert (errors[0] < 0.7 * errors[1]).all()
+    squares = [
+        (np.log(own.clip(1e-2) / truth) ** 2)[alone.notna()].mean()
+        for own in (table[EPISODE], alone)
+    ]
+    assert (np.sqrt(squares[0] / squares[1]) < 0.7).all()
     covered = [
         truth[n][table.index].between(limits[f"lower_{n}"], limits[f"upper_{n}"]).mean()
         for n in EPISODE
@@ -188,4 +191,4 @@ def test_a_pooled_run_resumes_from_its_last_round(crowd, tmp_path, monkeypatch):
         jaxclem.fit_many(few, pool=True, out=tmp_path)
     resumed = jaxclem.fit_many(few, pool=True, out=tmp_path)
     pd.testing.assert_frame_equal(resumed.table, whole.table)
-    assert len(calls) == whole.population.rounds + 1
+    assert len(calls) == whole.population.rounds + 2

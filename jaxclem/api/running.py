@@ -104,17 +104,13 @@ class Run:
     def scope(self, scope: Scope, model: Model) -> Scope:
         if self.population is None:
             return replace(scope, own_spans=model.for_any_log)
-        merge = (
-            self.population._conventions.merge_within
-            if scope.merge_within is None
-            else scope.merge_within
-        )
-        own = self.population._conventions.own_spans
+        _, merge_within, own_spans, resolution = self.population._conventions
         return replace(
             scope,
-            merge_within=merge,
-            own_spans=own,
-            shows_days=model.parts.waits.cycles if own else None,
+            merge_within=merge_within if scope.merge_within is None else scope.merge_within,
+            own_spans=own_spans,
+            usual_resolution=resolution,
+            shows_days=model.parts.waits.cycles if own_spans else None,
         )
 
 
@@ -230,12 +226,16 @@ def _checkpoints(run: Run, data: Any, options: Options, least: int, events: Any)
     return Checkpoints(run.out, data(), settings | given, events())
 
 
-def _conventions(kinds: KindMap, scope: Scope) -> tuple[Conventions, float | None]:
+def _conventions(
+    kinds: KindMap, scope: Scope, subjects: Subjects
+) -> tuple[Conventions, float | None]:
     merge, cutoff = (
         None if (value := getattr(scope, name)) is None else duration_in_days(name, value)
         for name in ("merge_within", "cutoff")
     )
-    return Conventions(kinds, merge, scope.own_spans), cutoff
+    return Conventions(
+        kinds, merge, scope.own_spans, float(np.median(subjects.histories.resolution))
+    ), cutoff
 
 
 def prepared(
@@ -272,7 +272,7 @@ def fit_reading(
         leads,
         pd.RangeIndex(reading.rows) if reading.row_labels is None else reading.row_labels,
     )
-    conventions, cutoff = _conventions(KindMap(log.labels, log.kinds), scope)
+    conventions, cutoff = _conventions(KindMap(log.labels, log.kinds), scope, subjects)
     record = Record(
         options, subjects, fitted.estimates, conventions, least, origin, pool, cutoff=cutoff
     )
@@ -287,6 +287,10 @@ def fit_folder(
     if len(options.model.with_knots([4, 7])) > 1:
         raise InputError(
             'knots="auto" needs the events in one process. Choose the knots on a sample.'
+        )
+    if reading.episode is not None and scope.cutoff is None:
+        raise InputError(
+            "Workers cannot learn a scale from each other's known episodes. Give cutoff too."
         )
     found: Partitioned = survey_folder(folder, reading, run.scope(scope, options.model), run.client)
     model = options.model.for_span(bool(found.scope.shows_days)).with_knots([7])[0]
@@ -304,7 +308,7 @@ def fit_folder(
     warn_of_clock(found.sample, scope.tz, model)
     checkpoints = _checkpoints(run, lambda: found.digest, options, least, lambda: found.events)
     fitted, options, pool = _fit(found.batches, options, run, checkpoints, least)
-    conventions, cutoff = _conventions(found.kinds, found.scope)
+    conventions, cutoff = _conventions(found.kinds, found.scope, fitted.subjects)
     record = Record(options, *fitted[:2], conventions, least, None, pool, cutoff=cutoff)
     _warn_of_spans(record, scope)
     return record, [*found.notes, *fitted.notes]

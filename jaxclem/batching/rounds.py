@@ -20,6 +20,7 @@ from jaxclem.population.members import first_guesses, summarise
 from jaxclem.population.normal import Normal, Summaries, capped, distance, improved, predicted_modes
 
 _MOST_ROUNDS, _STEPS = 40, 4
+_FRESH_EVERY = 3  # rounds; Hessians change slowly, and cost as much as a climb
 _SETTLED = 0.3  # standard errors, that nothing moves by in a round
 
 
@@ -124,23 +125,11 @@ def fit_population(
         modes = predicted_modes(normal.prior(design), found)
         curved = (
             {}
-            if rounds % 3 == 1
+            if rounds % _FRESH_EVERY == 1
             else dict(enumerate(np.split(found.information, np.cumsum(roll.sizes)[:-1])))
         )
-        import os
-
-        if os.environ.get("DBG"):
-            e = np.maximum(np.sqrt(normal.error.diagonal())[: layout.joint], 0.1 * normal.spread)
-            m = (normal.coefficients - old.coefficients)[0, : layout.joint] / e
-            s = np.log(normal.spread / old.spread) / np.maximum(normal.spread_error, 0.1)
-            print(
-                rounds,
-                layout.names[abs(m).argmax()],
-                m[abs(m).argmax()].round(2),
-                layout.names[abs(s).argmax()],
-                s[abs(s).argmax()].round(2),
-            )
         header = {"rounds": rounds, "converged": converged}
-        checkpoints.save("population", key, header, {**normal._asdict(), "modes": modes})
+        if converged or not curved:  # the next round needs nothing more from this one
+            checkpoints.save("population", key, header, {**normal._asdict(), "modes": modes})
     pool = Pool(normal, columns, len(roll.users), rounds, converged)
     return pool, roll.orders(order, normal.prior(design), modes)

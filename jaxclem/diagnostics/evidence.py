@@ -6,6 +6,8 @@ history is compared with copies in which each event keeps its time of day and mo
 day. Episodes show as a lower mean log gap. Kinds play no part, so no habit of kind can mislead.
 """
 
+import zlib
+
 import numpy as np
 import scipy
 
@@ -34,15 +36,14 @@ def _copies(
 
 
 def episodes_p_values(histories: Histories) -> np.ndarray:
-    """For each history. The random numbers are the same for all, so none depends on another."""
+    """For each history, from random numbers that depend on that history alone."""
     statistics, wall = np.full((len(histories), 1 + _COPIES), np.nan), histories.wall()
-    uniform = (
-        np.random.default_rng(0).random((histories.counts.max(initial=0), _COPIES), np.float32).T
-    )
     for at in np.flatnonzero(histories.counts >= _FEWEST_EVENTS):
         count, days, tick = histories.counts[at], histories.days[at], histories.resolution[at]
         own = slice(histories.firsts[at], histories.firsts[at] + count)
-        copies = _copies(histories.time[own], wall[own], days, tick, uniform[:, :count])
+        seed = zlib.crc32(np.packbits(np.diff(histories.time[own], 2) > 1e-7 * days / count))
+        uniform = np.random.default_rng(seed).random((_COPIES, count))
+        copies = _copies(histories.time[own], wall[own], days, tick, uniform)
         # The floor keeps a single tie from deciding the test.
         floor = max(tick / 2, 1e-3 * days / count)
         statistics[at] = _mean_log_gaps(np.vstack([histories.time[own], np.sort(copies)]), floor)

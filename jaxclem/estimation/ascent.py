@@ -49,7 +49,7 @@ class Ascent:
         count, size = jobs.free.shape
         self.objective, self.jobs, self.tolerance = objective, jobs, tolerance
         self.bounds = np.broadcast_to(bounds, (count, 2, size))
-        self.rule = METHODS[method](count, size, objective.model.layout.joint)
+        self.rule = METHODS[method](count, size)
         self.active, self.converged = np.zeros((2, count), bool)
         self.step, self.stretch = np.zeros((count, size)), np.ones(count)
         self.failures, self.passes = np.zeros(count, int), np.ones(count, int)

@@ -9,6 +9,7 @@ from jaxclem.engine.lanes import Tile
 from jaxclem.engine.tiles import Jobs, run_tiles
 from jaxclem.estimation import estep
 from jaxclem.events.histories import Histories
+from jaxclem.events.known import best_cut
 from jaxclem.model.blocks import Blocks, build_blocks
 from jaxclem.model.rows import BLOCK
 from jaxclem.model.spec import Model
@@ -51,22 +52,12 @@ def observed_episodes(histories: Histories, blocks: Blocks, parent: np.ndarray) 
     cutoffs = np.full(len(histories), np.nan)
     for at in np.flatnonzero(histories.counts > 2):
         own = slice(histories.firsts[at] + 1, histories.firsts[at] + histories.counts[at])
-        cutoffs[at] = _best_cut(gaps[own], weight[own] * (2 * parent[own] - 1))
+        cutoffs[at] = best_cut(gaps[own], weight[own] * (2 * parent[own] - 1))
     return [
         histories.total(weight) / episodes,
         np.maximum(days, 0) * 1440 / episodes,
         cutoffs * 1440,
     ]
-
-
-def _best_cut(gaps: np.ndarray, excess: np.ndarray) -> float:
-    """The gap that agrees best with the posterior; NaN if all gaps are on one side of it."""
-    order = np.argsort(gaps)
-    below = np.cumsum(excess[order])
-    if (cut := below.argmin()) == len(gaps) - 1 or not below[cut] < 0:
-        return np.nan
-    shorter, longer = gaps[order[cut : cut + 2]]
-    return np.sqrt(shorter * longer) if shorter > 0 else longer / 2
 
 
 class Episodes(NamedTuple):

@@ -36,3 +36,26 @@ def with_episodes(histories: Histories, episode: np.ndarray) -> Histories:
     pinned[after[neighbours & ~same & (after == before + 1)]] = True
     lean = np.where(pinned, 0, np.where(inside, -np.inf, histories.lean)).astype(np.float32)
     return replace(histories, pinned=pinned, lean=lean)
+
+
+def best_cut(gaps: np.ndarray, excess: np.ndarray) -> float:
+    """The gap that best parts those with a positive `excess` from the rest; NaN if none does."""
+    order = np.argsort(gaps)
+    below = np.cumsum(excess[order])
+    if not len(gaps) or (cut := below.argmin()) == len(gaps) - 1 or not below[cut] < 0:
+        return np.nan
+    shorter, longer = gaps[order[cut : cut + 2]]
+    return np.sqrt(shorter * longer) if shorter > 0 else longer / 2
+
+
+def with_knowledge(
+    histories: Histories, cutoff: float | None, episode: np.ndarray | None
+) -> Histories:
+    """Without a cut-off, the known episodes give one, which tells the other events their scale."""
+    if cutoff is None and episode is not None:
+        known = with_episodes(histories.unlabelled(), episode)
+        excess = 1.0 * known.pinned - (known.lean < 0)
+        cutoff = best_cut(histories.gaps[excess != 0], excess[excess != 0])
+    if cutoff is not None and cutoff > 0:
+        histories = with_cutoff(histories, cutoff)
+    return histories if episode is None else with_episodes(histories, episode)

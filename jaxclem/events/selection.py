@@ -11,7 +11,7 @@ import pandas as pd
 from jaxclem.errors import InputError, check_choice, check_number
 from jaxclem.events.clock import DAY, Clock, Span, parse_moment, show_time
 from jaxclem.events.histories import Histories, positions_by_span
-from jaxclem.events.known import with_cutoff, with_episodes
+from jaxclem.events.known import with_knowledge
 from jaxclem.events.log import Log
 from jaxclem.events.resolution import user_resolutions
 from jaxclem.events.spans import shows_days, user_spans
@@ -159,9 +159,8 @@ def _with_knowledge(histories: Histories, log: Log, rows: np.ndarray, cutoff: An
     if log.pinned is not None:
         histories = replace(histories, pinned=log.pinned[rows])
     if cutoff is not None:
-        check_number("cutoff", days := duration_in_days("cutoff", cutoff))
-        histories = with_cutoff(histories, days)
-    return histories if log.episode is None else with_episodes(histories, log.episode[rows])
+        check_number("cutoff", cutoff := duration_in_days("cutoff", cutoff))
+    return with_knowledge(histories, cutoff, None if log.episode is None else log.episode[rows])
 
 
 def _within_given_bounds(log: Log, scope: Scope) -> np.ndarray:

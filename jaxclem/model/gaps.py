@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from jaxclem.model.rowwise import rowwise
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -43,6 +44,15 @@ class Component(NamedTuple):
 
     def log_recorded(self, gap: Array, tick: Array) -> Array:
         """log P(a clock with this tick records this gap), per day like a density."""
+
+        def of_values(values: Array, data: tuple[Array, Array]) -> Array:
+            shapes = dict(zip(self.shapes, values[1:], strict=True))
+            return Component(self.law, values[0], shapes)._log_recorded(*data)
+
+        values = jnp.stack(jnp.broadcast_arrays(gap, self.log_rate, *self.shapes.values())[1:])
+        return self.log_share + rowwise(of_values)(values, (gap, tick))
+
+    def _log_recorded(self, gap: Array, tick: Array) -> Array:
         ticks = jnp.where(gap > tick * 0.34, jnp.minimum(gap / tick, _FINE), 0.0)
         low, high = ticks - 1 + _LEFT, ticks + _LEFT
         tails = self._log_tail(jnp.stack([jnp.where(low > 0, low, high), high]) * tick)
@@ -50,7 +60,7 @@ class Component(NamedTuple):
         between = -jnp.expm1(jnp.minimum(too_long - longer, -1e-100))
         peak = longer[0]
         mass = peak + jnp.log((_SHARES * jnp.exp(longer - peak) * between).sum(0) / tick)
-        return jnp.where(ticks < _FINE, self.log_share + mass, self.log_density(gap))
+        return jnp.where(ticks < _FINE, mass, self.log_density(gap))
 
 
 class Mixture(NamedTuple):

@@ -88,7 +88,9 @@ class Kinds:
         """`values[kind]`, where the kinds come first and any lanes match those of `kind`."""
         if not self.many:
             return jnp.where(kind == 1, values[1], values[0])
-        return jnp.where(self.is_each(kind), ahead_of(values, kind), 0.0).sum(0)
+        if values.ndim == 1:
+            return jnp.asarray(values)[kind]
+        return jnp.where(self.is_each(kind), values, 0.0).sum(0)
 
     def pick_shared(self, value_for: Callable[[str], Any], kind: Any) -> Any:
         """`value_for(suffix)` at each kind."""

@@ -94,9 +94,11 @@ class Layout:
     def _roles(self) -> np.ndarray:
         return np.array([p.role.value for p in self.entries])
 
+    def _of(self, vector: Any, p: Parameter) -> Any:
+        return vector[self.slices[p.name] if p.size else self.slices[p.name].start]
+
     def _split(self, vector: Any) -> Iterator[tuple[Parameter, Any]]:
-        for p in self.parameters:
-            yield p, vector[self.slices[p.name] if p.size else self.slices[p.name].start]
+        return ((p, self._of(vector, p)) for p in self.parameters)
 
     def named(self, vector: Any) -> dict[str, Any]:
         """As users see parameters."""
@@ -114,6 +116,11 @@ class Layout:
     def params(self, free: Any) -> dict[str, Any]:
         """As the laws take them, with the constants. Lanes may follow the first axis."""
         return {**self.constants, **{p.name: p.link.natural(v) for p, v in self._split(free)}}
+
+    def joint_params(self, joint: Any, free: Any) -> dict[str, Any]:
+        """`params` of `free`, as a function of its joint part alone."""
+        whole, own = self.params(free), (p for p in self.parameters if not _stands_apart(p))
+        return whole | {p.name: p.link.natural(self._of(joint, p)) for p in own}
 
     def natural(self, free: Any) -> Any:
         pieces = [p.link.natural(free[..., self.slices[p.name]]) for p in self.parameters]

@@ -107,12 +107,25 @@ class Opening(Part):
         return (weights + urn) / (1 + urn.sum(0))
 
     def log_weight(self, params: Params, rows: Rows) -> Array:
-        chances = self.chances(params, rows.previous, rows.wave_at_end, rows.recent, rows.elapsed)
-        if self.closed_form and not self.kinds.many:  # two logs will do for the whole block
+        if self.daily or self.memory or (self.sticky and not self.kinds.many):
+            return self.scored(params, rows, 0, 0)[0][1]
+        if not self.sticky:  # a few logs will do for the whole block
             return self.kinds.pick(safe_log(self.chances(params, 0, None)), rows.kind)
-        return safe_log(self.kinds.pick(chances, rows.kind))
+        # Only totals over kinds are needed, and for those the rows can share one table.
+        everything = jnp.append(jnp.arange(self.kinds.size), MARKER)
+        weights, habits = (
+            self._weights(params, 0, None),
+            self._habit({**params, "stay": np.zeros(np.shape(params["stay"]))}, everything),
+        )
+        stay = jnp.append(jnp.expm1(params["stay"]) * weights, 0.0)
+        totals = (weights[:, None] * habits).sum(0) + stay
+        own = weights[rows.kind] * habits[rows.kind, rows.previous]
+        return safe_log(
+            (own + jnp.where(rows.kind == rows.previous, stay[rows.previous], 0.0))
+            / totals[rows.previous]
+        )
 
-    def scored(self, params: Params, rows: Rows, parent: Array, offspring: Array) -> list[Any]:
+    def scored(self, params: Params, rows: Rows, parent: Any, offspring: Any) -> list[Any]:
         chances = self.chances(params, rows.previous, rows.wave_at_end, rows.recent, rows.elapsed)
         return [(parent, safe_log(self.kinds.pick(chances, rows.kind)))]
 

@@ -27,6 +27,7 @@ class Conventions(NamedTuple):
     kind_map: KindMap = KindMap()
     merge_within: float | None = None
     own_spans: bool = False
+    resolution: float | None = None  # for a newcomer with too few events to show their own
 
 
 def _column(name: str, values: Any) -> Any:

@@ -16,7 +16,7 @@ from jaxclem.results.record import Record
 
 
 def later_scores(record: Record, events: Events, scope: Scope, unfinished: bool) -> np.ndarray:
-    kinds, merge_within, own_spans = record.conventions
+    kinds, merge_within, own_spans, _ = record.conventions
     log = read(events, ReadOptions(original=kinds if kinds.codes else None), keep_strays=True).log
     check_kinds_given(log, kinds)
     clocks = dict(

@@ -59,6 +59,7 @@ def _common(
             "kinds": conventions.kind_map.shown,
             "merge_within": conventions.merge_within,
             "own_spans": conventions.own_spans,
+            "resolution": conventions.resolution,
         },
         "pool": pool and pool._replace(normal=None)._asdict(),  # type: ignore[arg-type]
     }
@@ -156,6 +157,7 @@ def _contents(header: Header, arrays: Arrays, path: Location) -> Any:
         KindMap(given["labels"], tuple(given["kinds"])),
         given.get("merge_within"),
         given.get("own_spans", False),
+        given.get("resolution"),
     )
     if pool := header["pool"]:
         normal = Normal(**_with_prefix("population", arrays))

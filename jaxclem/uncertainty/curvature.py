@@ -52,13 +52,13 @@ def direct_part(model: Model, tile: Tile, expected: Terms) -> tuple[_Parts, list
     waits = model.parts.waits
 
     def of_block(free: Array, rows: Rows, expected: Terms) -> tuple[_Parts, list[Array]]:
-        free, table = jnp.split(free, [model.layout.joint])
+        whole, free = free, free[: model.layout.joint]
         if rows.weight is not None:
             expected = [term * rows.weight for term in expected]
 
         @jax.jit  # to trace it once
         def terms(u: Array) -> tuple[Terms, Array]:
-            params = model.layout.params(jnp.concatenate([u, table]))
+            params = model.layout.joint_params(u, whole)
             rescaled = waits.rescaled(params, rows)
             in_means = rescaled * jnp.exp(-waits.log_mean(params))
             return row_terms(model, params, rows, rescaled), in_means

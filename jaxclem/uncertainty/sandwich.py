@@ -66,15 +66,13 @@ def floored_sandwich(model: Model, robust: np.ndarray, model_based: np.ndarray) 
 
 @kernel(0)
 def _moments(model: Model, free: Array) -> tuple[Array, Array]:
-    def values(u: Array, table: Array) -> tuple[Array, Array]:
-        found = episode_moments(model, model.layout.params(jnp.concatenate([u, table])))
+    def values(u: Array, whole: Array) -> tuple[Array, Array]:
+        found = episode_moments(model, model.layout.joint_params(u, whole))
         stacked = jnp.stack([found[name] for name in moment_names(model)])
         return stacked, stacked
 
     jacobian = jax.jacrev if model.axis.many else jax.jacfwd
-    slopes, found = jax.vmap(jacobian(values, has_aux=True))(
-        *jnp.split(free, [model.layout.joint], 1)
-    )
+    slopes, found = jax.vmap(jacobian(values, has_aux=True))(free[:, : model.layout.joint], free)
     return found, slopes
 
 
