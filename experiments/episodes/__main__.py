@@ -47,10 +47,14 @@ def by_user(log, method):
     return gaps.transform(lambda own: method(own.to_numpy())).reindex(log.index)
 
 
-def ours(log, columns=(), judged=slice(None), model=ROBUST, **options):
+def labelled(log, columns=(), model=ROBUST, **options):
     labels = jaxclem.fit_many(log[["user", "time", *columns]], model=model, **options).labels()
     starts = labels["episode"].fillna(-1).diff().ne(0).fillna(True).astype(bool)
-    return scores(log[judged], labels["parent_probability"][judged], starts[judged])
+    return pd.DataFrame({"chance": labels["parent_probability"], "starts": starts})
+
+
+def ours(log, columns=(), **options):
+    return scores(log, **labelled(log, columns, **options))
 
 
 def best_cut(log):
@@ -78,18 +82,25 @@ def on_log(log, spikes):
 
 
 def with_kinds(log):
-    log = log.assign(kind=log["app"])
-    unknown = pd.factorize(log["user"])[0] % 2 == 1
-    log["known"] = log["episode"].mask(unknown)
-    half = partial(ours, log, ["kind", "known"], unknown, episode="known")
-    tuned = best_cut(log[~unknown])
-    return {
-        "apps": ours(log, ["kind"]),
-        "apps, given 1 minute": ours(log, ["kind"], cutoff="1min"),
-        "apps, half known": half(),
-        "apps, half known, given 1 minute": half(cutoff="1min"),
-        "cut tuned on that half": scores(log[unknown], rivals.cut(log["gap"][unknown], tuned)),
-    }
+    """Each half of the users is judged given the other half's episodes."""
+    log, odd = log.assign(kind=log["app"]), pd.factorize(log["user"])[0] % 2 == 1
+    rows = {"apps": ours(log, ["kind"]), "apps, given 1 minute": ours(log, ["kind"], cutoff="1min")}
+    for name, cutoff in (("apps, half known", None), ("apps, half known, given 1 minute", "1min")):
+        halves = [
+            labelled(
+                log.assign(known=log["episode"].mask(own)),
+                ["kind", "known"],
+                episode="known",
+                cutoff=cutoff,
+            )[own]
+            for own in (odd, ~odd)
+        ]
+        rows[name] = scores(log, **pd.concat(halves).sort_index())
+        rows[name]["each half"] = " ".join(
+            f"{scores(log.loc[h.index], **h)['F1']:.3f}" for h in halves
+        )
+    cuts = np.where(odd, best_cut(log[~odd]), best_cut(log[odd]))
+    return rows | {"cut tuned on the other half": scores(log, rivals.cut(log["gap"], cuts))}
 
 
 def repeatability(path):

@@ -10,15 +10,17 @@ from jaxclem.events.histories import Histories
 ROUGHNESS = 5.0  # the model decides about gaps within this factor of the cut-off
 
 
-def with_cutoff(histories: Histories, cutoff: float) -> Histories:
+def with_cutoff(histories: Histories, cutoff: float, graded: bool) -> Histories:
     """The right cut-off is taken to lie anywhere in that range, evenly on a log scale.
 
-    So a gap's chance of being above it rises from nothing to one, and weighs in as evidence.
+    So a gap's chance of being above it rises from nothing to one. If `graded`, that weighs in as
+    evidence; otherwise only the certain ends do.
     """
     gaps = np.maximum(histories.gaps, histories.shortest_gap[histories.owner])
     with np.errstate(divide="ignore"):
         above = np.clip(0.5 + np.log(gaps / cutoff) / (2 * np.log(ROUGHNESS)), 0, 1)
     pinned = histories.pinned | (above == 1)
+    above = above if graded else np.where(above == 0, 0.0, 0.5)
     lean = scipy.special.logit(np.where(pinned, 0.5, above)).astype(np.float32)
     return replace(histories, pinned=pinned, lean=lean)
 
@@ -49,13 +51,16 @@ def best_cut(gaps: np.ndarray, excess: np.ndarray) -> float:
 
 
 def with_knowledge(
-    histories: Histories, cutoff: float | None, episode: np.ndarray | None
+    histories: Histories, cutoff: float | None, episode: np.ndarray | None, kinds: int
 ) -> Histories:
-    """Without a cut-off, the known episodes give one, which tells the other events their scale."""
+    """Without a cut-off, the known episodes give one, which tells the other events their scale.
+
+    Three or more kinds are better evidence near the cut-off than the cut-off is.
+    """
     if cutoff is None and episode is not None:
         known = with_episodes(histories.unlabelled(), episode)
         excess = 1.0 * known.pinned - (known.lean < 0)
         cutoff = best_cut(histories.gaps[excess != 0], excess[excess != 0])
     if cutoff is not None and cutoff > 0:
-        histories = with_cutoff(histories, cutoff)
+        histories = with_cutoff(histories, cutoff, graded=kinds <= 2)
     return histories if episode is None else with_episodes(histories, episode)

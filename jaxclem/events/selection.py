@@ -160,7 +160,9 @@ def _with_knowledge(histories: Histories, log: Log, rows: np.ndarray, cutoff: An
         histories = replace(histories, pinned=log.pinned[rows])
     if cutoff is not None:
         check_number("cutoff", cutoff := duration_in_days("cutoff", cutoff))
-    return with_knowledge(histories, cutoff, None if log.episode is None else log.episode[rows])
+    return with_knowledge(
+        histories, cutoff, None if log.episode is None else log.episode[rows], len(log.kinds)
+    )
 
 
 def _within_given_bounds(log: Log, scope: Scope) -> np.ndarray:

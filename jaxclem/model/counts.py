@@ -56,6 +56,7 @@ class Counts(Part):
         mus = kinds.each(
             lambda x: self._mean(f"mu{x}", f"further events in a run that begins with {{{x}}}")
         )
+        mus = list(map(self.by_kind, mus))
         dispersions = [
             Parameter(f"{p.name}_dispersion", 1.0, 1.5, (1e-4, 50.0)) for p in gamma + mus
         ]

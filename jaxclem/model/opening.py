@@ -34,7 +34,7 @@ class Opening(Part):
         return [
             *(self._many() if self.kinds.many else self._two()),
             *[memory] * self.memory,
-            *[self.kinds.vector(stay) if self.kinds.many else stay] * self.sticky,
+            *[self.by_kind(self.kinds.vector(stay)) if self.kinds.many else stay] * self.sticky,
         ]
 
     def _two(self) -> list[Parameter]:
@@ -55,7 +55,7 @@ class Opening(Part):
             may_be_zero=True, rows=1, meaning="share of episodes that open with {}",
         )  # fmt: skip
         waves = tuple(f"{label}_{at}" for at in range(2) for label in labels)
-        return [opening] + [
+        return [self.by_kind(opening)] + [
             daily_terms("opening")._replace(size=2 * count, suffixes=waves)
         ] * self.daily
 

@@ -78,6 +78,10 @@ class Part:
         """With a limit to its spread among users, if they are to be steady."""
         return parameter._replace(among=widest, widest=widest) if self.steady else parameter
 
+    def by_kind(self, parameter: Parameter) -> Parameter:
+        """A user has few events of each of many kinds, so there steady users differ even less."""
+        return self.among(parameter, 0.3) if self.kinds.many else parameter
+
     def typical(self, name: str, weak: tuple[float, float]) -> tuple[Any, float]:
         """A prior's centre and spread: `weak`, unless those for social media are asked for."""
         return priors.TYPICAL[name] if self.priors else weak
