@@ -176,7 +176,7 @@ def fit_many(
         Options(Model() if model is None else model, window, *search), model is not None
     )
     scope = Scope(tz, start, end, period, resolution, merge_within, cutoff)
-    reading = run.reading(ReadOptions(episode=episode, max_kinds=max_kinds), options.model)
+    reading = run.reading(ReadOptions(episode=episode, max_kinds=max_kinds, tz=tz), options.model)
     check_cluster(run)
     if client is not None and parquet_files(events):
         return Cohort(fit_folder(events, reading, scope, options, run)[0])

@@ -243,7 +243,6 @@ def prepared(
 ) -> tuple[Selection, Options]:
     selection = select(log, scope, strict)
     histories, model = selection.histories, options.model.for_span(selection.shows_days)
-    model = model.for_scale(scope.cutoff is not None or log.episode is not None)
     warn_of_clock(log, scope.tz, model)
     if run.population is not None:
         if model.axis.count > 1 and not log.labels:
@@ -253,6 +252,7 @@ def prepared(
         # Alone, a user whose events are all originals is fitted with both kinds.
         one_kind = not log.labels if strict else log.one_kind
         model = model_for(model, one_kind, log.kinds, bool((histories.kind != 1).any()))
+    model = model.for_scale(scope.cutoff is not None or log.episode is not None)
     return selection, settled(replace(options, model=model), histories, run.least(model))
 
 
@@ -294,13 +294,13 @@ def fit_folder(
         )
     found: Partitioned = survey_folder(folder, reading, run.scope(scope, options.model), run.client)
     model = options.model.for_span(bool(found.scope.shows_days)).with_knots([7])[0]
-    model = model.for_scale(scope.cutoff is not None or reading.episode is not None)
     model = model_for(
         model,
         found.kinds.one_kind and not run.population,
         found.kinds.shown,
         not found.kinds.one_kind,
     )
+    model = model.for_scale(scope.cutoff is not None)
     options, least = (
         replace(options, model=model, window=chosen_window(options.window, found.days)),
         run.least(model),

@@ -24,8 +24,8 @@ from jaxclem.events.selection import Scope, select
 from jaxclem.events.spans import shows_days
 from jaxclem.events.zones import ByUser
 from jaxclem.reading.columns import find_columns
+from jaxclem.reading.duplicates import DUPLICATES
 from jaxclem.reading.formats import read_parquet
-from jaxclem.reading.interpret import DUPLICATES
 from jaxclem.reading.kinds import KindMap, map_kinds
 from jaxclem.reading.options import ReadOptions
 from jaxclem.reading.read import read_tables, users_of_files
@@ -65,7 +65,7 @@ def parquet_files(path: Any) -> list[str]:
 
 def _read(folder: Path, name: str, reading: ReadOptions, users: list[str] | None = None) -> Table:
     table = read_parquet(name, folder / name)
-    at = find_columns(table.names, reading, name).get("user")
+    at = find_columns(table.names, table.sample, reading, name).get("user")
     if users is not None and at is not None:
         values, codes = encoded(table.columns[at])
         keep = np.isin(np.array(values, object), users)[codes]
@@ -80,12 +80,14 @@ def _survey(
     table = _read(folder, name, reading)
     if not len(table.rows):
         return None
-    at = find_columns(table.names, reading, name).get("kind")
+    at = find_columns(table.names, table.sample, reading, name).get("kind")
     values, codes = ([], np.empty(0, int)) if at is None else encoded(table.columns[at])
     labels = Counter({v: int(n) for v, n in zip(values, np.bincount(codes), strict=False) if v})
     column, notes = "" if at is None else table.names[at], list[str]()
     any_kinds = replace(reading, original=list(labels)[:1] or None)
     log = read_tables([(table, user)], any_kinds, notes, keep_strays).log
+    if not keep_strays:
+        log.refuse_strays(lambda _: name, "Remove it, or give start and end.")
     zones, zone_of = np.unique([log.zones.get(own, "") for own in log.names], return_inverse=True)
     wall = log.time + (0 if log.offset is None else log.offset)
     groups = [np.flatnonzero(zone_of[log.user] == zone) for zone in range(len(zones))]

@@ -36,13 +36,16 @@ def _input_flags(parser: argparse.ArgumentParser) -> None:
         add(
             f"--{role}",
             metavar="COLUMN",
-            help=f"the {role} column" + ", or none" * (role != "time"),
+            help=f"the {role} column or its position" + ", or none" * (role != "time"),
         )
     add("--original", action="append", metavar="VALUE", help="a kind that counts as an original")
     add("--max-kinds", type=int, default=25, metavar="N", help="the rarest of more are joined (25)")
     add("--unit", help="of plain numbers: days, h, min, s, ms, us, ns or spreadsheet")
     add("--day-first", action="store_true", default=None, help="03/04/2021 is 3 April")
     add("--month-first", dest="day_first", action="store_false", help="03/04/2021 is 4 March")
+    add("--year-first", action="store_true", help="17/06/09 is in 2017")
+    add("--time-format", metavar="FORMAT", help="for strptime, if the spelling is unusual")
+    add("--quotes", action=argparse.BooleanOptionalAction, help="quotation marks enclose cells")
     add("--encoding", help="of a text file, if the guess is wrong")
     add("--sheet", help="of a workbook")
     add(

@@ -24,8 +24,11 @@ _COMPARED = ("tz", "start", "end", "period", "resolution", "merge_within")
 
 
 def _read_options(arguments: Namespace) -> ReadOptions:
+    given = {f.name: getattr(arguments, f.name) for f in fields(ReadOptions) if f.name in arguments}
+    if getattr(arguments, "users", None):  # each may have a zone of their own
+        given["tz"] = None
     return ReadOptions(
-        **{f.name: getattr(arguments, f.name) for f in fields(ReadOptions) if f.name in arguments},
+        **given,
         keep_rows=getattr(arguments, "labels", False),
     )
 

@@ -15,6 +15,7 @@ _CUTS = (
     (5 * _SECOND, 10 * _MINUTE),
     (10 * _MINUTE, 5 * _SECOND),
     (6 * _HOUR, 6 * _HOUR),
+    (5 * _SECOND, 6 * _HOUR),
 )
 _OF_MEAN_GAP = ((1.0, 1.0), (0.05, 0.05))  # for a pooled model, which knows no unit of time
 _LONGEST_START = 3.0  # mean counts; longer first guesses only drive the cap on age up

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from jaxclem.model.rowwise import rowwise
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -14,6 +13,7 @@ from jaxclem.model.laws import GAP_LAWS, GapLaw
 from jaxclem.model.parameters import Parameter, Params, Role, safe_log, share
 from jaxclem.model.part import Part, Ratios, Tally, daily_terms, swing
 from jaxclem.model.rows import Rows
+from jaxclem.model.rowwise import rowwise
 from jaxclem.wording import duration
 
 THREAD_SIGMA = 1.0  # fixed: a narrower law would gain from the rounding of times

@@ -18,6 +18,7 @@ from jaxclem.model.waits import Waits
 
 DAILY_CHOICES = ("alpha", "gamma", "mu", "gaps")
 MOST_KNOTS = 96
+_UNAIDED = {"gaps": "bounded_lognormal", "waits": "exponential"}
 _PAPERS_PARAMETERS = ("alpha", "gamma", "mu1", "mu0", "rho1", "rho0")
 
 
@@ -56,7 +57,7 @@ class Model:
         priors: put weak priors on all parameters, which keeps predictions finite.
         one_kind: fix alpha = 1 and gamma = 0. Data without kinds turn this on.
         waits: the law of a parent's rescaled wait: "exponential", "weibull", "lognormal", or the
-            name of your own `WaitLaw`.
+            name of your own `WaitLaw`. "auto" is exponential, or Weibull with many kinds and a scale.
         sticky: let an episode's opening kind depend on the previous event's kind.
         censored: take each gap as known only to the clock's tick.
         pooled: draw users' parameters from one population. `pool=True` turns this on.
@@ -106,7 +107,7 @@ class Model:
 
     def _law(self, family: str) -> Any:
         name, known = getattr(self, family), getattr(self._laws, family, None)
-        name = "bounded_lognormal" if (family, name) == ("gaps", "auto") else name
+        name = _UNAIDED.get(family, name) if name == "auto" else name
         if known is not None and known.name == name:
             return known
         check_choice(family, name, REGISTRIES[family])
@@ -122,7 +123,7 @@ class Model:
     @classmethod
     def robust(cls, **changes: Any) -> "Model":
         """The preset for dividing any log into episodes; `changes` override its choices."""
-        choices = {"hazard": "auto", "gaps": "auto", "counts": "geometric"}
+        choices = {"hazard": "auto", "gaps": "auto", "waits": "auto", "counts": "geometric"}
         switches = dict.fromkeys(("sticky", "censored", "pooled", "steady"), True)
         return cls(**{**choices, **switches, **changes})
 
@@ -219,11 +220,13 @@ class Model:
         return replace(self, hazard=hazard) if self.for_any_log else self
 
     def for_scale(self, given: bool) -> "Model":
-        return (
-            replace(self, gaps="lognormal" if given else "bounded_lognormal")
-            if self.gaps == "auto"
-            else self
-        )
+        """Freer laws divide worse unless the user has set the scale, and many kinds mark it."""
+        laws = {
+            "gaps": "lognormal" if given else _UNAIDED["gaps"],
+            "waits": "weibull" if given and self.kinds else _UNAIDED["waits"],
+        }
+        decided: dict[str, Any] = {k: v for k, v in laws.items() if getattr(self, k) == "auto"}
+        return replace(self, **decided)
 
     def decided_as(self, other: "Model") -> "Model":
         """With whatever is left to the data decided as in `other`."""

@@ -1,169 +1,159 @@
-"""Text: its encoding, and tables with any separator."""
+"""Tables with any separator. The layout is the one under which the most rows make sense."""
 
-import codecs
 import csv
 import io
 import itertools
 import re
+from collections.abc import Iterator
+from typing import NamedTuple
 
-import charset_normalizer
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
 from jaxclem.errors import InputError
-from jaxclem.reading.columns import header_score
+from jaxclem.reading.columns import NoEvents, named_columns
+from jaxclem.reading.looks import Look, usual_look
 from jaxclem.reading.options import ReadOptions
-from jaxclem.reading.sources import Source
-from jaxclem.reading.table import TITLE_ROWS, Table, from_rows, header_position
+from jaxclem.reading.table import TITLE_ROWS, Header, Table, find_header, from_rows, position_names
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
 _SEPARATORS, _NO_SEPARATOR = ",\t;| ", "\x1f"
-_CODE_PAGES = "cp1251 gb18030 cp932 big5 cp949 cp1252 cp1250 cp1253 cp1254 cp1255 cp1256".split()
-_SAMPLE = 1 << 18
+_SAMPLE, _LARGE = 1 << 18, 1 << 20
 
 
-def _guess_encoding(data: bytes) -> tuple[str, bool]:
-    """The encoding, and whether that is certain."""
-    for mark, encoding in _MARKS.items():
-        if data.startswith(mark):
-            return encoding, True
-    even, odd = data[0:400:2].count(0), data[1:400:2].count(0)
-    if max(even, odd) > len(data[:400]) // 8:
-        return "utf-16-le" if odd > even else "utf-16-be", True
-    try:
-        data.isascii() or data.decode()
-        return "utf-8", True
-    except UnicodeDecodeError as error:
-        sample = data[data.rfind(b"\n", 0, error.start) + 1 :][:_SAMPLE]
-    readable = data[:_SAMPLE].decode(errors="replace")
-    if len(re.findall(r"[^\x00-\x7f\ufffd]", readable)) > 2 * readable.count("\ufffd"):
-        return "utf-8", True  # with some bytes damaged, which no other encoding would mend
-    if any(name.encode("gb18030") in data[:_SAMPLE] for name in ("完整日期", "发布时间")):
-        return "gb18030", True
-    # Accents come one or two at a time. On so little, a detector picks exotic code pages.
-    runs = re.findall(rb"[\x80-\xff]+", sample)
-    if sum(map(len, runs)) < 1.6 * len(runs):
-        mac = any(byte in sample for byte in b"\x81\x8d\x8f\x90\x9d")
-        return "mac-roman" if mac else "cp1252", False
-    lines = sample[: sample.rfind(b"\n") + 1] or sample
-    matches = charset_normalizer.from_bytes(lines, cp_isolation=_CODE_PAGES)
-    orderly = [match for match in matches if match.chaos < 0.1]
-    likely = {name for match in orderly for name in match.could_be_from_charset}
-    best = matches.best()
-    if best and best.coherence > 0.3:  # it has recognised a language
-        return best.encoding, False
-    return next(
-        (name for name in _CODE_PAGES if name in likely), best.encoding if best else "latin-1"
-    ), False
+class Layout(NamedTuple):
+    separator: str
+    header: int  # its row, or -1 if there is none
+    names: list[str]
+    simple: bool  # each row down to the header is one line
 
 
-def as_utf8(source: Source, options: ReadOptions, notes: list[str]) -> bytes:
-    data = source.data
-    encoding, certain = (options.encoding, True) if options.encoding else _guess_encoding(data)
-    try:
-        if encoding != "utf-8" or not data.isascii():
-            data = data.decode(encoding).encode()
-    except LookupError:
-        raise InputError(f"Unknown encoding {encoding!r}. Try utf-8 or cp1252.") from None
-    except UnicodeError as error:
-        line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
-        remedy = "Mend it, or pass --encoding."
-        raise InputError(
-            f"{source.name}, line {line}: this is not valid {encoding}. {remedy}"
-        ) from None
-    if not certain:
-        notes.append(f"encoding guessed as {encoding}; if names look wrong, pass --encoding")
-    if b"\0" in data:
-        raise InputError(f"{source.name} is damaged or not text. Give CSV, JSON, xlsx or Parquet.")
-    return data.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
+# By first line: the layouts of earlier files whose header it was.
+Known = dict[bytes, Layout]
 
 
-def _records(text: str, separator: str, strict: bool = False) -> "csv.Reader":  # type: ignore[name-defined]
+def _records(
+    text: str, separator: str, quotes: bool = True, strict: bool = False
+) -> Iterator[list[str]]:
+    quoting = csv.QUOTE_MINIMAL if quotes else csv.QUOTE_NONE
     stream = io.StringIO(text, newline="")
-    return csv.reader(stream, delimiter=separator, skipinitialspace=True, strict=strict)
+    return csv.reader(
+        stream, delimiter=separator, skipinitialspace=True, strict=strict, quoting=quoting
+    )
 
 
-def _dialect(sample: str, options: ReadOptions) -> tuple[str, list[list[str]], int | None]:
-    """The separator under which some row reads best as a header, the first rows, and that row."""
-    candidates = []
-    for separator in (_NO_SEPARATOR, *_SEPARATORS):
-        rows = list(itertools.islice(_records(sample, separator), TITLE_ROWS))
-        at = header_position(rows, options)
-        if at is not None:
-            alike = sum(len(row) == len(rows[at]) for row in rows[at:])
-            score = (header_score(rows[at], options), separator != " ", alike)
-            candidates.append((score, separator, rows, at))
-    if candidates:
-        return max(candidates, key=lambda candidate: candidate[0])[1:]
-    try:
-        separator = csv.Sniffer().sniff(sample[:4096], _SEPARATORS[:-1]).delimiter
-    except csv.Error:
-        separator = _NO_SEPARATOR
-    return separator, list(itertools.islice(_records(sample, separator), TITLE_ROWS)), None
+def _layout(name: str, sample: str, options: ReadOptions) -> Layout:
+    readings: list[tuple[Header, bool, bool, str, list[list[str]]]] = []
+    for separator in (_NO_SEPARATOR, *(s for s in _SEPARATORS if s in sample)):
+        for quotes in (True, False)[: 1 + ('"' in sample)]:
+            rows = list(itertools.islice(_records(sample, separator, quotes), 2 * TITLE_ROWS))
+            if header := find_header(rows, options):
+                readings.append((header, separator != " ", quotes, separator, rows))
+    if not readings:
+        raise NoEvents(f"{name} is empty. Give a file with a time column.")
+    header, _, _, separator, rows = max(
+        readings, key=lambda r: (r[0].score[:2], r[1], r[0].score[2:], r[2])
+    )
+    names = (
+        position_names(header.width) if header.row < 0 else [c.strip() for c in rows[header.row]]
+    )
+    simple = not any(re.search("[\r\n]", cell) for row in rows[: header.row + 1] for cell in row)
+    return Layout(separator, header.row, names, simple)
 
 
-def _regular_columns(data: bytes, separator: str, skip: int, width: int) -> list[pa.Array] | None:
+def _regular_columns(data: bytes, layout: Layout, quotes: bool) -> list[pa.Array] | None:
     """The fast way, for a file whose rows all match the header."""
-    if data.count(b'"') % 2 or f'{separator} "'.encode() in data[:_SAMPLE]:
+    if layout.separator == " " or not layout.simple:
         return None
-    names = [str(at) for at in range(width)]
+    names = position_names(len(layout.names))
+    size = {"block_size": 1 << 24} if len(data) > _LARGE else {"use_threads": False}
     try:
         return arrow_csv.read_csv(
             pa.BufferReader(data),
-            arrow_csv.ReadOptions(column_names=names, skip_rows=skip, block_size=1 << 24),
+            arrow_csv.ReadOptions(column_names=names, skip_rows=layout.header + 1, **size),
             arrow_csv.ParseOptions(
-                delimiter=separator, newlines_in_values=True, ignore_empty_lines=False
+                delimiter=layout.separator, quote_char=quotes and '"', newlines_in_values=quotes,
+                ignore_empty_lines=False,
             ),
             arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
-        ).columns
+        ).columns  # fmt: skip
     except pa.ArrowInvalid:
         return None
 
 
-def read_delimited(name: str, data: bytes, options: ReadOptions) -> Table:
-    csv.field_size_limit(max(csv.field_size_limit(), 1 << 26))
-    separator, head, header = _dialect(data[:_SAMPLE].decode(errors="ignore"), options)
+def _is_well_quoted(data: bytes, separator: str) -> bool:
+    """Each quotation mark opens a cell, closes one, or is doubled. Arrow does not check."""
+    characters = np.frombuffer(data, np.uint8)
+    marks = np.flatnonzero(characters == ord('"'))
+    beside = np.concatenate([marks[::2] - 1, marks[1::2] + 1])
+    beside = beside[(beside >= 0) & (beside < len(data))]
+    return not len(marks) % 2 and bool(
+        np.isin(characters[beside], list(f'"\r\n{separator}'.encode())).all()
+    )
+
+
+def _table(name: str, data: bytes, layout: Layout, quotes: bool) -> Table:
+    separator, header, names, _ = layout
     shown = {"\t": "TSV", ",": "CSV", _NO_SEPARATOR: "CSV"}.get(
         separator, f"CSV with {separator!r}"
     )
-    if header is None:
-        filled = [at for at, row in enumerate(head) if any(row)]
-        if not filled:
-            raise InputError(f"{name} is empty. Give a file with a time column.")
-        header = max(filled, key=lambda at: len(head[at]))
-        if len(head[header]) == 1 and re.match(r"\s*\d", head[filled[0]][0]):  # bare times
-            table = from_rows(name, shown, [["time"], *_all_records(name, data, separator)], 0)
-            table.rows -= 1
-            return table
-    one_line_each = not any(
-        "\n" in cell or "\r" in cell for row in head[: header + 1] for cell in row
-    )
-    if one_line_each and separator != " ":
-        columns = _regular_columns(data, separator, header + 1, len(head[header]))
-        if columns is not None:
-            names = [cell.strip() for cell in head[header]]
-            return Table(name, shown, names, columns, np.arange(len(columns[0])) + header + 2)
-    return from_rows(name, shown, _all_records(name, data, separator), header)
-
-
-def _all_records(name: str, data: bytes, separator: str) -> list[list[str]]:
-    rows: list[list[str]] = []
-    # Spaces after a closing quote are harmless, but the strict reader would stop at them.
-    text = re.sub(rf'" +(?=[{re.escape(separator)}\r\n]|$)', '"', data.decode())
+    fast = not quotes or _is_well_quoted(data, separator)
+    if fast and (columns := _regular_columns(data, layout, quotes)) is not None:
+        return Table(
+            name,
+            shown,
+            names,
+            columns,
+            np.arange(len(columns[0])) + header + 2,
+            titles=max(header, 0),
+        )
+    rows, text = list[list[str]](), data.decode()
+    if quotes and not fast:  # spaces after a closing mark are harmless, but would stop the reader
+        text = re.sub(rf'(?<!")" +(?=[{re.escape(separator)}\r\n]|$)', '"', text)
     try:
-        for row in _records(text, separator, strict=True):
-            rows.append(row)
+        rows.extend(_records(text, separator, quotes, strict=True))
     except csv.Error as error:
         raise InputError(
             f"{name}, row {len(rows) + 1}: a quotation mark is misplaced or never closed "
-            f"({error}). "
-            "Mend that row, or export the file again."
+            f"({error}). Mend that row, or pass --no-quotes if they are plain characters."
         ) from None
-    return rows
+    return from_rows(name, shown, rows, header)
+
+
+def _unquoted(name: str, data: bytes, layout: Layout, options: ReadOptions) -> Table | None:
+    """The reading in which quotation marks are plain characters, if every row bears it out."""
+    if (columns := _regular_columns(data, layout, False)) is None:
+        return None
+    roles = named_columns(layout.names, options)
+    if any(pc.any(pc.match_substring(columns[at], '"')).as_py() for at in roles.values()):
+        return None
+    timed = [roles["time"]] if "time" in roles else range(len(columns))
+    if all(usual_look(columns[at][:TITLE_ROWS].to_pylist()) is Look.OTHER for at in timed):
+        return None
+    return _table(name, data, layout, False)
+
+
+def read_delimited(name: str, data: bytes, options: ReadOptions, known: Known) -> Table:
+    csv.field_size_limit(max(csv.field_size_limit(), 1 << 26))
+    first_line = data[: data.find(b"\n", 0, _SAMPLE) + 1]
+    layout = known.get(first_line) or _layout(name, data[:_SAMPLE].decode(errors="ignore"), options)
+    if first_line and layout.header == 0 and layout.simple:
+        known[first_line] = layout
+    if options.quotes is not None or b'"' not in data:
+        return _table(name, data, layout, bool(options.quotes))
+    try:
+        quoted = _table(name, data, layout, True)
+    except InputError:
+        if plain := _unquoted(name, data, layout, options):
+            return plain
+        raise
+    lines = data.count(b"\n") + (not data.endswith(b"\n")) - layout.header - 1
+    if len(quoted.rows) < lines and (plain := _unquoted(name, data, layout, options)):
+        time = named_columns(layout.names, options).get("time", 0)
+        if all(usual_look([cell]) is not Look.OTHER for cell in plain.columns[time].to_pylist()):
+            raise InputError(
+                f"{name} has {len(quoted.rows):,} rows if quotation marks enclose cells, and "
+                f"{len(plain.rows):,} if they are plain characters. Pass --quotes or --no-quotes."
+            )
+    return quoted

@@ -2,20 +2,21 @@
 
 import json
 import re
+from collections import Counter
 from typing import Any
 
 import numpy as np
 
 from jaxclem.errors import InputError
 from jaxclem.reading import platforms
-from jaxclem.reading.columns import header_score
+from jaxclem.reading.columns import plain
+from jaxclem.reading.nesting import flat, records_of
 from jaxclem.reading.options import ReadOptions
 from jaxclem.reading.table import Table
 
 DEEPEST_JSON = 200
 _ASSIGNMENT = re.compile(r"\s*window\.YTD\.[\w.]+\s*=")
 _SPACE = re.compile(r"[\s;\x1e]*")
-_LISTS = ("orderedItems", "feed", "data", "statuses", "tweets", "events", "items", "records")
 
 
 def is_json(data: bytes) -> bool:
@@ -62,75 +63,6 @@ def _documents(name: str, text: str) -> list[tuple[int, Any]]:
     return found
 
 
-def _records_of(document: Any) -> list[Any]:
-    """The records in one document, whether it is one, a list, a page, or a pandas frame."""
-    if isinstance(document, list):
-        return [
-            record
-            for item in document
-            for record in (_records_of(item) if _list_key(item) else [item])
-        ]
-    if not isinstance(document, dict):
-        return [document]
-    if key := _list_key(document):
-        records = document[key] if isinstance(document[key], list) else [document[key]]
-        names = document.get("columns")
-        if isinstance(names, list) and all(isinstance(row, list) for row in records):
-            return [dict(zip(map(str, names), row, strict=False)) for row in records]
-        return records
-    values = list(document.values())
-    if (
-        values
-        and all(isinstance(v, list) and len(v) == len(values[0]) for v in values)
-        and header_score(list(document), ReadOptions())
-    ):
-        return [dict(zip(document, row, strict=True)) for row in zip(*values, strict=True)]
-    if (
-        values
-        and all(isinstance(v, dict) for v in values)
-        and all(str(k).isdigit() for k in values[0])
-    ):
-        return [{name: column.get(row) for name, column in document.items()} for row in values[0]]
-    if values and all(isinstance(v, dict) and k.isdigit() for k, v in document.items()):
-        return values
-    return [document]
-
-
-def _list_key(document: Any) -> str | None:
-    """Where a page keeps its records. A record with a time of its own is no page."""
-    if not isinstance(document, dict):
-        return None
-    if document.keys() & {"created_at", "time", "timestamp"} and not isinstance(
-        document.get("events"), list
-    ):
-        return None
-    for key in _LISTS:
-        if isinstance(document.get(key), list) or platforms.dig(document, key, "created_at"):
-            return key
-    only = next(iter(document)) if len(document) == 1 else None
-    records = document[only] if only else None
-    return (
-        only
-        if isinstance(records, list)
-        and records
-        and isinstance(records[0], dict)
-        and only != "errors"
-        else None
-    )
-
-
-def _flat(record: Any) -> dict[str, Any]:
-    if not isinstance(record, dict):
-        return {} if record is None or isinstance(record, list) else {"time": record}
-    nested = {
-        f"{k}.{sub}": v
-        for k, value in record.items()
-        if isinstance(value, dict)
-        for sub, v in value.items()
-    }
-    return {**{k: v for k, v in record.items() if not isinstance(v, dict)}, **nested}
-
-
 class _Fields:
     """Columns of records, gathered only when asked for."""
 
@@ -148,47 +80,62 @@ class _Fields:
 def read_json(name: str, data: bytes, options: ReadOptions, notes: list[str]) -> Table:
     _refuse_deep(name, data)
     documents = _documents(name, data.decode())
-    numbered = [(line, record) for line, document in documents for record in _records_of(document)]
-    if len(documents) == 1:
-        numbered = [(index + 1, record) for index, (_, record) in enumerate(numbered)]
-    platform = (
-        None
-        if options.time or options.kind or options.user
-        else platforms.recognise([r for _, r in numbered])
+    alone = len(documents) == 1
+    # The lines of a file are alike, so if the first are plain records the rest need no search.
+    bare = not alone and all(
+        records_of(d, options, [], False) == [d] for _, d in documents[:20] if d
     )
+    numbered = [
+        (n, r)
+        for n, d in documents
+        for r in ([d] if bare and isinstance(d, dict) else records_of(d, options, notes, alone))
+    ]
+    if alone:
+        numbered = [(index + 1, record) for index, (_, record) in enumerate(numbered)]
+    platform, passed = platforms.recognise([record for _, record in numbered]), Counter[str]()
     if platform:
         posts = [
             (n, r) for n, r in numbered if not (isinstance(r, dict) and platforms.is_notice(r))
         ]
-        if len(posts) < len(numbered):
-            notes.append(f"{len(numbered) - len(posts)} record(s) that are not posts left out")
-        numbered = posts
+        passed["record(s) that are not posts"], numbered = len(numbered) - len(posts), posts
     records = [record for _, record in numbered]
-    faults = {at: "it is not a whole JSON record" for at, r in enumerate(records) if not _flat(r)}
-    rows, word = (
-        np.array([n for n, _ in numbered], int),
-        "record" if len(documents) == 1 else "line",
-    )
+    faults = {
+        at: "it is not a whole JSON record"
+        for at, r in enumerate(records)
+        if not (r and isinstance(r, dict) or flat(r))
+    }
+    rows, word = np.array([n for n, _ in numbered], int), "record" if alone else "line"
     if platform:
-        names, columns = _platform_columns(platform, records, options, notes)
+        columns = _platform_columns(platform, records, options, notes)
+        # A flag replaces one of the export's columns by a field; its other rules still hold.
+        for role in ("time", "user", "kind", "episode"):
+            if (asked := getattr(options, role)) not in (None, role if role in columns else None):
+                columns.pop(role, None)
+                fields = list(map(flat, records))
+                for field in {key for own in fields for key in own if plain(key) == plain(asked)}:
+                    columns[field] = [own.get(field) for own in fields]
+        one_account = (
+            "user" not in columns and not options.user and platform.name != "Twitter API v2"
+        )
         return Table(
             name,
             platform.name,
-            names,
-            columns,
+            list(columns),
+            list(columns.values()),
             rows,
             word,
             faults,
-            "user" not in names and platform.name != "Twitter API v2",
+            one_account,
+            passed=passed,
         )
-    flat = list(map(_flat, records))
-    names = list(dict.fromkeys(key for record in flat for key in record)) or ["time"]
-    return Table(name, "JSON", names, _Fields(names, flat), rows, word, faults)  # type: ignore[arg-type]
+    fields = list(map(flat, records))
+    names = list(dict.fromkeys(key for record in fields for key in record)) or ["time"]
+    return Table(name, "JSON", names, _Fields(names, fields), rows, word, faults)  # type: ignore[arg-type]
 
 
 def _platform_columns(
     platform: platforms.Platform, records: list[Any], options: ReadOptions, notes: list[str]
-) -> tuple[list[str], list[list[Any]]]:
+) -> dict[str, list[Any]]:
     posts = [platform.post(record if isinstance(record, dict) else {}) for record in records]
     quoted = [
         post.repost is False and bool(platforms.HAND_QUOTED.match(post.text)) for post in posts
@@ -201,7 +148,7 @@ def _platform_columns(
         )
         notes.append(f"{sum(quoted)} retweet(s) quoted by hand count as {verdict}")
     words = {True: "repost", False: "original", None: None}
-    columns = {
+    columns: dict[str, list[Any]] = {
         "time": [post.time for post in posts],
         "kind": [
             words[True if q and options.quoted_reposts else p.repost]
@@ -211,4 +158,4 @@ def _platform_columns(
     }
     if any(post.user for post in posts):
         columns["user"] = [post.user for post in posts]
-    return list(columns), list(columns.values())
+    return columns

@@ -1,8 +1,10 @@
 """The columns that matter, gathered from one or many tables."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -10,30 +12,48 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxclem.errors import InputError
-from jaxclem.reading.columns import KIND_OF_REPOSTS, find_columns, plain
+from jaxclem.reading.columns import KIND_OF_REPOSTS, NoEvents, find_columns, named_columns, plain
+from jaxclem.reading.kinds import MISSING
 from jaxclem.reading.options import ReadOptions
 from jaxclem.reading.table import Table, as_arrow, as_strings
 
-_CLOCK_ALONE = re.compile(
-    r"\d{1,2}[:.]\d\d([:.]\d\d([.,]\d+)?)?\s*([ap]\.?m\.?)?(Z|[+-][\d:]+)?", re.I
-)
+PASSED_FILE = "1 file(s) without events passed over; the first is {}"
+_CLOCK_ALONE = re.compile(r"(?!0\.)\d{1,2}\.\d\d|.*\d([:h]\d|\.\d\d\.|\s*[ap]\.?m).*", re.I)
 
 
 @dataclass
 class Gathered:
-    tables: list[Table] = field(default_factory=list)  # without their cells
+    tables: list[Table] = field(default_factory=list)
     columns: dict[str, pa.Array] = field(default_factory=dict)  # by role
     names: dict[str, str] = field(default_factory=dict)
     unused: list[str] = field(default_factory=list)
     faults: dict[int, str] = field(default_factory=dict)
-    cells: list[pd.DataFrame] = field(default_factory=list)  # as text, if they are to be kept
 
-    def place(self, position: int) -> str:
+    def find(self, position: int) -> tuple[Table, int]:
         for table in self.tables:
             if position < len(table.rows):
-                return f"{table.source}, {table.row_word} {table.rows[position]}"
+                return table, position
             position -= len(table.rows)
         raise IndexError(position)
+
+    def place(self, position: int) -> str:
+        table, at = self.find(position)
+        return f"{table.source}, {table.row_word} {table.rows[at]}"
+
+    def cells_at(self, positions: np.ndarray) -> pd.DataFrame:
+        """All the columns of some rows, in rising order, as text."""
+        firsts, parts = np.cumsum([0, *(len(table.rows) for table in self.tables)]), []
+        for number in np.unique(owner := np.searchsorted(firsts, positions, "right") - 1):
+            table, rows = self.tables[number], positions[owner == number] - firsts[number]
+            columns = {
+                n: as_arrow(table.columns[at]).take(rows) for at, n in enumerate(table.names)
+            }
+            parts.append(
+                pd.DataFrame(
+                    {n: as_strings(c).to_pylist() for n, c in columns.items()}, dtype=object
+                )
+            )
+        return pd.concat(parts, ignore_index=True)
 
 
 def _is_text(column: pa.Array) -> bool:
@@ -42,6 +62,8 @@ def _is_text(column: pa.Array) -> bool:
 
 def _all_start_with_digits(text: pa.Array) -> bool:
     """Much quicker than trimming, and true of most large files."""
+    if len(text) < 200:
+        return all(cell[:1].isdigit() for cell in text.to_pylist())
     firsts = pc.unique(pc.binary_slice(text.cast(pa.large_binary()), 0, 1))
     return all(first.isdigit() for first in firsts.to_pylist())
 
@@ -63,34 +85,75 @@ def _filler_rows(table: Table, time: pa.Array, time_name: str) -> np.ndarray:
     return filler
 
 
-def _with_dates(date: pa.Array | None, time: pa.Array) -> pa.Array | None:
-    """One column from a date and a time of day, if that is what they are."""
-    sample = [value for value in as_strings(time[:20]).to_pylist() if value]
-    if date is None or not sample or not _CLOCK_ALONE.fullmatch(sample[0]):
-        return None
-    days = pc.replace_substring_regex(as_strings(date), r"[ T]00:00:00(\.0+)?$", "")
-    return pc.binary_join_element_wise(days, as_strings(time), pa.scalar(" ", pa.large_string()))
+def _with_dates(columns: dict[str, pa.Array]) -> dict[str, pa.Array]:
+    """A date and a clock become one column. A number of the day is left for `after_midnight`."""
+    days = pc.replace_substring_regex(as_strings(columns.pop("date")), r"[ T]00:00:00(\.0+)?$", "")
+    clock, space = as_strings(columns["time"]), pa.scalar(" ", pa.large_string())
+    if not all(
+        _CLOCK_ALONE.fullmatch(cell) for cell in [c for c in clock[:20].to_pylist() if c][:1]
+    ):
+        columns["since_midnight"], clock = clock, pa.scalar("00:00", pa.large_string())
+    return columns | {"time": pc.binary_join_element_wise(days, clock, space)}
 
 
-def _roles(table: Table, options: ReadOptions) -> tuple[dict[str, pa.Array], dict[str, str]]:
-    found = find_columns(table.names, options, table.source)
+def _roles(table: Table, found: dict[str, int]) -> tuple[dict[str, pa.Array], dict[str, str]]:
     columns = {role: as_arrow(table.columns[at]) for role, at in found.items()}
     names = {role: table.names[at] for role, at in found.items()}
     keep = ~_filler_rows(table, columns["time"], names["time"])
     if not keep.all():
-        columns = {role: column.filter(keep) for role, column in columns.items()}
-        position = np.cumsum(keep) - 1
+        table.columns = [as_arrow(table.columns[at]).filter(keep) for at in range(len(table.names))]
+        columns, position = (
+            {role: table.columns[at] for role, at in found.items()},
+            np.cumsum(keep) - 1,
+        )
         table.faults = {int(position[at]): why for at, why in table.faults.items() if keep[at]}
         table.rows = table.rows[keep]
-        if options.keep_rows:
-            table.columns = [
-                as_arrow(table.columns[at]).filter(keep) for at in range(len(table.names))
-            ]
-    if (joined := _with_dates(columns.pop("date", None), columns["time"])) is not None:
-        columns["time"] = joined
-    else:
-        names.pop("date", None)
-    return columns, names
+        table.passed["blank row(s) or repeated header(s)"] += int((~keep).sum())
+    if "source" in columns:  # a repost has the id of what it reposts
+        empty = pa.array([*MISSING, "0"], pa.large_string())
+        own = pc.is_in(pc.utf8_lower(as_strings(columns.pop("source"))), empty)
+        columns["kind"], names["kind"] = pc.if_else(own, "original", "repost"), names.pop("source")
+    return _with_dates(columns) if "date" in columns else columns, names
+
+
+def _with_events(
+    tables: Sequence[tuple[Table, str | None]], options: ReadOptions, notes: list[str]
+) -> list[tuple[Table, str | None, dict[str, int]]]:
+    """Each table with its columns. Of several, those that are about something else are left out."""
+    known: dict[tuple[str, ...], dict[str, int]] = {}
+    found, faults = [], []
+    for table, user in tables:
+        try:
+            if not len(table.rows) and len(tables) > 1:
+                raise NoEvents(
+                    f"{table.source} has no events. Give a file with rows under its header."
+                )
+            if (names := tuple(table.names)) not in known:
+                known[names] = find_columns(names, table.sample, options, table.source)
+            found.append((table, user, known[names]))
+        except NoEvents as fault:
+            faults.append((table.source, fault))
+    if not found:
+        raise faults[0][1]
+
+    def sureness(table: Table, roles: dict[str, int]) -> tuple[str, bool, bool]:
+        return (
+            plain(table.names[roles["time"]]),
+            "time" in named_columns(table.names, options),
+            "user" in roles,
+        )
+
+    rows = Counter[tuple[str, bool, bool]]()
+    for table, _, roles in found:
+        rows[sureness(table, roles)] += len(table.rows)
+    main = max(rows, key=lambda own: (own[1], rows[own]))
+    # A list of channels or profiles has its own time, and lacks something that the events have.
+    aside = [
+        own[0] != main[0] and own[1:] < main[1:] for own in (sureness(t, r) for t, _, r in found)
+    ]
+    names_left = [name for name, _ in faults] + [own[0].source for own in compress(found, aside)]
+    notes.extend(PASSED_FILE.format(name) for name in names_left)
+    return [own for own, left in zip(found, aside, strict=True) if not left]
 
 
 def _concatenated(pieces: list[pa.Array]) -> pa.Array:
@@ -102,20 +165,18 @@ def _concatenated(pieces: list[pa.Array]) -> pa.Array:
     return pa.concat_arrays(pieces if alike else list(map(as_strings, pieces)))
 
 
-def gather(tables: Sequence[tuple[Table, str | None]], options: ReadOptions) -> Gathered:
+def gather(
+    tables: Sequence[tuple[Table, str | None]], options: ReadOptions, notes: list[str]
+) -> Gathered:
     """Each table comes with the user whose events it holds, should it not say so itself."""
     gathered, seen = Gathered(), 0
     parts: list[dict[str, pa.Array]] = []
-    for table, user in tables:
-        columns, names = _roles(table, options)
+    for table, user, roles in _with_events(tables, options, notes):
+        columns, names = _roles(table, roles)
+        table.passed["row(s) above the header"] += table.titles
+        notes.extend(f"{count:,} {why} passed over" for why, count in table.passed.items() if count)
         if "user" not in columns and user is not None:
             columns["user"] = pa.repeat(user, len(table.rows))
-        if options.keep_rows:
-            texts = {
-                n: as_strings(table.columns[at]).to_pandas() for at, n in enumerate(table.names)
-            }
-            owner = {} if "user" in names or user is None else {"user": user}
-            gathered.cells.append(pd.DataFrame({**owner, **texts}))
         if parts and _kind_meaning(names) != _kind_meaning(gathered.names):
             raise InputError(
                 f"{table.source} and {gathered.tables[0].source} have different kind columns. "
@@ -126,11 +187,13 @@ def gather(tables: Sequence[tuple[Table, str | None]], options: ReadOptions) -> 
             n for n in table.names if n and n not in names.values()
         ]
         gathered.faults.update({seen + at: why for at, why in table.faults.items()})
-        table.columns, seen = [], seen + len(table.rows)
+        seen += len(table.rows)
         gathered.tables.append(table)
         parts.append(columns)
     for role in {role for part in parts for role in part}:
-        pieces = [part.get(role, pa.repeat("", len(part["time"]))) for part in parts]
+        pieces = [
+            part[role] if role in part else pa.repeat("", len(part["time"])) for part in parts
+        ]
         gathered.columns[role] = _concatenated(pieces)
     return gathered
 

@@ -1,24 +1,28 @@
 """From gathered columns to a log, with an account of what was understood."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from jaxclem.errors import InputError
-from jaxclem.events.clock import DAY, MINUTE, Clock, show_time
+from jaxclem.errors import InputError, warn
+from jaxclem.events.clock import DAY, show_time
 from jaxclem.events.log import ONLY_USER, Log
-from jaxclem.events.zones import zone_behind
+from jaxclem.reading.clocks import refuse_dates_alone, skipped_by_clock, with_clocks
+from jaxclem.reading.duplicates import DUPLICATES, duplicates
 from jaxclem.reading.gather import Gathered
 from jaxclem.reading.kinds import MISSING, KindMap, map_kinds, normal, truth
 from jaxclem.reading.options import ReadOptions
 from jaxclem.reading.table import as_strings, encoded
-from jaxclem.reading.times import Times, complaint, parse_times
+from jaxclem.reading.times import Times, after_midnight, complaint, parse_times
 
-DUPLICATES = "row(s) with duplicate ids dropped"
 _SKIP = "Mend it, or pass --skip-bad-rows."
+_TOTALS = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|合计|总计)\b", re.I)
+# What programs write for an unknown date: the zeros of Unix, spreadsheets, SAS, DOS and Apple.
+_PLACEHOLDERS = np.array(
+    ["1970", "1900", "1899-12-30", "1904", "1960", "1980", "2001"], "M8[ns]"
+).view(np.int64)
 
 
 def _blank(values: list[str], codes: np.ndarray) -> np.ndarray:
@@ -29,15 +33,14 @@ def _without_missing(values: list[str]) -> list[str]:
     return ["" if normal(value) in MISSING else value for value in values]
 
 
-def _refuse_dates_alone(times: Times, source: str) -> None:
-    wall = times.values[times.valid]
-    if times.clock is None or len(wall) < 2 or times.offset is not None:
-        return
-    if not (times.clock.wall(wall[:50]) % DAY).any() and not (times.clock.wall(wall) % DAY).any():
-        raise InputError(
-            f"{source}: every time is midnight, so these are dates with no time of day. "
-            "The model needs times: export them, or name their column with --time."
-        )
+def _not_an_event(gathered: Gathered, row: int, time: str) -> str | None:
+    table, at = gathered.find(row)
+    cells = gathered.cells_at(np.array([row])).iloc[0]
+    if at >= len(table.rows) - 3 and any(map(_TOTALS.match, cells)):
+        return "it is a row of totals, not an event"
+    if at == 0 and len(table.rows) > 1 and not re.search(r"\d", "".join(cells).replace("8601", "")):
+        return f"it is a row of units or a second header ({time[:30]!r}), not an event"
+    return None
 
 
 def _good_rows(
@@ -49,12 +52,19 @@ def _good_rows(
 ) -> np.ndarray:
     bad = ~times.valid | np.any([np.zeros_like(times.valid), *blanks.values()], axis=0)
     bad[list(gathered.faults)] = True
+    bad |= (never := skipped_by_clock(times, options.tz))
     if not bad.any():
         return ~bad
     row = int(bad.argmax())
     value = as_strings(gathered.columns["time"][row : row + 1])[0].as_py()
     missing = [f"the {role} is missing" for role, blank in blanks.items() if blank[row]]
-    why = gathered.faults.get(row) or (missing[0] if times.valid[row] else complaint(value))
+    if never[row]:
+        missing = [f"{value} never happened in {options.tz}, as the clocks skipped it"]
+    why = (
+        gathered.faults.get(row)
+        or _not_an_event(gathered, row, value)
+        or (missing[0] if times.valid[row] else complaint(value))
+    )
     if bad.all():
         raise InputError(
             f"{gathered.place(row)}: {why}. No row can be read; see --time, --user and --kind."
@@ -66,57 +76,6 @@ def _good_rows(
     return ~bad
 
 
-def _duplicates(gathered: Gathered, log: Log, good: np.ndarray) -> np.ndarray:
-    """Rows that repeat the id, user, time and kind of an earlier one."""
-    repeated = np.zeros(len(log.time), bool)
-    ids = as_strings(gathered.columns["id"])
-    usable = good & ~pc.match_substring_regex(ids, r"^$|\d[eE]\+\d").to_numpy(zero_copy_only=False)
-    codes = pc.dictionary_encode(ids).indices.to_numpy()
-    rows = np.flatnonzero(usable & (np.bincount(codes)[codes] > 1))
-    keys = pd.DataFrame(
-        {"id": codes[rows], "user": log.user[rows], "time": log.time[rows], "kind": log.kind[rows]}
-    )
-    same_event, same_id = keys.duplicated().to_numpy(), keys.duplicated(["id", "user"]).sum()
-    if same_id - same_event.sum() > 0.5 * usable.sum():  # it names people or topics, not events
-        if "user" not in gathered.columns and keys["id"].nunique() > 1:
-            name = gathered.names["id"]
-            raise InputError(
-                f"{gathered.tables[0].source}: values of {name!r} repeat. If they are users, pass "
-                f"--user {name}; if all events are one person's, pass --user none."
-            )
-        return repeated
-    repeated[rows[same_event]] = True
-    return repeated
-
-
-def _with_clocks(log: Log, gathered: Gathered, good: np.ndarray, notes: list[str]) -> Log:
-    if log.clock is None:
-        return log
-    if "offset" in gathered.columns and not log.clock.naive:
-        minutes = pd.to_numeric(as_strings(gathered.columns["offset"]).to_pandas(), errors="coerce")
-        if not (minutes.abs() <= 18 * 60).all():
-            raise InputError(
-                "utc_offset_minutes must be minutes from UTC in every row. Mend or drop it."
-            )
-        log = replace(log, offset=minutes.to_numpy().astype(np.int64) * MINUTE, zone_known=True)
-    if log.offset is not None and (clock := zone_behind(log.time[good], log.offset[good])):
-        notes.append(f"the offsets follow the clock of {clock}")
-        log = replace(log, clock=clock, offset=None)
-    if "tz" in gathered.columns:
-        zones, codes = encoded(gathered.columns["tz"])
-        pairs = np.unique(log.user[good].astype(np.int64) * len(zones) + codes[good])
-        own: dict[str, str] = {}
-        for user, zone in zip(*np.divmod(pairs, len(zones)), strict=True):
-            if zones[zone] and own.setdefault(log.names[user], zones[zone]) != zones[zone]:
-                raise InputError(
-                    f"User {log.names[user]!r} has several time zones. Give each user one."
-                )
-        for zone in set(own.values()):
-            Clock.of(zone)
-        log = replace(log, zones=own)
-    return log
-
-
 def interpret(
     gathered: Gathered, options: ReadOptions, notes: list[str], keep_strays: bool = False
 ) -> Log:
@@ -125,11 +84,18 @@ def interpret(
     if not count:
         raise InputError(f"{first.source} has no events. Give a file with rows under its header.")
     times = parse_times(columns["time"], options, first.in_file, gathered.place)
+    if "since_midnight" in columns:
+        times = after_midnight(times, columns["since_midnight"], options, gathered.place)
     notes.insert(0, f"times: {times.note}")
     if not options.midnights:
-        _refuse_dates_alone(times, first.source)
+        refuse_dates_alone(times, first.source)
     zeros = np.zeros(count, int)
     names, user = encoded(columns["user"]) if "user" in columns else ([ONLY_USER], zeros)
+    if rounded := [name for name in names if re.fullmatch(r"\d([.,]\d+)?E\+\d\d", name)]:
+        warn(
+            f"{len(rounded):,} user id(s) such as {rounded[0]} were rounded by a spreadsheet, so "
+            "different users may be merged. Export that column again, as text."
+        )
     labels, label = encoded(columns["kind"]) if "kind" in columns else (["1"], zeros)
     good = _good_rows(
         gathered,
@@ -163,11 +129,11 @@ def interpret(
     if (
         "id" in columns
         and options.user != "none"
-        and (repeated := _duplicates(gathered, log, good)).any()
+        and (repeated := duplicates(gathered, log, good)).any()
     ):
         notes.append(f"{repeated.sum():,} {DUPLICATES}")
         good = good & ~repeated
-    log = _with_clocks(log, gathered, good, notes)
+    log = with_clocks(log, gathered, good, notes)
     categorical = (
         "user" in columns and pa.types.is_dictionary(columns["user"].type) and not first.in_file
     )
@@ -179,7 +145,14 @@ def _without_strays(
 ) -> np.ndarray:
     rows, kept = np.flatnonzero(good), log if good.all() else log.keep(good)
     if not options.skip_bad_rows:
-        kept.refuse_strays(lambda row: gathered.place(rows[row]), _SKIP)
+        # Other old dates may well be real. A fit asks about them, as they would set its span.
+        stray = rows[kept.strays()]
+        for row in stray[:1000] if log.clock else ():
+            if np.abs(log.time[row] / DAY - _PLACEHOLDERS / DAY).min() < 2:
+                when = show_time(log.time[row], log.clock)
+                raise InputError(
+                    f"{gathered.place(row)}: {when} is years from the other events. {_SKIP}"
+                )
     elif (stray := rows[kept.strays()]).size:
         when = show_time(log.time[stray[0]], log.clock)
         notes.append(

@@ -45,6 +45,11 @@ class ReadOptions:
     skip_bad_rows: bool = False
     episode: str | None = None
     max_kinds: int = MOST_KINDS
+    tz: Any = None  # which gives abbreviations their meaning, and tells skipped hours
+    year_first: bool = False
+    time_format: str | None = None
+    quotes: bool | None = None
+    of_users: bool = False  # a table about users, whose header names no time
     keep_rows: bool = False  # hold on to the input's own columns
     midnights: bool = False  # accept times that are all midnight
 

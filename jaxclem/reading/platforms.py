@@ -51,6 +51,11 @@ def _mastodon(activity: dict) -> Post:
     return Post(actor, activity.get("published"), repost, activity.get("id"))
 
 
+def _mastodon_api(status: dict) -> Post:
+    repost = status.get("reblog") is not None
+    return Post(dig(status, "account", "id"), status.get("created_at"), repost, status.get("id"))
+
+
 def _bluesky(item: dict) -> Post:
     uri = dig(item, "post", "uri")
     if str(dig(item, "reason", "$type")).endswith("#reasonRepost"):
@@ -77,6 +82,7 @@ PLATFORMS = (
         lambda r: "actor" in r and r.get("type") in ("Create", "Announce"),
         _mastodon,
     ),
+    Platform("Mastodon API", lambda r: "reblog" in r and dig(r, "account", "id"), _mastodon_api),
     Platform("Bluesky feed", lambda r: dig(r, "post", "record"), _bluesky),
     Platform(
         "Twitter API v1.1",

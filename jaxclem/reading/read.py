@@ -15,8 +15,10 @@ from jaxclem.arguments import Events, ZoneByUser
 from jaxclem.events.clock import DAY, Clock, show_time
 from jaxclem.events.log import Log, check_span_length
 from jaxclem.events.zones import ByUser, user_clocks
+from jaxclem.reading.columns import NoEvents
+from jaxclem.reading.delimited import Known
 from jaxclem.reading.formats import read_table
-from jaxclem.reading.gather import Gathered, gather
+from jaxclem.reading.gather import PASSED_FILE, Gathered, gather
 from jaxclem.reading.interpret import interpret
 from jaxclem.reading.kinds import KindMap
 from jaxclem.reading.options import MOST_KINDS, ReadOptions
@@ -32,9 +34,10 @@ class Reading(NamedTuple):
     rows: int  # in the input, events or not
     row_labels: pd.Index | None = None  # the index of a pandas frame
     cells: pd.DataFrame | None = None  # the input's own columns, if they were asked for
+    passed: int = 0  # further rows, such as blank ones, that could hold no event
 
     def describe(self, tz: Any = None) -> str:
-        log = self.log
+        log, total = self.log, self.rows + self.passed
         clock = Clock.of(tz) if isinstance(tz, str) and log.clock else log.clock
         shown = log.clock if log.clock is None or log.clock.naive else clock
         zone = "none (plain numbers)" if clock is None else str(clock)
@@ -44,7 +47,7 @@ class Reading(NamedTuple):
             zone = "given for each user"
         lines = {
             **self.origin,
-            "rows": f"{len(log.time):,} events",
+            "rows": f"{len(log.time):,} events" + f" of {total:,} rows" * (total > len(log.time)),
             "users": f"{len(log.names):,}",
             "span": f"{show_time(log.time.min(), shown)} to {show_time(log.time.max(), shown)}",
             "zone": zone,
@@ -110,14 +113,20 @@ def users_of_files(members: Sequence[str], options: ReadOptions) -> dict[str, st
 def _file_tables(
     path: Any, options: ReadOptions, notes: list[str]
 ) -> list[tuple[Table, str | None]]:
-    found = [
-        (read_table(source, options, notes), source.member) for source in open_sources(path, notes)
-    ]
+    found, known, faults = [], Known(), []
+    for source in open_sources(path, notes):
+        try:
+            found.append((read_table(source, options, notes, known), source.member))
+        except NoEvents as fault:
+            faults.append(fault)
+            notes.append(PASSED_FILE.format(source.name))
+    if not found:
+        raise faults[0]
+    folders = {os.path.dirname(member or "") for _, member in found}
     owners = users_of_files([member for _, member in found if member], options)
 
     def user_of(table: Table, member: str | None) -> str | None:
         if table.one_account:
-            folders = {os.path.dirname(other or "") for _, other in found}
             return (
                 os.path.dirname(member or "").removesuffix("/data") or "."
                 if len(folders) > 1
@@ -151,14 +160,19 @@ def read_tables(
     notes: list[str],
     keep_strays: bool,
 ) -> Reading:
-    gathered = gather(tables, options)
+    gathered = gather(tables, options, notes)
     log = interpret(gathered, options, notes, keep_strays)
     if not keep_strays:
         ends = [show_time(time, log.clock) for time in (log.time.min(), log.time.max())]
         day = DAY if log.clock else 1
         check_span_length(log.time.max() / day - log.time.min() / day, " to ".join(ends))
-    cells = pd.concat(gathered.cells, ignore_index=True) if gathered.cells else None
-    return Reading(log, _origin(gathered), notes, len(gathered.columns["time"]), None, cells)
+    count, cells = len(gathered.columns["time"]), None
+    if options.keep_rows:
+        cells = gathered.cells_at(np.arange(count))
+        if "user" in gathered.columns and "user" not in gathered.names:
+            cells.insert(0, "user", gathered.columns["user"].to_pylist(), allow_duplicates=True)
+    passed = sum(sum(table.passed.values()) for table in gathered.tables)
+    return Reading(log, _origin(gathered), notes, count, None, cells, passed)
 
 
 def read(source: Any, options: ReadOptions | None = None, keep_strays: bool = False) -> Reading:
@@ -202,6 +216,9 @@ def read_events(
     quiet: bool = False,
     episode: str | None = None,
     max_kinds: int = MOST_KINDS,
+    year_first: bool = False,
+    time_format: str | None = None,
+    quotes: bool | None = None,
 ) -> pd.DataFrame:
     """Read events into a DataFrame of `user`, `time` and `kind`, in the order of the input.
 
@@ -210,7 +227,7 @@ def read_events(
     Args:
         source: a file, a folder, "-" for standard input, or a pandas, Polars or Arrow frame.
         tz: the zone of the users' clocks, and of times written without one.
-        user, time, kind: column names, if they are not usual ones; "none" ignores a column.
+        user, time, kind: column names if they are not usual ones, or positions from 1; "none" ignores a column.
         original: the label, or labels, of kind 1; the rest become kind 0.
         unit: what plain numbers count: "days", "h", "min", "s", "ms", "us", "ns", "spreadsheet".
         day_first: whether 03/04/2021 is 3 April. Needed only if no row settles it.
@@ -220,10 +237,13 @@ def read_events(
         skip_bad_rows: count unreadable rows and go on, in place of an error.
         episode: a column of known episodes, to keep as `episode`.
         max_kinds: past so many, the rarest kinds are joined as one.
+        year_first: 17/06/09 is in 2017.
+        time_format: for `strptime`, if the times are spelled in an unusual way.
+        quotes: whether quotation marks enclose cells. Needed only if both readings make sense.
     """
     options = ReadOptions(
         user, time, kind, original, unit, day_first, encoding, sheet, quoted_reposts, skip_bad_rows,
-        episode, max_kinds,
+        episode, max_kinds, tz, year_first, time_format, quotes,
     )  # fmt: skip
     reading = read(source, options)
     log = reading.log

@@ -4,34 +4,47 @@ import bz2
 import gzip
 import io
 import lzma
+import os
 import re
 import sys
 import tarfile
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path, PurePosixPath
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
+
+import pyarrow as pa
 
 from jaxclem.errors import InputError
-from jaxclem.files import is_result
+from jaxclem.files import RESULT_FILES, is_result
 
 MOST_BYTES = 8 << 30
 MOST_EXPANSION, _ALWAYS_ALLOWED = 200, 256 << 20
 DEEPEST_ARCHIVE = 3
-_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+_COMPRESSED: dict[bytes, Callable[[Any], Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9]1AY": bz2.open,
+    rb"\xfd7zXZ": lzma.open,
+    rb"\x28\xb5\x2f\xfd": partial(pa.CompressedInputStream, compression="zstd"),
+    rb"\x04\x22\x4d\x18": partial(pa.CompressedInputStream, compression="lz4"),
+}
 _DATA_FILE = re.compile(
-    r"\.(csv|tsv|tab|txt|json|jsonl|ndjson|js|xlsx|xlsm|xls|ods|parquet|pq|zip|gz|bz2|xz)$", re.I
+    r"\.(csv|tsv|tab|txt|json|jsonl|ndjson|js|xlsx|xlsm|xls|ods|parquet|pq|feather|arrow|orc|dta|sas7bdat"
+    r"|zip|gz|bz2|xz|zst|lz4)$",
+    re.I,
 )
 _NOT_DATA = re.compile(
-    r"(^|/)(\.|~\$|__MACOSX|_metadata|_common_metadata|readme\.|license\.)", re.I
+    r"(^|/)(\.|~\$|__MACOSX|_metadata|_common_metadata|readme\.|license\.|_SUCCESS$|_[^/=]*/.*\.parquet$)",
+    re.I,
 )
 # An account's archive holds many other files, which are not its events.
 _OWN_POSTS = re.compile(r"(^|/)(tweets?(-part\d+)?\.js|outbox\.json)$")
 _DAMAGE = (
     *(OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError),
-    *(RuntimeError, ValueError, OverflowError),
+    *(RuntimeError, ValueError, OverflowError, pa.ArrowException),
 )
 
 
@@ -52,11 +65,15 @@ def data_files(names: list[str], notes: list[str]) -> list[str]:
 
 
 def folder_files(folder: Path, notes: list[str]) -> list[str]:
-    names = [
-        path.relative_to(folder).as_posix()
-        for path in folder.rglob("*")
-        if path.is_file() and not is_result(path)
-    ]
+    names = []
+    for place, _, files in os.walk(folder):
+        prefix = "" if place == str(folder) else f"{Path(place).relative_to(folder).as_posix()}/"
+        ours = place.endswith(("parts", "episodes"))
+        names += [
+            prefix + name
+            for name in files
+            if not ((ours or name in RESULT_FILES) and is_result(Path(place, name)))
+        ]
     if not (chosen := data_files(names, notes)):
         raise InputError(
             f"{folder}: no data files in this folder. Give a CSV, JSON or Parquet file."
@@ -65,26 +82,24 @@ def folder_files(folder: Path, notes: list[str]) -> list[str]:
 
 
 def open_sources(path: Any, notes: list[str]) -> Iterator[Source]:
+    """One file at a time, so that only the member in hand is in memory."""
     if hasattr(path, "read") or str(path) == "-":
         stream = path if hasattr(path, "read") else sys.stdin.buffer
         data, name = stream.read(), "standard input" if path == "-" else "input"
-        yield from _unpacked(Source(name, data.encode() if isinstance(data, str) else data), notes)
+        yield from _unpacked(
+            name, io.BytesIO(data.encode() if isinstance(data, str) else data), None, notes
+        )
         return
     path = Path(path).expanduser()
-    if not path.is_dir():
-        yield from _unpacked(Source(path.name, _file_bytes(path)), notes)
-        return
-    for name in folder_files(path, notes):
-        yield from _unpacked(Source(name, _file_bytes(path / name), name), notes)
-
-
-def _file_bytes(path: Path) -> bytes:
-    try:
-        if path.stat().st_size > MOST_BYTES:
-            raise _too_large(path.name)
-        return path.read_bytes()
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}. Check the path.") from None
+    for member in folder_files(path, notes) if path.is_dir() else [None]:
+        own = os.path.join(path, member) if member else path
+        try:
+            file = open(own, "rb")  # noqa: SIM115
+        except OSError as error:
+            raise InputError(f"{own}: {error.strerror}. Check the path.") from None
+        with file:
+            whole = file if file.seekable() else io.BytesIO(file.read())
+            yield from _unpacked(member or path.name, whole, member, notes)
 
 
 def _too_large(name: str) -> InputError:
@@ -94,73 +109,102 @@ def _too_large(name: str) -> InputError:
     )
 
 
-def _unpacked(source: Source, notes: list[str], depth: int = 0, room: int = 0) -> Iterator[Source]:
-    room = room or min(MOST_BYTES, max(_ALWAYS_ALLOWED, MOST_EXPANSION * len(source.data)))
+@contextmanager
+def _undamaged(name: str) -> Iterator[None]:
     try:
-        inner = _contents(source, notes, room)
-    except InputError:
+        yield
+    except (InputError, MemoryError):
         raise
     except _DAMAGE as error:
         raise InputError(
-            f"{source.name} is damaged, cut short or locked ({error}). Download it again."
+            f"{name} is damaged, cut short or locked ({error}). Download it again."
         ) from None
-    if inner is None:
-        yield source
-        return
+
+
+def _unpacked(
+    name: str, file: IO[bytes], member: str | None, notes: list[str], depth: int = 0, room: int = 0
+) -> Iterator[Source]:
+    """The plain files in a file. Contents decide what is an archive, not the name."""
+    with _undamaged(name):
+        size = file.seek(0, os.SEEK_END)
+        room = room or min(MOST_BYTES, max(_ALWAYS_ALLOWED, MOST_EXPANSION * size))
+        file.seek(0)
+        start = file.read(512)
+        file.seek(0)
+        if (members := _members(name, file, start, room)) is None:
+            if size > MOST_BYTES:
+                raise _too_large(name)
+            file.seek(0)
+            yield Source(name, file.read(), member)
+            return
     if depth >= DEEPEST_ARCHIVE:
-        raise InputError(f"{source.name}: archives nest more than {depth} deep. Unpack it first.")
-    for item in inner:
-        yield from _unpacked(item, notes, depth + 1, room)
+        raise InputError(f"{name}: archives nest more than {depth} deep. Unpack it first.")
+    if not (chosen := [""] if "" in members else data_files(list(members), notes)):
+        raise InputError(f"{name} holds no data files. Give a CSV, JSON or Parquet file.")
+    if sum(members[inner][0] for inner in chosen) > room:
+        raise _too_large(name)
+    for inner in chosen:
+        with _undamaged(name):
+            contents = members[inner][1]()
+        if len(contents) > room:
+            raise _too_large(name)
+        own = inner if len(chosen) > 1 else member
+        yield from _unpacked(
+            f"{name}/{inner}".removesuffix("/"), io.BytesIO(contents), own, notes, depth + 1, room
+        )
 
 
-def _contents(source: Source, notes: list[str], room: int) -> list[Source] | None:
-    """What an archive holds, or None for a plain file. Contents decide, not the name."""
-    data = source.data
-    for magic, opener in _COMPRESSED.items():
-        if data.startswith(magic):
-            unpacked = opener(io.BytesIO(data)).read(room + 1)
-            if len(unpacked) > room:
-                raise _too_large(source.name)
-            return [source._replace(data=unpacked)]
-    members: dict[str, tuple[int, Callable[[], bytes]]]
-    if data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        archive = zipfile.ZipFile(io.BytesIO(data))
+def _members(
+    name: str, file: IO[bytes], start: bytes, room: int
+) -> dict[str, tuple[int, Callable[[], bytes]]] | None:
+    """Each one's size and a way to read it, or None for a plain file. A compressed file has one."""
+    opener = next((opener for magic, opener in _COMPRESSED.items() if re.match(magic, start)), None)
+    if opener:
+        stream = opener(file)
+        start = stream.read(512)
+        if start[257:262] != b"ustar" or isinstance(stream, pa.NativeFile):
+            return {"": (0, partial(_drained, stream, start, room))}
+        stream.seek(0)
+        file = stream
+    if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        archive = zipfile.ZipFile(file)
         files = [item for item in archive.infolist() if not item.is_dir()]
-        members = {item.filename: (item.file_size, partial(archive.read, item)) for item in files}
-        if members.keys() & {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}:
-            if sum(size for size, _ in members.values()) > room:
-                raise _too_large(source.name)
+        if {item.filename for item in files} & {
+            "xl/workbook.xml",
+            "xl/workbook.bin",
+            "content.xml",
+        }:
+            if sum(item.file_size for item in files) > room:
+                raise _too_large(name)
             if damaged := archive.testzip():
                 raise zipfile.BadZipFile(f"bad checksum in {damaged}")
             return None
-    elif data[257:262] == b"ustar":
-        with tarfile.open(fileobj=io.BytesIO(data)) as bundle:
-            members = {
-                item.name.removeprefix("./"): (item.size, partial(_slice, data, item))
-                for item in bundle
-                if item.isfile()
-            }
-    else:
+        return {item.filename: (item.file_size, partial(archive.read, item)) for item in files}
+    if start[257:262] != b"ustar":
         return None
-    chosen = data_files(list(members), notes)
-    if not chosen:
-        raise InputError(f"{source.name} holds no data files. Give a CSV, JSON or Parquet file.")
-    if sum(members[name][0] for name in chosen) > room:
-        raise _too_large(source.name)
-    return [
-        Source(
-            f"{source.name}/{name}", members[name][1](), name if len(chosen) > 1 else source.member
-        )
-        for name in chosen
-    ]
+    bundle = tarfile.open(fileobj=file, mode="r:")  # noqa: SIM115
+    return {
+        item.name.removeprefix("./"): (item.size, partial(_stored, file, item))
+        for item in bundle
+        if item.isfile()
+    }
 
 
-def _slice(data: bytes, item: tarfile.TarInfo) -> bytes:
-    return data[item.offset_data : item.offset_data + item.size]
+def _drained(stream: Any, start: bytes, room: int) -> bytes:
+    pieces, size = [start], len(start)
+    while size <= room and (piece := stream.read(1 << 24)):
+        pieces.append(piece)
+        size += len(piece)
+    return b"".join(pieces)
+
+
+def _stored(file: IO[bytes], item: tarfile.TarInfo) -> bytes:
+    file.seek(item.offset_data)
+    return file.read(item.size)
 
 
 def without_extensions(name: str) -> str:
-    return _DATA_FILE.sub("", re.sub(r"\.(gz|bz2|xz)$", "", name))
+    return _DATA_FILE.sub("", re.sub(r"\.(gz|bz2|xz|zst|lz4)$", "", name))
 
 
 def stem(name: str) -> str:

@@ -1,15 +1,17 @@
 """Dates written as text in any common way, taken apart with patterns."""
 
+import datetime as dt
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxclem.errors import InputError
-from jaxclem.events.clock import DAY, MINUTE, SECOND
+from jaxclem.errors import InputError, warn
+from jaxclem.events.clock import DAY, MINUTE, SECOND, Clock
+from jaxclem.reading.options import ReadOptions
 from jaxclem.reading.table import encoded
 
 NO_OFFSET = np.iinfo(np.int64).min
@@ -40,10 +42,10 @@ _CLOCK = (
     r" ?(?P<p>[ap]\.? ?m\.?)?"
 )
 _ZONE = r" *(?P<z>(?:utc|gmt)? ?[+-]\d{1,2}(?::?\d\d)?|[a-z]{1,4})?"
-_THEN = r"(?:t|,? +(?:at +|- +)?|_)"
+_THEN = r"(?:t|,? +(?:at +|- +)?|_|:)"
 _NAME, _DAY = r"(?P<b>\pL{3,9})\.?", r"(?P<d>\d{1,2})(?:st|nd|rd|th|\.)?"
 _DATES = (
-    r"(?P<Y>\d{4})(?:[-/年]|\. ?)(?P<m>\d{1,2})(?:[-/月]|\. ?)(?P<d>\d{1,2})[日.]?",
+    r"(?P<Y>\d{4})(?:[-/:年]|\. ?)(?P<m>\d{1,2})(?:[-/:月]|\. ?)(?P<d>\d{1,2})[日.]?",
     r"(?P<first>\d{1,2})(?:[-/]|\. ?)(?P<second>\d{1,2})(?:[-/]|\. ?)(?P<Y>\d{4}|\d\d)",
     rf"{_DAY}[- /]?{_NAME}[- /,]*(?P<Y>\d{{4}}|\d\d)",
     rf"{_NAME}[- /]{_DAY}(?:,? +|[-/])(?P<Y>\d{{4}})",
@@ -52,6 +54,8 @@ _DATES = (
 _PATTERNS = (
     *(f"{_WEEKDAY}{date}{_THEN}{_CLOCK}{_ZONE}" for date in _DATES),
     rf"{_WEEKDAY}{_NAME} +{_DAY} {_CLOCK}{_ZONE} (?P<Y>\d{{4}})",  # Twitter's
+    rf"{_WEEKDAY}{_NAME} +{_DAY} {_CLOCK} (?P<Y>\d{{4}}){_ZONE}",  # git's
+    rf"(?P<Y>\d{{4}})(?P<m>\d\d)(?P<d>\d\d){_THEN}{_CLOCK}{_ZONE}",
     rf"(?P<Y>\d{{4}})(?P<m>\d\d)(?P<d>\d\d)[t_ ]?(?P<H>\d\d)(?P<M>\d\d)(?P<S>\d\d)?{_ZONE}",
 )
 DATE_ALONE = re.compile(
@@ -80,11 +84,24 @@ def offset_of(zone: str) -> int | None:
     return NO_OFFSET if not zone else _ZONES[zone] * 60 * MINUTE if zone in _ZONES else None
 
 
-def _field(name: str, text: pa.Array) -> np.ndarray:
+def _abbreviations(tz: object) -> dict[str, int]:
+    """Those that the user's zone has used, with their latest offsets."""
+    zone = None if tz is None or hasattr(tz, "items") else Clock.of(tz).tzinfo
+    moments = [
+        dt.datetime(year, month, 15, tzinfo=zone) for year in range(1990, 2030) for month in (1, 7)
+    ]
+    return {
+        str(m.tzname()).lower(): int(ahead.total_seconds()) * SECOND
+        for m in moments
+        if (ahead := m.utcoffset()) is not None
+    }
+
+
+def _field(name: str, text: pa.Array, zones: Mapping[str, int]) -> np.ndarray:
     readers: dict[str, Callable[[str], int]] = {
         "b": _month,
         "p": lambda value: "_ap".index(value[:1] or "_"),
-        "z": lambda value: 1 if (offset := offset_of(value)) is None else offset,
+        "z": lambda value: 1 if (offset := zones.get(value, offset_of(value))) is None else offset,
     }
     if name not in readers:
         digits = pc.utf8_rpad(text, 9, "0") if name == "f" else pc.utf8_lpad(text, 1, "0")
@@ -93,18 +110,20 @@ def _field(name: str, text: pa.Array) -> np.ndarray:
     return np.array([readers[name](value) for value in values], np.int64)[codes]
 
 
-def _fields(text: pa.Array) -> tuple[dict[str, np.ndarray], np.ndarray]:
+def _fields(text: pa.Array, zones: Mapping[str, int]) -> tuple[dict[str, np.ndarray], np.ndarray]:
     fields = {name: np.zeros(len(text), np.int64) for name in (*"YmdHMSfpzb", "first", "second")}
     left, text = np.arange(len(text)), pc.utf8_lower(text)
     if not pc.all(pc.string_is_ascii(text)).as_py():
         text = pc.replace_substring(pc.utf8_normalize(text, "NFKC"), "\u2212", "-")
+    # Servers' logs have brackets, and JavaScript adds the zone's name.
+    text = pc.replace_substring_regex(text, r"^\[|\]$| \([^)]*\)$", "")
     for pattern in _PATTERNS:
         matches = pc.match_substring_regex(text, f"^{pattern}$")
         hit = matches.to_numpy(zero_copy_only=False)
         if hit.any():
             parts = pc.extract_regex(text.filter(matches), f"^{pattern}$")
             for part in parts.type:
-                fields[part.name][left[hit]] = _field(part.name, parts.field(part.name))
+                fields[part.name][left[hit]] = _field(part.name, parts.field(part.name), zones)
             left, text = left[~hit], text.filter(pc.invert(matches))
     matched = np.ones(len(fields["Y"]), bool)
     matched[left] = False
@@ -145,25 +164,67 @@ def _is_day_first(
         (by_day if only_day.any() else by_month)[0],
         _days(first, second, year),
     )
-    if (year < 100).all() and real.all() and np.ptp(by_year) < np.ptp(chosen):
+    if (
+        (year < 100).all()
+        and real.all()
+        and np.ptp(by_year) <= np.ptp(chosen)
+        and (by_year != chosen).any()
+    ):
         raise InputError(
             f"{describe(rows[0])} is ambiguous: the year could come first or last. "
-            "Write it in four digits, or pass --day-first or --month-first."
+            "Pass --year-first, --day-first or --month-first."
         )
     return bool(only_day.any())
 
 
-def parse_written(
-    text: pa.Array, day_first: bool | None, describe: Callable[[int], str]
-) -> Written:
+def _warn_if_half_converted(day: np.ndarray, unambiguous: np.ndarray, as_text: np.ndarray) -> None:
+    """A spreadsheet in another locale turns the dates that it can into the wrong ones."""
+    if unambiguous.any() and (day[unambiguous] <= 12).all() and (day[as_text] > 12).all():
+        warn(
+            f"{unambiguous.sum():,} dates were converted by a spreadsheet and {len(as_text):,} left "
+            "as text, so the converted ones probably have day and month swapped. Export them again."
+        )
+
+
+def parse_format(text: pa.Array, format: str) -> Written:
+    values, codes = encoded(text)
+    wall, offset, valid = (
+        np.zeros(len(values), np.int64),
+        np.full(len(values), NO_OFFSET),
+        np.zeros(len(values), bool),
+    )
+    for at, value in enumerate(values):
+        try:
+            moment = dt.datetime.strptime(value, format)
+        except (ValueError, re.error):
+            continue
+        if FIRST_YEAR <= moment.year <= LAST_YEAR:
+            wall[at], valid[at] = (
+                np.datetime64(moment.replace(tzinfo=None), "ns").view(np.int64),
+                True,
+            )
+            if (ahead := moment.utcoffset()) is not None:
+                offset[at] = int(ahead.total_seconds()) * SECOND
+    return Written(wall[codes], offset[codes], valid[codes], f"as {format}")
+
+
+def parse_written(text: pa.Array, options: ReadOptions, describe: Callable[[int], str]) -> Written:
     """The order of day and month is decided once, for all rows."""
-    fields, valid = _fields(text)
+    fields, valid = _fields(text, _abbreviations(options.tz))
     month, day, note = fields["m"] + fields["b"], fields["d"], "dates as text"
-    if (rows := np.flatnonzero(fields["first"])).size:
-        day_first = _is_day_first(fields, rows, describe) if day_first is None else day_first
-        order = ("first", "second") if day_first else ("second", "first")
-        day[rows], month[rows] = (fields[name][rows] for name in order)
-        note = "day first" if day_first else "month first"
+    if (rows := np.flatnonzero(fields["first"] + fields["second"])).size:
+        if options.year_first:
+            note, order = "year first", ("Y", "second", "first")
+        elif (
+            _is_day_first(fields, rows, describe)
+            if options.day_first is None
+            else options.day_first
+        ):
+            note, order = "day first", ("first", "second", "Y")
+        else:
+            note, order = "month first", ("second", "first", "Y")
+        day[rows], month[rows], fields["Y"][rows] = [fields[name][rows] for name in order]
+        _warn_if_half_converted(day, valid & (fields["m"] > 0), rows)
     days, real = _days(fields["Y"], month, day)
     hour, half = fields["H"], fields["p"]
     valid &= real & (hour <= np.where(half, 12, 24)) & (fields["M"] < 60) & (fields["S"] <= 60)

@@ -2,9 +2,11 @@
 
 import datetime as dt
 import unicodedata
+import uuid
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,7 +14,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxclem.errors import InputError
-from jaxclem.reading.columns import header_score
+from jaxclem.reading.columns import named_columns, ranked
+from jaxclem.reading.looks import Look, look_of
 from jaxclem.reading.options import ReadOptions
 
 TITLE_ROWS = 100  # searched for the header
@@ -29,6 +32,15 @@ class Table:
     faults: dict[int, str] = field(default_factory=dict)  # by position
     one_account: bool = False  # its files are parts of one user's history
     in_file: bool = True
+    titles: int = 0  # rows above the header
+    passed: Counter[str] = field(default_factory=Counter)  # rows that hold no event, by reason
+
+    def sample(self, at: int) -> list[str]:
+        """A column's first cells."""
+        column = self.columns[at]
+        return as_strings(
+            column.iloc[:TITLE_ROWS] if hasattr(column, "iloc") else column[:TITLE_ROWS]
+        ).to_pylist()
 
 
 def as_text(value: Any) -> str | None:
@@ -42,7 +54,10 @@ def as_text(value: Any) -> str | None:
     if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
         return str(int(value))
     if isinstance(value, bytes):
-        return value.decode(errors="replace")
+        text = value.decode(errors="replace")
+        if text.isprintable() and "\ufffd" not in text:
+            return text
+        return str(uuid.UUID(bytes=value)) if len(value) == 16 else f"0x{value.hex()}"
     if type(value) is dt.date:  # how a workbook returns midnight
         return f"{value} 00:00:00"
     return str(value).encode(errors="replace").decode()
@@ -62,13 +77,19 @@ def as_arrow(column: Any) -> pa.Array:
         if pa.types.is_string(column.type):
             column = column.cast(pa.large_string())
         column = column.combine_chunks()
+    if isinstance(column.type, pa.BaseExtensionType):
+        column = column.storage
     return column
 
 
 def as_strings(column: Any) -> pa.Array:
     """Without outer spaces; missing values are empty."""
     column = as_arrow(column)
-    if pa.types.is_floating(column.type) or pa.types.is_nested(column.type):
+    if (
+        pa.types.is_floating(column.type)
+        or pa.types.is_nested(column.type)
+        or "binary" in str(column.type)
+    ):
         column = as_arrow(column.to_pylist())
     try:
         text = column.cast(pa.large_string())
@@ -92,16 +113,71 @@ def encoded(column: Any) -> tuple[list[str], np.ndarray]:
     return [values[at] for at in np.unique(codes, return_index=True)[1]], codes[indices.to_numpy()]
 
 
-def header_position(rows: Sequence[Sequence[str]], options: ReadOptions) -> int | None:
-    """The row that names the most columns. A title such as "Date,2021-03-04" names fewer."""
-    scores = [(header_score(row, options), sum(map(bool, row))) for row in rows[:TITLE_ROWS]]
-    best = max(scores, default=(0, 0))
-    return scores.index(best) if best[0] else None
+class Header(NamedTuple):
+    row: int  # or -1 if the table has none
+    width: int
+    # Rows that have a time where they should; whether names say so; the roles named; rows alike.
+    score: tuple[int, ...]
+
+
+def position_names(width: int) -> list[str]:
+    return [str(at + 1) for at in range(width)]
+
+
+def find_header(rows: Sequence[Sequence[str]], options: ReadOptions) -> Header | None:
+    """The row under which the most rows have a time. None if there are no cells at all."""
+    looks = [list(map(look_of, row)) for row in rows]
+    filled = [at for at, row in enumerate(rows) if any(row)]
+
+    def under(row: int, width: int, columns: Sequence[int], wanted: set[Look]) -> tuple[int, int]:
+        below = [own for own in looks[row + 1 :] if own]
+        timed = (sum(len(own) > at and own[at] in wanted for own in below) for at in columns)
+        return max(timed, default=0), sum(len(own) == width for own in below)
+
+    if options.of_users:
+        naming = [
+            at for at in filled if ranked("user", [cell.strip() for cell in rows[at]], options)
+        ]
+        row = (naming or filled or [-1])[0]
+        alike = under(row, len(rows[row]), (), set())[1] if filled else 0
+        return (
+            Header(row, len(rows[row]), (bool(naming), True, alike, len(rows[row])))
+            if filled
+            else None
+        )
+    found = []
+    for at in filled[:TITLE_ROWS]:
+        width, cells = len(rows[at]), [cell.strip() for cell in rows[at]]
+        if Look.MOMENT in looks[at]:
+            continue
+        roles = named_columns(
+            cells, replace(options, time=None) if str(options.time).isdecimal() else options
+        )
+        named = "time" in roles and Look.DATE not in looks[at]
+        columns = [own[0] for own in ranked("time", cells, options)] if named else range(width)
+        timed, alike = under(at, width, columns, {*Look} - {Look.OTHER} if named else {Look.MOMENT})
+        if named or Look.NUMBER not in looks[at] or at != filled[0]:
+            found.append(
+                Header(at, width, (timed, named, len(roles) * named, alike, sum(map(bool, cells))))
+            )
+    if filled and {*looks[filled[0]]} - {Look.OTHER}:
+        width = len(rows[filled[0]])
+        timed, alike = under(
+            -1, width, range(width), {Look.MOMENT} if width > 1 else {*Look} - {Look.OTHER}
+        )
+        # A title such as "Exported,2021-03-04 10:00" is no first event if a header follows.
+        if not any(header.score[0] and header.score[1] for header in found):
+            found.append(Header(-1, width, (timed, False, 0, alike, width)))
+    return max(found, key=lambda header: header.score, default=None)
 
 
 def from_rows(source: str, format: str, rows: Sequence[Sequence[Any]], header: int) -> Table:
     """Rows of any length under a header. Cells beyond it suggest that the row has shifted."""
-    names, body = [(as_text(cell) or "").strip() for cell in rows[header]], rows[header + 1 :]
+    body = rows[header + 1 :]
+    if header < 0:
+        names = position_names(len(next(row for row in body if any(row))))
+    else:
+        names = [(as_text(cell) or "").strip() for cell in rows[header]]
     width = len(names)
     columns = [[row[at] if at < len(row) else None for row in body] for at in range(width)]
     faults = {
@@ -114,7 +190,15 @@ def from_rows(source: str, format: str, rows: Sequence[Sequence[Any]], header: i
     }
     if "完整日期" in names:  # weibo-crawler appends the fields of the post that is reposted
         faults = {}
-    return Table(source, format, names, columns, np.arange(len(body)) + header + 2, faults=faults)
+    return Table(
+        source,
+        format,
+        names,
+        columns,
+        np.arange(len(body)) + header + 2,
+        faults=faults,
+        titles=max(header, 0),
+    )
 
 
 def from_frame(frame: Any) -> Table:
@@ -133,7 +217,7 @@ def from_frame(frame: Any) -> Table:
                 "time"
                 if n == "index"
                 and isinstance(frame.index, pd.DatetimeIndex)
-                and not header_score(list(map(str, frame.columns)), ReadOptions())
+                and "time" not in named_columns(list(map(str, frame.columns)), ReadOptions())
                 else n
                 for n in levels
             ]

@@ -11,7 +11,14 @@ import pyarrow.compute as pc
 from jaxclem.errors import InputError
 from jaxclem.events.clock import DAY, SECOND, Clock
 from jaxclem.reading.options import UNITS, ReadOptions
-from jaxclem.reading.spellings import DATE_ALONE, NO_OFFSET, Written, offset_of, parse_written
+from jaxclem.reading.spellings import (
+    DATE_ALONE,
+    NO_OFFSET,
+    Written,
+    offset_of,
+    parse_format,
+    parse_written,
+)
 from jaxclem.reading.table import as_strings, encoded
 
 _NUMBER = r"^[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?$"
@@ -33,10 +40,12 @@ class Times(NamedTuple):
 
 def complaint(value: str) -> str:
     if not value or value.lower() in ("nan", "nat"):
-        return "the time is missing (NaN)"
+        return "the time is missing"
+    if zone := re.search(r"\d ?([A-Z]{3,4})\b", value):
+        return f"{value[:60]!r} may have a zone, {zone[1]}, that only --tz can give a meaning"
     if DATE_ALONE.fullmatch(value):
         return f"{value!r} has no time of day, and the model needs times"
-    return f"{value[:60]!r} is not a time like the others (write 2021-03-14 15:09:26)"
+    return f"{value[:60]!r} is not a time like the others (write 2021-03-14 15:09:26, or pass --time-format)"
 
 
 def _flags(mask: pa.Array) -> np.ndarray:
@@ -75,6 +84,15 @@ def _from_serials(numbers: np.ndarray, valid: np.ndarray) -> Times:
     return Times(wall, valid, Clock(naive=True), "spreadsheet dates")
 
 
+def _could_be_serials(numbers: np.ndarray) -> bool:
+    """A time of day takes five decimals or more, and falls on a second or a millisecond."""
+
+    def off(per_day: float) -> float:
+        return np.abs(numbers * per_day - np.round(numbers * per_day)).max()
+
+    return off(1) == 0 or (off(1e4) > 1e-4 and (off(86400) < 0.05 or off(86400e3) < 0.02))
+
+
 def _from_numbers(
     numbers: np.ndarray, valid: np.ndarray, unit: str | None, in_file: bool, first: str
 ) -> Times:
@@ -93,6 +111,11 @@ def _from_numbers(
         and _SERIAL_DAYS[0] <= typical < _SERIAL_DAYS[1]
         and np.ptp(np.percentile(numbers[valid], [5, 95])) < 3660
     ):
+        if not unit and not _could_be_serials(numbers[valid]):
+            raise InputError(
+                f"{first} could be a spreadsheet's date, or seconds after midnight. Say which with "
+                "--unit (spreadsheet, s, ms, min, h or days)."
+            )
         return _from_serials(numbers, valid)
     if (
         not unit
@@ -175,6 +198,8 @@ def parse_times(
             DAY / UNITS[column.type.unit]
         )
         return Times(days, np.isfinite(days), None, "durations")
+    if options.time_format:
+        return _from_written(parse_format(as_strings(column), options.time_format))
     sample = [value for value in as_strings(column[:200]).to_pylist() if value]
     compact = bool(sample) and all(map(_COMPACT_DATE.fullmatch, sample)) and not options.unit
     if not compact and (pa.types.is_integer(column.type) or pa.types.is_floating(column.type)):
@@ -196,4 +221,29 @@ def parse_times(
     )
     if not compact and sample and numeric.mean() > 0.5:
         return _from_numbers(*_numbers_in(text, describe), options.unit, in_file, describe(0))
-    return _from_written(_iso(text) or parse_written(text, options.day_first, describe))
+    return _from_written(_iso(text) or parse_written(text, options, describe))
+
+
+def after_midnight(
+    dates: Times, column: pa.Array, options: ReadOptions, place: Callable[[int], str]
+) -> Times:
+    """Dates plus numbers, which are fractions of a day unless they have a unit."""
+    numbers, valid = _numbers_in(column, place)
+    if (
+        options.unit is None
+        and (beyond := np.flatnonzero(valid & ((numbers < 0) | (numbers > 1)))).size
+    ):
+        raise InputError(
+            f"{place(int(beyond[0]))}: there is a date, and a time of {numbers[beyond[0]]:g}. If that counts "
+            "from midnight, give its --unit; if it is the whole time, name its column with --time."
+        )
+    added, valid = _scaled(numbers, UNITS[options.unit or "days"], valid)
+    seconds = (added + SECOND // 2) // SECOND * SECOND
+    added = (
+        seconds if options.unit is None and np.abs(added - seconds).max() < SECOND // 20 else added
+    )
+    return dates._replace(
+        values=dates.values + added,
+        valid=dates.valid & valid,
+        note="dates, plus a number of the day",
+    )

@@ -15,9 +15,7 @@ from jaxclem.reading.table import as_strings
 def read_users(path: Any) -> pd.DataFrame:
     """Text columns, indexed by user."""
     source = next(open_sources(path, []))
-    table = read_table(
-        source, ReadOptions(time="user"), []
-    )  # the header is the row that says "user"
+    table = read_table(source, ReadOptions(of_users=True), [])
     if table.faults:
         at, why = next(iter(table.faults.items()))
         raise InputError(f"{source.name}, row {table.rows[at]}: {why}.")

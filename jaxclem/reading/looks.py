@@ -1,0 +1,50 @@
+"""What a cell looks like. A column's name counts only where its values agree."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable
+from enum import Enum, auto
+
+
+class Look(Enum):
+    MOMENT = auto()  # a date with a time of day, or a number of the size of Unix times
+    DATE = auto()
+    CLOCK = auto()  # a time of day alone
+    NUMBER = auto()
+    OTHER = auto()
+
+
+_CLOCK = r"\d{1,2}[:.h]\d\d([:.]\d\d([.,]\d+)?)?\s*([ap]\.? ?m\.?)?\s*(Z|[+-][\d:]+)?"
+_DATE = r"\d{1,4}([-/.:年] ?)\d{1,2}[-/.:月] ?\d{1,4}|\d\.?[- /]?[^\W\d]{3,9}\.?[- /,]*\d\d|[^\W\d]{3,9}\.? +\d|^\d{8}[t_ ]"
+_PATTERNS = {
+    Look.MOMENT: r"(1\d{9}|[6-9]\d{8})(\d{3}){0,3}([.,]\d+)?|(19|20)\d\d[01]\d[0-3]\d[t_]?\d{4}(\d\d)?z?",
+    Look.DATE: r"(19|20)\d\d[01]\d[0-3]\d|\d{1,4}[-/.]\d{1,2}[-/.]\d{4}|\d{4}[-/.]\d\d?[-/.]\d\d?([ t]00:00:00(\.0+)?)?",
+    Look.NUMBER: r"[+-]?[.,]?\d[\d.,' ]*(e[+-]?\d+)?",
+    Look.CLOCK: _CLOCK,
+}
+_COMPILED = [(look, re.compile(pattern, re.I)) for look, pattern in _PATTERNS.items()]
+_HAS_DATE, _HAS_CLOCK = re.compile(_DATE, re.I), re.compile(r"\d[:h]\d\d|[t ]\d\d?\.\d\d", re.I)
+_NEVER = re.compile(r'[";|\t\n]')  # in a time; a row that was split wrongly has them
+_LONGEST = 80  # characters; anything longer is prose
+
+
+def look_of(cell: str) -> Look:
+    cell = cell.strip()
+    if len(cell) > _LONGEST or _NEVER.search(cell):
+        return Look.OTHER
+    if found := next((look for look, pattern in _COMPILED if pattern.fullmatch(cell)), None):
+        return found
+    if (
+        not _HAS_DATE.search(cell)
+        or len(re.findall(r"[^\W\d]{2,}", re.sub(r"\(.*\)", "", cell))) > 4
+    ):
+        return Look.OTHER
+    return Look.MOMENT if _HAS_CLOCK.search(cell) else Look.DATE
+
+
+def usual_look(cells: Iterable[str]) -> Look:
+    """Of most cells. Among moments, some may be midnights, which look like dates."""
+    looks = Counter(look_of(cell) for cell in cells if cell)
+    if looks[Look.MOMENT]:
+        looks[Look.MOMENT] += looks.pop(Look.DATE, 0)
+    return max(looks, key=looks.__getitem__, default=Look.OTHER)
