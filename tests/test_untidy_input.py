@@ -362,6 +362,8 @@ def test_events_beside_free_text_come_back_exactly(separator, quoting):
             (f"u{rng.integers(3)}", time.isoformat(), "".join(rng.choice(words, rng.integers(6))))
             for time in times
         ]
+        if separator == " ":  # runs of spaces are padding, so no cell can be empty
+            rows = [(user, time, text or "x") for user, time, text in rows]
         order, text = rng.permutation(3), io.StringIO()
         table = np.array([("user", "time", "text"), *rows], object)[:, order].tolist()
         if quoting == csv.QUOTE_NONE:

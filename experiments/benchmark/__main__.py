@@ -12,7 +12,18 @@ import jaxclem
 from experiments.benchmark.peers import PEERS
 from experiments.common import NEW_YORK, OCTOBER, parser, show
 
-PARTS = ("congress", "simulated", "scale", "e_step", "enumeration", "reading")
+PARTS = (
+    "congress",
+    "simulated",
+    "scale",
+    "pooled",
+    "e_step",
+    "enumeration",
+    "reading",
+    "small_files",
+)
+
+OTHERS = ("paper, pooled", "flexible", "flexible, pooled", "robust", "robust, pooled")
 
 
 def measure(*task):
@@ -33,11 +44,10 @@ def spread(ratios):
     return f"{ratios.median():.1f} ({ratios.min():.1f} to {ratios.max():.1f})"
 
 
-def against_peers(title, path, rounds, repeats, flexible=False):
+def against_peers(title, path, rounds, repeats, others=()):
     tasks = {"jaxclem": ("ours", path, "paper", repeats)}
     tasks.update({name: ("peer", path, name) for name in PEERS})
-    if flexible:
-        tasks["jaxclem, flexible"] = ("ours", path, "flexible", repeats)
+    tasks.update({f"jaxclem, {model}": ("ours", path, model, 1) for model in others})
     runs = in_rounds(tasks, rounds).rename(columns={"seconds": "warm"})
     table = runs.groupby("name", sort=False).median()
     for column in ("cold", "warm") if repeats else ("cold",):
@@ -56,12 +66,13 @@ def october(source, path):
     ).to_parquet(path, index=False)
 
 
-def scaling(folder, rounds):
-    for maker, unit, small in (("make_cohort", "users", 10_000), ("make_long", "events", 100_000)):
+def scaling(folder, rounds, pool=""):
+    sizes = [("make_cohort", "users", 10_000), ("make_long", "events", 100_000)]
+    for maker, unit, small in sizes[: 1 if pool else 2]:
         tasks = {}
         for size in (small, 10 * small):
             measure(maker, path := folder / f"{size}-{unit}.parquet", size)
-            tasks[f"{size:,} {unit}"] = ("large", path)
+            tasks[f"{size:,} {unit}"] = ("large", path, pool)
         runs = in_rounds(tasks, rounds)
         few, many = (runs["seconds"].xs(name, level="name") for name in tasks)
         table = runs.groupby("name", sort=False).agg({"seconds": "median", "GB": "max"})
@@ -78,17 +89,20 @@ def main():
         path = Path(folder) / "events.parquet"
         if "congress" in arguments.only and arguments.congress:
             october(arguments.congress, path)
-            against_peers("728 Congress accounts", path, arguments.rounds, 3, flexible=True)
+            against_peers("728 Congress accounts", path, arguments.rounds, 3, others=OTHERS)
         for users in (1714, 20_000) if "simulated" in arguments.only else ():
             measure("make_cohort", path, users)
             repeats = 3 if users < 5000 else 0
             against_peers(f"{users:,} simulated users", path, arguments.rounds, repeats)
         if "scale" in arguments.only:
             scaling(Path(folder), arguments.rounds)
+        if "pooled" in arguments.only:
+            scaling(Path(folder), arguments.rounds, "pooled")
     titles = {
         "e_step": "E-step (ns a row, one core)",
         "enumeration": "One window",
         "reading": "Ten million CSV rows (seconds)",
+        "small_files": "A folder of 1,000 small files (seconds)",
     }
     for part, title in titles.items():
         if part in arguments.only:

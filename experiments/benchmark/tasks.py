@@ -53,18 +53,19 @@ def ours(path, model="paper", repeats=3):
     events = pd.read_parquet(path)
 
     def run():
-        chosen = jaxclem.Model.flexible() if model == "flexible" else None
-        return jaxclem.fit_many(events, model=chosen, **SPAN).table
+        preset, *switches = model.split(", ")
+        chosen = jaxclem.Model() if preset == "paper" else getattr(jaxclem.Model, preset)()
+        return jaxclem.fit_many(events, model=chosen, pool="pooled" in switches, **SPAN).table
 
     cold = timed(run)
     warm = timed(run, int(repeats)) if int(repeats) else {**cold, "seconds": np.nan}
     return {"cold": cold["seconds"], **warm, "GB": peak_gigabytes()}
 
 
-def large(path):
+def large(path, pool=""):
     """One timed fit, after a part of the data has compiled everything."""
     events = pd.read_parquet(path)
-    options = SPAN if "user" in events else {}
+    options = {**SPAN, "pool": bool(pool)} if "user" in events else {}
     jaxclem.fit_many(events.head(100_000 if options else 10_000), **options).summary()
     found = timed(lambda: jaxclem.fit_many(events, **options).table)
     return {**found, "GB": peak_gigabytes()}
@@ -180,6 +181,20 @@ def reading(rows=10_000_000):
         )
         plain = timed(lambda: pd.to_datetime(pd.read_csv(path)["time"]))["seconds"]
         own = timed(lambda: jaxclem.read_events(path))["seconds"]
+    return [{"pandas": plain, "ours": own, "ratio": own / plain}]
+
+
+def small_files(count=1000):
+    rng = np.random.default_rng(0)
+    with tempfile.TemporaryDirectory() as folder:
+        paths = [Path(folder) / f"u{number}.csv" for number in range(count)]
+        for path in paths:
+            times = pd.to_datetime(rng.integers(1.6e9, 1.61e9, 50), unit="s")
+            pd.DataFrame({"time": times, "kind": rng.integers(2, size=50)}).to_csv(
+                path, index=False
+            )
+        plain = timed(lambda: list(map(pd.read_csv, paths)), 3)["seconds"]
+        own = timed(lambda: jaxclem.read_events(folder, quiet=True), 3)["seconds"]
     return [{"pandas": plain, "ours": own, "ratio": own / plain}]
 
 

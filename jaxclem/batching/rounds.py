@@ -17,7 +17,14 @@ from jaxclem.estimation.options import Options
 from jaxclem.model.layout import Prior
 from jaxclem.population import covariates as regression
 from jaxclem.population.members import first_guesses, summarise
-from jaxclem.population.normal import Normal, Summaries, capped, distance, improved, predicted_modes
+from jaxclem.population.normal import (
+    Normal,
+    Summaries,
+    constrained,
+    distance,
+    improved,
+    predicted_modes,
+)
 
 _MOST_ROUNDS, _STEPS = 40, 4
 _FRESH_EVERY = 3  # rounds; Hessians change slowly, and cost as much as a climb
@@ -74,7 +81,7 @@ def _summarise(loaded: Loaded, order: Order, curved: np.ndarray | None) -> Summa
 
 
 def _first_normal(roll: Roll, options: Options, columns: int) -> Normal:
-    weights = np.minimum(roll.counts, 100) ** 2
+    layout, weights = options.model.layout, np.minimum(roll.counts, 100) ** 2
     centre = np.average(roll.guesses, axis=0, weights=weights)
     normal = Normal.around(
         options.model.layout, np.where(np.isnan(options.held), centre, options.held), columns
@@ -83,7 +90,7 @@ def _first_normal(roll: Roll, options: Options, columns: int) -> Normal:
     joint = len(normal.covariance)
     away = np.where(np.isnan(options.held), roll.guesses - centre, 0.0)[:, :joint]
     covariance = normal.covariance + (away.T * weights) @ away / weights.sum()
-    return normal._replace(covariance=capped(covariance, options.model.layout.widest))
+    return normal._replace(covariance=constrained(layout, covariance, layout.widest))
 
 
 def fit_population(
@@ -103,7 +110,8 @@ def fit_population(
     )
     # The priors for social media are in seconds, so the centre gets the scale-free ones.
     weak = replace(options.model, priors=False).layout.prior(options.penalty)
-    weak = weak._replace(centre=np.where(np.isnan(options.held), weak.centre, options.held))
+    centre = np.where([p.pooled for p in layout.entries], weak.centre, layout.centre)
+    weak = weak._replace(centre=np.where(np.isnan(options.held), centre, options.held))
     normal, rounds, converged = _first_normal(roll, options, design.shape[1]), 0, False
     modes = roll.guesses if starts is None else np.where(np.isnan(starts), roll.guesses, starts)
     key = digest([roll.users, roll.counts])

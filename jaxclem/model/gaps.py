@@ -122,12 +122,17 @@ class Gaps(Part):
         # A thread's typical gap is under a minute, or it could trade places with the other gaps.
         rate = Parameter("thread_rho", *priors.TYPICAL["thread_rho"], (1440.0, _RATE_LIMITS[1]))
         first = shares[0]._replace(shapes_gaps=True)
-        return [first, *shares[1:], rate._replace(role=Role.THREAD_RATE)]
+        return [
+            p._replace(pooled=False)
+            for p in (first, *shares[1:], rate._replace(role=Role.THREAD_RATE))
+        ]
 
     def parameters(self) -> list[Parameter]:
         rates = self.kinds.each(lambda x: self.among(self._rate(x), 0.3))
         shapes = [
-            self.among(shape, 0.01)._replace(name=shape.name + x)
+            self.among(shape, 0.01)._replace(
+                name=shape.name + x, pooled=self.steady or not self.priors
+            )
             for shape in self.law.parameters()
             for x in self.kinds.suffixes
         ]

@@ -157,6 +157,10 @@ class Layout:
         return np.array([p.widest for p in self.entries[: self.joint]])
 
     @cached_property
+    def unpooled(self) -> np.ndarray:
+        return np.array([not p.pooled for p in self.entries[: self.joint]])
+
+    @cached_property
     def mirrored(self) -> np.ndarray:
         return np.array([p.link.mirrored for p in self.entries])
 

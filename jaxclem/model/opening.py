@@ -26,7 +26,9 @@ class Opening(Part):
     def parameters(self) -> list[Parameter]:
         if self.kinds.count == 1:
             return []
-        memory = Parameter("kind_memory", *priors.TYPICAL["kind_memory"], size=3, may_be_zero=True)
+        memory = Parameter(
+            "kind_memory", *priors.TYPICAL["kind_memory"], size=3, may_be_zero=True, pooled=False
+        )
         stay = Parameter(
             "stay", 0.0, 3.0, (-30.0, 30.0), IDENTITY, among=0.7,
             meaning="added log odds of opening with the previous event's kind",

@@ -80,6 +80,9 @@ class Parameter(NamedTuple):
     shapes_gaps: bool = False  # a fit bends it to the distribution of gaps
     among: float = 1.0  # a first guess at its standard deviation among users, on the free scale
     widest: float = np.inf  # and the most that it may be
+    # Where few events inform a parameter, its posterior is far from normal and its population
+    # would drift. Each user of a pooled cohort then keeps its prior.
+    pooled: bool = True
     # The entries are weights, and each of so many rows is reported as shares. Several rows make a
     # square table whose diagonal is zero, and is not stored.
     rows: int = 0

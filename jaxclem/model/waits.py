@@ -46,7 +46,11 @@ class Waits(Part):
     def parameters(self) -> list[Parameter]:
         excitation = self.kinds.shared(
             lambda x: Parameter(
-                f"excitation{x}", *priors.TYPICAL[f"excitation{x}"], size=3, may_be_zero=True
+                f"excitation{x}",
+                *priors.TYPICAL[f"excitation{x}"],
+                size=3,
+                may_be_zero=True,
+                pooled=False,
             )
         )
         return [

@@ -18,6 +18,7 @@ _IMAGINARY = 2.0
 _EFFECT_SPREAD = 5.0  # of an effect, for a standard deviation of its covariate
 _LONGEST_MOVE = 1.0  # of the centre, since the summaries hold only nearby
 _MOST_GROWTH = 2.0  # of a spread, for the same reason
+_HELD = 1e10  # the precision of a centre that is not estimated
 _AT_ONCE = 4_000_000  # entries of users' matrices
 
 
@@ -77,9 +78,11 @@ def _geometric_solution(weight: np.ndarray, target: np.ndarray) -> np.ndarray:
     return half @ half.T
 
 
-def capped(covariance: np.ndarray, widest: np.ndarray) -> np.ndarray:
-    scale = np.minimum(widest / np.sqrt(covariance.diagonal()), 1.0)
-    return covariance * np.outer(scale, scale)
+def constrained(layout: Layout, covariance: np.ndarray, widest: np.ndarray) -> np.ndarray:
+    """No spread above `widest`, and the model's own prior for what is not pooled."""
+    scale = np.minimum(widest / np.sqrt(covariance.diagonal()), 1.0) * ~layout.unpooled
+    own = np.array([p.spread**2 if not p.pooled else 0.0 for p in layout.entries[: layout.joint]])
+    return covariance * np.outer(scale, scale) + np.diag(own)
 
 
 def _table_centre(normal: Normal, found: Summaries, weak: Prior) -> np.ndarray:
@@ -108,6 +111,7 @@ def improved(
     )
     precision = np.kron(np.diag(np.arange(columns) > 0), np.eye(joint) / _EFFECT_SPREAD**2)
     precision[:joint, :joint] = weak.precision
+    precision += np.diag(np.tile(layout.unpooled, columns) * _HELD)
     widest = np.minimum(_MOST_GROWTH * normal.spread, layout.widest)
     for _ in range(steps):
         information, scores = np.zeros((columns**2, joint**2)), np.empty((users, joint))
@@ -138,7 +142,7 @@ def improved(
         target = (
             old @ scores.T @ scores @ old + _IMAGINARY * usual + joint * np.diag(old.diagonal())
         )
-        covariance = capped(_geometric_solution(weight, target), widest)
+        covariance = constrained(layout, _geometric_solution(weight, target), widest)
         per_user = np.linalg.inv((total + _IMAGINARY * inverse) / (users + _IMAGINARY)).diagonal()
         spread_error = per_user / covariance.diagonal() / np.sqrt(2 * (users + _IMAGINARY))
         normal = Normal(coefficients, covariance, normal.table_variance, error, spread_error)

@@ -48,6 +48,10 @@ class Population:
         names = self.model.layout.names[: self.model.layout.joint]
         return pd.DataFrame(self._pool.normal.covariance, names, names)
 
+    @property
+    def _estimated(self) -> np.ndarray:
+        return np.isnan(self._options.held) & [p.pooled for p in self.model.layout.entries]
+
     def _error(self, column: int) -> np.ndarray:
         at = slice(column * (joint := self.model.layout.joint), (column + 1) * joint)
         return self._pool.normal.error[at, at]
@@ -74,9 +78,7 @@ class Population:
                 "se_spread": np.append(normal.spread * normal.spread_error, apart),
             }
         )
-        return (
-            table[np.isnan(self._options.held)].set_index("parameter", drop=False).rename_axis(None)
-        )
+        return table[self._estimated].set_index("parameter", drop=False).rename_axis(None)
 
     def _log_measures(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Of users with these parameters, and their gradients."""
@@ -114,7 +116,7 @@ class Population:
         log or logit, and to the log of a typical user's episodes a day, size and length."""
         normal, layout, rows = self._pool.normal, self.model.layout, []
         names = np.array([*layout.names[: layout.joint], *_MEASURES], object)
-        shown = np.append(np.isnan(self._options.held[: layout.joint]), [True] * len(_MEASURES))
+        shown = np.append(self._estimated[: layout.joint], [True] * len(_MEASURES))
         for at, column in enumerate(self._pool.columns, 1):
             design, units = self._contrast(at, column)
             logs, slopes = self._log_measures(design @ normal.coefficients)
