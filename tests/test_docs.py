@@ -34,7 +34,12 @@ def test_the_readmes_examples_run(tmp_path, monkeypatch, command):
     names = {}
     for block in blocks(PAGES[0], "python"):
         exec(block, names)
-    assert lines and (tmp_path / "results" / "report.html").exists() and names["fit"].converged
+    assert (
+        lines
+        and (tmp_path / "results" / "report.html").exists()
+        and names["fit"].converged
+        and names["events"]["episode"].notna().all()
+    )
 
 
 def test_the_gap_law_in_the_manual_works():

@@ -1,4 +1,4 @@
-"""What was released keeps working. `released/` and `saved/` were written by commit f340c40."""
+"""What was released keeps working. `released/` and `saved/v1*` were written by commit f340c40."""
 
 import inspect
 import json
@@ -112,6 +112,22 @@ def test_a_released_folder_opens_whole():
         cohort.episodes()["probability"], pd.read_csv(folder / "episodes.csv")["probability"]
     )
     assert cohort.kinds == ["repost", "original"] and "3 fits" in cohort.summary()
+
+
+def test_files_of_format_2_open_whole():
+    folder = HERE / "saved"
+    cohort, population = (
+        jaxclem.load(folder / f"v2_{name}.npz") for name in ("pooled_cohort", "population")
+    )
+    expected, labels = json.loads((folder / "v2.json").read_text()), cohort.labels()
+    for column in ("rho_b", "se_switch_a_b", "observed_size"):
+        np.testing.assert_allclose(cohort.table[column], expected[column], rtol=1e-9)
+    assert (labels["episode"].nunique(), labels.index[-1]) == (
+        expected["episodes"],
+        expected["last_label"],
+    )
+    for own in (population, cohort.population):
+        np.testing.assert_allclose(own.effects["estimate"], expected["effects"], rtol=1e-7)
 
 
 def test_the_same_command_runs_again_into_a_released_folder(command, tmp_path):

@@ -19,35 +19,51 @@ _LEAST_DAYS = 3.0  # in a shorter span there are too few days, and events move w
 _HOUR = 1 / 24
 
 
-def _mean_log_gaps(time: np.ndarray, floor: float) -> np.ndarray:
-    # The product of the gaps would overflow, and float32 logs are several times as fast.
-    return np.log(np.diff(time).astype(np.float32) + np.float32(floor)).mean(-1, dtype=float)
-
-
 def _copies(
-    time: np.ndarray, wall: np.ndarray, days: float, tick: float, uniform: np.ndarray
+    time: np.ndarray, first: np.ndarray, room: np.ndarray, stride: float, seed: int
 ) -> np.ndarray:
-    if days >= _LEAST_DAYS:
-        first = (wall - wall[0] + time[0]) % 1  # the first moment of the span with that time of day
-        return first + np.floor(uniform * np.maximum(np.ceil(days - first), 1))
-    width = days / max(round(days / max(_HOUR, 4 * tick)), 1)
-    moved = (np.floor(time / width) + uniform) * width
-    return np.floor(moved / tick) * tick if tick else moved
+    """The times, then their copies, each sorted. The others are as `_places` gives them."""
+    steps = np.random.default_rng(seed).random((1 + _COPIES, len(time)))
+    moved = first + np.floor(steps * room) * stride
+    moved[0] = time
+    moved.sort()
+    return moved
+
+
+def _places(histories: Histories) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each event may move to `room` places that are a `stride` apart, from `first` on."""
+    owner, time = histories.owner, histories.time
+    days, tick = (
+        histories.days[owner],
+        np.maximum(histories.resolution, histories.days * 1e-12)[owner],
+    )
+    wall, long = histories.wall(), histories.days >= _LEAST_DAYS
+    # In a long span, the first moment with the event's time of day; else the start of its hour.
+    of_day = (wall - (wall - time)[histories.firsts[owner]]) % 1
+    ticks = np.maximum(np.round(days / tick / np.maximum(np.round(days / _HOUR), 1)), 4)
+    of_hour = np.floor(time / tick / ticks + 1e-9) * ticks * tick
+    room = np.where(
+        long[owner], np.ceil(days - of_day), np.minimum(ticks, np.round((days - of_hour) / tick))
+    )
+    stride = np.where(long, 1.0, np.maximum(histories.resolution, histories.days * 1e-12))
+    return np.where(long[owner], of_day, of_hour), np.maximum(room, 1), stride
 
 
 def episodes_p_values(histories: Histories) -> np.ndarray:
     """For each history, from random numbers that depend on that history alone."""
-    statistics, wall = np.full((len(histories), 1 + _COPIES), np.nan), histories.wall()
-    for at in np.flatnonzero(histories.counts >= _FEWEST_EVENTS):
-        count, days, tick = histories.counts[at], histories.days[at], histories.resolution[at]
-        own = slice(histories.firsts[at], histories.firsts[at] + count)
-        seed = zlib.crc32(np.packbits(np.diff(histories.time[own], 2) > 1e-7 * days / count))
-        uniform = np.random.default_rng(seed).random((_COPIES, count))
-        copies = _copies(histories.time[own], wall[own], days, tick, uniform)
-        # The floor keeps a single tie from deciding the test.
-        floor = max(tick / 2, 1e-3 * days / count)
-        statistics[at] = _mean_log_gaps(np.vstack([histories.time[own], np.sort(copies)]), floor)
-    observed, copies = statistics[:, 0], statistics[:, 1:]
-    spread = np.maximum(copies.std(1, ddof=1), 1e-6) * np.sqrt(1 + 1 / _COPIES)
+    sums, (first, room, stride) = np.full((len(histories), 1 + _COPIES), np.nan), _places(histories)
+    mean_gap = histories.days / np.maximum(histories.counts, 1)
+    # The floor keeps a single tie from deciding the test.
+    floors = np.maximum(histories.resolution / 2, 1e-3 * mean_gap)
+    rises = np.diff(histories.time, 2, prepend=[0, 0]) > 1e-7 * mean_gap[histories.owner]
+    for at in np.flatnonzero(histories.counts >= _FEWEST_EVENTS).tolist():
+        own = slice(histories.firsts[at], histories.firsts[at] + histories.counts[at])
+        times = _copies(
+            histories.time[own], first[own], room[own], stride[at], zlib.crc32(rises[own][2:])
+        )
+        gaps = (times[:, 1:] - times[:, :-1] + floors[at]).astype(np.float32)  # for faster logs
+        sums[at] = np.log(gaps).sum(1, dtype=float)
+    observed, copies = sums[:, 0], sums[:, 1:]
+    spread = np.maximum(copies.std(1, ddof=1), 1e-5 * histories.counts) * np.sqrt(1 + 1 / _COPIES)
     p_value = scipy.special.stdtr(_COPIES - 1, (observed - copies.mean(1)) / spread)
     return np.where(histories.counts >= _FEWEST_EVENTS, p_value, 1.0)

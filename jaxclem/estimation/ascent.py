@@ -34,12 +34,19 @@ class Summit(NamedTuple):
     unfinished: np.ndarray  # still climbing at the iteration cap
     best_swapped: np.ndarray  # the highest objective seen with offspring gaps the longer
 
-    def put(self, which: np.ndarray, other: "Summit") -> None:
-        self.point.put(which, other.point)
+    def put(self, which: np.ndarray, other: "Summit", chosen: np.ndarray) -> None:
+        self.point.put(which, other.point.take(chosen))
         for name in ("cap", "converged", "unfinished"):
-            getattr(self, name)[which] = getattr(other, name)
-        for at, trace in zip(which, other.traces, strict=True):
-            self.traces[at] = trace
+            getattr(self, name)[which] = getattr(other, name)[chosen]
+        for at, own in zip(which, chosen, strict=True):
+            self.traces[at] = other.traces[own]
+
+
+def leaders(point: Point, rivals: int) -> np.ndarray:
+    """Jobs come in runs of `rivals` on one problem; the best of each run, unswapped if any is."""
+    value, ordered = (a.reshape(-1, rivals) for a in (point.objective, point.ordered))
+    value = np.where(ordered | ~ordered.any(1, keepdims=True), value, -np.inf)
+    return np.arange(len(value)) * rivals + value.argmax(1)
 
 
 class Ascent:
@@ -131,12 +138,6 @@ class Ascent:
         self._accept(jobs[rose], new.take(rose))
         self._reject(jobs[~rose])
 
-    def leaders(self, rivals: int) -> np.ndarray:
-        """Jobs come in runs of `rivals` on one problem; the best of each run, if it can unswapped."""
-        value, ordered = (a.reshape(-1, rivals) for a in (self.point.objective, self.point.ordered))
-        value = np.where(ordered | ~ordered.any(1, keepdims=True), value, -np.inf)
-        return np.arange(len(value)) * rivals + value.argmax(1)
-
     def drop_swapped(self) -> None:
         """Starts that were given up for one that has since swapped get their turn again."""
         self.swapped_passes = np.where(self.point.ordered, 0, self.swapped_passes + 1)
@@ -145,7 +146,7 @@ class Ascent:
         self.active[revived], self.dropped_for[revived] = True, -1
 
     def drop_laggards(self, rivals: int) -> None:
-        leader = np.repeat(self.leaders(rivals), rivals)
+        leader = np.repeat(leaders(self.point, rivals), rivals)
         jobs = np.flatnonzero(self.active & (leader != np.arange(len(leader))))
         jobs = jobs[self.point.ordered[jobs]]
         behind = self.point.objective[leader[jobs]] - self.point.objective[jobs]
@@ -155,7 +156,7 @@ class Ascent:
         self.active[jobs], self.dropped_for[jobs] = False, leader[jobs]
 
     def summit(self, rivals: int) -> Summit:
-        chosen = self.leaders(rivals)
+        chosen = leaders(self.point, rivals)
         swapped = np.where(self.point.ordered, -np.inf, self.point.objective)
         jobs, values = (np.concatenate(column) for column in zip(*self.log, strict=True))
         order = np.argsort(jobs, kind="stable")

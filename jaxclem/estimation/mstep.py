@@ -35,6 +35,11 @@ def closed_parameters(model: Model) -> list[Parameter]:
     return [p for part in parts for p in part.parameters() if np.isinf(p.spread)]
 
 
+@lru_cache(64)
+def _is_closed(model: Model) -> np.ndarray:
+    return np.isin(model.layout.names, [p.name for p in closed_parameters(model)])
+
+
 def _scored_parameters(model: Model) -> list[Parameter]:
     closed = {p.name for p in closed_parameters(model)}
     others = [p for p in model.layout.parameters if p.name not in closed]
@@ -158,7 +163,7 @@ def m_step(
     lower, upper = bounds[:, 0], bounds[:, 1]
     stuck = ((free <= lower) & (found.gradient <= 0)) | ((free >= upper) & (found.gradient >= 0))
     found = found._replace(gradient=np.where(stuck, 0.0, found.gradient))
-    closed = np.isin(model.layout.names, [p.name for p in closed_parameters(model)])
+    closed = _is_closed(model)
     open_gradient = found._replace(gradient=np.where(closed, 0.0, found.gradient))
     step, tally = (
         _scoring_steps(model, free, open_gradient, prior, stuck | closed),

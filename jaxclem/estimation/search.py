@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxclem.estimation.ascent import Summit, climb
+from jaxclem.estimation.ascent import Summit, climb, leaders
 from jaxclem.estimation.objective import Objective
 from jaxclem.estimation.options import Options
 from jaxclem.estimation.starts import default_cuts, starting_points
@@ -12,8 +12,8 @@ from jaxclem.events.histories import Histories
 from jaxclem.model.blocks import build_blocks
 from jaxclem.model.parameters import Role
 
-# If every start swaps, typical gaps are held under ever smaller shares of the history's mean gap.
-_LONGEST_GAPS = (1.0, 1 / 3, 1 / 10, 1 / 100, 1e-4)
+# If every start swaps, typical gaps are held under each of these shares of the history's mean gap.
+_LONGEST_GAPS = (1.0, 1 / 3, 1 / 20, 1e-3)
 _CLEARLY = 0.5  # likelier, in log likelihood
 
 
@@ -36,11 +36,11 @@ def search(
     if starts is None:
         starts = starting_points(histories, model, default_cuts(histories, model, options.starts))
 
-    def best(which: np.ndarray, starts: np.ndarray) -> Summit:
+    def best(which: np.ndarray, starts: np.ndarray, bounds: np.ndarray) -> Summit:
         return climb(
             objective,
             starts,
-            bounds[which],
+            bounds,
             history=which,
             method=options.method,
             tolerance=options.tolerance,
@@ -48,21 +48,22 @@ def search(
             thorough=options.starts is not None,
         )
 
-    summit = best(np.arange(len(histories)), starts)
+    summit = best(np.arange(len(histories)), starts, bounds)
+    swapped = np.flatnonzero(~summit.point.ordered & np.isfinite(summit.point.objective))
     movable = model.layout.having(Role.RATE) & np.isnan(options.held)
-    mean_gap = np.maximum(np.ptp(histories.extents, axis=0), 1e-12) / np.maximum(
-        histories.counts, 1
-    )
-    for share in _LONGEST_GAPS if movable.any() else ():
-        swapped = np.flatnonzero(~summit.point.ordered & np.isfinite(summit.point.objective))
-        if not swapped.size:
-            break
-        lower, upper = bounds[swapped, 0], bounds[swapped, 1]
-        slowest = np.minimum(-np.log(share * mean_gap[swapped, None]), upper)
-        bounds[swapped, 0] = np.where(movable, np.maximum(lower, slowest), lower)
-        own = histories.take(swapped)
-        usual = starting_points(own, model, default_cuts(own, model, None))
-        summit.put(swapped, best(swapped, np.hstack([starts[swapped], usual])))
-    held = (bounds[:, 0] > options.bounds(histories.resolution)[:, 0]).any(1)
-    likelier = summit.best_swapped > summit.point.objective + _CLEARLY
-    return Found(summit, bounds, held | likelier | ~summit.point.ordered)
+    if swapped.size and movable.any():
+        own = histories.take(which := np.repeat(swapped, len(_LONGEST_GAPS)))
+        mean_gap = np.maximum(np.ptp(own.extents, axis=0), 1e-12) / own.counts
+        lower, upper = bounds[which].swapaxes(0, 1)
+        slowest = np.minimum(
+            -np.log(np.tile(_LONGEST_GAPS, len(swapped)) * mean_gap)[:, None], upper
+        )
+        held = np.stack([np.where(movable, np.maximum(lower, slowest), lower), upper], 1)
+        usual = starting_points(own, model, default_cuts(own, model, 2))
+        again = best(which, np.hstack([starts[which, :1], usual]), held)
+        chosen = leaders(again.point, len(_LONGEST_GAPS))
+        summit.put(swapped, again, chosen)
+        bounds[swapped] = held[chosen]
+    pushed = summit.best_swapped > summit.point.objective + _CLEARLY
+    pushed[swapped] = True
+    return Found(summit, bounds, pushed)

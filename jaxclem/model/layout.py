@@ -88,11 +88,7 @@ class Layout:
         return self.names.index(name)
 
     def having(self, *roles: Role) -> np.ndarray:
-        return np.isin(self._roles, [role.value for role in roles])
-
-    @cached_property
-    def _roles(self) -> np.ndarray:
-        return np.array([p.role.value for p in self.entries])
+        return np.array([p.role in roles for p in self.entries])
 
     def _of(self, vector: Any, p: Parameter) -> Any:
         return vector[self.slices[p.name] if p.size else self.slices[p.name].start]

@@ -118,11 +118,19 @@ def lane_weights(model: Model, terms: list[Array], rows: Rows, cap: int) -> Weig
 
 def tally_of(model: Model, rows: Rows, parent: Array, offspring: Array) -> Float[Array, "sum kind"]:
     """The fields of a `Tally`, for one block."""
-    waits, log_gap = parent * (rows.previous != MARKER), jnp.log(rows.gap)
-    switches = offspring * rows.switch
-    fields = [parent, offspring * ~rows.switch, switches, offspring * rows.gap]
-    fields += [offspring * log_gap, waits, waits * rows.gap, waits * log_gap]
-    sums = (jnp.stack(fields)[:, None] * model.axis.is_each(rows.kind)).sum(-1)
+    waits, switches = parent * (rows.previous != MARKER), offspring * rows.switch
+    log_gap = jnp.log(rows.gap.astype(jnp.float32))  # which is faster, and fine for comparing
+    by_kind = [
+        parent,
+        offspring * ~rows.switch,
+        switches,
+        offspring * rows.gap,
+        offspring * log_gap,
+    ]
+    sums = (jnp.stack(by_kind)[:, None] * model.axis.is_each(rows.kind)).sum(-1)
+    # Waits are only ever used in total, so they are all put under the first kind.
+    of_waits = jnp.stack([waits, waits * rows.gap, waits * log_gap]).sum(-1, keepdims=True)
+    sums = jnp.vstack([sums, jnp.pad(of_waits, ((0, 0), (0, model.axis.size - 1)))])
     if not model.axis.many:
         return sums
     leaving = switches + model.sticky * waits * (rows.kind != rows.previous)
