@@ -34,6 +34,21 @@ DAYTIME = np.array([0.5, -1.0, 1.2, 2.1, 2.0, 2.2, 1.9])
 MONTH_SETTING = {**setting(0.5, 0.5, 100.0, 150.0, 0.0), "beta": DAYTIME}
 
 
+def kinds_params(count, seed=0):
+    """For three or more kinds."""
+    rng = np.random.default_rng(seed)
+    switch = rng.uniform(0.4, 1, (count, count)) * (1 - np.eye(count))
+    opening = rng.uniform(0.5, 1, count)
+    return {
+        "opening": opening / opening.sum(),
+        "gamma": 1.0,
+        "mu": rng.uniform(0.3, 1, count),
+        "rho": rng.uniform(100, 400, count),
+        "switch": switch / switch.sum(1, keepdims=True),
+        "beta": DAYTIME,
+    }
+
+
 def parser(doc, *paths):
     """With `--out`, and a positional argument for each data file that `paths` names."""
     found = argparse.ArgumentParser(description=doc)

@@ -6,7 +6,15 @@ import numpy as np
 import pandas as pd
 
 import jaxclem
-from experiments.common import EPISODE, FOURIER, MONTH_SETTING, PAPER_SETTINGS, parser, show
+from experiments.common import (
+    EPISODE,
+    FOURIER,
+    MONTH_SETTING,
+    PAPER_SETTINGS,
+    kinds_params,
+    parser,
+    show,
+)
 
 METHOD_REPLICATES = {"hessian": 1.0, "windows": 1.0, "simulation": 0.3, "bootstrap": 0.2}  # shares
 
@@ -69,27 +77,11 @@ def other_methods(replicates):
         }
 
 
-def of_kinds(count):
-    rng = np.random.default_rng(count)
-    switch, opening = (
-        rng.uniform(0.4, 1, (count, count)) * (1 - np.eye(count)),
-        rng.uniform(0.5, 1, count),
-    )
-    return {
-        "opening": opening / opening.sum(),
-        "gamma": 1.0,
-        "mu": rng.uniform(0.3, 1, count),
-        "rho": rng.uniform(100, 400, count),
-        "switch": switch / switch.sum(1, keepdims=True),
-        "beta": MONTH_SETTING["beta"],
-    }
-
-
 def other_models(replicates):
     """The least and the most that a parameter's intervals cover, the hazard's apart."""
     settings = {
-        "3 kinds": (jaxclem.Model(kinds="abc"), of_kinds(3)),
-        "5 kinds": (jaxclem.Model(kinds="abcde"), of_kinds(5)),
+        "3 kinds": (jaxclem.Model(kinds="abc"), kinds_params(3, 3)),
+        "5 kinds": (jaxclem.Model(kinds="abcde"), kinds_params(5, 5)),
         "Weibull waits": (jaxclem.Model(waits="weibull"), {**MONTH_SETTING, "wait_shape": 0.8}),
         "log-normal waits": (
             jaxclem.Model(waits="lognormal"),

@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxclem.api.running import Run, fit_subjects, warn_of_clock
+from jaxclem.api.cautions import warn_of_clock
+from jaxclem.api.run import Run
+from jaxclem.api.running import fit_subjects
 from jaxclem.arguments import Duration, Events, Moment, MomentByUser, ZoneByUser
 from jaxclem.batching.preparation import settled
 from jaxclem.errors import InputError, check_choice, check_count

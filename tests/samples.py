@@ -82,20 +82,5 @@ def as_rows(frame):
     return list(zip(frame["user"], times.astype(str), frame["kind"], strict=True))
 
 
-def kinds_params(count, seed=0):
-    """For three or more kinds."""
-    rng = np.random.default_rng(seed)
-    switch = rng.uniform(0.4, 1, (count, count)) * (1 - np.eye(count))
-    opening = rng.uniform(0.5, 1, count)
-    return {
-        "opening": opening / opening.sum(),
-        "gamma": 1.0,
-        "mu": rng.uniform(0.3, 1, count),
-        "rho": rng.uniform(100, 400, count),
-        "switch": switch / switch.sum(1, keepdims=True),
-        "beta": PARAMS["beta"],
-    }
-
-
 def boundary_f1(found, true):
     return 2 * np.sum(found & true) / (found.sum() + true.sum())

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from oracles import Enumeration, finite_differences
-from samples import PARAMS, kinds_params, random_history, random_params, read, write
+from samples import PARAMS, random_history, random_params, read, write
 
 import jaxclem
+from experiments.common import kinds_params
 from jaxclem import InputError, Model
 
 

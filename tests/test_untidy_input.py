@@ -1,4 +1,4 @@
-"""Files that could be misread without a word, refused though ordinary, or refused for no clear reason."""
+"""Files that could be misread, refused though ordinary, or refused for no clear reason."""
 
 import bz2
 import csv
@@ -129,7 +129,8 @@ READ = {
         [("ada", A, 1), ("bo", B, 0)],
     ),
     "WhatsApp on Android": (
-        "17/05/2022, 08:14 - Chat opened\n17/05/2022, 08:15 - ada: a, b\nand: more\n18/05/2022, 21:40 - bo: c\n",
+        "17/05/2022, 08:14 - Chat opened\n17/05/2022, 08:15 - ada: a, b\nand: "
+        "more\n18/05/2022, 21:40 - bo: c\n",
         {},
         BOTH,
     ),

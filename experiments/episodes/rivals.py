@@ -1,4 +1,4 @@
-"""Other ways of dividing a log. Each gives one user's gaps, in seconds, a chance of being a start."""
+"""Other ways of dividing a log. Each gives a user's gaps, in seconds, their chances of a start."""
 
 import numpy as np
 from hmmlearn.hmm import GaussianHMM

@@ -5,7 +5,8 @@ from typing import Literal
 
 import numpy as np
 
-from jaxclem.api.running import Run, prepared
+from jaxclem.api.run import Run
+from jaxclem.api.running import prepared
 from jaxclem.arguments import Duration, Labels, Moment, Times, Zone
 from jaxclem.batching import drift
 from jaxclem.batching.checkpoints import Checkpoints, data_digest

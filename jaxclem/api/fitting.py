@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxclem.api.running import Run, check_cluster, fit_folder, fit_reading
+from jaxclem.api.run import Run, check_cluster
+from jaxclem.api.running import fit_folder, fit_reading
 from jaxclem.arguments import (
     Duration,
     Events,

@@ -60,7 +60,8 @@ class _Problem:
             )
         if len(log.time) and len(log.kinds) != self.model.axis.size:
             raise InputError(
-                f"The events have {len(log.kinds)} kinds and the parameters {self.model.axis.count}. "
+                f"The events have {len(log.kinds)} kinds and the parameters "
+                f"{self.model.axis.count}. "
                 "Pass model=fit.model, which knows their labels."
             )
         return select(log, self.scope, strict=True)

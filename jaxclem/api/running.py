@@ -1,26 +1,26 @@
 """From events and options to a record: the path that every kind of fit takes."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxclem.batching import cluster
+from jaxclem.api.cautions import warn_of_clock, warn_of_spans
+from jaxclem.api.run import Run
 from jaxclem.batching.checkpoints import Checkpoints, data_digest, digest
 from jaxclem.batching.cohorts import Fitted, Order, compiling_ahead, fit_batches
 from jaxclem.batching.partitions import Partitioned, survey_folder
 from jaxclem.batching.preparation import model_for, settled
 from jaxclem.batching.rounds import Pool, call_roll, fit_population
 from jaxclem.batching.runner import Batch, Runner, batches_of
-from jaxclem.errors import InputError, check_count, warn
+from jaxclem.errors import InputError, warn
 from jaxclem.estimation.options import Options, chosen_window
 from jaxclem.events.log import Log
 from jaxclem.events.selection import Scope, Selection, duration_in_days, select
 from jaxclem.events.subjects import Subjects
-from jaxclem.files import Location
 from jaxclem.model.spec import Model
 from jaxclem.model.values import partly_free
 from jaxclem.population import covariates as regression
@@ -30,114 +30,7 @@ from jaxclem.reading.options import ReadOptions
 from jaxclem.reading.read import Reading
 from jaxclem.results.cohort import Cohort
 from jaxclem.results.fit import Fit
-from jaxclem.results.population import Population
 from jaxclem.results.record import Origin, Record
-from jaxclem.uncertainty.estimates import Caution
-from jaxclem.wording import counted
-
-USUAL_MIN_EVENTS = 30
-
-
-@dataclass(frozen=True)
-class Run:
-    """How a cohort is fitted, besides the options of each fit."""
-
-    min_events: int | None = None
-    pool: bool | None = None
-    covariates: pd.DataFrame | None = None
-    population: Population | None = None
-    initial: Any = None
-    out: Location | None = None
-    client: Any = None
-    progress: bool | None = False
-    episodes: bool = False  # the workers write them
-
-    def __post_init__(self) -> None:
-        if self.min_events is not None:
-            check_count("min_events", self.min_events, least=0)
-        if not isinstance(self.population, Population | None):
-            raise InputError(
-                "population must be a pooled cohort's .population, or one that was loaded."
-            )
-        if self.pool is False and self.covariates is not None and self.population is None:
-            raise InputError("Covariates shift a population's centre. Pass pool=True with them.")
-        if self.pool and self.population is not None:
-            raise InputError("pool=True estimates a population, and population= gives one. Choose.")
-        if self.episodes and self.out is None:
-            raise InputError("episodes=True writes files. Give out= too.")
-
-    def pools(self, model: Model) -> bool:
-        usual = model.pooled or self.covariates is not None
-        return self.population is None and (usual if self.pool is None else bool(self.pool))
-
-    def least(self, model: Model) -> int:
-        if self.pools(model) or self.population is not None:
-            return max(self.min_events or 1, 1)
-        return max(USUAL_MIN_EVENTS if self.min_events is None else int(self.min_events), 2)
-
-    def options(self, options: Options, model_given: bool = True) -> Options:
-        """With the model that pooling, or the given population, needs."""
-        if self.population is None:
-            return (
-                replace(options, model=replace(options.model, pooled=True))
-                if self.pools(options.model)
-                else options
-            )
-        own = self.population._options
-        if model_given and options.model.decided_as(own.model) != own.model:
-            raise InputError(f"The population has the model {own.model}. Leave model out.")
-        return replace(
-            options, model=own.model, fixed={**(own.fixed or {}), **(options.fixed or {})}
-        )
-
-    def reading(self, reading: ReadOptions, model: Model) -> ReadOptions:
-        """Kinds are named as the population, or the model, names them."""
-        known = (
-            self.population._conventions.kind_map if self.population else KindMap.of(model.kinds)
-        )
-        return (
-            replace(reading, original=known)
-            if known.codes and reading.original is None
-            else reading
-        )
-
-    def scope(self, scope: Scope, model: Model) -> Scope:
-        if self.population is None:
-            return replace(scope, own_spans=model.for_any_log)
-        _, merge_within, own_spans, resolution = self.population._conventions
-        return replace(
-            scope,
-            merge_within=merge_within if scope.merge_within is None else scope.merge_within,
-            own_spans=own_spans,
-            usual_resolution=resolution,
-            shows_days=model.parts.waits.cycles if own_spans else None,
-        )
-
-
-def warn_of_clock(log: Log, tz: Any, model: Model) -> None:
-    cycles = model.daily or model.with_knots([7])[0].for_span(True).parts.waits.cycles
-    if tz is None and not log.zone_known and not log.zones and cycles:
-        warn(
-            "No time zone is known, so the daily cycle is fitted in UTC. Pass tz (--tz) for local time."
-        )
-    if log.clock is None and len(log.time) > 1 and not (log.time % 1).any():
-        warn(
-            "Every time is a whole number, and numbers are days, so these are dates with no time "
-            "of day. If they count something else, convert them to days or give their unit."
-        )
-
-
-def _warn_of_spans(record: Record, scope: Scope) -> None:
-    for caution, name, own, side in (
-        (Caution.JOINS_LATE, "start", "first", "before the first"),
-        (Caution.LEAVES_EARLY, "end", "last", "after the last"),
-    ):
-        count = int(np.count_nonzero(record.estimates.cautions & caution))
-        if count and scope.period is None and getattr(scope, name) is None:
-            warn(
-                f"For {counted(count, 'fit')}, most of the span lies {side} event, which distorts "
-                f'the episodes. If those users were not watched then, pass {name}="{own}" (--{name} {own}).'
-            )
 
 
 def _starts(initial: Any, model: Model, users: list[str]) -> np.ndarray | None:
@@ -197,7 +90,8 @@ def _fit(
         )
         if not pool.converged and pools:
             warn(
-                f"The population did not settle in {pool.rounds} rounds, so its estimates are rough."
+                f"The population did not settle in {pool.rounds} rounds, so its estimates are "
+                "rough."
             )
     return fitted, options, pool
 
@@ -276,7 +170,7 @@ def fit_reading(
     record = Record(
         options, subjects, fitted.estimates, conventions, least, origin, pool, cutoff=cutoff
     )
-    _warn_of_spans(record, scope)
+    warn_of_spans(record, scope)
     return record
 
 
@@ -310,10 +204,5 @@ def fit_folder(
     fitted, options, pool = _fit(found.batches, options, run, checkpoints, least)
     conventions, cutoff = _conventions(found.kinds, found.scope, fitted.subjects)
     record = Record(options, *fitted[:2], conventions, least, None, pool, cutoff=cutoff)
-    _warn_of_spans(record, scope)
+    warn_of_spans(record, scope)
     return record, [*found.notes, *fitted.notes]
-
-
-def check_cluster(run: Run) -> None:
-    if run.client is not None:
-        cluster.check_workers(run.client)

@@ -105,7 +105,7 @@ class Checkpoints:
 
 
 def _within(part: Path, events: Mapping[str, int]) -> bool:
-    """Version 1 kept a digest that cannot be made again, so its parts are checked by their sizes."""
+    """Version 1 kept a digest that cannot be made again, so its parts' sizes must do."""
     header, arrays = archive.read(part)
     rows = zip(header["users"], header["periods"], arrays["n_events"], strict=True)
     return all(

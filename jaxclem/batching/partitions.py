@@ -98,9 +98,10 @@ def _survey(
         for times in (log.time, wall)
     ]
     users = pd.Series(log.time).groupby(log.user).agg(["size", "min", "max"]).set_axis(log.names)
+    ticks = tick_counts(log.time) if log.clock else None
     per_row = [log.time, log.user, codes, log.offset, log.episode]
     return Survey(
-        users, labels, column, log.keep(np.unique(ends)), tick_counts(log.time) if log.clock else None,
+        users, labels, column, log.keep(np.unique(ends)), ticks,
         log.resolution(), [note for note in notes if DUPLICATES not in note],
         digest([*per_row, log.names, labels, log.zones, log.clock]),
     )  # fmt: skip

@@ -107,7 +107,7 @@ def fit(arguments: Namespace, cautions: list[str]) -> None:
     scope = _with_users(_scope(arguments), arguments.users)
     if arguments.out:
         outputs.refuse_to_overwrite(arguments)
-    from jaxclem.api.running import Run
+    from jaxclem.api.run import Run
     from jaxclem.batching.partitions import parquet_files
     from jaxclem.cli import fitting
 
@@ -126,7 +126,8 @@ def fit(arguments: Namespace, cautions: list[str]) -> None:
     with fitting.connected(arguments.scheduler) as client:
         run = Run(
             arguments.min_events, pooled, extras.covariates if pooled else None,
-            out=arguments.out, client=client, progress=None, episodes=bool(files and arguments.episodes),
+            out=arguments.out, client=client, progress=None,
+            episodes=bool(files and arguments.episodes),
         )  # fmt: skip
         if files:
             cohort, notes = fitting.fit_on_workers(

@@ -8,7 +8,8 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from jaxclem.api.drifting import drifting
-from jaxclem.api.running import Run, check_cluster, fit_folder, fit_reading
+from jaxclem.api.run import Run, check_cluster
+from jaxclem.api.running import fit_folder, fit_reading
 from jaxclem.errors import InputError
 from jaxclem.estimation.options import Options
 from jaxclem.events.selection import Scope

@@ -42,7 +42,8 @@ def extras_of(arguments: Namespace, pooled: bool) -> Extras:
     )
     if needs_out and not arguments.out:
         raise InputError(
-            "--episodes, --labels, --covariates and --mark add to the files of --out. Give --out DIR too."
+            "--episodes, --labels, --covariates and --mark add to the files of --out. Give "
+            "--out DIR too."
         )
     marks = {
         label or when: when
@@ -70,7 +71,8 @@ def refuse_to_overwrite(arguments: Namespace) -> None:
             )
         if not is_result(path):
             raise InputError(
-                f"{path} is not an earlier run's result, and --out would overwrite it. Choose another --out."
+                f"{path} is not an earlier run's result, and --out would overwrite it. Choose "
+                "another --out."
             )
 
 

@@ -11,7 +11,7 @@ _MOST_GAPS = 1_000_000
 
 
 def positive_gaps(histories: Histories) -> np.ndarray:
-    """For each event after a first. Each is moved within its tick, or whole ticks would be peaks."""
+    """For each event after a first. Each moves within its tick, or ticks would be peaks."""
     later = np.flatnonzero(~histories.is_first)
     blur = np.random.default_rng(0).triangular(-1, 0, 1, len(later))
     gaps = np.abs(histories.gaps[later] + blur * histories.resolution[histories.owner[later]])

@@ -67,7 +67,7 @@ def user_spans(
 
 
 def shows_days(extents: np.ndarray, counts: np.ndarray) -> bool:
-    """Whether most events are those of users who were seen for long enough to show a daily cycle."""
+    """Whether most events belong to users who were seen for long enough to show a daily cycle."""
     return bool(2 * counts[extents >= _CYCLE_DAYS].sum() >= counts.sum())
 
 

@@ -1,6 +1,7 @@
 """Gaps: the time from an event to the offspring that follows it."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -101,6 +102,10 @@ class Mixture(NamedTuple):
         return jnp.maximum(jnp.where(in_thread, gaps[-1], gaps[0]), quiet)
 
 
+def _named(params: Params, name: str, suffix: str) -> Array:
+    return params[name + suffix]
+
+
 @dataclass(frozen=True, eq=False)
 class Gaps(Part):
     law: GapLaw
@@ -112,7 +117,8 @@ class Gaps(Part):
         typical, spread = priors.TYPICAL[f"rho{x}"]
         return Parameter(
             f"rho{x}", typical, spread if self.priors else np.inf, _RATE_LIMITS, role=Role.RATE,
-            meaning=f"daily rate at which {{{x}}} follows within an episode", shapes_gaps=True, among=0.5,
+            meaning=f"daily rate at which {{{x}}} follows within an episode",
+            shapes_gaps=True, among=0.5,
         )  # fmt: skip
 
     def _threads(self) -> list[Parameter]:
@@ -158,7 +164,7 @@ class Gaps(Part):
         if self.daily:
             log_rate += kinds.pick_shared(lambda x: swing(params, f"rho{x}", wave), kind)
         shapes = {
-            shape.name: kinds.pick_shared(lambda x, name=shape.name: params[name + x], kind)  # type: ignore[misc]
+            shape.name: kinds.pick_shared(partial(_named, params, shape.name), kind)
             for shape in self.law.parameters()
         }
         ordinary = Component(self.law, log_rate, shapes)

@@ -57,7 +57,8 @@ class Model:
         priors: put weak priors on all parameters, which keeps predictions finite.
         one_kind: fix alpha = 1 and gamma = 0. Data without kinds turn this on.
         waits: the law of a parent's rescaled wait: "exponential", "weibull", "lognormal", or the
-            name of your own `WaitLaw`. "auto" is exponential, or Weibull with many kinds and a scale.
+            name of your own `WaitLaw`. "auto" is exponential, or Weibull with many kinds and a
+            scale given.
         sticky: let an episode's opening kind depend on the previous event's kind.
         censored: take each gap as known only to the clock's tick.
         pooled: draw users' parameters from one population. `pool=True` turns this on.

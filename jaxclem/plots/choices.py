@@ -28,7 +28,7 @@ _MARKS |= {
 
 
 def gaps(result: Fit | Cohort, ax: Axes | None = None) -> Axes:
-    """The gaps on a logarithmic axis, split into offspring and parents by their probabilities."""
+    """The gaps on a logarithmic axis, split into offspring and parents by probability."""
     record, ax = result._record, panel(ax, (9.0, 3.4))
     fitted = np.random.default_rng(0).permutation(np.flatnonzero(record.estimates.fitted))
     events = np.cumsum(record.subjects.n_events[fitted])
@@ -39,8 +39,8 @@ def gaps(result: Fit | Cohort, ax: Axes | None = None) -> Axes:
     least = max(np.quantile(seconds, 0.002), np.median(part.events.resolution) * 86400 / 4)
     edges = np.geomspace(least / 1.01, max(seconds.max(), least) * 1.01, 61)
     ax.hist(
-        [np.maximum(seconds, least)] * 2, edges.tolist(), weights=[1 - parent, parent], stacked=True,
-        color=[BLUE, ORANGE], label=["within an episode", "before a new episode"],
+        [np.maximum(seconds, least)] * 2, edges.tolist(), weights=[1 - parent, parent],
+        stacked=True, color=[BLUE, ORANGE], label=["within an episode", "before a new episode"],
     )  # fmt: skip
     for bar in ax.containers[-1]:
         bar.set(hatch="///", edgecolor="white", linewidth=0)

@@ -1,4 +1,4 @@
-"""The zones and offsets that a table gives its times, and signs that times are not what they seem."""
+"""The zones and offsets that a table gives its times, and signs that times mislead."""
 
 from dataclasses import replace
 
@@ -86,7 +86,8 @@ def refuse_dates_alone(times: Times, source: str) -> None:
         )
     if midnights > max(1, len(round_ones) / 2, len(instants) / 1000):
         warn(
-            f"{midnights:,} of {len(instants):,} times are exactly midnight, which often stands for "
+            f"{midnights:,} of {len(instants):,} times are exactly midnight, which often stands "
+            "for "
             "an unknown time. If so, leave those events out, as with start (--start)."
         )
 

@@ -112,7 +112,7 @@ def named_columns(names: Sequence[str], options: ReadOptions) -> dict[str, int]:
 def _time_columns(
     names: Sequence[str], look: Callable[[int], Look], options: ReadOptions, source: str
 ) -> list[int]:
-    """The best-named column that holds moments; else the best-named; else the only one that does."""
+    """The best-named column that holds moments; else the best-named; else any sole such one."""
     named = ranked("time", names, options)
     if options.time is not None or len(named) == 1:
         return named[0] if named else []

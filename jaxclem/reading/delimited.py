@@ -5,7 +5,7 @@ import io
 import itertools
 import re
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -36,7 +36,7 @@ Known = dict[bytes, Layout]
 def _records(
     text: str, separator: str, quotes: bool = True, strict: bool = False
 ) -> Iterator[list[str]]:
-    quoting = csv.QUOTE_MINIMAL if quotes else csv.QUOTE_NONE
+    quoting: Any = csv.QUOTE_MINIMAL if quotes else csv.QUOTE_NONE
     stream = io.StringIO(text, newline="")
     return csv.reader(
         stream, delimiter=separator, skipinitialspace=True, strict=strict, quoting=quoting

@@ -227,7 +227,8 @@ def read_events(
     Args:
         source: a file, a folder, "-" for standard input, or a pandas, Polars or Arrow frame.
         tz: the zone of the users' clocks, and of times written without one.
-        user, time, kind: column names if they are not usual ones, or positions from 1; "none" ignores a column.
+        user, time, kind: column names if they are not usual ones, or positions from 1;
+            "none" ignores a column.
         original: the label, or labels, of kind 1; the rest become kind 0.
         unit: what plain numbers count: "days", "h", "min", "s", "ms", "us", "ns", "spreadsheet".
         day_first: whether 03/04/2021 is 3 April. Needed only if no row settles it.

@@ -181,7 +181,8 @@ def _warn_if_half_converted(day: np.ndarray, unambiguous: np.ndarray, as_text: n
     """A spreadsheet in another locale turns the dates that it can into the wrong ones."""
     if unambiguous.any() and (day[unambiguous] <= 12).all() and (day[as_text] > 12).all():
         warn(
-            f"{unambiguous.sum():,} dates were converted by a spreadsheet and {len(as_text):,} left "
+            f"{unambiguous.sum():,} dates were converted by a spreadsheet and {len(as_text):,} "
+            "left "
             "as text, so the converted ones probably have day and month swapped. Export them again."
         )
 

@@ -45,7 +45,10 @@ def complaint(value: str) -> str:
         return f"{value[:60]!r} may have a zone, {zone[1]}, that only --tz can give a meaning"
     if DATE_ALONE.fullmatch(value):
         return f"{value!r} has no time of day, and the model needs times"
-    return f"{value[:60]!r} is not a time like the others (write 2021-03-14 15:09:26, or pass --time-format)"
+    return (
+        f"{value[:60]!r} is not a time like the others (write 2021-03-14 15:09:26, or pass "
+        "--time-format)"
+    )
 
 
 def _flags(mask: pa.Array) -> np.ndarray:
@@ -234,7 +237,8 @@ def after_midnight(
         and (beyond := np.flatnonzero(valid & ((numbers < 0) | (numbers > 1)))).size
     ):
         raise InputError(
-            f"{place(int(beyond[0]))}: there is a date, and a time of {numbers[beyond[0]]:g}. If that counts "
+            f"{place(int(beyond[0]))}: there is a date, and a time of {numbers[beyond[0]]:g}. "
+            "If that counts "
             "from midnight, give its --unit; if it is the whole time, name its column with --time."
         )
     added, valid = _scaled(numbers, UNITS[options.unit or "days"], valid)

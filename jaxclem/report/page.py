@@ -45,8 +45,10 @@ def _what_was_fitted(record: Record) -> str:
         f"sub-windows of {duration(options.window)}" if options.window else "the full likelihood"
     )
     return (
-        f"From {whole}, {counted(len(set(record.subjects.users)), 'user')} had {record.subjects.n_events.sum():,} "
-        f"events.{clock} The fit used {model_name(record.model)}{', pooled' * bool(record.pool)}, with {windows}."
+        f"From {whole}, {counted(len(set(record.subjects.users)), 'user')} had "
+        f"{record.subjects.n_events.sum():,} "
+        f"events.{clock} The fit used "
+        f"{model_name(record.model)}{', pooled' * bool(record.pool)}, with {windows}."
     )
 
 

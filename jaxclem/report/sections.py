@@ -23,7 +23,10 @@ from jaxclem.wording import counted, number
 
 _FEW_USERS = 10  # below this, components and groups would describe noise
 _TESTED_FITS, _TESTED_EVENTS = 200, 100_000  # bound the time that the check of fit takes
-_ADVICE = "The flexible model (--model flexible) usually fits posts better, but need not divide them better."
+_ADVICE = (
+    "The flexible model (--model flexible) usually fits posts better, but need not "
+    "divide them better."
+)
 
 
 class Picture(NamedTuple):
@@ -81,7 +84,10 @@ def _gaps(result: Fit | Cohort) -> list[Picture]:
         or not (record.subjects.n_events[record.estimates.fitted] > 1).any()
     ):
         return []
-    caption = "What was taken for an episode: every gap, split by the probability that it is followed by a new one."
+    caption = (
+        "What was taken for an episode: every gap, split by the probability that it is "
+        "followed by a new one."
+    )
     return [picture(caption, partial(plots.gaps, result), size=(10, 3.2))]
 
 

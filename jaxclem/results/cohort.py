@@ -157,7 +157,7 @@ class Cohort:
         simulations: int = 500,
         seed: int | None = 0,
     ) -> pd.DataFrame:
-        """`Filter.forecast` from the end of each span: a row for each row of `table` and horizon."""
+        """`Filter.forecast` from the end of each span: for each row of `table` and horizon."""
 
         def of_row(at: int) -> pd.DataFrame:
             own = Fit(self._record.take(at)).filter()

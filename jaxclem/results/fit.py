@@ -273,8 +273,10 @@ class Fit:
         ratio = len(events) / n_users / self.n_events
         if self.model.excitation and ratio > 2 + 20 / self.n_events:
             warn(
-                f"This fit feeds on itself: its simulations have {ratio:.1f} times the events of the "
-                "data. Excitation may be standing in for growth; fit shorter periods, or without it."
+                f"This fit feeds on itself: its simulations have {ratio:.1f} times the events "
+                "of the "
+                "data. Excitation may be standing in for growth; fit shorter periods, or "
+                "without it."
             )
         return events
 

@@ -1,4 +1,4 @@
-"""Saved results. docs/api.md describes the format. A change needs a new version, and a migration."""
+"""Saved results. docs/api.md describes the format. A change needs a version and a migration."""
 
 from dataclasses import replace
 from pathlib import Path

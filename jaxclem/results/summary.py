@@ -90,8 +90,10 @@ def fit_findings(record: Record, row: pd.Series) -> list[str]:
     params = model.layout.named(reported.values(record.options, record.estimates)[0])
     return [
         f"There are {_with_error(row, 'episodes_per_day')} episodes a day. By the fitted laws, one "
-        f"holds {_with_error(row, 'episode_size')} events and lasts {minutes(row['episode_minutes'])}"
-        f"{f' (± {minutes(error)})' if np.isfinite(error) else ''}, from its first event to its last.",
+        f"holds {_with_error(row, 'episode_size')} events and lasts "
+        f"{minutes(row['episode_minutes'])}"
+        f"{f' (± {minutes(error)})' if np.isfinite(error) else ''}, from its first event to its "
+        "last.",
         *(s for part in model.parts for s in part.findings(params, quoted_kinds(record))),
         *_choice(record, "the", *row[["observed_size", "observed_minutes", "cutoff_minutes"]]),
     ]
@@ -178,10 +180,15 @@ def cohort_findings(record: Record, table: pd.DataFrame) -> list[str]:
     )
     return [
         f"{which} median fit has {number(middle['episodes_per_day'])} episodes a day, of "
-        f"{number(middle['episode_size'])} events and {minutes(middle['episode_minutes'])} by the fitted laws.",
+        f"{number(middle['episode_size'])} events and {minutes(middle['episode_minutes'])} by "
+        "the fitted laws.",
         *_choice(record, "the median fit's", *middle[observed]),
         *_joined_kinds(record),
     ]
+
+
+def _percents(*logs: float) -> str:
+    return " to ".join(f"{change:.0%}" for change in sorted(abs(np.expm1(logs))))
 
 
 def effect_findings(effects: pd.DataFrame) -> list[str]:
@@ -191,8 +198,9 @@ def effect_findings(effects: pd.DataFrame) -> list[str]:
         "covariate", sort=False
     ):
         clear = [
-            f"{abs(np.expm1(row.estimate)):.0%} {EFFECT_WORDS[row.parameter][int(row.estimate > 0)]} "
-            f"({' to '.join(f'{end:.0%}' for end in sorted(abs(np.expm1([row.lower, row.upper]))))})"
+            f"{abs(np.expm1(row.estimate)):.0%} "
+            f"{EFFECT_WORDS[row.parameter][int(row.estimate > 0)]} "
+            f"({_percents(row.lower, row.upper)})"
             for row in own.itertuples()
             if row.lower * row.upper > 0
         ]
@@ -242,7 +250,8 @@ def status_counts(table: pd.DataFrame) -> str:
 def cohort_summary(record: Record, table: pd.DataFrame) -> Summary:
     events = table["n_events"][record.estimates.fitted].sum()
     lines = [
-        f"{record.estimates.fitted.sum():,} fits of {events:,} events with {model_name(record.model)}{', pooled' * bool(record.pool)}",
+        f"{record.estimates.fitted.sum():,} fits of {events:,} events with "
+        f"{model_name(record.model)}{', pooled' * bool(record.pool)}",
         f"{counted(len(table), 'row')} for {counted(table['user'].nunique(), 'user')}: "
         f"{status_counts(table)}",
         *_wrapped([" ".join(cohort_findings(record, table))]),

@@ -232,7 +232,7 @@ def _fit(rival: Rival, histories: Histories) -> tuple[np.ndarray, np.ndarray]:
 def fit_rival(
     rival: Rival, histories: Histories, one_kind: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Weights as (history, kind, feature), and the weekdays' factors. Ties must have been moved apart."""
+    """Weights as (history, kind, feature), and the weekdays' factors, for untied histories."""
     at_once = max(4 * _HISTORIES // rival.kinds**2, 1)
     batches = np.array_split(np.arange(len(histories)), -(-len(histories) // at_once))
     weights, weeks = map(
