@@ -98,6 +98,11 @@ READ = {
         {},
         BOTH,
     ),
+    "JSON under a comment": (
+        "# my export\n" + FRAME.to_json(orient="records", lines=True),
+        {},
+        BOTH,
+    ),
     "the year first": (spelled("%y/%m/%d %H:%M:%S"), {"year_first": True}, BOTH),
     "prose like a header": (
         f'id,created_at,text\n1,{A},my account has no time\n2,{B},"a ""user"" time"\n',
@@ -271,7 +276,7 @@ def test_files_without_events_are_passed_over_and_counted(tmp_path, capsys):
         "general/2022-05-19.json": "[]",
         "channels.json": json.dumps([{"name": "general", "created": 1600000000}]),
         "users.csv": "user,followers\nada,3\n",
-        "notes.txt": "Crawled on a Monday.\n",
+        "notes.txt": 'Crawled on a Monday.\n"So far" so good\n',
     }
     for name, text in files.items():
         write(tmp_path, name, text)

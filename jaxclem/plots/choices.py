@@ -11,6 +11,7 @@ from jaxclem.errors import InputError
 from jaxclem.results.cohort import Cohort
 from jaxclem.results.fit import Fit
 from jaxclem.results.labels import event_probabilities
+from jaxclem.results.notes import lacks_evidence
 from jaxclem.results.population import Population
 from jaxclem.results.summary import EFFECT_WORDS
 from jaxclem.wording import duration
@@ -44,7 +45,9 @@ def gaps(result: Fit | Cohort, ax: Axes | None = None) -> Axes:
     )  # fmt: skip
     for bar in ax.containers[-1]:
         bar.set(hatch="///", edgecolor="white", linewidth=0)
-    cutoff = Cohort(record).table["cutoff_minutes"].dropna().to_numpy() / 1440
+    cutoff = (
+        Cohort(record).table["cutoff_minutes"][~lacks_evidence(record)].dropna().to_numpy() / 1440
+    )
     chosen = float(np.median(cutoff)) if cutoff.size else np.nan
     if np.isfinite(chosen):
         ax.axvline(chosen * 86400, color="black", label=f"implied cut-off: {duration(chosen)}")

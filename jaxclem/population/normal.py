@@ -146,15 +146,18 @@ def improved(
         per_user = np.linalg.inv((total + _IMAGINARY * inverse) / (users + _IMAGINARY)).diagonal()
         spread_error = per_user / covariance.diagonal() / np.sqrt(2 * (users + _IMAGINARY))
         normal = Normal(coefficients, covariance, normal.table_variance, error, spread_error)
-    return normal._replace(error=_allowing_for_users(normal.error, design, scores, owner))
+    # One user's periods are alike, and a limit may hide how much users differ.
+    if owner.max() + 1 < users or np.isfinite(layout.widest).any():
+        return normal._replace(error=_sandwich(normal.error, design, scores, owner))
+    return normal
 
 
-def _allowing_for_users(
+def _sandwich(
     error: np.ndarray, design: np.ndarray, scores: np.ndarray, owner: np.ndarray
 ) -> np.ndarray:
-    """One user's periods are alike, so their scores are summed before they are squared."""
+    """From each user's summed scores. No variance is below the model's."""
     users = owner.max() + 1
-    if users == len(owner) or users <= 2 * design.shape[1]:
+    if users <= 2 * design.shape[1]:
         return error
     summed = np.zeros((users, len(error)))
     np.add.at(summed, owner, (design[:, :, None] * scores[:, None]).reshape(len(owner), -1))

@@ -27,6 +27,7 @@ class Layout(NamedTuple):
     header: int  # its row, or -1 if there is none
     names: list[str]
     simple: bool  # each row down to the header is one line
+    timed: bool  # some rows have a time
 
 
 # By first line: the layouts of earlier files whose header it was.
@@ -59,7 +60,7 @@ def _layout(name: str, sample: str, options: ReadOptions) -> Layout:
         position_names(header.width) if header.row < 0 else [c.strip() for c in rows[header.row]]
     )
     simple = not any(re.search("[\r\n]", cell) for row in rows[: header.row + 1] for cell in row)
-    return Layout(separator, header.row, names, simple)
+    return Layout(separator, header.row, names, simple, header.score[0] > 0)
 
 
 def _regular_columns(data: bytes, layout: Layout, quotes: bool) -> list[pa.Array] | None:
@@ -94,7 +95,7 @@ def _is_well_quoted(data: bytes, separator: str) -> bool:
 
 
 def _table(name: str, data: bytes, layout: Layout, quotes: bool) -> Table:
-    separator, header, names, _ = layout
+    separator, header, names, *_ = layout
     shown = {"\t": "TSV", ",": "CSV", _NO_SEPARATOR: "CSV"}.get(
         separator, f"CSV with {separator!r}"
     )
@@ -147,6 +148,10 @@ def read_delimited(name: str, data: bytes, options: ReadOptions, known: Known) -
     except InputError:
         if plain := _unquoted(name, data, layout, options):
             return plain
+        if not layout.timed:
+            raise NoEvents(
+                f"{name} has no time column. Give a table, or name it with --time."
+            ) from None
         raise
     lines = data.count(b"\n") + (not data.endswith(b"\n")) - layout.header - 1
     if len(quoted.rows) < lines and (plain := _unquoted(name, data, layout, options)):

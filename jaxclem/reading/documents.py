@@ -16,10 +16,13 @@ from jaxclem.reading.table import Table
 
 DEEPEST_JSON = 200
 _ASSIGNMENT = re.compile(r"\s*window\.YTD\.[\w.]+\s*=")
+# No line of JSON begins like a comment, or like the fence around a pasted block.
+_REMARK = re.compile(rb"^(#|//|```).*", re.M)
 _SPACE = re.compile(r"[\s;\x1e]*")
 
 
 def is_json(data: bytes) -> bool:
+    data = _REMARK.sub(b"", data[:4096])
     return bool(re.match(rb'\s*(\{\s*["}]|\[\s*[\[\]{"\d]|\[\s*$|window\.YTD\.)', data[:4096]))
 
 
@@ -78,6 +81,8 @@ class _Fields:
 
 
 def read_json(name: str, data: bytes, options: ReadOptions, notes: list[str]) -> Table:
+    data, remarks = _REMARK.subn(b"", data) if _REMARK.search(data[:4096]) else (data, 0)
+    notes.extend([f"{remarks:,} comment line(s) passed over"] * bool(remarks))
     _refuse_deep(name, data)
     documents = _documents(name, data.decode())
     alone = len(documents) == 1

@@ -205,7 +205,7 @@ def effect_findings(effects: pd.DataFrame) -> list[str]:
             if row.lower * row.upper > 0
         ]
         verdict = (
-            f"goes with {', and '.join(clear)}"
+            f"goes with {', '.join(clear)}"
             if clear
             else "makes no clear difference to episodes a day, size or length"
         )
