@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxclem.drawing.fonts import find_fonts, literal
-from jaxclem.drawing.style import BLUE, GREY, RED, panels, plain_log
+from jaxclem.drawing.style import BLUE, GREY, RED, Panels, panels, plain_log
 
 
 class GoodnessOfFit(Protocol):
@@ -74,7 +74,7 @@ def panel_count(found: GoodnessOfFit) -> int:
     return len(_titled(found.envelopes)) + len(_titled(found.laws))
 
 
-def goodness_of_fit(found: GoodnessOfFit, axes: Any = None) -> np.ndarray:
+def goodness_of_fit(found: GoodnessOfFit, axes: Panels | None = None) -> np.ndarray:
     """Each gap distribution within the envelope of the simulations, then each law's check.
 
     Of many kinds, it shows the two commonest.
@@ -92,7 +92,7 @@ def goodness_of_fit(found: GoodnessOfFit, axes: Any = None) -> np.ndarray:
     return axes
 
 
-def residuals(found: ResidualChecks, axes: Any = None) -> np.ndarray:
+def residuals(found: ResidualChecks, axes: Panels | None = None) -> np.ndarray:
     """A QQ plot of the time-rescaling residuals, and their autocorrelations."""
     quantiles, lags = axes = panels(axes, 2, size=(4.2, 3.2))
     quantiles.axline((0, 0), slope=1, color=GREY, linewidth=0.8)

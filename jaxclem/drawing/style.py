@@ -2,15 +2,17 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from matplotlib import ticker
+from matplotlib.axes import Axes
 
 from jaxclem.drawing.fonts import literal
 from jaxclem.errors import InputError
 from jaxclem.wording import clock_time
 
+Panels: TypeAlias = Sequence[Axes] | np.ndarray
 BLUE, ORANGE, GREEN, RED, SKY, GREY = (
     "#0072B2",
     "#E69F00",

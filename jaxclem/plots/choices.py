@@ -14,6 +14,7 @@ from jaxclem.results.labels import event_probabilities
 from jaxclem.results.notes import lacks_evidence
 from jaxclem.results.population import Population
 from jaxclem.results.summary import EFFECT_WORDS
+from jaxclem.uncertainty.estimates import OBSERVED
 from jaxclem.wording import duration
 
 _MOST_EVENTS = 300_000
@@ -45,9 +46,8 @@ def gaps(result: Fit | Cohort, ax: Axes | None = None) -> Axes:
     )  # fmt: skip
     for bar in ax.containers[-1]:
         bar.set(hatch="///", edgecolor="white", linewidth=0)
-    cutoff = (
-        Cohort(record).table["cutoff_minutes"][~lacks_evidence(record)].dropna().to_numpy() / 1440
-    )
+    cutoff = record.estimates.observed[~lacks_evidence(record), OBSERVED.index("cutoff_minutes")]
+    cutoff = cutoff[np.isfinite(cutoff)] / 1440
     chosen = float(np.median(cutoff)) if cutoff.size else np.nan
     if np.isfinite(chosen):
         ax.axvline(chosen * 86400, color="black", label=f"implied cut-off: {duration(chosen)}")

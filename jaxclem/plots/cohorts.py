@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 from itertools import cycle
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 
 from jaxclem.analysis import GROUPS, Components, Groups
 from jaxclem.drawing.fonts import find_fonts, literal
@@ -14,6 +14,7 @@ from jaxclem.drawing.style import (
     GREY,
     LINES,
     SKY,
+    Panels,
     clock_axis,
     panel,
     panels,
@@ -27,7 +28,7 @@ DISTRIBUTIONS = ("episodes_per_day", "episode_size", "episode_minutes")
 
 
 def distributions(
-    cohort: Cohort, axes: Any = None, *, names: Sequence[str] = DISTRIBUTIONS
+    cohort: Cohort, axes: Panels | None = None, *, names: Sequence[str] = DISTRIBUTIONS
 ) -> np.ndarray:
     """Histograms over the fits, on logarithmic axes, with their medians."""
     axes = panels(axes, len(names))
@@ -50,7 +51,7 @@ def distributions(
     return axes
 
 
-def components(found: Components, axes: Any = None) -> np.ndarray:
+def components(found: Components, axes: Panels | None = None) -> np.ndarray:
     """The mean hazard, and the principal components."""
     mean, modes = axes = panels(axes, 2, size=(5.4, 3.4))
     mean.plot(found.mean.index, found.mean, color="black")
@@ -74,7 +75,7 @@ def components(found: Components, axes: Any = None) -> np.ndarray:
     return axes
 
 
-def groups(found: Groups, axes: Any = None) -> np.ndarray:
+def groups(found: Groups, axes: Panels | None = None) -> np.ndarray:
     """A box for each group of each measure, with its share of the fits."""
     axes = panels(axes, found.values.shape[1])
     for ax, name in zip(axes, found.values, strict=True):
@@ -93,7 +94,7 @@ def groups(found: Groups, axes: Any = None) -> np.ndarray:
     return axes
 
 
-def correlations(found: pd.DataFrame, ax: Any = None) -> Any:
+def correlations(found: pd.DataFrame, ax: Axes | None = None) -> Axes:
     """The table from `analysis.correlations`, with its bootstrap intervals."""
     measures, by_covariate = (
         list(dict.fromkeys(found["measure"])),

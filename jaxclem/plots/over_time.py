@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib import dates
+from matplotlib.axes import Axes
 
 from jaxclem.analysis import smooth
+from jaxclem.arguments import Moment
 from jaxclem.drawing.fonts import find_fonts, literal
-from jaxclem.drawing.style import BLUE, RED, clock_axis, panel, panels, plain_log, title
+from jaxclem.drawing.style import BLUE, RED, Panels, clock_axis, panel, panels, plain_log, title
 from jaxclem.errors import InputError, check_choice
 from jaxclem.model.parameters import Role
 from jaxclem.results.cohort import Cohort
@@ -85,11 +87,11 @@ def _with_interval(table: pd.DataFrame, name: str, role: Role) -> tuple[np.ndarr
 
 def parameters_over_time(
     cohort: Cohort,
-    axes: Any = None,
+    axes: Panels | None = None,
     *,
     names: Sequence[str] | None = None,
     user: str | None = None,
-    marks: Mapping[str, Any] | None = None,
+    marks: Mapping[str, Moment] | None = None,
     bandwidth: float | None = None,
 ) -> np.ndarray:
     """A panel for each of `names`: estimates, 95% intervals and a Gaussian-kernel smooth.
@@ -139,11 +141,11 @@ def parameters_over_time(
 
 def hazard_over_time(
     cohort: Cohort,
-    ax: Any = None,
+    ax: Axes | None = None,
     *,
     user: str | None = None,
-    marks: Mapping[str, Any] | None = None,
-) -> Any:
+    marks: Mapping[str, Moment] | None = None,
+) -> Axes:
     """The parent hazard by period and hour."""
     own, ax = _rows(cohort, user), panel(ax, (9.0, 4.0))
     hazards, times = cohort.hazards()[own], cohort.midpoints()[own]

@@ -1,9 +1,8 @@
 """Plots of one fit."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from jaxclem.drawing.fonts import find_fonts, literal
@@ -36,7 +35,7 @@ def _wall_days(times: pd.Series) -> np.ndarray:
     return ((times.dt.tz_localize(None) - pd.Timestamp(0)) / pd.Timedelta(days=1)).to_numpy()
 
 
-def timeline(fit: Fit, ax: Any = None, *, days: int = 21, skip: int = 0) -> Any:
+def timeline(fit: Fit, ax: Axes | None = None, *, days: int = 21, skip: int = 0) -> Axes:
     """Events by day and clock time, with the likeliest episodes shaded.
 
     It shows `days` days, after the first `skip`.
@@ -85,7 +84,7 @@ def timeline(fit: Fit, ax: Any = None, *, days: int = 21, skip: int = 0) -> Any:
     return ax
 
 
-def hazard(fit: Fit, ax: Any = None, *, level: float = 0.95) -> Any:
+def hazard(fit: Fit, ax: Axes | None = None, *, level: float = 0.95) -> Axes:
     """The daily hazard of starting an episode, with its pointwise band."""
     ax, curve = panel(ax), fit.hazard(level=level)
     ax.fill_between(

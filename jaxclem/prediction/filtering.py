@@ -1,11 +1,14 @@
 """`Filter`: what one user's past says about any moment."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from jaxclem.arguments import Duration, Labels, Moment, Seed, Times
 from jaxclem.errors import InputError, check_count, check_level, check_number
 from jaxclem.events.clock import Span, parse_moment, show_time
 from jaxclem.events.histories import Histories
@@ -24,6 +27,14 @@ _NEXT_POINTS = 2000
 _TAKEN = ("time", "total", "horizon", "mean", "lower", "upper", "coverage")  # names of columns
 
 
+def _several(values: Any) -> bool:
+    return np.ndim(values) > 0
+
+
+def _listed(values: Any) -> Any:
+    return values if _several(values) else [values]
+
+
 class NextEvent(NamedTuple):
     """The law of the wait, in days from now, and of the next event's kind."""
 
@@ -35,12 +46,14 @@ class NextEvent(NamedTuple):
         """The probability of each kind."""
         return pd.Series(self.table.attrs["kinds"])
 
-    def quantile(self, level: Any) -> Any:
+    def quantile(self, level: ArrayLike) -> np.ndarray | float:
         """The wait, in days, that the next event beats with this probability."""
-        return np.interp(level, self.table["probability"], self.table["wait"], right=np.inf)
+        return np.interp(
+            np.asarray(level, float), self.table["probability"], self.table["wait"], right=np.inf
+        )
 
     def __repr__(self) -> str:
-        wait, kinds = duration(self.quantile(0.5)), self.kinds
+        wait, kinds = duration(float(self.quantile(0.5))), self.kinds
         return f"<Next event: median wait {wait}, {kinds.max():.0%} {kinds.idxmax()}>"
 
 
@@ -75,7 +88,7 @@ class Filter:
         return {f"kind_{n}" if n in _TAKEN else n: values[code] for code, n in own.items()}
 
     @property
-    def now(self) -> Any:
+    def now(self) -> pd.Timestamp | float:
         """The end of what has been watched."""
         return self._span.times(self._span.days)[0]
 
@@ -119,17 +132,17 @@ class Filter:
         history = extended(self._history, elapsed.max(initial=0.0))
         return outlook_at(self._model, self._free, history, elapsed, np.zeros(len(elapsed), int))
 
-    def intensity(self, times: Any) -> pd.DataFrame:
+    def intensity(self, times: Times | Moment) -> pd.DataFrame:
         """The exact conditional intensity, per day, of each kind and in `total`."""
         elapsed = self._elapsed(times)
         rates = np.exp(self._at(elapsed).log_intensity.T)
         columns = {"time": self._span.times(elapsed), **self._by_kind(rates)}
         return pd.DataFrame({**columns, "total": rates.sum(0)})
 
-    def active_probability(self, times: Any = None) -> Any:
+    def active_probability(self, times: Times | Moment | None = None) -> np.ndarray | float:
         """The probability that an episode is under way, at these times or `now`."""
         active = self._at(self._history.days if times is None else self._elapsed(times)).active
-        return active if np.ndim(times) else float(active[0])
+        return active if _several(times) else float(active[0])
 
     def residuals(self) -> np.ndarray:
         """The intensity's integral over each wait: unit exponentials, if the model is right."""
@@ -163,7 +176,12 @@ class Filter:
         return NextEvent(table, np.nan if self._model.kinds else float(chances[1]))
 
     def forecast(
-        self, horizons: Any = 1.0, level: float = 0.9, *, simulations: int = 2000, seed: Any = 0
+        self,
+        horizons: Duration | Sequence[Duration] = 1.0,
+        level: float = 0.9,
+        *,
+        simulations: int = 2000,
+        seed: Seed = 0,
     ) -> pd.DataFrame:
         """The number of events from `now` to each horizon (days, or text such as "6h").
 
@@ -172,9 +190,7 @@ class Filter:
         """
         check_level(level)
         check_count("simulations", simulations)
-        days = [
-            duration_in_days("horizon", h) for h in (horizons if np.ndim(horizons) else [horizons])
-        ]
+        days = [duration_in_days("horizon", h) for h in _listed(horizons)]
         check_number("horizon", max(days, default=0))
         paths = futures(
             self._model, self._free, self._covariance, self._history, max(days), simulations, seed
@@ -192,12 +208,18 @@ class Filter:
             )
         return pd.DataFrame(rows)
 
-    def update(self, times: Any = (), kinds: Any = None, *, now: Any = None) -> "Filter":
+    def update(
+        self,
+        times: Times | Moment = (),
+        kinds: Labels | object = None,
+        *,
+        now: Moment | None = None,
+    ) -> "Filter":
         """A new filter with these later events, watched up to `now` or to the last of them."""
         old, span = self._seen, self._span
-        if np.ndim(times) == 0:
-            times, kinds = [times], None if kinds is None else [kinds]
-        if len(times) and kinds is None and self._model.axis.count > 1:
+        if not _several(times):
+            times, kinds = _listed(times), None if kinds is None else [kinds]
+        if len(_listed(times)) and kinds is None and self._model.axis.count > 1:
             raise InputError("This fit has several kinds of event. Pass the kinds too.")
         log = log_of_arrays(
             times, kinds, kind_map=self._conventions.kind_map, like=span.clock, moments=True

@@ -14,9 +14,8 @@ from jaxclem.arguments import Labels, Moment, Seed, Times, Window, Zone
 from jaxclem.batching.episodes import episode_table, event_times
 from jaxclem.diagnostics.goodness import GoodnessOfFit, goodness_of_fit
 from jaxclem.errors import InputError, check_count, check_level, warn
-from jaxclem.events.histories import Histories
 from jaxclem.events.log import kind_column
-from jaxclem.events.selection import Scope
+from jaxclem.events.selection import Scope, thread_leads
 from jaxclem.files import Location
 from jaxclem.model.spec import Model
 from jaxclem.prediction.filtering import Filter
@@ -217,11 +216,6 @@ class Fit:
         )
         return found.drop(columns=["user", "period"])
 
-    def _other_events(self, times: Any, kinds: Any, start: Any, end: Any, tz: Any) -> Histories:
-        return other_history(
-            self._record.histories, self._record.conventions, times, kinds, Scope(tz, start, end)
-        )
-
     def score(
         self,
         times: Times,
@@ -238,7 +232,9 @@ class Fit:
         It is minus infinity if they hold what the estimates rule out; `Model(priors=True)` never
         rules anything out. With `unfinished`, the last episode may go on past `end`.
         """
-        histories = self._other_events(times, kinds, start, end, tz)
+        histories = other_history(
+            self._record.histories, self._record.conventions, times, kinds, Scope(tz, start, end)
+        )
         own = self.window if window == "fitted" else window
         return float(
             score_histories(self.model, self._fitted.estimates.free, histories, own, unfinished)[0]
@@ -254,14 +250,17 @@ class Fit:
         tz: Zone | None = None,
     ) -> Filter:
         """What the past says about each moment, for the fitted events or for others."""
-        histories = (
-            self._fitted.events
-            if times is None
-            else self._other_events(times, kinds, start, end, tz)
+        record = self._fitted
+        if times is None:
+            histories = seen = record.events
+        else:
+            unmerged = record.conventions._replace(merge_within=None)
+            seen = other_history(record.histories, unmerged, times, kinds, Scope(tz, start, end))
+            histories = seen.keep(thread_leads(seen, record.conventions.merge_within))
+        covariance = forecast_covariance(self.model, record.estimates)
+        return Filter(
+            self.model, record.estimates.free, histories, record.conventions, covariance, seen
         )
-        found, record = self._fitted.estimates, self._record
-        covariance = forecast_covariance(self.model, found)
-        return Filter(self.model, found.free, histories, record.conventions, covariance)
 
     def simulate(self, *, seed: Seed = None, n_users: int = 1) -> pd.DataFrame:
         """Events from the fitted model, on its span and at its resolution."""
