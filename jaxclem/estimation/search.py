@@ -12,8 +12,9 @@ from jaxclem.events.histories import Histories
 from jaxclem.model.blocks import build_blocks
 from jaxclem.model.parameters import Role
 
-# If every start swaps, typical gaps are held under each of these shares of the history's mean gap.
-_LONGEST_GAPS = (1.0, 1 / 3, 1 / 20, 1e-3)
+# If every start swaps, typical gaps are held under each of some shares of the history's mean gap.
+# The few histories that still swap get a wider search: (shares, starts for each).
+_RETRIES = (((1.0, 1 / 3, 1 / 20, 1e-3), 2), ((1.0, 1 / 3, 0.1, 0.01, 1e-4), 6))
 _CLEARLY = 0.5  # likelier, in log likelihood
 
 
@@ -49,21 +50,32 @@ def search(
         )
 
     summit = best(np.arange(len(histories)), starts, bounds)
-    swapped = np.flatnonzero(~summit.point.ordered & np.isfinite(summit.point.objective))
+    free_bounds, held_back = bounds.copy(), _swapped(summit)
     movable = model.layout.having(Role.RATE) & np.isnan(options.held)
-    if swapped.size and movable.any():
-        own = histories.take(which := np.repeat(swapped, len(_LONGEST_GAPS)))
+    for shares, count in _RETRIES if movable.any() else ():
+        if not (swapped := _swapped(summit)).size:
+            break
+        own = histories.take(which := np.repeat(swapped, len(shares)))
         mean_gap = np.maximum(np.ptp(own.extents, axis=0), 1e-12) / own.counts
-        lower, upper = bounds[which].swapaxes(0, 1)
-        slowest = np.minimum(
-            -np.log(np.tile(_LONGEST_GAPS, len(swapped)) * mean_gap)[:, None], upper
-        )
+        lower, upper = free_bounds[which].swapaxes(0, 1)
+        slowest = np.minimum(-np.log(np.tile(shares, len(swapped)) * mean_gap)[:, None], upper)
         held = np.stack([np.where(movable, np.maximum(lower, slowest), lower), upper], 1)
-        usual = starting_points(own, model, default_cuts(own, model, 2))
+        usual = starting_points(own, model, default_cuts(own, model, count))
         again = best(which, np.hstack([starts[which, :1], usual]), held)
-        chosen = leaders(again.point, len(_LONGEST_GAPS))
+        chosen = leaders(again.point, len(shares))
         summit.put(swapped, again, chosen)
         bounds[swapped] = held[chosen]
+    counts = model.layout.having(Role.COUNT)
+    if (swapped := _swapped(summit)).size and np.isnan(options.held[counts]).all():
+        # Gaps as even as a timer's obey the rule only if no event is an offspring.
+        own = free_bounds[swapped]
+        bounds[swapped] = np.where(counts, np.where(model.layout.mirrored, 0.0, own[:, :1]), own)
+        alone = best(swapped, starts[swapped, :1], bounds[swapped])
+        summit.put(swapped, alone, np.arange(len(swapped)))
     pushed = summit.best_swapped > summit.point.objective + _CLEARLY
-    pushed[swapped] = True
+    pushed[held_back] = True
     return Found(summit, bounds, pushed)
+
+
+def _swapped(summit: Summit) -> np.ndarray:
+    return np.flatnonzero(~summit.point.ordered & np.isfinite(summit.point.objective))

@@ -46,7 +46,9 @@ class Gathered:
         for number in np.unique(owner := np.searchsorted(firsts, positions, "right") - 1):
             table, rows = self.tables[number], positions[owner == number] - firsts[number]
             columns = {
-                n: as_arrow(table.columns[at]).take(rows) for at, n in enumerate(table.names)
+                n: as_arrow(table.columns[at]).take(rows)
+                for at, n in enumerate(table.names)
+                if n not in table.index
             }
             parts.append(
                 pd.DataFrame(

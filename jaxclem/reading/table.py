@@ -33,6 +33,7 @@ class Table:
     one_account: bool = False  # its files are parts of one user's history
     in_file: bool = True
     titles: int = 0  # rows above the header
+    index: tuple[str, ...] = ()  # columns that only label a frame's rows
     passed: Counter[str] = field(default_factory=Counter)  # rows that hold no event, by reason
 
     def sample(self, at: int) -> list[str]:
@@ -210,6 +211,7 @@ def from_frame(frame: Any) -> Table:
             frame = pd.DataFrame(frame)
         except ValueError as error:
             raise InputError(f"These columns do not make a table: {error}.") from None
+    index: tuple[str, ...] = ()
     if isinstance(frame, pd.DataFrame):
         if isinstance(frame.index, pd.DatetimeIndex) or any(frame.index.names):
             levels = [name or "index" for name in frame.index.names]
@@ -224,7 +226,7 @@ def from_frame(frame: Any) -> Table:
             new = {
                 n: frame.index.get_level_values(i) for i, n in enumerate(levels) if n not in frame
             }
-            frame = frame.reset_index(drop=True).assign(**new)
+            frame, index = frame.reset_index(drop=True).assign(**new), tuple(map(str, new))
         names, columns = list(frame.columns), [frame.iloc[:, at] for at in range(frame.shape[1])]
     elif hasattr(frame, "to_arrow") or hasattr(frame, "__arrow_c_stream__"):
         frame = frame.to_arrow() if hasattr(frame, "to_arrow") else pa.table(frame)
@@ -233,6 +235,5 @@ def from_frame(frame: Any) -> Table:
         raise InputError(
             f"Events cannot be read from a {type(frame).__name__}. Pass a path or a data frame."
         )
-    return Table(
-        "events", "data frame", list(map(str, names)), columns, np.arange(len(frame)), in_file=False
-    )
+    names, rows = list(map(str, names)), np.arange(len(frame))
+    return Table("events", "data frame", names, columns, rows, in_file=False, index=index)
