@@ -10,17 +10,16 @@ import re
 import numpy as np
 
 import jaxclem
-from experiments.common import accounts, parser
-from jaxclem.comparing import held_out, split_cases
+from experiments.common import parser
+from experiments.prediction.cases import tuning_cases
+from jaxclem.comparing import held_out
 from jaxclem.estimation import search as optima
 from jaxclem.estimation.objective import Objective
 from jaxclem.estimation.options import Options
-from jaxclem.events.selection import Scope, select
 from jaxclem.model import priors
 from jaxclem.model.blocks import build_blocks
 from jaxclem.model.layout import Prior
 from jaxclem.prediction.scoring import score_histories
-from jaxclem.reading.read import read
 from jaxclem.rivals.features import Rival, RivalPrior
 
 WORTHWHILE = 2e-4  # nats an event
@@ -104,8 +103,7 @@ def main():
     arguments.add_argument("--only", choices=("flexible", "hawkes"))
     arguments.add_argument("--rounds", type=int, default=1)
     arguments = arguments.parse_args()
-    log = read(accounts(jaxclem.read_events(arguments.congress, quiet=True), odd=0)).log
-    cases = split_cases(select(log, Scope(start="2020-10-18", end="2020-11-15")), "2020-11-01", 25)
+    cases = tuning_cases(jaxclem.read_events(arguments.congress, quiet=True))
     for name, tune in {"flexible": tune_flexible, "hawkes": tune_rival}.items():
         if arguments.only in (None, name):
             print(

@@ -24,16 +24,19 @@ from jaxclem.prediction.scoring import score_histories
 from jaxclem.reading.read import read
 from jaxclem.rivals.features import Rival, log_likelihood
 from jaxclem.rivals.fitting import fit_rival
+from jaxclem.uncertainty.estimates import Estimates
 
 # The paper's model gets weak priors here: an estimate on a boundary would score minus infinity.
 MODELS: dict[str, Any] = {
     "paper": Model(priors=True),
     "flexible": Model.flexible(),
+    "predictive": Model.predictive(),
     "hawkes": Rival("strong", weekday=True),
     "hawkes_daily": Rival("daily"),
     "hawkes_stationary": Rival("stationary"),
     "poisson": Rival("poisson"),
 }
+_USUAL = [name for name in MODELS if name != "predictive"]
 
 
 class Cases(NamedTuple):
@@ -65,7 +68,7 @@ def _cases(whole: Histories, cuts: list[Any], labels: pd.DataFrame, min_events: 
     days = np.array([span.days for span in spans])
     past = replace(whole.keep(whole.time < days[whole.owner]), spans=spans)
     labels = labels.assign(n_train=past.counts, n_test=whole.counts - past.counts)
-    usable = np.flatnonzero(labels[["n_train", "n_test"]].min(axis=1) >= max(min_events, 2))
+    usable = np.flatnonzero(labels[["n_train", "n_test"]].min(axis=1) >= min_events)
     if not usable.size:
         raise InputError(
             f"No user has {min_events} events on both sides of a split. Lower min_events "
@@ -115,6 +118,17 @@ def period_cases(selection: Selection, min_events: int) -> Cases:
     return _cases(whole, [span.end for span in pairs.spans[::2]], labels, min_events)
 
 
+def fit_past(
+    model: Model, cases: Cases, one_kind: bool, kinds: Sequence[str], pool: bool | None
+) -> tuple[Model, Estimates]:
+    run, long = Run(2, pool), shows_days(cases.past.days, cases.past.counts)
+    # Rivals give densities of the recorded times, and so must we.
+    model = replace(model, censored=False).for_kinds(one_kind, kinds).for_span(long)
+    options = settled(run.options(Options(model.for_scale(False))), cases.past, 2)
+    fitted = fit_subjects(Subjects.of(cases.past, cases.labels["user"]), options, run)[0]
+    return options.model, fitted.estimates
+
+
 def held_out(
     model: Model | Rival,
     cases: Cases,
@@ -133,19 +147,7 @@ def held_out(
             ]
         )
     else:
-        run, long = Run(2, pool), shows_days(cases.past.days, cases.past.counts)
-        # Rivals give densities of the recorded times, and so must we.
-        model = (
-            replace(model, censored=False)
-            .for_kinds(one_kind, kinds)
-            .for_span(long)
-            .for_scale(False)
-        )
-        options = settled(run.options(Options(model)), cases.past, 2)
-        found = fit_subjects(Subjects.of(cases.past, cases.labels["user"]), options, run)[
-            0
-        ].estimates
-        model = options.model
+        model, found = fit_past(model, cases, one_kind, kinds, pool)
         free = np.where(found.fitted[:, None], found.free, model.layout.centre)
         whole, past = (score_histories(model, free, part, unfinished=True) for part in cases[:2])
         total = np.where(found.fitted, whole - past, np.nan)
@@ -188,7 +190,8 @@ def compare(
 
     Args:
         models: some of "paper", "flexible", "hawkes", "hawkes_daily", "hawkes_stationary" and
-            "poisson" (all by default), or a dict from your own names to those or to a `Model`.
+            "poisson", which are the default, and "predictive"; or a dict from your own names to
+            those or to a `Model`.
         split: the share of the span to fit on, or the time at which to cut it.
         period: in place of one split, let each period predict the next.
         min_events: needed on each side of a split.
@@ -199,7 +202,7 @@ def compare(
     named = (
         dict(models)
         if isinstance(models, Mapping)
-        else {name: name for name in ([models] if isinstance(models, str) else models or MODELS)}
+        else {name: name for name in ([models] if isinstance(models, str) else models or _USUAL)}
     )
     for model in named.values():
         check_choice("models", model, MODELS) if isinstance(model, str) else check_model(model)
@@ -207,9 +210,9 @@ def compare(
     selection = select(log, Scope(tz, start, end, period, resolution, merge_within))
     warn_of_clock(log, tz, Model())
     cases = (
-        split_cases(selection, split, min_events)
+        split_cases(selection, split, max(min_events, 2))
         if period is None
-        else period_cases(selection, min_events)
+        else period_cases(selection, max(min_events, 2))
     )
     scores = pd.DataFrame(
         {

@@ -67,12 +67,20 @@ class Enumeration:
             "exponential": stats.expon,
             "weibull": lambda: stats.weibull_min(self.p["wait_shape"]),
             "lognormal": lambda: stats.lognorm(self.p["wait_sigma"]),
+            "lomax": lambda: stats.lomax(k := self.p["wait_steadiness"], scale=k),
             "pareto": lambda: stats.lomax(self.p["wait_tail"]),
         }[self.model.waits]()
 
     def recent(self, kind, time, past):
-        own = self.t[:past][self.x[:past] == kind]
-        return np.exp(-(time - own[:, None]) / SCALES).sum(0)
+        own = np.flatnonzero(self.x[:past] == kind)[:, None]
+        kept = 0.9 ** (past - 1 - own) if self.model.saturating else 1.0
+        return (kept * np.exp(-(time - self.t[own]) / SCALES)).sum(0)
+
+    def pace(self, past):
+        last = self.t[past - 1]
+        lately = np.exp((self.t[:past] - last) / 2).sum()
+        usual = past / (last - self.start) * 2 * (1 - np.exp((self.start - last) / 2))
+        return (lately + 2) / np.mean([lately + 2, usual + 2])
 
     def hazard(self, time, past):
         value = daily_hazard(self.model, self.p["beta"], self.clock(time))
@@ -82,7 +90,7 @@ class Enumeration:
             value *= 1 + sum(
                 self.p[self.own("excitation", x)] @ self.recent(x, time, past) for x in self.kinds
             )
-        return value
+        return value * self.pace(past) ** self.p["pace"] if self.model.pace and past else value
 
     def _wait(self, event):
         edges = [self.start, *self.t, self.end]

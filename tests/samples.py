@@ -33,8 +33,8 @@ def random_params(model, rng):
             if high == 1
             else rng.uniform(0.5, 1.4, size)
             if high < np.inf
-            else rng.uniform(0.3, 2, size)
-            if low == 0
+            else low + rng.uniform(0.3, 2, size)
+            if low >= 0
             else rng.normal(0.3, 1, size)
         )
 

@@ -23,8 +23,8 @@ def filter_at(params, times, kinds, end, model=None):
 
 @pytest.mark.parametrize(
     "model",
-    [Model(), Model.flexible(), Model(daily=("alpha", "gamma", "mu", "gaps"))],
-    ids=["paper", "flexible", "daily"],
+    [Model(), Model.predictive(), Model(daily=("alpha", "gamma", "mu", "gaps"))],
+    ids=["paper", "predictive", "daily"],
 )
 def test_the_intensity_rebuilds_the_unfinished_likelihood(model):
     rng = np.random.default_rng(0)
@@ -53,6 +53,20 @@ def test_the_intensity_rebuilds_the_unfinished_likelihood(model):
             lambda p: jaxclem.log_likelihood(p, times, kinds, unfinished=True, **options)
         )(params)
     assert float(traced) == pytest.approx(forward, abs=1e-8)
+
+
+def test_forecasts_carry_on_the_pace_and_cannot_run_away():
+    model = Model.predictive(hazard="constant")
+    params = model.layout.named(model.layout.natural(model.layout.centre))
+    params |= {"beta": [0.5], "pace": 2.0}
+    times = np.r_[np.linspace(0.5, 10, 100), 14, 18]
+    filtered = filter_at(params, times, np.ones(102), 18.5, model)
+    found = filtered.forecast(wait := filtered.next_event().quantile(0.08), 0.9, simulations=4000)
+    assert wait > 0.3 and found["upper"][0] == 0
+    assert found["coverage"][0] == pytest.approx(0.92, abs=0.015)
+    params |= {"beta": [2.0], "excitation1": [1.0, 1.0, 1.0]}  # each event would cause twenty
+    days = jaxclem.simulate(params, model=model, end=40, seed=0).time // 10
+    assert days.value_counts()[3] < 1.3 * days.value_counts()[1]
 
 
 def test_residuals_are_independent_unit_exponentials():

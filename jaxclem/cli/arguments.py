@@ -74,16 +74,16 @@ def _model_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("model").add_argument
     add(
         "--model",
-        choices=("paper", "flexible", "robust"),
+        choices=("paper", "flexible", "robust", "predictive"),
         default="paper",
-        help="robust divides any log, and flexible predicts; the flags below change it",
+        help="robust divides any log, and predictive predicts; the flags below change it",
     )
     add("--cutoff", metavar="TIME", help="roughly, the longest gap in an episode, such as 30min")
     add("--episode", metavar="COLUMN", help="known episodes; blank where unknown")
     add("--hazard", help="spline, fourier, constant or auto")
     add("--knots", type=_number_or_word(int), help="a number (7), or auto")
     add("--gaps", help="exponential, weibull or lognormal")
-    add("--waits", help="exponential, weibull or lognormal")
+    add("--waits", help="exponential, weibull, lognormal or lomax")
     add("--counts", help="poisson, geometric or negative_binomial")
     add("--daily", metavar="LIST", help="what varies by time of day: alpha,gamma,mu,gaps, or none")
     switches = {
@@ -93,6 +93,8 @@ def _model_flags(parser: argparse.ArgumentParser) -> None:
         "priors": "weak priors on all parameters",
         "sticky": "the opening kind depends on the previous event's",
         "censored": "gaps are known only to the clock's tick",
+        "pace": "the hazard's level follows the last few days",
+        "saturating": "excitation levels off",
     }
     for name, meaning in switches.items():
         add(f"--{name}", action=argparse.BooleanOptionalAction, help=meaning)

@@ -20,9 +20,23 @@ from jaxclem.results.cohort import Cohort
 from jaxclem.results.summary import brief_table, effect_findings
 from jaxclem.wording import printable
 
-_PRESETS: dict[str, Any] = {"paper": Model, "flexible": Model.flexible, "robust": Model.robust}
+_PRESETS: dict[str, Any] = {
+    "paper": Model,
+    "flexible": Model.flexible,
+    "robust": Model.robust,
+    "predictive": Model.predictive,
+}
 _LAWS = ("hazard", "knots", "gaps", "counts", "waits")
-_SWITCHES = ("threads", "excitation", "weekday", "priors", "sticky", "censored")
+_SWITCHES = (
+    "threads",
+    "excitation",
+    "weekday",
+    "priors",
+    "sticky",
+    "censored",
+    "pace",
+    "saturating",
+)
 
 
 def options_of(arguments: Namespace) -> Options:

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxclem.events.histories import Histories, decayed_sums, positions_by_span, ranges
 from jaxclem.model.hazards import daily_wave
+from jaxclem.model.pace import pace_of_rows
 from jaxclem.model.rows import BLOCK, EXCITATION_DAYS, MARKER, Resets, Rows
 from jaxclem.model.spec import Model
 
@@ -88,6 +89,8 @@ def build_blocks(
         flat["timed"] = event & ((time > 0) | (previous != MARKER))
     if model.excitation:
         flat["elapsed"] = elapsed
+    if model.pace:
+        flat["pace"] = pace_of_rows(histories, events, len(time), first * BLOCK)
     clock = _wall_clock(histories, time, first, lengths)
     rows = Rows(clock, **{name: field.reshape(-1, BLOCK) for name, field in flat.items()})
     rows = rows._replace(resets=_resets(histories, time, first * BLOCK, lengths))
@@ -97,7 +100,7 @@ def build_blocks(
         rows = rows._replace(wave=np.stack(daily_wave(clock), axis=1))
     if model.excitation:
         pulses = event & (kind == np.arange(model.axis.size)[:, None])
-        rows = rows._replace(recent=_recent_events(elapsed, pulses, first * BLOCK))
+        rows = rows._replace(recent=_recent_events(elapsed, pulses, first * BLOCK, waits.kept))
     return Blocks(rows, first, count, time.reshape(-1, BLOCK), events)
 
 
@@ -140,8 +143,10 @@ def _resets(
     return Resets(rows, table[0], np.concatenate(table[1:], axis=1))
 
 
-def _recent_events(elapsed: np.ndarray, pulses: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    decay = np.exp(-elapsed / np.array(EXCITATION_DAYS)[:, None])
+def _recent_events(
+    elapsed: np.ndarray, pulses: np.ndarray, starts: np.ndarray, kept: float
+) -> np.ndarray:
+    decay = np.exp(-elapsed / np.array(EXCITATION_DAYS)[:, None]) * np.where(pulses.any(0), kept, 1)
     decay[:, starts] = 0.0
     recent = np.roll(decayed_sums(pulses[:, None], decay), 1, axis=-1)
     recent[..., starts] = 0.0

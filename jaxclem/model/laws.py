@@ -9,7 +9,7 @@ import numpy as np
 from jax.scipy import special
 from jaxtyping import Array
 
-from jaxclem.model.parameters import Parameter, between
+from jaxclem.model.parameters import ABOVE_ONE, Parameter, between
 from jaxclem.model.registry import Registered
 
 GAP_LAWS: dict[str, "GapLaw"] = {}
@@ -156,6 +156,30 @@ class LogNormalGap(LogNormal, GapLaw, name="lognormal"):
 
 class LogNormalWait(LogNormal, WaitLaw, name="lognormal"):
     pass
+
+
+class LomaxWait(WaitLaw, name="lomax"):
+    """Exponential, at a rate that is itself drawn from a gamma law of mean one.
+
+    So a long silence is evidence that the rate has dropped.
+    """
+
+    def parameters(self) -> list[Parameter]:
+        # Waits look steadier to the fit that has seen them than they prove later, so a population
+        # would drift towards the exponential.
+        return [Parameter("steadiness", 4.0, 0.3, (1.01, 1e4), ABOVE_ONE, pooled=False)]
+
+    def log_survival(self, x: Array, **shapes: Array) -> Array:
+        return -shapes["steadiness"] * jnp.log1p(x / shapes["steadiness"])
+
+    def log_density(self, x: Array, **shapes: Array) -> Array:
+        return -(shapes["steadiness"] + 1) * jnp.log1p(x / shapes["steadiness"])
+
+    def inverse_survival(self, log_tail: Array, **shapes: Array) -> Array:
+        return shapes["steadiness"] * jnp.expm1(-log_tail / shapes["steadiness"])
+
+    def mean(self, **shapes: Array) -> Array:
+        return shapes["steadiness"] / (shapes["steadiness"] - 1)
 
 
 class BoundedLogNormalGap(LogNormal, GapLaw, name="bounded_lognormal"):

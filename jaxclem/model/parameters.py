@@ -31,6 +31,7 @@ def _exp(u: Any) -> Any:
 
 IDENTITY = Link(lambda u: u, lambda x: x, (-np.inf, np.inf))
 LOG = Link(_exp, np.log, (0.0, np.inf))
+ABOVE_ONE = Link(lambda u: 1 + _exp(u), lambda x: np.log(x - 1), (1.0, np.inf))
 LOGIT = Link(lambda u: 1 / (1 + _exp(-u)), lambda x: np.log(x) - np.log1p(-x), (0.0, 1.0))
 SQUARE = Link(lambda u: u * u, np.sqrt, (0.0, np.inf), mirrored=True)
 SINE = Link(

@@ -25,6 +25,7 @@ TYPICAL: dict[str, tuple[Any, float]] = {
     "thread_rho": (156000.0, 1.3),
     "excitation1": ((0.58, 0.16, 0.11), 1.2),
     "excitation0": ((0.78, 0.18, 0.11), 1.2),
+    "pace": (1.0, 0.2),
 }
 # Each of three or more kinds has the prior of an original.
 TYPICAL |= {name: TYPICAL[f"{name}1"] for name in ("mu", "rho", "thread_share", "excitation")}

@@ -37,9 +37,14 @@ class Rows(NamedTuple):
     wave: Any = None  # cosine and sine of `clock`
     elapsed: Any = None  # the wait itself
     recent: Any = None  # (kind, time scale): decayed event counts as the wait begins
+    pace: Any = None  # its log, as the last event left it
     resets: Resets | None = None
     weight: Any = None  # constant within a sub-window
     forced: Any = None  # the parents of the one labelling that is allowed
+
+    @property
+    def past(self) -> tuple[Any, Any, Any]:
+        return self.recent, self.elapsed, self.pace
 
     @property
     def wave_at_end(self) -> Any:

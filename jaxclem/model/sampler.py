@@ -1,5 +1,6 @@
 """One step of simulation, for many lanes at once. A step need not end in an event."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ from jaxtyping import Array
 
 from jaxclem.model.hazards import daily_wave
 from jaxclem.model.integral import EXCITATION_RATES
+from jaxclem.model.pace import PACE_DAYS, log_pace
 from jaxclem.model.parameters import Params, safe_log
 from jaxclem.model.rows import MARKER
 from jaxclem.model.spec import Model
@@ -29,6 +31,12 @@ class State(NamedTuple):
     parent_time: Any
     recent: Any  # (kind, time scale, lane): decayed event counts at `now`
     waited: Any  # the rescaled wait so far
+    lately: Any  # the counts that set the pace, at `last`
+    seen: Any
+
+    @property
+    def pace(self) -> Array:
+        return log_pace(self.lately, self.seen, self.last)
 
 
 class Clocks(NamedTuple):
@@ -49,7 +57,11 @@ class Emitted(NamedTuple):
 def idle_state(model: Model, lanes: int) -> State:
     zeros, nothing = np.zeros(lanes), np.full(lanes, MARKER, np.int8)
     recent = np.zeros((model.axis.size if model.excitation else 1, len(EXCITATION_RATES), lanes))
-    return State(zeros, zeros, nothing, zeros, zeros, zeros, recent, zeros)
+    return State(zeros, zeros, nothing, zeros, zeros, zeros, recent, zeros, zeros, zeros)
+
+
+def _log_hazard(waits: Waits, params: Params, clocks: Clocks, state: State, wait: Array) -> Array:
+    return waits.log_hazard(params, clocks.wall(state.now + wait), state.recent, wait, state.pace)
 
 
 def _by_thinning(
@@ -57,8 +69,9 @@ def _by_thinning(
 ) -> tuple[Array, Array, Any]:
     """The time that passes, whether a parent then comes, and the hazard that is spent."""
     ceiling = peak * (1 + (waits.raised(params, state.recent).sum(0) if waits.excitation else 0))
+    ceiling *= jnp.exp(waits.log_level(params, state.pace))
     wait = -jnp.log1p(-uniform[0]) / ceiling
-    hazard = jnp.exp(waits.log_hazard(params, clocks.wall(state.now + wait), state.recent, wait))
+    hazard = jnp.exp(_log_hazard(waits, params, clocks, state, wait))
     return wait, uniform[1] * ceiling < hazard, 0.0
 
 
@@ -66,10 +79,7 @@ def _by_inversion(
     waits: Waits, params: Params, peak: Array, clocks: Clocks, state: State, uniform: Array
 ) -> tuple[Array, Array, Any]:
     """The same for a law with a memory, whose hazard may have no ceiling."""
-
-    def log_hazard(wait: Array) -> Array:
-        return waits.log_hazard(params, clocks.wall(state.now + wait), state.recent, wait)
-
+    log_hazard = partial(_log_hazard, waits, params, clocks, state)
     tail = waits.log_survival(params, state.waited) + jnp.log1p(-uniform[0])
     left = jnp.maximum(waits.law.inverse_survival(tail, **waits.shapes(params)) - state.waited, 0)
     if not (waits.cycles or waits.excitation or waits.weekday):
@@ -121,7 +131,11 @@ def step(
     recent = state.recent
     if model.excitation:
         decay = jnp.exp(-EXCITATION_RATES[:, None] * (time - state.now)[None])
+        decay *= jnp.where(happens, waits.kept, 1.0)
         recent = recent * decay + (happens & model.axis.is_each(kind))[:, None]
+    lately = state.lately
+    if model.pace:
+        lately = jnp.where(happens, 1 + lately * jnp.exp((state.last - time) / PACE_DAYS), lately)
     after = State(
         time,
         jnp.where(happens, time, state.last),
@@ -131,5 +145,7 @@ def step(
         parent_time,
         recent,
         jnp.where(happens, 0.0, state.waited + spent),
+        lately,
+        state.seen + happens,
     )
     return after, Emitted(jnp.where(happens, time, jnp.inf), kind, parent)

@@ -56,14 +56,16 @@ class Model:
         daily: which of "alpha", "gamma", "mu" and "gaps" vary with the time of day.
         priors: put weak priors on all parameters, which keeps predictions finite.
         one_kind: fix alpha = 1 and gamma = 0. Data without kinds turn this on.
-        waits: the law of a parent's rescaled wait: "exponential", "weibull", "lognormal", or the
-            name of your own `WaitLaw`. "auto" is exponential, or Weibull with many kinds and a
-            scale given.
+        waits: the law of a parent's rescaled wait: "exponential", "weibull", "lognormal",
+            "lomax", or the name of your own `WaitLaw`. "auto" is exponential, or Weibull with many
+            kinds and a scale given.
         sticky: let an episode's opening kind depend on the previous event's kind.
         censored: take each gap as known only to the clock's tick.
         pooled: draw users' parameters from one population. `pool=True` turns this on.
         steady: in a pooled model, keep users' episodes near the population's: rates within 35%,
             counts within a factor of two, and one shape of gaps for all.
+        pace: let the hazard's level follow how busy the last few days were.
+        saturating: let excitation level off, so that simulations cannot run away.
         kinds: the labels of three or more kinds. The data set this.
     """
 
@@ -82,6 +84,8 @@ class Model:
     censored: bool = False
     pooled: bool = False
     steady: bool = False
+    pace: bool = False
+    saturating: bool = False
     kinds: Sequence[str] = ()
     # What the names stood for when the model was made: a law may be redefined under its old name.
     _laws: Laws = field(default=None, kw_only=True)  # type: ignore[assignment]
@@ -116,10 +120,21 @@ class Model:
 
     @classmethod
     def flexible(cls, **changes: Any) -> "Model":
-        """The preset for predicting people who post; `changes` override its choices."""
+        """A lighter preset for people who post; `changes` override its choices."""
         choices = {"knots": 12, "gaps": "lognormal", "counts": "geometric", "daily": ("alpha",)}
         switches = dict.fromkeys(("threads", "excitation", "weekday", "priors"), True)
         return cls(**{**choices, **switches, **changes})
+
+    @classmethod
+    def predictive(cls, **changes: Any) -> "Model":
+        """The preset for predicting people who post. It is best with `pool=True`."""
+        choices = {
+            "waits": "lomax",
+            "counts": "negative_binomial",
+            "pace": True,
+            "saturating": True,
+        }
+        return cls.flexible(**{**choices, **changes})
 
     @classmethod
     def robust(cls, **changes: Any) -> "Model":
@@ -189,7 +204,16 @@ class Model:
             Opening(*common, "alpha" in daily, self.excitation, self.sticky),
             Counts(*common, laws.counts, "gamma" in daily, "mu" in daily),
             Gaps(*common, laws.gaps, "gaps" in daily, self.threads, self.censored),
-            Waits(*common, laws.waits, shape, self.excitation, self.weekday, self.censored),
+            Waits(
+                *common,
+                laws.waits,
+                shape,
+                self.excitation,
+                self.weekday,
+                self.censored,
+                self.pace,
+                self.saturating,
+            ),
         )
 
     @cached_property

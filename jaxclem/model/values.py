@@ -42,9 +42,8 @@ def _check_range(p: Parameter, value: np.ndarray) -> None:
     valid = np.isfinite(value) & (value <= high) & (value >= low if p.may_be_zero else value > low)
     if not valid.all():
         positive = "zero or more" if p.may_be_zero else "above zero"
-        wanted = (
-            f"between {low:g} and {high:g}" if high < np.inf else positive if low == 0 else "finite"
-        )
+        least = positive if low == 0 else f"above {low:g}" if low > 0 else "finite"
+        wanted = f"between {low:g} and {high:g}" if high < np.inf else least
         raise InputError(f"{p.name} is {value[~valid].flat[0]:g}; it must be {wanted}.")
 
 

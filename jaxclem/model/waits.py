@@ -1,7 +1,7 @@
 """Waits: the time from an episode's last event to the next parent.
 
-The hazard λ(t) is a daily shape, times factors for the weekday and for recent events. Its integral
-Λ over a wait is the *rescaled wait*, which follows the part's law: exponential in the paper.
+The hazard λ(t) is a daily shape, times factors for the weekday, recent events and the pace. Its
+integral Λ over a wait is the *rescaled wait*, which follows the part's law: exponential in the paper.
 """
 
 from dataclasses import dataclass
@@ -17,12 +17,13 @@ from jaxclem.model import integral, priors
 from jaxclem.model.hazards import Hazard
 from jaxclem.model.integral import EXCITATION_RATES, by_scale, by_weekday, fading
 from jaxclem.model.laws import WaitLaw
-from jaxclem.model.parameters import Parameter, Params, Role, coefficients, namespace
+from jaxclem.model.parameters import IDENTITY, Parameter, Params, Role, coefficients, namespace
 from jaxclem.model.part import Part
 from jaxclem.model.rows import Rows
 from jaxclem.wording import clock_time
 
 _HOURS = 24
+_MOST_RECENT = 10  # events, at which saturating excitation levels off
 _LEAST = 1e-12  # a rescaled wait; laws may be singular at zero
 
 
@@ -33,6 +34,8 @@ class Waits(Part):
     excitation: bool
     weekday: bool
     censored: bool
+    pace: bool
+    saturating: bool
 
     def _beta(self) -> Parameter:
         flat = self.shape.flat
@@ -53,10 +56,13 @@ class Waits(Part):
                 pooled=False,
             )
         )
+        # A fit has seen its whole span's level, so it undervalues the pace, as would a population.
+        pace = Parameter("pace", *priors.TYPICAL["pace"], (-3.0, 3.0), IDENTITY, pooled=False)
         return [
             self._beta(),
             *excitation * self.excitation,
             *[coefficients("weekday", 6, 1.0, priors.week(*priors.WEEK))] * self.weekday,
+            *[pace] * self.pace,
             *(shape._replace(name=f"wait_{shape.name}") for shape in self.law.parameters()),
         ]
 
@@ -71,6 +77,11 @@ class Waits(Part):
     def shapes(self, params: Params) -> dict[str, Array]:
         return {shape.name: params[f"wait_{shape.name}"] for shape in self.law.parameters()}
 
+    @property
+    def kept(self) -> float:
+        """The share of earlier events' excitation that each event leaves."""
+        return 1 - 1 / _MOST_RECENT if self.saturating else 1.0
+
     def raised(self, params: Params, recent: Array) -> Float[Array, "scale ..."]:
         """How far recent events have raised the hazard, for each time scale."""
         if self.kinds.many:
@@ -79,17 +90,25 @@ class Waits(Part):
             jnp.add, [by_scale(params[f"excitation{x}"], recent[x]) for x in self.kinds.codes]
         )
 
-    def log_boost(self, params: Params, clock: Array, recent: Any, elapsed: Any) -> Array:
-        """Log of the factor that weekday and excitation put on the daily hazard."""
+    def log_level(self, params: Params, pace: Any) -> Any:
+        """Log of the factor that holds throughout a wait."""
+        return params["pace"] * pace if self.pace else 0.0
+
+    def log_boost(
+        self, params: Params, clock: Array, recent: Any, elapsed: Any, pace: Any
+    ) -> Array:
+        """Log of the factor that weekday, pace and excitation put on the daily hazard."""
         boost = by_weekday([0.0, *params.get("weekday", ())], jnp.floor(clock))
+        boost += self.log_level(params, pace)
         if not self.excitation:
             return boost
         faded = self.raised(params, recent) * fading(EXCITATION_RATES, elapsed)
         return boost + jnp.log(1 + faded.sum(0))
 
-    def log_hazard(self, params: Params, clock: Array, recent: Any, elapsed: Any) -> Array:
+    def log_hazard(self, params: Params, clock: Array, *past: Any) -> Array:
+        """`past` is as `log_boost` takes it."""
         daily = self.shape.log_rate(params["beta"], clock)
-        return daily + self.log_boost(params, clock, recent, elapsed)
+        return daily + self.log_boost(params, clock, *past)
 
     def rescaled(self, params: Params, rows: Rows, nudge: Any = 0.0) -> Float[Array, "row"]:
         """Λ over each wait of a block. The gradient for `nudge` is the hazard's mass by cell."""
@@ -98,9 +117,9 @@ class Waits(Part):
             factors = jnp.exp(jnp.concatenate([jnp.zeros(1), params["weekday"]]))
         nodes = integral.at_nodes(self.shape, params["beta"], nudge)
         plain, *faded = integral.over_waits(nodes, factors, rows, self.excitation)
-        if not self.excitation:
-            return plain
-        return plain + (self.raised(params, rows.recent) * jnp.stack(faded)).sum(0)
+        if self.excitation:
+            plain += (self.raised(params, rows.recent) * jnp.stack(faded)).sum(0)
+        return plain * jnp.exp(self.log_level(params, rows.pace)) if self.pace else plain
 
     def log_survival(self, params: Params, rescaled: Array) -> Array:
         if self.law.memoryless:
@@ -116,7 +135,7 @@ class Waits(Part):
 
     def log_weight(self, params: Params, rows: Rows, rescaled: Array) -> Array:
         """Of each row's wait, if it is ended by a parent or by no event."""
-        log_hazard = self.log_hazard(params, rows.clock[1:], rows.recent, rows.elapsed)
+        log_hazard = self.log_hazard(params, rows.clock[1:], *rows.past)
         timed, floored, half = (
             rows.event if rows.timed is None else rows.timed,
             rescaled,
@@ -134,7 +153,7 @@ class Waits(Part):
         return jnp.log(self.law.mean(**self.shapes(params)))
 
     def scored(self, params: Params, rows: Rows, parent: Array, offspring: Array) -> list[Any]:
-        terms = [(parent, self.log_boost(params, rows.clock[1:], rows.recent, rows.elapsed))]
+        terms = [(parent, self.log_boost(params, rows.clock[1:], *rows.past))]
         if self.law.parameters():
             # At a few quantiles of the law, the squared score averages to its information.
             shapes = self.shapes(params)
@@ -184,4 +203,9 @@ class Waits(Part):
     def findings(self, params: Params, labels: list[str]) -> list[str]:
         day = np.arange(288) / 288
         peak = day[np.argmax(self.shape.design(day) @ params["beta"])]
-        return [f"An episode is likeliest to start at about {clock_time(peak)}."] * self.cycles
+        found = [f"An episode is likeliest to start at about {clock_time(peak)}."] * self.cycles
+        if self.pace and np.isfinite(factor := (4 / 3) ** params["pace"]):
+            found.append(
+                f"After days twice as busy as usual, episodes start {factor:.2f} times as often."
+            )
+        return found

@@ -32,11 +32,23 @@ def row_terms(
     extend = jnp.where(rows.pinned, -jnp.inf, gaps.log_weight(params, rows) + grows)
     if rows.lean is not None:
         begin, extend = begin + jnp.minimum(rows.lean, 0), extend - jnp.maximum(rows.lean, 0)
-    return [begin, extend, *([] if counts.closed_form else count_terms(model, params, rows))]
+    return [begin, extend, *_ageing_terms(model, params, rows)]
+
+
+def _ageing_terms(model: Model, params: Params, rows: Rows) -> list[Float[Array, "row"]]:
+    """As few as will do, since the recursion is differentiated for each at every age."""
+    counts = model.parts.counts
+    if counts.daily:
+        return count_terms(model, params, rows)
+    if counts.closed_form:
+        return []
+    switches, repeats = counts.switches(params, None), counts.repeats(params, None, rows.kind)
+    return [jnp.where(rows.switch, switches.dispersion, repeats.dispersion)]
 
 
 def term_count(model: Model) -> int:
-    return 2 if model.parts.counts.closed_form else 4 + 2 * model.axis.size
+    counts = model.parts.counts
+    return 4 + 2 * model.axis.size if counts.daily else 2 + counts.law.dispersed
 
 
 def count_terms(model: Model, params: Params, rows: Rows) -> list[Float[Array, "row"]]:
@@ -99,13 +111,11 @@ def lane_weights(model: Model, terms: list[Array], rows: Rows, cap: int) -> Weig
     def ratio(row: Array) -> Array:
         kind, switch = rows.kind[row], rows.switch[row]
         count = jnp.where(switch, *shape(row)).astype(float)
-        if counts.closed_form:
-            return counts.law.taper(count, None)
+        if at_parents is None:
+            return counts.law.taper(count, None if counts.closed_form else terms[2][row][None])
         own = Carried.of([term[row] for term in terms[2:]])
         dispersion = jnp.where(switch, own.switches.dispersion, own.of_kind(kind).dispersion)
         taper = counts.law.taper(count, dispersion)
-        if at_parents is None:
-            return taper
         # `extend` holds the step at the row's own time of day; the parent's time is what counts.
         wanted, held = (
             counts.steps(c.switches, c.of_kind(kind), switch)[1] for c in (at_parents(row), own)

@@ -15,6 +15,7 @@ from jaxclem.uncertainty.curvature import curvature, day_groups
 from jaxclem.uncertainty.sandwich import without_negative
 
 _TOLERANCE, _ITERATIONS = 1e-2, 12  # within a round; the next one goes on from there
+_SPILL = 0.03  # that the cap on age may leave in a round's Hessian
 
 
 def first_guesses(histories: Histories, options: Options) -> np.ndarray:
@@ -35,11 +36,8 @@ def summarise(
     point, blocks = summit.point, objective.blocks
     moving = np.isnan(options.held) * np.isfinite(point.objective)[:, None]
     if (information := curved) is None:
-        jobs, joint = (
-            Jobs(np.arange(len(histories)), point.free, summit.cap),
-            moving[:, : model.layout.joint],
-        )
-        whole = curvature(model, blocks, jobs, day_groups(histories, blocks)).information
+        jobs, joint = Jobs.of(model, point.free), moving[:, : model.layout.joint]
+        whole = curvature(model, blocks, jobs, day_groups(histories, blocks), _SPILL).information
         information = without_negative(np.where(joint[:, None] & joint[:, :, None], whole, 0.0))
     # Short of the mode, the summary must not promise more than a short way further.
     slope = (point.gradient * moving)[:, : model.layout.joint, None]

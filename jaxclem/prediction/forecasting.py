@@ -19,6 +19,7 @@ from jaxclem.model import sampler
 from jaxclem.model.blocks import build_blocks
 from jaxclem.model.hazards import daily_wave
 from jaxclem.model.integral import EXCITATION_RATES
+from jaxclem.model.pace import pace_counts
 from jaxclem.model.parameters import Role
 from jaxclem.model.rows import BLOCK, Rows
 from jaxclem.model.spec import Model
@@ -103,9 +104,13 @@ def _state_now(
         branch, age = np.divmod(rng.choice(len(chance), copies, p=chance / chance.sum()), len(ages))
     drawn = remaining(age, reached[age] + np.eye(2)[branch])
     switches, repeats = (found[:, 1] - reached[age, at] for at, found in enumerate(drawn))
-    pulses = kind == np.arange(len(state.recent))[:, None]
+    kept = model.parts.waits.kept ** np.arange(len(time))[::-1]
+    pulses = kept * (kind == np.arange(len(state.recent))[:, None])
     recent = pulses @ np.exp(-np.outer(now - time, EXCITATION_RATES))
+    lately, seen = (np.repeat(count[-1], copies) for count in pace_counts(history))
     return state._replace(
+        lately=lately,
+        seen=seen,
         last=np.repeat(time[-1], copies),
         kind=np.repeat(kind[-1], copies),
         repeats_left=repeats * (active & (branch == 1)),

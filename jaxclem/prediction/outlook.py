@@ -71,9 +71,11 @@ def _parent_terms(model: Model, free: Array, rows: Rows) -> list[Array]:
     opening, _, _, waits = model.parts
 
     def of_block(free: Array, rows: Rows) -> list[Array]:
-        params, past = model.layout.params(free), (rows.recent, rows.elapsed)
-        chances = opening.chances(params, rows.previous, rows.wave_at_end, *past)
-        arrives = waits.log_hazard(params, rows.clock[1:], *past) + safe_log(chances)
+        params = model.layout.params(free)
+        chances = opening.chances(
+            params, rows.previous, rows.wave_at_end, rows.recent, rows.elapsed
+        )
+        arrives = waits.log_hazard(params, rows.clock[1:], *rows.past) + safe_log(chances)
         return [waits.rescaled(params, rows), arrives.T]
 
     return jax.vmap(of_block)(free, rows)

@@ -15,7 +15,7 @@ from jaxtyping import Array
 
 from jaxclem.engine.compiled import kernel, to_numpy
 from jaxclem.engine.lanes import Tile, each_block
-from jaxclem.engine.tiles import Jobs, run_tiles
+from jaxclem.engine.tiles import CAP_TOLERANCE, Jobs, run_tiles
 from jaxclem.estimation import estep
 from jaxclem.estimation.estep import Terms
 from jaxclem.events.histories import Histories
@@ -99,10 +99,12 @@ def day_groups(histories: Histories, blocks: Blocks) -> np.ndarray:
     return np.minimum(window_index(blocks.time / length, 1.0), window_count(days / length, 1.0) - 1)
 
 
-def curvature(model: Model, blocks: Blocks, jobs: Jobs, groups: np.ndarray) -> Curvature:
+def curvature(
+    model: Model, blocks: Blocks, jobs: Jobs, groups: np.ndarray, tolerance: float = CAP_TOLERANCE
+) -> Curvature:
     """`jobs` has each history once, in order. Equal neighbours in `groups` pool their scores."""
     with np.errstate(invalid="ignore", over="ignore"):
-        found = run_tiles(partial(_tile, model), blocks, jobs)
+        found = run_tiles(partial(_tile, model), blocks, jobs, tolerance)
         (*summed, scores), parent = found.values
         hessian, episodes, episode_slope = found.totals(summed)
         opens = np.diff(groups.ravel(), prepend=-1) != 0

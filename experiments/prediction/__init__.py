@@ -1,0 +1,1 @@
+"""Held-out prediction on the real data, against Hawkes and neural rivals."""
