@@ -62,7 +62,8 @@ def test_forecasts_carry_on_the_pace_and_cannot_run_away():
     times = np.r_[np.linspace(0.5, 10, 100), 14, 18]
     filtered = filter_at(params, times, np.ones(102), 18.5, model)
     found = filtered.forecast(wait := filtered.next_event().quantile(0.08), 0.9, simulations=4000)
-    assert wait > 0.3 and found["upper"][0] == 0
+    steady = filter_at(params | {"pace": 0.0}, times, np.ones(102), 18.5, model)
+    assert wait > 2 * steady.next_event().quantile(0.08) and found["upper"][0] == 0
     assert found["coverage"][0] == pytest.approx(0.92, abs=0.015)
     params |= {"beta": [2.0], "excitation1": [1.0, 1.0, 1.0]}  # each event would cause twenty
     days = jaxclem.simulate(params, model=model, end=40, seed=0).time // 10

@@ -1,7 +1,7 @@
 """Pace: how a user's last few days compare with their whole history so far.
 
-It is set at each event and held until the next, so it scales a wait's integral as a whole. It is one
-at the user's own mean, falls towards zero in a lull, and never passes two.
+It is set at each event and held until the next, so it scales a wait's integral as a whole. It is
+one at the user's own mean, falls towards zero in a lull, and never passes two.
 """
 
 from typing import Any

@@ -1,7 +1,8 @@
 """Waits: the time from an episode's last event to the next parent.
 
 The hazard λ(t) is a daily shape, times factors for the weekday, recent events and the pace. Its
-integral Λ over a wait is the *rescaled wait*, which follows the part's law: exponential in the paper.
+integral Λ over a wait is the *rescaled wait*, which follows the part's law: exponential in the
+paper.
 """
 
 from dataclasses import dataclass
