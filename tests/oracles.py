@@ -67,7 +67,9 @@ class Enumeration:
             "exponential": stats.expon,
             "weibull": lambda: stats.weibull_min(self.p["wait_shape"]),
             "lognormal": lambda: stats.lognorm(self.p["wait_sigma"]),
-            "lomax": lambda: stats.lomax(k := self.p["wait_steadiness"], scale=k),
+            "burr": lambda: stats.burr12(
+                c := self.p["wait_shape"], k := self.p["wait_tail"] / c, scale=k ** (1 / c)
+            ),
             "pareto": lambda: stats.lomax(self.p["wait_tail"]),
         }[self.model.waits]()
 

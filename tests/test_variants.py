@@ -13,11 +13,11 @@ VARIANTS = {
     "lognormal and threads": Model(gaps="lognormal", threads=True, counts="geometric"),
     "everything daily": Model(daily=("alpha", "gamma", "mu", "gaps")),
     "flexible": Model.flexible(),  # excitation, weekday, daily alpha and priors
-    "predictive": Model.predictive(),  # negative binomial, Lomax, pace and saturation too
+    "predictive": Model.predictive(),  # negative binomial, Burr, pace and saturation too
 }
 TRUTH = {
     **{"shape1": 0.7, "shape0": 1.4, "sigma1": 0.9, "sigma0": 1.2},
-    **{"wait_steadiness": 4.0, "pace": 0.9},
+    **{"wait_shape": 1.2, "wait_tail": 3.5, "pace": 0.9},
     **{"gamma_dispersion": 0.5, "mu1_dispersion": 1.5, "mu0_dispersion": 0.4},
     **{"thread_share1": 0.4, "thread_share0": 0.2, "thread_rho": 20000.0},
     **{

@@ -9,8 +9,14 @@ from experiments.common import parser, show
 from experiments.prediction.cases import college_cases, congress_cases, is_odd, tuning_cases
 from jaxclem.comparing import held_out
 
-KEPT = [{}, {"waits": "lomax"}, {"counts": "negative_binomial"}, {"pace": True}]
-LEFT_OUT = [{"sticky": True}, {"waits": "weibull"}]
+KEPT = [
+    {},
+    {"waits": "burr"},
+    {"counts": "negative_binomial"},
+    {"pace": True},
+    {"saturating": True},
+]
+LEFT_OUT = [{"sticky": True}, {"steady": True}, {"knots": 18}]
 
 
 def main():

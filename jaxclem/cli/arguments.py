@@ -83,7 +83,7 @@ def _model_flags(parser: argparse.ArgumentParser) -> None:
     add("--hazard", help="spline, fourier, constant or auto")
     add("--knots", type=_number_or_word(int), help="a number (7), or auto")
     add("--gaps", help="exponential, weibull or lognormal")
-    add("--waits", help="exponential, weibull, lognormal or lomax")
+    add("--waits", help="exponential, weibull, lognormal or burr")
     add("--counts", help="poisson, geometric or negative_binomial")
     add("--daily", metavar="LIST", help="what varies by time of day: alpha,gamma,mu,gaps, or none")
     switches = {

@@ -158,28 +158,37 @@ class LogNormalWait(LogNormal, WaitLaw, name="lognormal"):
     pass
 
 
-class LomaxWait(WaitLaw, name="lomax"):
-    """Exponential, at a rate that is itself drawn from a gamma law of mean one.
+class BurrWait(WaitLaw, name="burr"):
+    """Weibull, at a rate that is itself drawn from a gamma law; its tail falls as a power.
 
-    So a long silence is evidence that the rate has dropped.
+    A shape above one spaces episodes out, and yet a long silence is evidence of a lower rate.
     """
 
     def parameters(self) -> list[Parameter]:
-        # Waits look steadier to the fit that has seen them than they prove later, so a population
-        # would drift towards the exponential.
-        return [Parameter("steadiness", 4.0, 0.3, (1.01, 1e4), ABOVE_ONE, pooled=False)]
+        # Waits look more regular to the fit that has seen them than they prove later, so a
+        # population would drift towards a high shape and a light tail.
+        return [
+            Parameter("shape", 1.0, 0.15, (0.1, 10.0), pooled=False),
+            Parameter("tail", 3.0, 0.3, (1.01, 1e4), ABOVE_ONE, pooled=False),
+        ]
 
     def log_survival(self, x: Array, **shapes: Array) -> Array:
-        return -shapes["steadiness"] * jnp.log1p(x / shapes["steadiness"])
+        shape, size = shapes["shape"], shapes["tail"] / shapes["shape"]
+        return -size * jnp.log1p(jnp.exp(shape * jnp.log(x)) / size)
 
     def log_density(self, x: Array, **shapes: Array) -> Array:
-        return -(shapes["steadiness"] + 1) * jnp.log1p(x / shapes["steadiness"])
+        shape, tail = shapes["shape"], shapes["tail"]
+        rising = jnp.log(shape) + (shape - 1) * jnp.log(x)
+        return rising + (1 + shape / tail) * self.log_survival(x, **shapes)
 
     def inverse_survival(self, log_tail: Array, **shapes: Array) -> Array:
-        return shapes["steadiness"] * jnp.expm1(-log_tail / shapes["steadiness"])
+        shape, size = shapes["shape"], shapes["tail"] / shapes["shape"]
+        return (size * jnp.expm1(-log_tail / size)) ** (1 / shape)
 
     def mean(self, **shapes: Array) -> Array:
-        return shapes["steadiness"] / (shapes["steadiness"] - 1)
+        root, size = 1 / shapes["shape"], shapes["tail"] / shapes["shape"]
+        gammas = special.gammaln(size - root) + special.gammaln(1 + root) - special.gammaln(size)
+        return jnp.exp(gammas + root * jnp.log(size))
 
 
 class BoundedLogNormalGap(LogNormal, GapLaw, name="bounded_lognormal"):

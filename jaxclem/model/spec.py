@@ -57,7 +57,7 @@ class Model:
         priors: put weak priors on all parameters, which keeps predictions finite.
         one_kind: fix alpha = 1 and gamma = 0. Data without kinds turn this on.
         waits: the law of a parent's rescaled wait: "exponential", "weibull", "lognormal",
-            "lomax", or the name of your own `WaitLaw`. "auto" is exponential, or Weibull with many
+            "burr", or the name of your own `WaitLaw`. "auto" is exponential, or Weibull with many
             kinds and a scale given.
         sticky: let an episode's opening kind depend on the previous event's kind.
         censored: take each gap as known only to the clock's tick.
@@ -129,7 +129,7 @@ class Model:
     def predictive(cls, **changes: Any) -> "Model":
         """The preset for predicting people who post. It is best with `pool=True`."""
         choices = {
-            "waits": "lomax",
+            "waits": "burr",
             "counts": "negative_binomial",
             "pace": True,
             "saturating": True,
