@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from jaxclem.api.likelihood import log_likelihood, parent_probabilities
     from jaxclem.api.simulating import simulate
     from jaxclem.comparing import compare
+    from jaxclem.engine.cache import use_cache
     from jaxclem.errors import InputError, JaxclemWarning
     from jaxclem.model.count_laws import CountLaw
     from jaxclem.model.laws import GapLaw, WaitLaw
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "comparing": ("compare",),
+    "engine.cache": ("use_cache",),
     "errors": ("InputError", "JaxclemWarning"),
     "api.fitting": ("fit", "fit_many", "load"),
     "api.drifting": ("fit_drift",),
@@ -66,6 +68,7 @@ __all__ = [
     "plots",
     "read_events",
     "simulate",
+    "use_cache",
     "write_report",
 ]
 

@@ -20,15 +20,8 @@ def pytest_configure(config):
         config.add_cleanup(folder.cleanup)
         os.environ["JAXCLEM_TEST_CACHE"] = folder.name
     os.environ["JAXCLEM_CACHE_DIR"] = os.environ["JAXCLEM_TEST_CACHE"]
-    from jaxclem.cli.cache import private_folder
-
-    settings = {
-        "compilation_cache_dir": str(private_folder()),
-        "persistent_cache_min_compile_time_secs": 0,
-    }
-    for name, value in settings.items():
-        os.environ[f"JAX_{name.upper()}"] = str(value)
-        jax.config.update(f"jax_{name}", value)
+    os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
+    jax.config.update("jax_compilation_cache_dir", None)
 
 
 @pytest.fixture

@@ -26,7 +26,7 @@ def compilations(model: Model, histories: Histories) -> list[Callable[[], Any]]:
     sample, first = histories.take(0), first_cap(model)
     rows = build_blocks(sample.keep(np.arange(len(sample.time)) < 1), model).rows
     rows = rows._replace(lean=rows.gap.astype(np.float32) if histories.lean.any() else None)
-    caps = [first, next_cap(first)][: 1 + (len(histories) > _MANY and not model.memoryless)]
+    caps = [first, int(next_cap(first))][: 1 + (len(histories) > _MANY and not model.memoryless)]
     if (key := (model, rows.resets is None, rows.lean is None, len(caps))) in _planned:
         return []
     _planned.add(key)

@@ -6,7 +6,7 @@ import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 
-from jaxclem.cli import cache, streams
+from jaxclem.cli import streams
 from jaxclem.cli.arguments import build_parser
 from jaxclem.errors import InputError, JaxclemWarning
 from jaxclem.wording import printable
@@ -18,15 +18,12 @@ def _run(arguments: Namespace) -> None:
     cautions: list[str] = []
 
     def show(message: Warning | str, category: type[Warning], *details: object) -> None:
-        if cache.mend(str(message)):
-            return
         if issubclass(category, JaxclemWarning):
             cautions.append(str(message))
         print(f"warning: {printable(str(message))}", file=sys.stderr)
 
     with warnings.catch_warnings():
         warnings.simplefilter("default", JaxclemWarning)
-        warnings.filterwarnings("always", cache.FAULT)
         warnings.showwarning = show  # type: ignore[assignment]
         from jaxclem.cli import commands
 

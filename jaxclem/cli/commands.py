@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxclem.cli import cache, outputs
+from jaxclem.cli import outputs
 from jaxclem.errors import InputError
 from jaxclem.events.clock import Clock
 from jaxclem.events.selection import Scope, duration_in_days
@@ -70,6 +70,12 @@ def _with_users(scope: Scope, path: str | None) -> Scope:
     return replace(scope, **own)
 
 
+def _choose_cache(arguments: Namespace) -> None:
+    from jaxclem.engine import cache
+
+    cache.switch_off() if arguments.no_cache else cache.use_cache()
+
+
 def print_table(table: pd.DataFrame, format: str) -> None:
     if format == "csv":
         sys.stdout.write(as_csv(table))
@@ -89,8 +95,7 @@ def compare(arguments: Namespace, cautions: list[str]) -> None:
     reading, _ = _read(arguments, scope)
     from jaxclem import comparing
 
-    if not arguments.no_cache:
-        cache.enable()
+    _choose_cache(arguments)
     models = arguments.models and arguments.models.split(",")
     found = comparing.compare(
         reading,  # type: ignore[arg-type]
@@ -121,8 +126,7 @@ def fit(arguments: Namespace, cautions: list[str]) -> None:
         reading, account = _read(arguments, scope)
         extras.check(reading.log, pooled)
         cells = reading.cells
-    if not arguments.no_cache:
-        cache.enable()
+    _choose_cache(arguments)
     with fitting.connected(arguments.scheduler) as client:
         run = Run(
             arguments.min_events, pooled, extras.covariates if pooled else None,

@@ -1,19 +1,22 @@
 """Compilation and precision: how kernels are run."""
 
+import functools
+import threading
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
-from functools import cache, wraps
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
-from jaxclem.engine.threads import check_process, devices, parallel
+from jaxclem.engine import cache
+from jaxclem.engine.loops import on_cpu
+from jaxclem.engine.threads import check_process, devices, own_device, parallel
+from jaxclem.model.spec import Model
 
 T = TypeVar("T")
 
 
-@cache
+@functools.cache
 def _compiler_options() -> dict[str, Any]:
     """Faster code and faster compiles on a CPU, where this version of XLA offers them."""
     wanted = {
@@ -39,33 +42,56 @@ def _compiler_options() -> dict[str, Any]:
     return wanted if accepted(wanted) else {k: v for k, v in wanted.items() if accepted({k: v})}
 
 
-def _on_usable_device() -> AbstractContextManager:
-    device = devices()[0]
-    return nullcontext() if device == jax.local_devices()[0] else jax.default_device(device)
+def _compiled(function: Any, static: int, effort: int, args: tuple, key: tuple) -> Any:
+    """From the disk, or else afresh. A user's law is code that the cache cannot vouch for."""
+    device, models = own_device(), [arg for arg in args[:static] if isinstance(arg, Model)]
+    settings = [arg.settings() if arg in models else arg for arg in args[:static]]
+    name, description = f"{function.__module__}.{function.__name__}", (settings, *key[1:-1])
+    own_laws = any(model.own_laws for model in models)
+    path = None if own_laws else cache.entry(name, description, device)
+    if path and (found := cache.load(path, device)):
+        return found
+    options = _compiler_options()
+    level = {"xla_backend_optimization_level": effort} if options else {}
+    with jax.default_device(device):
+        jitted = jax.jit(function, static_argnums=range(static), compiler_options=options | level)
+        found = jitted.lower(*args).compile()
+    if path:
+        cache.store(path, found)
+    return found
 
 
-def kernel(*static: int, effort: int = 2) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """`jax.jit` in float64, set up on first use so that importing starts no backend.
+def kernel(static: int = 0, effort: int = 2) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """Like `jax.jit` in float64, with so many `static` arguments first, and our own cache.
 
     `effort` is a CPU's optimisation level. The next takes half as long again, and seldom pays.
     """
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
-        @cache
-        def jitted() -> Any:
-            options = _compiler_options()
-            level = {"xla_backend_optimization_level": effort} if options else {}
-            return jax.jit(function, static_argnums=static, compiler_options=options | level)
+        known: dict[tuple, Any] = {}
+        locks: dict[tuple, threading.Lock] = {}
 
-        @wraps(function)
+        @functools.wraps(function)
         def call(*args: Any) -> T:
             check_process()
-            with jax.enable_x64(True), _on_usable_device():
-                return jitted()(*args)
+            leaves, structure = jax.tree.flatten(args[static:])
+            types = tuple([(leaf.shape, leaf.dtype) for leaf in leaves])
+            key = (args[:static], structure, types, on_cpu(), own_device())
+            with jax.enable_x64(True):
+                if (found := known.get(key)) is None:
+                    with locks.setdefault(key, threading.Lock()):
+                        found = known.get(key) or _compiled(function, static, effort, args, key)
+                        known[key] = found
+                return found(*args[static:])
 
         return call
 
     return decorate
+
+
+def to_device(tree: Any) -> Any:
+    with jax.enable_x64(True):
+        return jax.device_put(jax.tree.map(np.asarray, tree), own_device())
 
 
 def to_numpy(tree: Any) -> Any:

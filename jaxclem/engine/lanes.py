@@ -23,7 +23,8 @@ from jaxclem.model.rows import BLOCK, Rows
 from jaxclem.model.spec import Model
 
 TILE = 512  # blocks
-STRIP, WIDE_STRIP = 64, 8192  # one fits a CPU's cache; other devices want many more lanes
+STRIP = 16  # lanes; fewer do not vectorise, and more slow a small fit down
+DEVICE_TILES = (64, 256, 1024, 4096)  # each is one strip, as those devices want many lanes
 _GROUP = 16
 
 
@@ -41,13 +42,20 @@ def lane_blocks(cap: int) -> int:
     return max(2 * run_up(cap) // BLOCK, 1)
 
 
-def strip_blocks(cap: int) -> int:
-    fewest_lanes = 16 if cap <= 1024 else 4  # under 16 do not vectorise, but memory grows as cap²
-    return max(STRIP if loops.on_cpu() else WIDE_STRIP, fewest_lanes * lane_blocks(cap))
+def _narrowest(cap: int) -> int:
+    return (STRIP if cap <= 1024 else 4) * lane_blocks(cap)  # memory grows as cap²
 
 
-def tile_blocks(cap: int) -> int:
-    return max(TILE, strip_blocks(cap))
+def strip_blocks(cap: int, tile: int) -> int:
+    return _narrowest(cap) if loops.on_cpu() else tile
+
+
+def tile_blocks(cap: int, left: int = 0) -> int:
+    """The size of the next tile, with so many blocks `left` to place."""
+    if loops.on_cpu():
+        return max(TILE, _narrowest(cap))
+    filled = [size for size in DEVICE_TILES if 0.75 * size <= left and size * cap <= 1 << 18]
+    return max(DEVICE_TILES[0], _narrowest(cap), *filled)
 
 
 def to_lanes(blocks: Float[Array, "block row"], cap: int) -> Float[Array, "row lane"]:
@@ -62,15 +70,17 @@ def to_blocks(lanes: Float[Array, "row ... lane"]) -> Float[Array, "block row ..
     return jnp.moveaxis(counted, -1, 0).reshape(-1, BLOCK, *lanes.shape[1:-1])
 
 
-def each_block(model: Model, function: Callable[..., Any], tile: Tile, *more: Any) -> Any:
+def each_block(function: Callable[..., Any], tile: Tile, *more: Any) -> Any:
     """`function(free, rows, *more)` for each block. Where strips overlap, results are summed."""
     arrays = (tile.free, tile.rows, *more)
-    return loops.each(function, tile.used, arrays, _GROUP, model.fusible)
+    return loops.each(function, tile.used, arrays, _GROUP, False)
 
 
-def each_strip(function: Callable[..., Any], cap: int, used: Array, *arrays: Any) -> Any:
+def each_strip(
+    model: Model, function: Callable[..., Any], cap: int, used: Array, *arrays: Any
+) -> Any:
     """`function(*arrays)` for each strip. Blocks come first, in `arrays` and in the results."""
-    size = strip_blocks(cap)
+    size = strip_blocks(cap, len(jax.tree.leaves(arrays)[0]))
     strips = jax.tree.map(lambda a: a.reshape(-1, size, *a.shape[1:]), arrays)
-    found = loops.each(function, -(-used // size), strips, 1, True)
+    found = loops.each(function, -(-used // size), strips, 1, model.count_law.built_in)
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), found)

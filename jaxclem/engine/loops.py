@@ -1,5 +1,6 @@
 """Mapping a function over the used part of a tile, in the way that suits the device."""
 
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +14,8 @@ from jaxclem.engine.threads import devices
 
 
 def on_cpu() -> bool:
-    return devices()[0].platform == "cpu"
+    """False on the path for other devices, which a CPU can be told to take."""
+    return devices()[0].platform == "cpu" and not os.environ.get("JAXCLEM_DEVICE_PATH")
 
 
 def can_fuse() -> bool:

@@ -55,6 +55,12 @@ def devices() -> list[Any]:
     return jax.local_devices(backend="cpu")
 
 
+def own_device() -> Any:
+    """The one that this thread computes on."""
+    chosen = jax.config.jax_default_device
+    return chosen if chosen in devices() else devices()[0]
+
+
 def worker_count() -> int:
     check_process()
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
@@ -98,8 +104,6 @@ def parallel(function: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
             max(budget // len(items), 1),
             own_devices[index % stride :: stride],
         )
-        if len(devices()) == 1:  # naming the only device would compile everything again
-            return function(items[index])
         with jax.default_device(_worker.devices[0]):
             return function(items[index])
 

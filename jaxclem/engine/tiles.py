@@ -6,6 +6,7 @@ returns values and an error for each block. The error is the weight that the *ca
 age, or a lane's run-up, could have misplaced; a job with too much is run again with a higher cap.
 """
 
+import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -14,15 +15,20 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxclem.arrays import namespace
+from jaxclem.engine import loops
+from jaxclem.engine.compiled import kernel, to_device, to_numpy
 from jaxclem.engine.lanes import Tile, lane_blocks, strip_blocks, tile_blocks
-from jaxclem.engine.threads import check_wanted, parallel
+from jaxclem.engine.threads import check_wanted, own_device, parallel
 from jaxclem.events.histories import ranges
 from jaxclem.model.blocks import Blocks
+from jaxclem.model.rows import Rows
 from jaxclem.model.spec import Model
 
 FIRST_CAP, LAST_CAP = 16, 1 << 14
 CAP_TOLERANCE = 1e-9  # on the share of weight in a block that the shortcuts could misplace
 _ALIGNMENT = 64  # bytes
+_on_device: dict[tuple[int, Any], Any] = {}
 
 
 @dataclass
@@ -58,35 +64,77 @@ class PerBlock(NamedTuple):
 TileKernel = Callable[[int, Tile], tuple[Any, Any]]
 
 
-def _stitch(pieces: list[np.ndarray], cap: int, count: int) -> np.ndarray:
-    """One entry for each block of the stream, from strips that overlap by a lane."""
-    lead, shape = lane_blocks(cap), pieces[0].shape[1:]
-    strips = [piece.reshape(-1, strip_blocks(cap), *shape) for piece in pieces]
-    stream = np.concatenate([part[:, lead:] for part in strips])
-    stream[:-1, -lead:] += np.concatenate([part[:, :lead] for part in strips])[1:]
-    return stream.reshape(-1, *shape)[:count]
+def padded(count: int) -> int:
+    """The next power of two, so that arrays on a device take few shapes."""
+    return 1 << (count - 1).bit_length()
+
+
+def kept_on_device(rows: Rows) -> Rows:
+    """Each field is sent once, and stays for as long as the host's copy lives."""
+
+    def kept(field: np.ndarray) -> Any:
+        if (key := (id(field), own_device())) not in _on_device:
+            _on_device[key] = to_device(field.take(np.arange(padded(len(field))), 0, mode="clip"))
+            weakref.finalize(field, _on_device.pop, key, None)
+        return _on_device[key]
+
+    return jax.tree.map(kept, rows)
+
+
+@kernel()
+def _taken(rows: Rows, at: Any) -> Rows:
+    return jax.tree.map(lambda field: field[at], rows)
+
+
+def stream_of(blocks: Blocks, history: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The blocks of these histories end to end, and the position of each one's history."""
+    counts = blocks.lengths[history]
+    return ranges(blocks.first[history], counts), np.repeat(np.arange(len(counts)), counts)
+
+
+def tile_positions(count: int, cap: int) -> list[np.ndarray]:
+    """For each tile, its blocks' places in a stream. Strips overlap by a lane, and may overrun."""
+    lead, done, found = lane_blocks(cap), 0, []
+    while done < count:
+        size = tile_blocks(cap, count - done)
+        strip = strip_blocks(cap, size)
+        starts = np.arange(done, count, strip - lead)[: size // strip]
+        found.append((starts[:, None] + np.arange(-lead, strip - lead)).ravel())
+        done = found[-1][-1] + 1
+    return found
 
 
 def _run_at_cap(function: TileKernel, blocks: Blocks, jobs: Jobs, cap: int) -> tuple[Any, Any]:
-    counts = blocks.lengths[jobs.history]
-    source = ranges(blocks.first[jobs.history], counts)
-    owner = np.repeat(np.arange(len(counts)), counts)
-    size, strip, lead = tile_blocks(cap), strip_blocks(cap), lane_blocks(cap)
-    starts = np.arange(-lead, len(source) - lead, strip - lead)
-    positions = (starts[:, None] + np.arange(strip)).ravel()
+    source, owner = stream_of(blocks, jobs.history)
+    tiles, (fields, structure) = tile_positions(len(source), cap), jax.tree.flatten(blocks.rows)
 
-    def run(start: int) -> Any:
+    def run(own: np.ndarray) -> Any:
         check_wanted()
-        own = positions[start : start + size]
         # Padding repeats the stream from its start, where a history begins and nothing leaks in.
         # So one block of it is in use, to shield the stream from the unused ones.
         at, used = own % len(source), np.int32((own <= len(source)).sum())
-        rows = jax.tree.map(partial(_gather, source[at], size), blocks.rows)
-        tile = Tile(used, _gather(owner[at], size, jobs.free), rows)
-        return jax.tree.map(lambda found: np.asarray(found)[: len(own)], function(cap, tile))
+        if loops.on_cpu():
+            gather = partial(_gather, source[at], size := tile_blocks(cap))
+            tile = Tile(
+                used, _gather(owner[at], size, jobs.free), structure.unflatten(map(gather, fields))
+            )
+        else:
+            rows = _taken(kept_on_device(blocks.rows), source[at])
+            tile = Tile(used, jobs.free[owner[at]], rows)
+        return jax.tree.map(lambda found: found[: len(own)], to_numpy(function(cap, tile)))
 
-    results = parallel(run, range(0, len(positions), size))
-    return jax.tree.map(lambda *pieces: _stitch(list(pieces), cap, len(source)), *results)
+    # A block in a strip's first lane was in the strip before, and adds to its values there.
+    positions = np.concatenate(tiles)
+    new = np.diff(np.maximum.accumulate(np.maximum(positions, -1)), prepend=-1) > 0
+    firsts, again = np.flatnonzero(new)[: len(source)], np.flatnonzero(~new & (positions >= 0))
+
+    def stitched(*pieces: np.ndarray) -> np.ndarray:
+        whole = np.concatenate(pieces)
+        stream = whole[firsts]
+        stream[positions[again]] += whole[again]
+        return stream
+
+    return jax.tree.map(stitched, *parallel(run, tiles))
 
 
 def _gather(at: np.ndarray, size: int, field: np.ndarray) -> np.ndarray:
@@ -130,6 +178,6 @@ def first_cap(model: Model) -> int:
     return 2 if model.memoryless else FIRST_CAP
 
 
-def next_cap(cap: int) -> int:
+def next_cap(cap: Any) -> Any:
     """Each cap costs a compile, so the rare large ones are spaced widely."""
-    return min(4 * cap, LAST_CAP)
+    return namespace(cap).minimum(4 * cap, LAST_CAP)

@@ -1,12 +1,15 @@
-"""Where to try next: EM with a quasi-Newton correction, or plain L-BFGS."""
+"""Where to try next: EM with a quasi-Newton correction, or plain L-BFGS.
+
+A method's *memory* is a tree of arrays with a row for each job. A row of zeros knows nothing.
+"""
 
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxclem.engine.compiled import in_chunks, kernel, to_numpy
+from jaxclem.arrays import choose, cleared, dot, namespace, put
+from jaxclem.engine.compiled import in_chunks, kernel
 from jaxclem.estimation.objective import Point
 
 _PLAIN_STEPS = 2  # early on, EM is fast and the curvature misleads
@@ -14,90 +17,53 @@ _CHUNK = 64
 _LARGEST_MATRIX, _MOST_UPDATES = 128, 32
 
 
-def dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    return np.einsum("jp,jp->j", left, right)
-
-
 class AcceleratedEM:
     """The EM step plus S times the gradient, where BFGS learns S, the part that EM misses.
 
-    This is the method QN2 of Jamshidian and Jennrich (1997).
+    This is the method QN2 of Jamshidian and Jennrich (1997). S is a sum of terms a bᵀ + b aᵀ.
+    With many parameters the memory holds the terms themselves, and starts afresh when full.
     """
 
-    def __init__(self, jobs: int, size: int) -> None:
-        self.correction = (_Matrices if size <= _LARGEST_MATRIX else _Updates)(jobs, size)
-        self.seen = np.zeros(jobs, int)
+    def blank(self, jobs: int, size: int) -> Any:
+        if size <= _LARGEST_MATRIX:
+            return np.zeros((jobs, size, size))
+        return np.zeros((jobs, _MOST_UPDATES, 2, size)), np.zeros(jobs, int)
 
-    def forget(self, jobs: np.ndarray) -> None:
-        self.correction.clear(jobs)
+    def _times(self, memory: Any, vector: Any) -> Any:
+        xp = namespace(vector)
+        if not isinstance(memory, tuple):
+            return xp.einsum("jpq,jq->jp", memory, vector)
+        weights = xp.einsum("jkhp,jp->jkh", memory[0], vector)
+        return xp.einsum("jkhp,jkh->jp", memory[0], weights[..., ::-1])
 
-    def learn(self, jobs: np.ndarray, old: Point, new: Point) -> None:
-        """Only for steps along which the objective was concave."""
-        self.seen[jobs] += 1
-        self.correction.make_room(jobs)
+    def _added(self, memory: Any, a: Any, b: Any, concave: Any) -> Any:
+        if not isinstance(memory, tuple):
+            update = a[:, :, None] * b[:, None, :]
+            return memory + update + update.swapaxes(1, 2)
+        terms, count = memory
+        at = (np.arange(len(count)), count)
+        return put(terms, at, namespace(a).stack([a, b], 1)), count + concave
+
+    def aim(self, memory: Any, old: Point, new: Point, moved: Any, concave_steps: Any) -> Any:
+        """The next step, and the new memory. `concave_steps` is zero unless the last was one."""
+        xp, concave = namespace(moved), concave_steps > 0
+        if isinstance(memory, tuple):
+            memory = cleared(memory[1] == _MOST_UPDATES, memory)
         s, y = new.free - old.free, old.gradient - new.gradient
-        hy = old.em_step - new.em_step + self.correction.times(jobs, y)
-        inverse = (self.seen[jobs] > _PLAIN_STEPS) / dot(s, y)
+        hy = old.em_step - new.em_step + self._times(memory, y)
+        inverse = (concave_steps > _PLAIN_STEPS) / xp.where(concave, dot(s, y), 1.0)
         half = inverse[:, None] * ((1 + dot(y, hy) * inverse)[:, None] * s / 2 - hy)
-        self.correction.add(jobs, half, s)
+        memory = self._added(memory, half, s, concave)
+        return new.em_step + self._times(memory, new.gradient), memory
 
-    def direction(self, jobs: np.ndarray, point: Point) -> np.ndarray:
-        return point.em_step + self.correction.times(jobs, point.gradient)
-
-    def fallback(self, point: Point) -> np.ndarray:
+    def fallback(self, point: Point) -> Any:
         return point.em_step
-
-
-class _Matrices:
-    """For each job, a sum of terms a bᵀ + b aᵀ."""
-
-    def __init__(self, jobs: int, size: int) -> None:
-        self.held = np.zeros((jobs, size, size))
-
-    def clear(self, jobs: np.ndarray) -> None:
-        self.held[jobs] = 0.0
-
-    def make_room(self, jobs: np.ndarray) -> None:
-        pass
-
-    def add(self, jobs: np.ndarray, a: np.ndarray, b: np.ndarray) -> None:
-        update = a[:, :, None] * b[:, None, :]
-        self.held[jobs] = self.held[jobs] + update + update.swapaxes(1, 2)
-
-    def times(self, jobs: np.ndarray, vector: np.ndarray) -> np.ndarray:
-        return np.einsum("jpq,jq->jp", self.held[jobs], vector)
-
-
-class _Updates(_Matrices):
-    """The same for many parameters, kept as the terms themselves. When full, it starts afresh."""
-
-    def __init__(self, jobs: int, size: int) -> None:
-        self.held, self.count = np.zeros((jobs, 2, _MOST_UPDATES, size)), np.zeros(jobs, int)
-
-    def clear(self, jobs: np.ndarray) -> None:
-        self.held[jobs], self.count[jobs] = 0.0, 0
-
-    def make_room(self, jobs: np.ndarray) -> None:
-        self.clear(jobs[self.count[jobs] == _MOST_UPDATES])
-
-    def add(self, jobs: np.ndarray, a: np.ndarray, b: np.ndarray) -> None:
-        self.held[jobs, :, self.count[jobs]] = np.stack([a, b], 1)
-        self.count[jobs] += 1
-
-    def times(self, jobs: np.ndarray, vector: np.ndarray) -> np.ndarray:
-        terms = self.held[jobs, :, : self.count[jobs].max(initial=0)]
-        return np.einsum("jhkp,jhk->jp", terms[:, ::-1], np.einsum("jhkp,jp->jhk", terms, vector))
 
 
 def _lbfgs() -> Any:
     import optax  # slow to import, and the default method does without it
 
     return optax.scale_by_lbfgs(memory_size=20)
-
-
-@kernel()
-def _lbfgs_blank(free: Any) -> Any:
-    return jax.tree.map(jnp.asarray, _lbfgs().init(free))
 
 
 @kernel()
@@ -108,30 +74,21 @@ def _lbfgs_update(gradient: Any, state: Any, free: Any) -> Any:
 class LimitedMemoryBFGS:
     """Direct maximisation with optax. It uses the gradient alone, and no M-step."""
 
-    def __init__(self, jobs: int, size: int) -> None:
-        self.blank = to_numpy(_lbfgs_blank(np.zeros(size)))
-        self.state = jax.tree.map(lambda leaf: np.repeat(leaf[None], jobs, 0), self.blank)
-        self.concave = np.ones(jobs, bool)
+    def blank(self, jobs: int, size: int) -> Any:
+        with jax.enable_x64(True):
+            shapes = jax.eval_shape(jax.vmap(_lbfgs().init), np.zeros((jobs, size)))
+        return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
 
-    def _store(self, jobs: np.ndarray, state: Any) -> None:
-        jax.tree.map(lambda whole, part: whole.__setitem__(jobs, part), self.state, state)
+    def aim(self, memory: Any, old: Point, new: Point, moved: Any, concave_steps: Any) -> Any:
+        given = new.gradient, cleared(concave_steps == 0, memory), new.free
+        if namespace(moved) is np:
+            descent, updated = in_chunks(_lbfgs_update, _CHUNK, *given)
+        else:
+            descent, updated = _lbfgs_update.__wrapped__(*given)  # type: ignore[attr-defined]
+        return -descent, choose(moved, updated, memory)
 
-    def forget(self, jobs: np.ndarray) -> None:
-        self._store(jobs, self.blank)
-
-    def learn(self, jobs: np.ndarray, old: Point, new: Point) -> None:
-        self.concave[jobs] = True
-
-    def direction(self, jobs: np.ndarray, point: Point) -> np.ndarray:
-        self.forget(jobs[~self.concave[jobs]])
-        self.concave[jobs] = False
-        state = jax.tree.map(lambda leaf: leaf[jobs], self.state)
-        descent, state = in_chunks(_lbfgs_update, _CHUNK, point.gradient, state, point.free)
-        self._store(jobs, state)
-        return -descent
-
-    def fallback(self, point: Point) -> np.ndarray:
-        return point.gradient / np.maximum(np.abs(point.gradient).max(1, keepdims=True), 1.0)
+    def fallback(self, point: Point) -> Any:
+        return point.gradient / abs(point.gradient).max(1, keepdims=True).clip(1.0)
 
 
-METHODS: dict[str, Any] = {"clem": AcceleratedEM, "lbfgs": LimitedMemoryBFGS}
+METHODS: dict[str, Any] = {"clem": AcceleratedEM(), "lbfgs": LimitedMemoryBFGS()}

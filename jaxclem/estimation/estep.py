@@ -39,9 +39,9 @@ def structure(rows: Rows) -> Rows:
     return Rows(kind=rows.kind, switch=rows.switch, run=rows.run, switches=rows.switches)
 
 
-@kernel(0)
+@kernel(static=1)
 def tile_terms(model: Model, tile: Tile) -> Terms:
-    return each_block(model, lambda u, rows: row_terms(model, model.layout.params(u), rows), tile)
+    return each_block(lambda u, rows: row_terms(model, model.layout.params(u), rows), tile)
 
 
 def filter_strip(model: Model, cap: int, terms: Terms, rows: Rows, best: bool = False) -> Filtered:
@@ -73,7 +73,7 @@ def _strip_posterior(
     return [parent, offspring, *rest], sweep
 
 
-@kernel(0, 1, 2, effort=3)
+@kernel(static=3, effort=3)
 def posterior(
     model: Model, cap: int, best: bool, used: Any, terms: Terms, rows: Rows
 ) -> tuple[Terms, Sweep]:
@@ -82,7 +82,7 @@ def posterior(
     `begin[l]` enters exactly the labellings in which row l is a parent, so its gradient is the
     posterior probability of that. With `best` it marks the parents of the likeliest labelling.
     """
-    return each_strip(partial(_strip_posterior, model, cap, best), cap, used, terms, rows)
+    return each_strip(model, partial(_strip_posterior, model, cap, best), cap, used, terms, rows)
 
 
 def tile_posterior(model: Model, cap: int, tile: Tile) -> tuple[Terms, Terms, Sweep]:
@@ -90,7 +90,7 @@ def tile_posterior(model: Model, cap: int, tile: Tile) -> tuple[Terms, Terms, Sw
     return terms, *posterior(model, cap, False, tile.used, terms, structure(tile.rows))
 
 
-@kernel(0, 1)
+@kernel(static=2)
 def posterior_slopes(
     model: Model, cap: int, used: Any, terms: Terms, slopes: list[Array], rows: Rows
 ) -> list[Array]:
@@ -112,4 +112,4 @@ def posterior_slopes(
         found = jax.lax.map(along, [slope.swapaxes(0, 1) for slope in slopes])
         return [move.swapaxes(0, 1) for move in found]
 
-    return each_strip(of_strip, cap, used, terms, slopes, rows)
+    return each_strip(model, of_strip, cap, used, terms, slopes, rows)

@@ -1,6 +1,7 @@
 """The M-step: closed form where the laws allow it, and a safeguarded Newton step elsewhere."""
 
 from functools import lru_cache, reduce
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxclem.arrays import namespace, put
 from jaxclem.engine.compiled import kernel
 from jaxclem.engine.lanes import Tile, each_block
 from jaxclem.estimation.estep import Terms
@@ -15,7 +17,7 @@ from jaxclem.model.layout import Prior
 from jaxclem.model.parameters import SINE, Parameter, Role
 from jaxclem.model.rows import Rows
 from jaxclem.model.spec import Model
-from jaxclem.model.weights import BEGIN, EXTEND, as_tally, row_terms, tally_of
+from jaxclem.model.weights import BEGIN, EXTEND, as_tally, row_terms, tally_of, tally_shape
 
 _NOTHING = 1e-200  # an expected count that carries no information
 
@@ -26,6 +28,23 @@ class Statistics(NamedTuple):
     tally: Any  # (field of Tally, kind)
     hazard_mass: Any  # the expected integral of the hazard over each cell of the day
     information: Any  # of the complete data, for each parameter that takes a scoring step
+
+    @staticmethod
+    def width(model: Model) -> int:
+        """Kernels give the fields end to end, as one array is the cheaper to handle."""
+        return _edges(model)[-1]
+
+    @staticmethod
+    def unpacked(model: Model, sums: Any) -> "Statistics":
+        first, gradient, tally, *rest = (sums[:, a:b] for a, b in pairwise(_edges(model)))
+        return Statistics(first[:, 0], gradient, tally.reshape(-1, *tally_shape(model)), *rest)
+
+
+@lru_cache(64)
+def _edges(model: Model) -> list[int]:
+    size, scored = model.layout.size, bool(_scored_parameters(model))
+    widths = [0, 1, size, np.prod(tally_shape(model)), model.parts.waits.cells, size * scored]
+    return np.cumsum(widths).tolist()
 
 
 @lru_cache(64)
@@ -67,14 +86,14 @@ def _information(model: Model, free: Array, rows: Rows, *posterior: Array) -> Ar
     return jnp.concatenate(squares) * jax.grad(lambda u: layout.natural(u).sum())(free) ** 2
 
 
-@kernel(0)
+@kernel(static=1)
 def statistics(
     model: Model, tile: Tile, expected: Terms, increments: Float[Array, "block row"]
-) -> Statistics:
-    """Each block's part."""
+) -> Float[Array, "block sum"]:
+    """Each block's part of the `Statistics`."""
     waits = model.parts.waits
 
-    def of_block(free: Array, rows: Rows, expected: Terms, increments: Array) -> Statistics:
+    def of_block(free: Array, rows: Rows, expected: Terms, increments: Array) -> Array:
         if rows.weight is not None:
             increments, *expected = (term * rows.weight for term in (increments, *expected))
         posterior, no_nudge = (
@@ -96,17 +115,18 @@ def statistics(
             minus_mass = jax.grad(spread_waits)(no_nudge)
         others = _information(model, free, rows, *posterior) if _scored_parameters(model) else None
         tally = tally_of(model, rows, *posterior)
-        return Statistics(increments.sum(), gradient, tally, -minus_mass, others)
+        found = Statistics(increments.sum(), gradient, tally, -minus_mass, others)
+        return jnp.concatenate([field.ravel() for field in found if field is not None])
 
-    return each_block(model, of_block, tile, expected, increments)
+    return each_block(of_block, tile, expected, increments)
 
 
 def tallied_information(model: Model, free: np.ndarray, tally: np.ndarray) -> np.ndarray:
     """(job, position): the complete-data information, where the parts can tell it from a tally."""
-    layout, found = model.layout, np.zeros_like(free)
+    layout, found = model.layout, namespace(free).zeros_like(free)
     for part in model.parts if model.axis.many else ():
         for name, values in part.information(layout.params(free.T), as_tally(tally)).items():
-            found[:, layout.slices[name]] = values
+            found = put(found, np.s_[:, layout.slices[name]], values)
     return found
 
 
@@ -115,22 +135,23 @@ def _nearest_free(parameter: Any, value: np.ndarray, current: np.ndarray) -> np.
     free = parameter.link.free(value)
     if not parameter.link.mirrored:
         return free
-    origin = np.pi * np.round(current / np.pi) if parameter.link is SINE else 0.0
-    return origin + np.copysign(free, current - origin)
+    origin = np.pi * (current / np.pi).round() if parameter.link is SINE else 0.0
+    return origin + namespace(free).copysign(free, current - origin)
 
 
 def _newton(information: np.ndarray, gradient: np.ndarray, stuck: np.ndarray) -> np.ndarray:
     moving = ~stuck[:, :, None] & ~stuck[:, None, :]
-    diagonal = np.abs(np.einsum("jii->ji", information)) * 1e-9 + 1e-9 + stuck
+    diagonal = abs(information.diagonal(0, 1, 2)) * 1e-9 + 1e-9 + stuck
     matrix = information * moving + diagonal[:, :, None] * np.eye(gradient.shape[1])
-    return np.linalg.solve(matrix, gradient[..., None])[..., 0]
+    return namespace(matrix).linalg.solve(matrix, gradient[..., None])[..., 0]
 
 
 def _damped(move: np.ndarray, reach: np.ndarray) -> np.ndarray:
     """If a Newton step changes no log rate by more than `reach`, log(1 + reach) / reach of it is
     certain to raise a Poisson regression's likelihood. The same damping serves the other laws."""
-    reach = np.maximum(reach, 1e-12)
-    return move * np.log1p(reach) / reach
+    xp = namespace(move)
+    reach = xp.maximum(reach, 1e-12)
+    return move * xp.log1p(reach) / reach
 
 
 def _scoring_steps(
@@ -138,21 +159,21 @@ def _scoring_steps(
 ) -> np.ndarray:
     layout, waits, gradient = model.layout, model.parts.waits, found.gradient
     own = tallied_information(model, free, found.tally)
-    own += 0.0 if found.information is None else found.information
+    own += found.information if found.information.size else 0.0
     move = gradient / (own + prior.diagonal + 1e-9)
     first, last = np.flatnonzero(layout.having(Role.HAZARD))[[0, -1]]
     hazard, information = slice(first, last + 1), waits.hazard_information(found.hazard_mass)
     if model.pooled or model.axis.many:  # the prior ties parameters together
         at = slice(layout.joint)
         matrix = own[:, at, None] * np.eye(layout.joint)
-        matrix[:, hazard, hazard] = information
+        matrix = put(matrix, np.s_[:, hazard, hazard], information)
     else:
         at, matrix = hazard, information
-    move[:, at] = _newton(matrix + prior.precision[at, at], gradient[:, at], stuck[:, at])
-    reach = np.abs(move)
-    reach[:, hazard] = waits.shape.largest_change(move[:, hazard])[:, None]
+    joint = _newton(matrix + prior.precision[at, at], gradient[:, at], stuck[:, at])
+    move = put(move, np.s_[:, at], joint)
+    reach = put(abs(move), np.s_[:, hazard], waits.shape.largest_change(move[:, hazard])[:, None])
     if model.pooled or model.axis.many:  # one factor for all keeps the step uphill
-        reach[:, at] = reach[:, at].max(1, keepdims=True)
+        reach = put(reach, np.s_[:, at], reach[:, at].max(1, keepdims=True))
     return _damped(move, reach)
 
 
@@ -160,20 +181,16 @@ def m_step(
     model: Model, free: np.ndarray, found: Statistics, prior: Prior, bounds: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The step to the next parameters, and the gradient with its blocked directions removed."""
-    lower, upper = bounds[:, 0], bounds[:, 1]
+    xp, lower, upper, closed = namespace(free), bounds[:, 0], bounds[:, 1], _is_closed(model)
     stuck = ((free <= lower) & (found.gradient <= 0)) | ((free >= upper) & (found.gradient >= 0))
-    found = found._replace(gradient=np.where(stuck, 0.0, found.gradient))
-    closed = _is_closed(model)
-    open_gradient = found._replace(gradient=np.where(closed, 0.0, found.gradient))
-    step, tally = (
-        _scoring_steps(model, free, open_gradient, prior, stuck | closed),
-        as_tally(found.tally),
-    )
+    gradient, tally = found.gradient * ~stuck, as_tally(found.tally)
+    found = found._replace(gradient=gradient * ~closed)
+    step = _scoring_steps(model, free, found, prior, stuck | closed)
     ratios = {name: pair for part in model.parts for name, pair in part.ratios(tally).items()}
     for parameter in closed_parameters(model):
         at, (count, exposure) = model.layout.slices[parameter.name].start, ratios[parameter.name]
         informed = (exposure > _NOTHING) & (parameter.link.mirrored | (count > _NOTHING))
-        value = np.where(informed, count, 1.0) / np.where(informed, exposure, 1.0)
+        value = xp.where(informed, count, 1.0) / xp.where(informed, exposure, 1.0)
         target = _nearest_free(parameter, value, free[:, at])
-        step[:, at] = np.where(informed, target - free[:, at], 0.0)
-    return np.clip(free + step, lower, upper) - free, found.gradient
+        step = put(step, np.s_[:, at], informed * (target - free[:, at]))
+    return xp.minimum(xp.maximum(free + step, lower), upper) - free, gradient

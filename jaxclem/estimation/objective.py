@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
+from jaxclem.arrays import cleared, namespace
 from jaxclem.engine.lanes import Tile
 from jaxclem.engine.tiles import CAP_TOLERANCE, Jobs, run_tiles
 from jaxclem.estimation import estep, mstep
@@ -13,7 +13,7 @@ from jaxclem.estimation.order import is_ordered
 from jaxclem.model.blocks import Blocks
 from jaxclem.model.layout import Prior
 from jaxclem.model.spec import Model
-from jaxclem.model.weights import as_tally
+from jaxclem.model.weights import as_tally, tally_shape
 
 
 class Point(NamedTuple):
@@ -28,12 +28,32 @@ class Point(NamedTuple):
     exact: np.ndarray
     ordered: np.ndarray  # offspring gaps are the shorter
 
+    @staticmethod
+    def unknown(model: Model, free: np.ndarray) -> "Point":
+        count, tally = len(free), np.zeros((len(free), *tally_shape(model)))
+        lowest, level = np.full((2, count), -np.inf), np.zeros((2, *free.shape))
+        return Point._make([free, *lowest, *level, tally, *np.zeros((2, count), bool)])
+
     def take(self, which: Any) -> "Point":
         return Point(*(field[which] for field in self))
 
     def put(self, which: Any, other: "Point") -> None:
         for field, values in zip(self, other, strict=True):
             field[which] = values
+
+
+def point_from(model: Model, prior: Prior, free: Any, sums: Any, bounds: Any, exact: Any) -> Point:
+    """`sums` are the jobs' packed `Statistics`."""
+    xp, pull = namespace(free), prior.pull(free)
+    with np.errstate(invalid="ignore", over="ignore"):
+        objective = sums[:, 0] + 0.5 * (pull * (free - prior.centre)).sum(1)
+        usable = xp.isfinite(objective + sums.sum(1))
+    found, pull = mstep.Statistics.unpacked(model, cleared(~usable, sums)), cleared(~usable, pull)
+    found = found._replace(gradient=found.gradient + pull)
+    step, gradient = mstep.m_step(model, free, found, prior, bounds)
+    objective = xp.where(usable, objective, -np.inf)
+    ordered = usable & is_ordered(model, as_tally(found.tally))
+    return Point(free, objective, sums[:, 0], gradient, step, found.tally, exact, ordered)
 
 
 @dataclass(frozen=True)
@@ -44,26 +64,13 @@ class Objective:
     blocks: Blocks
     prior: Prior
 
-    def _tile(self, cap: int, tile: Tile) -> tuple[Any, mstep.Statistics]:
+    def of_tile(self, cap: int, tile: Tile) -> tuple[Any, Any]:
         _, expected, sweep = estep.tile_posterior(self.model, cap, tile)
         return sweep.error, mstep.statistics(self.model, tile, expected, sweep.increments)
 
     def at(self, jobs: Jobs, bounds: np.ndarray, tolerance: Any = CAP_TOLERANCE) -> Point:
-        prior = self.prior.of(jobs.history)
         with np.errstate(invalid="ignore", over="ignore"):
-            blocks = run_tiles(self._tile, self.blocks, jobs, tolerance)
-            found = blocks.totals()
-            log_likelihood = found.log_likelihood
-            objective = log_likelihood + prior.log_density(jobs.free)
-            gradient = found.gradient + prior.pull(jobs.free)
-            found = found._replace(log_likelihood=None, gradient=gradient)
-            sums = (leaf.reshape(len(leaf), -1).sum(1) for leaf in jax.tree.leaves(found))
-            usable = np.isfinite(objective + sum(sums))
-        for leaf in jax.tree.leaves(found):
-            leaf[~usable] = 0.0
-        step, gradient = mstep.m_step(self.model, jobs.free, found, prior, bounds)
-        objective[~usable] = -np.inf
-        ordered = usable & is_ordered(self.model, as_tally(found.tally))
-        return Point(
-            jobs.free, objective, log_likelihood, gradient, step, found.tally, blocks.exact, ordered
-        )
+            found = run_tiles(self.of_tile, self.blocks, jobs, tolerance)
+            sums = found.totals()
+        prior = self.prior.of(jobs.history)
+        return point_from(self.model, prior, jobs.free, sums, bounds, found.exact)

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxclem.estimation.ascent import Summit, climb, leaders
+from jaxclem.estimation.climb import Summit, climb
 from jaxclem.estimation.objective import Objective
 from jaxclem.estimation.options import Options
+from jaxclem.estimation.race import leaders
 from jaxclem.estimation.starts import default_cuts, starting_points
 from jaxclem.events.histories import Histories
 from jaxclem.model.blocks import build_blocks

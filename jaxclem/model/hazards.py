@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxclem.model.parameters import namespace
+from jaxclem.arrays import namespace
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Hazard:
 
     def largest_change(self, step: np.ndarray) -> np.ndarray:
         """A bound on what adding `step` to β does to log λ."""
-        return np.abs(step).sum(-1)
+        return abs(step).sum(-1)
 
     def log_rate(self, beta: Any, time: Any) -> Any:
         basis = self.basis(time)
@@ -66,7 +66,7 @@ class Spline(Hazard):
         return self.knots
 
     def largest_change(self, step: np.ndarray) -> np.ndarray:
-        return np.abs(step).max(-1)
+        return abs(step).max(-1)
 
 
 def _cubic_bump(distance: Any) -> Any:

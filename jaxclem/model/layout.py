@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxclem.model.parameters import SINE, Parameter, Params, Role, namespace, square_table
+from jaxclem.arrays import namespace
+from jaxclem.model.parameters import SINE, Parameter, Params, Role, square_table
 
 # A Hessian costs the square of its size, so a larger table of kinds stays out of it.
 LARGEST_JOINT_TABLE = 42
@@ -26,13 +27,16 @@ class Prior(NamedTuple):
 
     @property
     def diagonal(self) -> np.ndarray:
-        return np.concatenate([self.precision.diagonal(), self.table_precision])
+        return namespace(self.precision).concatenate(
+            [self.precision.diagonal(), self.table_precision]
+        )
 
     def pull(self, free: np.ndarray) -> np.ndarray:
         """The gradient of the log density."""
-        joint, table = np.split(self.centre - free, [len(self.precision)], axis=-1)
+        away, size = self.centre - free, len(self.precision)
+        joint, table = away[..., :size], away[..., size:]
         pulls = (joint[..., None, :] @ self.precision)[..., 0, :], table * self.table_precision
-        return np.concatenate(pulls, axis=-1)
+        return namespace(away).concatenate(pulls, axis=-1)
 
     def log_density(self, free: np.ndarray) -> np.ndarray:
         """Without its constant."""
@@ -88,7 +92,11 @@ class Layout:
         return self.names.index(name)
 
     def having(self, *roles: Role) -> np.ndarray:
-        return np.array([p.role in roles for p in self.entries])
+        return reduce(np.logical_or, [self._by_role[role] for role in roles]).copy()
+
+    @cached_property
+    def _by_role(self) -> dict[Role, np.ndarray]:
+        return {role: np.array([p.role is role for p in self.entries]) for role in Role}
 
     def _of(self, vector: Any, p: Parameter) -> Any:
         return vector[self.slices[p.name] if p.size else self.slices[p.name].start]
@@ -166,7 +174,7 @@ class Layout:
 
     def nearest_boundary(self, free: np.ndarray) -> np.ndarray:
         """For mirrored parameters, the nearest free value at an end of their domain."""
-        return self.periodic * (np.pi / 2) * np.round(free / (np.pi / 2))
+        return (free / (np.pi / 2)).round() * (np.pi / 2) * self.periodic
 
     def off_boundary(self, free: np.ndarray) -> np.ndarray:
         """For a start: the gradient vanishes on a boundary, and far out on a log or a logit."""

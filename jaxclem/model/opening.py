@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxclem.arrays import namespace
 from jaxclem.model import priors
 from jaxclem.model.counts import switch_table
 from jaxclem.model.integral import EXCITATION_RATES, by_scale, fading
@@ -67,7 +68,8 @@ class Opening(Part):
 
     def ratios(self, tally: Tally) -> Ratios:
         if self.kinds.many:
-            level = np.exp(np.log(np.maximum(tally.parents, 1e-300)).mean(-1, keepdims=True))
+            xp = namespace(tally.parents)
+            level = xp.exp(xp.log(tally.parents.clip(1e-300)).mean(-1, keepdims=True))
             return {"opening": (tally.parents, level)}
         return {"alpha": (tally.parents[:, 1], tally.parents.sum(-1))}
 

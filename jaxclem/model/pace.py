@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxclem.arrays import namespace
 from jaxclem.events.histories import Histories, decayed_sums
-from jaxclem.model.parameters import namespace
 from jaxclem.model.rows import MARKER
 
 PACE_DAYS = 2.0

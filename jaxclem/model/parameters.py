@@ -8,12 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxclem.arrays import namespace
+
 Params = Mapping[str, Any]
-
-
-def namespace(array: Any) -> Any:
-    """NumPy or jax.numpy, whichever `array` belongs to."""
-    return array.__array_namespace__() if hasattr(array, "__array_namespace__") else np
 
 
 class Link(NamedTuple):
@@ -29,13 +26,21 @@ def _exp(u: Any) -> Any:
     return namespace(u).exp(u)
 
 
+def _log(x: Any) -> Any:
+    return namespace(x).log(x)
+
+
+def _root(x: Any) -> Any:
+    return namespace(x).sqrt(x)
+
+
 IDENTITY = Link(lambda u: u, lambda x: x, (-np.inf, np.inf))
-LOG = Link(_exp, np.log, (0.0, np.inf))
+LOG = Link(_exp, _log, (0.0, np.inf))
 ABOVE_ONE = Link(lambda u: 1 + _exp(u), lambda x: np.log(x - 1), (1.0, np.inf))
-LOGIT = Link(lambda u: 1 / (1 + _exp(-u)), lambda x: np.log(x) - np.log1p(-x), (0.0, 1.0))
-SQUARE = Link(lambda u: u * u, np.sqrt, (0.0, np.inf), mirrored=True)
+LOGIT = Link(lambda u: 1 / (1 + _exp(-u)), lambda x: _log(x) - namespace(x).log1p(-x), (0.0, 1.0))
+SQUARE = Link(lambda u: u * u, _root, (0.0, np.inf), mirrored=True)
 SINE = Link(
-    lambda u: namespace(u).sin(u) ** 2, lambda x: np.arcsin(np.sqrt(x)), (0.0, 1.0), mirrored=True
+    lambda u: namespace(u).sin(u) ** 2, lambda x: namespace(x).arcsin(_root(x)), (0.0, 1.0), True
 )
 
 

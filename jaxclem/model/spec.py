@@ -231,11 +231,6 @@ class Model:
         return self.parts.counts.memoryless
 
     @property
-    def fusible(self) -> bool:
-        """XLA ends the process if told to fuse what it cannot, so only tried laws are fused."""
-        return not (self.own_laws or self.kinds)
-
-    @property
     def for_any_log(self) -> bool:
         """Whether the span and the daily cycle are to follow the data."""
         return self.hazard == "auto"

@@ -6,8 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxclem.arrays import namespace
 from jaxclem.errors import InputError
-from jaxclem.model.parameters import Parameter, Params, namespace
+from jaxclem.model.parameters import Parameter, Params
 from jaxclem.model.spec import Model
 
 _FARTHEST = 60.0  # stands for an end of a log's or a logit's range

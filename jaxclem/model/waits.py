@@ -6,7 +6,7 @@ paper.
 """
 
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import jax
@@ -14,11 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxclem.arrays import namespace
 from jaxclem.model import integral, priors
 from jaxclem.model.hazards import Hazard
 from jaxclem.model.integral import EXCITATION_RATES, by_scale, by_weekday, fading
 from jaxclem.model.laws import WaitLaw
-from jaxclem.model.parameters import IDENTITY, Parameter, Params, Role, coefficients, namespace
+from jaxclem.model.parameters import IDENTITY, Parameter, Params, Role, coefficients
 from jaxclem.model.part import Part
 from jaxclem.model.rows import Rows
 from jaxclem.wording import clock_time
@@ -163,10 +164,14 @@ class Waits(Part):
             terms.append((parent.mean(), self.law.log_density(quantiles, **shapes)))
         return terms
 
+    @cached_property
+    def _outer(self) -> np.ndarray:
+        design, weights, cells = integral.grid(self.shape)
+        return np.einsum("inc,jnc->cij", design * weights * cells, design)
+
     def hazard_information(self, mass: np.ndarray) -> np.ndarray:
         """For β the M-step is a Poisson regression. Within a cell, the hazard is taken as level."""
-        design, weights, cells = integral.grid(self.shape)
-        outer = np.einsum("inc,jnc->cij", design * weights * cells, design)
+        outer, cells = self._outer, self.cells
         # A product for each job rounds it the same way whatever else is in the batch.
         return (mass[:, None] @ outer.reshape(cells, -1)).reshape(-1, *outer.shape[1:])
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxclem.arrays import namespace
 from jaxclem.forward import Weights
 from jaxclem.model.counts import Count
 from jaxclem.model.parameters import Params
@@ -147,7 +148,11 @@ def tally_of(model: Model, rows: Rows, parent: Array, offspring: Array) -> Float
     return jnp.vstack([sums, (leaving * model.axis.is_each(rows.previous)).sum(-1)])
 
 
+def tally_shape(model: Model) -> tuple[int, int]:
+    return len(Tally._fields) - (not model.axis.many), model.axis.size
+
+
 def as_tally(sums: Float[Any, "job sum kind"]) -> Tally:
-    found = Tally(*sums.swapaxes(0, 1))
+    sums = sums.swapaxes(0, 1)
     # Rounding can leave a count just below zero.
-    return found._replace(**{name: getattr(found, name).clip(0) for name in Tally._fields[:4]})
+    return Tally(*namespace(sums).maximum(sums[:4], 0.0), *sums[4:])

@@ -32,13 +32,13 @@ _LANES = 512
 _MOST_IN_ALL = 100_000_000  # simulated events
 
 
-@kernel(0, 1)
+@kernel(static=2)
 def _age_shares(model: Model, cap: int, used: Any, terms: estep.Terms, rows: Rows) -> Any:
     def of_strip(terms: estep.Terms, rows: Rows) -> Any:
         filtered = estep.filter_strip(model, cap, terms, rows)
         return estep.strip_error(model, cap, filtered), to_blocks(filtered.before)
 
-    return each_strip(of_strip, cap, used, terms, rows)
+    return each_strip(model, of_strip, cap, used, terms, rows)
 
 
 def _last_ages(model: Model, free: np.ndarray, history: Histories) -> np.ndarray:
@@ -51,7 +51,7 @@ def _last_ages(model: Model, free: np.ndarray, history: Histories) -> np.ndarray
     return shares[divmod(count, BLOCK)][:count]
 
 
-@kernel(0)
+@kernel(static=1)
 def _remaining(
     model: Model, free: Array, kind: Array, clock: Array, reached: Array, uniform: Array
 ) -> list[Array]:

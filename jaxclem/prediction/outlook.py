@@ -38,7 +38,7 @@ class Outlook(NamedTuple):
     waited: np.ndarray  # the rescaled wait since the previous event
 
 
-@kernel(0, 1)
+@kernel(static=2)
 def _continuations(model: Model, cap: int, tile: Tile, terms: Terms) -> Any:
     def counts(free: Array, rows: Rows) -> Terms:
         return weights.count_terms(model, model.layout.params(free), rows)
@@ -51,8 +51,8 @@ def _continuations(model: Model, cap: int, tile: Tile, terms: Terms) -> Any:
         odds = jax.lax.map(lambda row: at_row(*row), (own, filtered.before))
         return estep.strip_error(model, cap, filtered), [to_blocks(part) for part in odds]
 
-    carried = each_block(model, counts, tile)
-    return each_strip(of_strip, cap, tile.used, terms, carried, estep.structure(tile.rows))
+    carried = each_block(counts, tile)
+    return each_strip(model, of_strip, cap, tile.used, terms, carried, estep.structure(tile.rows))
 
 
 def _continuation_odds(model: Model, free: np.ndarray, histories: Histories) -> np.ndarray:
@@ -66,7 +66,7 @@ def _continuation_odds(model: Model, free: np.ndarray, histories: Histories) -> 
     return np.stack([part.ravel()[blocks.events + 1] for part in odds])
 
 
-@kernel(0)
+@kernel(static=1)
 def _parent_terms(model: Model, free: Array, rows: Rows) -> list[Array]:
     opening, _, _, waits = model.parts
 
@@ -81,7 +81,7 @@ def _parent_terms(model: Model, free: Array, rows: Rows) -> list[Array]:
     return jax.vmap(of_block)(free, rows)
 
 
-@kernel(0)
+@kernel(static=1)
 def _offspring_terms(
     model: Model, free: Array, kind: Array, gap: Array, clock: Array
 ) -> list[Array]:
@@ -89,7 +89,7 @@ def _offspring_terms(
     return [term.T for term in found]
 
 
-@kernel(0)
+@kernel(static=1)
 def _wait_terms(model: Model, free: Array, rescaled: Array) -> list[Array]:
     waits, params = model.parts.waits, model.layout.params(free.T)
     return [waits.log_survival(params, rescaled), waits.log_density(params, rescaled)]

@@ -42,7 +42,7 @@ def derived_table(record: Record, level: float) -> pd.DataFrame:
     return pd.DataFrame(columns, index=names)
 
 
-@kernel(0)
+@kernel(static=1)
 def _log_hazard(model: Model, free: Array, phases: Array) -> tuple[Array, Array]:
     def curve(u: Array) -> Array:
         return model.parts.waits.log_curve(model.layout.params(u), phases)

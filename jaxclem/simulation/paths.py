@@ -27,12 +27,12 @@ class Simulated(NamedTuple):
     finished: np.ndarray  # false for a history stopped at its limit of events
 
 
-@kernel(0)
+@kernel(static=1)
 def _peaks(model: Model, free: Array) -> Array:
     return model.parts.waits.peak(model.layout.params(free.T))
 
 
-@kernel(0)
+@kernel(static=1)
 def _advance(
     model: Model, free: Array, peak: Array, clocks: Clocks, state: State, uniform: Array
 ) -> Any:

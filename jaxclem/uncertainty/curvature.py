@@ -46,7 +46,7 @@ class _Parts(NamedTuple):
     scores: Any  # (row, parameter)
 
 
-@kernel(0)
+@kernel(static=1)
 def direct_part(model: Model, tile: Tile, expected: Terms) -> tuple[_Parts, list[Array]]:
     """What holds with the posterior fixed, and the slopes of the terms that move the posterior."""
     waits = model.parts.waits
@@ -72,7 +72,7 @@ def direct_part(model: Model, tile: Tile, expected: Terms) -> tuple[_Parts, list
         parts = _Parts(jax.hessian(complete)(free), count, slope, scores.T)
         return parts, [slopes[BEGIN] - slopes[EXTEND], *slopes[2:]]
 
-    return each_block(model, of_block, tile, expected)
+    return each_block(of_block, tile, expected)
 
 
 def _tile(model: Model, cap: int, tile: Tile) -> tuple[Any, Any]:

@@ -8,7 +8,7 @@ import scipy
 from jaxclem.arguments import Seed
 from jaxclem.engine.tiles import Jobs
 from jaxclem.errors import check_choice, check_count, warn
-from jaxclem.estimation.ascent import climb
+from jaxclem.estimation.climb import climb
 from jaxclem.estimation.options import Options
 from jaxclem.estimation.search import objective_of, search
 from jaxclem.events.histories import Histories

@@ -15,7 +15,7 @@ from jaxclem.uncertainty.estimates import Estimates
 from jaxclem.uncertainty.flags import Flag
 
 
-@kernel(0)
+@kernel(static=1)
 def _link_slopes(model: Model, free: Array) -> Array:
     return jax.grad(lambda u: model.layout.natural(u).sum())(free)
 

@@ -64,7 +64,7 @@ def floored_sandwich(model: Model, robust: np.ndarray, model_based: np.ndarray) 
     return both * scale[:, :, None] * scale[:, None, :]
 
 
-@kernel(0)
+@kernel(static=1)
 def _moments(model: Model, free: Array) -> tuple[Array, Array]:
     def values(u: Array, whole: Array) -> tuple[Array, Array]:
         found = episode_moments(model, model.layout.joint_params(u, whole))
@@ -76,7 +76,7 @@ def _moments(model: Model, free: Array) -> tuple[Array, Array]:
     return found, slopes
 
 
-@kernel(0)
+@kernel(static=1)
 def _mean_waits(model: Model, free: Array) -> tuple[Array, Array]:
     def days(u: Array) -> Array:
         params, waits = model.layout.params(u), model.parts.waits

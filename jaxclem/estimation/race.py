@@ -1,0 +1,50 @@
+"""The race between the starts of one problem. Jobs come in runs of `rivals`, one for each start."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxclem.arrays import namespace
+from jaxclem.estimation.ascent import Climbers
+from jaxclem.estimation.objective import Point
+
+# A start is given up if it trails the leader by more than the margin and so many times its
+# promise; or has all but stopped; or is about to join the leader.
+_MARGIN, _HOPE, _STUCK, _SAME_HILL = 1.0, 8.0, 1e-3, 0.6
+_SWAPPED_PASSES = 3  # in a row, after which a start is not expected to turn back
+
+
+class Race(NamedTuple):
+    """Each field has an entry for each job."""
+
+    dropped_for: Any  # the leader that it was given up for, or -1
+    swapped_passes: Any
+
+    @staticmethod
+    def start(jobs: int) -> "Race":
+        return Race(np.full(jobs, -1), np.zeros(jobs, int))
+
+
+def leaders(point: Point, rivals: int) -> Any:
+    """The best job of each run, unswapped if any is."""
+    value, ordered = (a.reshape(-1, rivals) for a in (point.objective, point.ordered))
+    value = namespace(value).where(ordered | ~ordered.any(1, keepdims=True), value, -np.inf)
+    return value.argmax(1) + np.arange(len(value)) * rivals
+
+
+def thinned(climbers: Climbers, race: Race, rivals: int) -> tuple[Any, Race]:
+    """Who goes on. A start given up for one that has since swapped gets its turn again."""
+    point, promise, xp = climbers.point, climbers.promise, namespace(climbers.promise)
+    swapped_passes = xp.where(point.ordered, 0, race.swapped_passes + 1)
+    revived = (race.dropped_for >= 0) & ~point.ordered[race.dropped_for]
+    active = revived | (climbers.active & (swapped_passes < _SWAPPED_PASSES))
+
+    leader, place = leaders(point, rivals).repeat(rivals), abs(point.free)
+    behind = (
+        point.objective[leader] > point.objective + _HOPE * xp.where(active, promise, 0) + _MARGIN
+    )
+    joining = abs(place - place[leader]).max(1) < _SAME_HILL
+    trailing = active & point.ordered & (leader != np.arange(len(leader)))
+    dropped = trailing & (behind | (promise < _STUCK) | joining)
+    dropped_for = xp.where(dropped, leader, xp.where(revived, -1, race.dropped_for))
+    return active & ~dropped, Race(dropped_for, swapped_passes)
