@@ -8,8 +8,6 @@ import pytest
 from samples import dated_events, write
 
 import jaxclem
-from jaxclem import JaxclemWarning
-from jaxclem.cli.cache import private_folder
 
 
 @pytest.fixture(scope="module")
@@ -110,11 +108,3 @@ def test_help_and_inspect_do_not_import_jax(path, arguments, says):
     assert says in done.stdout and "jax" not in {
         line.split("|")[-1].strip() for line in done.stderr.splitlines()
     }
-
-
-def test_the_compilation_cache_is_private(tmp_path, monkeypatch):
-    monkeypatch.setenv("JAXCLEM_CACHE_DIR", str(tmp_path / "cache"))
-    assert private_folder().stat().st_mode & 0o077 == 0
-    (tmp_path / "cache").chmod(0o777)
-    with pytest.warns(JaxclemWarning, match="Others can write"):
-        assert private_folder() is None

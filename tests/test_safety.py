@@ -149,24 +149,6 @@ def test_threads_give_up_work_that_nobody_waits_for(monkeypatch):
 
 
 @posix
-def test_a_damaged_cache_entry_is_replaced_without_a_word(path, tmp_path):
-    environment = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")}
-    environment["JAXCLEM_CACHE_DIR"] = str(tmp_path / "cache")
-
-    def run():
-        return subprocess.run(
-            [*COMMAND, "fit", path], env=environment, capture_output=True, text=True, check=True
-        )
-
-    first = run()
-    entries = list((tmp_path / "cache").rglob("jit_statistics-*cache"))
-    for entry in entries:
-        entry.write_bytes(entry.read_bytes()[:100])
-    assert run().stderr == first.stderr
-    assert entries and all(entry.stat().st_size > 100 for entry in entries)
-
-
-@posix
 def test_a_forked_process_is_refused_at_once():
     code = """
 import multiprocessing, jaxclem

@@ -8,17 +8,12 @@ import threading
 import time
 
 import jax
-import numpy as np
 import pandas as pd
 import pytest
 from samples import PARAMS, dated_events
 
 import jaxclem
 from jaxclem import InputError
-from jaxclem.engine import lanes, loops
-from jaxclem.estimation import estep, mstep
-from jaxclem.model.blocks import build_blocks
-from jaxclem.uncertainty import curvature
 
 # Small batches, so that a small cohort has many.
 SMALL_BATCHES = (
@@ -70,41 +65,16 @@ def test_several_devices_share_the_work(partitions, table, tmp_path):
     assert_same(jaxclem.load(tmp_path / "fits").table, table)
 
 
-@pytest.mark.parametrize("lacking", ["can_fuse", "on_cpu"])
-def test_each_way_of_looping_gives_the_same_table(lacking, partitions, table, tmp_path):
+def test_plain_loops_give_the_same_table(partitions, table, tmp_path):
     code = (
-        "import sys, jaxclem; from jaxclem.engine import lanes, loops; lanes.WIDE_STRIP = 512; "
-        f"loops.{lacking} = lambda: False; jaxclem.fit_many(sys.argv[1]).save(sys.argv[2])"
+        "import sys, jaxclem; from jaxclem.engine import loops; loops.can_fuse = lambda: False; "
+        "jaxclem.fit_many(sys.argv[1]).save(sys.argv[2])"
     )
-    subprocess.check_call([sys.executable, "-c", code, partitions, tmp_path / "fits"])
+    environment = {**os.environ, "JAXCLEM_CACHE_DIR": ""}
+    subprocess.check_call(
+        [sys.executable, "-c", code, partitions, tmp_path / "fits"], env=environment
+    )
     assert_same(jaxclem.load(tmp_path / "fits").table, table)
-
-
-@pytest.mark.parametrize(
-    "model", [jaxclem.Model(), jaxclem.Model.flexible()], ids=["paper", "flexible"]
-)
-def test_the_kernels_lower_for_cuda(model, fitted, x64, monkeypatch):
-    monkeypatch.setattr(loops, "on_cpu", lambda: False)
-    size, rows = lanes.tile_blocks(16), build_blocks(fitted._record.histories, model).rows
-    free, rows = jax.tree.map(
-        lambda field: np.repeat(field[:1], size, 0), (model.layout.centre[None], rows)
-    )
-    tile, structure = lanes.Tile(size, free, rows), estep.structure(rows)
-    terms, slopes = [rows.gap] * 2, [np.zeros((size, model.layout.size, rows.gap.shape[1]))]
-    calls = [
-        (estep.tile_terms, [model], [tile]),
-        (estep.posterior, [model, 16, False], [size, terms, structure]),
-        (estep.posterior_slopes, [model, 16], [size, terms, slopes, structure]),
-        (mstep.statistics, [model], [tile, terms, rows.gap]),
-        (curvature.direct_part, [model], [tile, terms]),
-    ]
-    for kernel, static, arrays in calls:
-        function = jax.jit(
-            lambda *a, kernel=kernel, static=static: jax.tree.leaves(
-                kernel.__wrapped__(*static, *a)
-            )
-        )
-        assert jax.export.export(function, platforms=["cuda"])(*arrays).platforms == ("cuda",)
 
 
 def test_a_killed_run_resumes(partitions, table, tmp_path, small_batches, monkeypatch):

@@ -1,5 +1,6 @@
 """The `jaxclem` command. Heavy imports wait until the arguments are known to be good."""
 
+import gc
 import os
 import sys
 import warnings
@@ -55,8 +56,12 @@ def _exit_code(arguments: Namespace) -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    if argv is None:  # importing makes many objects and no garbage, and sweeping them is slow
+        gc.set_threshold(200_000)
     with streams.prepared():
         code = _exit_code(build_parser().parse_args(argv))
     if code == _INTERRUPTED and argv is None:
         os._exit(code)  # Python would wait for threads that are compiling, which cannot be stopped
+    if argv is None:
+        gc.freeze()  # nor need they be swept on the way out
     return code

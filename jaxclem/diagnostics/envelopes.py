@@ -6,15 +6,17 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxclem.arguments import Seed
+from jaxclem.engine.threads import parallel, worker_count
 from jaxclem.errors import check_count
 from jaxclem.events.histories import Histories
 from jaxclem.events.log import USUAL_KINDS
 
 _KINDS_WEIGHT = 0.4  # of the kinds' curves together, as their gaps are already among all gaps
 _POINTS, _RANGE = 64, 5
-_EVENTS_AT_ONCE = 2_000_000
-# Given the positions of some histories and a number of copies, their simulations.
-Simulator = Callable[[np.ndarray, int], Histories]
+_EVENTS_AT_ONCE = 1_000_000
+# Given the positions of some histories, a number of copies and a generator, their simulations.
+Simulator = Callable[[np.ndarray, int, np.random.Generator], Histories]
 # Given the position of the fit behind each of some histories, their scores at that fit.
 Scorer = Callable[[np.ndarray, Histories], np.ndarray]
 _LEAST_TO_ADJUST = 49  # simulations, for a regression on the scores
@@ -123,15 +125,20 @@ def envelopes(
     kinds: int,
     simulate: Simulator,
     simulations: int,
+    seed: Seed,
     scores_of: Scorer | None = None,
 ) -> Iterator[Envelopes]:
     """For the histories in order, as many at a time as memory allows."""
     check_count("simulations", simulations)
     batch = np.cumsum((histories.counts + 100 * kinds) * simulations) // _EVENTS_AT_ONCE
-    for which in np.split(np.arange(len(histories)), np.flatnonzero(np.diff(batch)) + 1):
-        own = histories.take(which)
+    runs = np.split(np.arange(len(histories)), np.flatnonzero(np.diff(batch)) + 1)
+    rng = np.random.default_rng(seed)
+    generators = [rng, *map(np.random.default_rng, rng.integers(1 << 62, size=len(runs) - 1))]
+
+    def of_run(number: int) -> Envelopes:
+        own = histories.take(which := runs[number])
         grids = gap_grid(own)
-        copies = simulate(which, simulations)
+        copies = simulate(which, simulations, generators[number])
 
         def together(data: np.ndarray, simulated: np.ndarray) -> np.ndarray:
             by_history = simulated.reshape(len(data), simulations, *data.shape[1:])
@@ -141,4 +148,7 @@ def envelopes(
         scores = None
         if scores_of and simulations >= _LEAST_TO_ADJUST:
             scores = together(scores_of(which, own), scores_of(which.repeat(simulations), copies))
-        yield Envelopes(grids, curves, _global_p_value(curves, counts, scores))
+        return Envelopes(grids, curves, _global_p_value(curves, counts, scores))
+
+    for start in range(0, len(runs), step := 8 * worker_count()):
+        yield from parallel(of_run, range(len(runs))[start : start + step])

@@ -43,14 +43,14 @@ class GoodnessOfFit(NamedTuple):
 def _envelopes(
     model: Model, free: np.ndarray, histories: Histories, simulations: int, seed: Any
 ) -> Iterator[Envelopes]:
-    rng, layout = np.random.default_rng(seed), model.layout
+    layout = model.layout
     # The parameters that shape the gaps most: each kind's counts and rates, and the hazard's level.
     owners = np.array([p.name for p in layout.entries])
     shaping = [1.0 * (owners == p.name) for p in layout.parameters if p.shapes_gaps]
     level = np.zeros(layout.size)
     level[layout.having(Role.HAZARD)] = model.parts.waits.shape.flat
 
-    def simulate(which: np.ndarray, copies: int) -> Histories:
+    def simulate(which: np.ndarray, copies: int, rng: np.random.Generator) -> Histories:
         return replicas(model, free[which], histories.take(which), copies, rng)
 
     def scores_of(which: np.ndarray, own: Histories) -> np.ndarray:
@@ -59,7 +59,7 @@ def _envelopes(
             @ np.vstack([*shaping, level]).T
         )
 
-    return envelopes(histories, model.axis.size, simulate, simulations, scores_of)
+    return envelopes(histories, model.axis.size, simulate, simulations, seed, scores_of)
 
 
 def p_values(

@@ -14,6 +14,8 @@ from jaxclem.engine.threads import check_process, devices, own_device, parallel
 from jaxclem.model.spec import Model
 
 T = TypeVar("T")
+_known: dict[tuple, Any] = {}
+_locks: dict[tuple, threading.Lock] = {}  # so that threads do not compile one kernel twice
 
 
 @functools.cache
@@ -68,20 +70,17 @@ def kernel(static: int = 0, effort: int = 2) -> Callable[[Callable[..., T]], Cal
     """
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
-        known: dict[tuple, Any] = {}
-        locks: dict[tuple, threading.Lock] = {}
-
         @functools.wraps(function)
         def call(*args: Any) -> T:
             check_process()
             leaves, structure = jax.tree.flatten(args[static:])
             types = tuple([(leaf.shape, leaf.dtype) for leaf in leaves])
-            key = (args[:static], structure, types, on_cpu(), own_device())
+            key = ((function, *args[:static]), structure, types, on_cpu(), own_device())
             with jax.enable_x64(True):
-                if (found := known.get(key)) is None:
-                    with locks.setdefault(key, threading.Lock()):
-                        found = known.get(key) or _compiled(function, static, effort, args, key)
-                        known[key] = found
+                if (found := _known.get(key)) is None:
+                    with _locks.setdefault(key, threading.Lock()):
+                        found = _known.get(key) or _compiled(function, static, effort, args, key)
+                        _known[key] = found
                 return found(*args[static:])
 
         return call
@@ -94,8 +93,8 @@ def to_device(tree: Any) -> Any:
         return jax.device_put(jax.tree.map(np.asarray, tree), own_device())
 
 
-def to_numpy(tree: Any) -> Any:
-    return jax.tree.map(np.asarray, tree)
+def to_numpy(tree: Any, part: Any = ...) -> Any:
+    return jax.tree.map(lambda array: np.asarray(array)[part], tree)
 
 
 def in_chunks(function: Callable[..., Any], size: int, *arrays: Any) -> Any:

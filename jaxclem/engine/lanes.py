@@ -25,7 +25,7 @@ from jaxclem.model.spec import Model
 TILE = 512  # blocks
 STRIP = 16  # lanes; fewer do not vectorise, and more slow a small fit down
 DEVICE_TILES = (64, 256, 1024, 4096)  # each is one strip, as those devices want many lanes
-_GROUP = 16
+_GROUP, _PIECE = 16, 64
 
 
 class Tile(NamedTuple):
@@ -54,8 +54,13 @@ def tile_blocks(cap: int, left: int = 0) -> int:
     """The size of the next tile, with so many blocks `left` to place."""
     if loops.on_cpu():
         return max(TILE, _narrowest(cap))
-    filled = [size for size in DEVICE_TILES if 0.75 * size <= left and size * cap <= 1 << 18]
+    filled = [size for size in DEVICE_TILES if 0.9 * size <= left and size * cap <= 1 << 18]
     return max(DEVICE_TILES[0], _narrowest(cap), *filled)
+
+
+def piece_blocks(cap: int, tile: int) -> int:
+    """For kernels with large results, which a CPU takes a piece of a tile at a time."""
+    return max(_PIECE, _narrowest(cap)) if loops.on_cpu() else tile
 
 
 def to_lanes(blocks: Float[Array, "block row"], cap: int) -> Float[Array, "row lane"]:

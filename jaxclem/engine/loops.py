@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ from jaxtyping import Array
 from jaxclem.engine.threads import devices
 
 
+@cache
 def on_cpu() -> bool:
     """False on the path for other devices, which a CPU can be told to take."""
     return devices()[0].platform == "cpu" and not os.environ.get("JAXCLEM_DEVICE_PATH")

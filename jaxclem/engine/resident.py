@@ -5,12 +5,12 @@ several passes, which the host queues without waiting for any.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Int
 
 from jaxclem.engine.compiled import kernel, to_device
 from jaxclem.engine.lanes import Tile
@@ -19,35 +19,31 @@ from jaxclem.model.blocks import Blocks
 from jaxclem.model.rows import Rows
 
 
-class Load(NamedTuple):
-    """For each block of a tile."""
-
-    source: Any
-    job: Any  # whose parameters it takes
-    counted: Any  # false for padding
+Load = Int[Array, "3 block"]  # each block's source and job, and whether it is more than padding
 
 
 def plan(blocks: Blocks, history: np.ndarray, cap: np.ndarray) -> list[tuple[int, Load]]:
     """The tiles, each with its cap, for the jobs whose `cap` is not zero."""
-    loads = []
+    caps, loads = [], []
     for own in np.unique(cap[cap > 0]).tolist():
         jobs = np.flatnonzero(cap == own)
         source, owner = stream_of(blocks, history[jobs])
         for positions in tile_positions(len(source), own):
             at = positions % len(source)
-            loads.append((own, to_device(Load(source[at], jobs[owner[at]], at == positions))))
-    return loads
+            caps.append(own)
+            loads.append(np.array([source[at], jobs[owner[at]], at == positions]))
+    return list(zip(caps, to_device(loads), strict=True))
 
 
 @kernel()
 def _gathered(rows: Rows, free: Array, load: Load) -> Tile:
-    own = jax.tree.map(lambda field: field[load.source], rows)
-    return Tile(jnp.int32(len(load.source)), free[load.job], own)
+    source, job, _ = load
+    return Tile(jnp.int32(len(job)), free[job], jax.tree.map(lambda field: field[source], rows))
 
 
 @kernel()
 def _added(worst: Array, sums: Array, load: Load, error: Array, values: Array) -> Any:
-    job = jnp.where(load.counted, load.job, len(sums))
+    job = jnp.where(load[2], load[1], len(sums))
     return worst.at[job].max(error, mode="drop"), sums.at[job].add(values, mode="drop")
 
 

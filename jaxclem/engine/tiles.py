@@ -121,11 +121,11 @@ def _run_at_cap(function: TileKernel, blocks: Blocks, jobs: Jobs, cap: int) -> t
         else:
             rows = _taken(kept_on_device(blocks.rows), source[at])
             tile = Tile(used, jobs.free[owner[at]], rows)
-        return jax.tree.map(lambda found: found[: len(own)], to_numpy(function(cap, tile)))
+        return to_numpy(function(cap, tile), slice(len(own)))
 
     # A block in a strip's first lane was in the strip before, and adds to its values there.
     positions = np.concatenate(tiles)
-    new = np.diff(np.maximum.accumulate(np.maximum(positions, -1)), prepend=-1) > 0
+    new = positions > np.maximum.accumulate(np.concatenate([[-1], positions[:-1]]))
     firsts, again = np.flatnonzero(new)[: len(source)], np.flatnonzero(~new & (positions >= 0))
 
     def stitched(*pieces: np.ndarray) -> np.ndarray:

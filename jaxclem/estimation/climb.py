@@ -23,7 +23,7 @@ from jaxclem.model.layout import Prior
 from jaxclem.model.spec import Model
 
 _MOST_QUEUED = 8  # passes
-_IDLE = 0.4  # the share of a plan's blocks that may have finished by its end
+_IDLE = 0.3  # the share of a plan's blocks that may have finished by its end
 _FEW_BLOCKS = 64  # that fit in the smallest tile, so that a new plan would save nothing
 
 

@@ -90,7 +90,6 @@ def tile_posterior(model: Model, cap: int, tile: Tile) -> tuple[Terms, Terms, Sw
     return terms, *posterior(model, cap, False, tile.used, terms, structure(tile.rows))
 
 
-@kernel(static=2)
 def posterior_slopes(
     model: Model, cap: int, used: Any, terms: Terms, slopes: list[Array], rows: Rows
 ) -> list[Array]:
@@ -106,10 +105,8 @@ def posterior_slopes(
             parent, _, *rest = _strip_posterior(model, cap, False, moved, rows)[0]
             return [parent, *rest]
 
-        def along(slope: list[Array]) -> list[Array]:
-            return jax.jvp(at, [terms[BEGIN], *terms[2:]], slope)[1]
-
-        found = jax.lax.map(along, [slope.swapaxes(0, 1) for slope in slopes])
+        along = jax.linearize(at, terms[BEGIN], *terms[2:])[1]
+        found = jax.lax.map(lambda own: along(*own), [slope.swapaxes(0, 1) for slope in slopes])
         return [move.swapaxes(0, 1) for move in found]
 
     return each_strip(model, of_strip, cap, used, terms, slopes, rows)

@@ -175,18 +175,24 @@ class Waits(Part):
         # A product for each job rounds it the same way whatever else is in the batch.
         return (mass[:, None] @ outer.reshape(cells, -1)).reshape(-1, *outer.shape[1:])
 
+    @cached_property
+    def _hourly_maps(self) -> tuple[np.ndarray, np.ndarray]:
+        """One smooths the hours, and the other fits coefficients to them."""
+        smooth = sum(np.roll(np.eye(_HOURS), lag, 1) * (3 - abs(lag)) / 9 for lag in range(-2, 3))
+        design = self.shape.design((np.arange(_HOURS) + 0.5) / _HOURS)
+        solve = np.linalg.solve(design.T @ design + 0.01 * np.eye(design.shape[1]), design.T)
+        return smooth + np.full(_HOURS, 0.02 / _HOURS), solve
+
     def start(self, parents: np.ndarray, days: np.ndarray) -> np.ndarray:
         """Coefficients that follow the log of a smoothed histogram of the parents' hours."""
-        smooth = sum(np.roll(parents, lag, 1) * (3 - abs(lag)) / 9 for lag in range(-2, 3))
-        log_rate = np.log((smooth + 0.02 * parents.mean(1, keepdims=True) + 1e-3) * _HOURS)
-        design, flat = self.shape.design((np.arange(_HOURS) + 0.5) / _HOURS), self.shape.flat
         if self.pooled and not self.cycles:
             return np.log((parents.sum(1) + 1e-3) / days)[:, None]
-        solve = np.linalg.solve(design.T @ design + 0.01 * np.eye(len(flat)), design.T)
-        level = log_rate.mean(1, keepdims=True)
         # einsum, unlike BLAS, rounds each history the same way whatever else is in the batch.
+        smooth, solve = self._hourly_maps
+        log_rate = np.log((np.einsum("hg,gf->hf", parents, smooth) + 1e-3) * _HOURS)
+        level = log_rate.mean(1, keepdims=True)
         shape = np.einsum("hg,bg->hb", log_rate - level, solve)
-        return shape + (level - np.log(days)[:, None]) * flat
+        return shape + (level - np.log(days)[:, None]) * self.shape.flat
 
     def log_curve(self, params: Params, phases: Any) -> Any:
         """(phase, …): the log hazard on an average day, without excitation. NumPy or JAX alike."""

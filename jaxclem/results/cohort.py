@@ -208,9 +208,11 @@ class Cohort:
                 *given, intervals.covariances(*given, method, replicates, seed), level
             )
 
-        values = self._for_all_rows(np.concatenate(list(map(limits, self._batches())))).reshape(
-            len(self), -1
-        )
+        # Threads would draw from one generator in no fixed order.
+        drawn = method in ("simulation", "bootstrap")
+        parts = [part for _, part in fitted_parts(self._record, 1 if drawn else 2)]
+        found = map(limits, parts) if drawn else parallel(limits, parts)
+        values = self._for_all_rows(np.concatenate(list(found))).reshape(len(self), -1)
         names = [f"{end}_{name}" for name in self.model.layout.names for end in ("lower", "upper")]
         return pd.concat(
             [self.table[["user", "period"]], pd.DataFrame(values, columns=names)], axis=1

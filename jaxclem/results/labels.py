@@ -14,13 +14,14 @@ from jaxclem.results.record import Origin, Record
 _AT_ONCE = 2000  # histories, which bounds the memory of the batched methods
 
 
-def fitted_parts(record: Record) -> Iterator[tuple[np.ndarray, Record]]:
+def fitted_parts(record: Record, fewest: int = 1) -> Iterator[tuple[np.ndarray, Record]]:
     """The fitted histories, some at a time, with their positions."""
     fitted = np.flatnonzero(record.estimates.fitted)
     if not fitted.size:
         raise InputError("Nothing was fitted. Lower min_events, or widen the span.")
-    for start in range(0, len(fitted), _AT_ONCE):
-        yield (which := fitted[start : start + _AT_ONCE]), record.take(which)
+    size = min(_AT_ONCE, max(-(-len(fitted) // fewest), 100))
+    for start in range(0, len(fitted), size):
+        yield (which := fitted[start : start + size]), record.take(which)
 
 
 def event_probabilities(record: Record) -> np.ndarray:

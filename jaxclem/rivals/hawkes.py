@@ -105,13 +105,13 @@ class HawkesFit:
 
     def goodness_of_fit(self, *, seed: Seed = 0, simulations: int = 99) -> GoodnessOfFit:
         """The same envelopes and global test as `Fit.goodness_of_fit`."""
-        rng = np.random.default_rng(seed)
         found = next(
             envelopes(
                 self._history,
                 self._rival.kinds,
-                lambda _, copies: self._replicas(copies, rng),
+                lambda _, copies, rng: self._replicas(copies, rng),
                 simulations,
+                seed,
             )
         )
         tables = found.tables(self.kinds if self._rival.kinds > 2 else ())

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxclem.engine.compiled import kernel, to_numpy
-from jaxclem.engine.lanes import Tile, each_block
+from jaxclem.engine.lanes import Tile, each_block, piece_blocks
 from jaxclem.engine.tiles import CAP_TOLERANCE, Jobs, run_tiles
 from jaxclem.estimation import estep
 from jaxclem.estimation.estep import Terms
@@ -75,15 +75,30 @@ def direct_part(model: Model, tile: Tile, expected: Terms) -> tuple[_Parts, list
     return each_block(of_block, tile, expected)
 
 
+@kernel(static=2)
+def indirect_part(
+    model: Model, cap: int, used: Any, terms: Terms, slopes: list[Array], rows: Rows
+) -> Array:
+    """What the posterior's own movement adds to each block's Hessian."""
+    moves = estep.posterior_slopes(model, cap, used, terms, slopes, rows)
+    weight = 1.0 if rows.weight is None else rows.weight[:, None]
+    return sum(a @ (b * weight).swapaxes(1, 2) for a, b in zip(slopes, moves, strict=True))
+
+
 def _tile(model: Model, cap: int, tile: Tile) -> tuple[Any, Any]:
     terms, expected, sweep = estep.tile_posterior(model, cap, tile)
-    parts, slopes = direct_part(model, tile, expected)
-    moves = estep.posterior_slopes(model, cap, tile.used, terms, slopes, estep.structure(tile.rows))
-    hessian, used = np.array(parts.hessian), slice(tile.used)
-    for slope, move in to_numpy(list(zip(slopes, moves, strict=True))):
-        move = move[used] if tile.rows.weight is None else move[used] * tile.rows.weight[used, None]
-        hessian[used] += slope[used] @ move.swapaxes(1, 2)
-    return sweep.error, (parts._replace(hessian=hessian), expected[BEGIN])
+    whole, size = (tile.free, tile.rows, terms, expected), piece_blocks(cap, len(tile.free))
+
+    def piece(start: int) -> _Parts:
+        own = whole if size == len(tile.free) else to_numpy(whole, slice(start, start + size))
+        (free, rows, terms, expected), used = own, np.int32(min(tile.used - start, size))
+        parts, slopes = direct_part(model, Tile(used, free, rows), expected)
+        needed = estep.structure(rows)._replace(weight=rows.weight)
+        more = indirect_part(model, cap, used, terms, slopes, needed)
+        return to_numpy(parts)._replace(hessian=np.add(*to_numpy([parts.hessian, more])))
+
+    parts = jax.tree.map(lambda *own: np.concatenate(own), *map(piece, range(0, tile.used, size)))
+    return sweep.error, (parts, expected[BEGIN])
 
 
 def block_lengths(histories: Histories) -> np.ndarray:

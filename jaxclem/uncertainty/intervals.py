@@ -1,14 +1,16 @@
 """The covariance methods that one fit offers besides its default, and profile intervals."""
 
-from dataclasses import replace
+from collections.abc import Callable
 
 import numpy as np
 import scipy
 
 from jaxclem.arguments import Seed
-from jaxclem.engine.tiles import Jobs
+from jaxclem.arrays import cleared
+from jaxclem.engine.tiles import Jobs, run_tiles
 from jaxclem.errors import check_choice, check_count, warn
 from jaxclem.estimation.climb import climb
+from jaxclem.estimation.mstep import Statistics
 from jaxclem.estimation.options import Options
 from jaxclem.estimation.search import objective_of, search
 from jaxclem.events.histories import Histories
@@ -21,15 +23,18 @@ from jaxclem.uncertainty.flags import Flag, is_interior, is_unidentified, unfold
 from jaxclem.uncertainty.reported import fixed_values, wald_limits
 
 COVARIANCE_METHODS = ("sandwich", "windows", "simulation", "hessian", "bootstrap")
-_PROFILE_STEPS = 14
+_PROFILE_STEPS, _CLOSE = 20, 2e-3  # the latter relative, in the fall and in the distance
+_SPILL = 1e-3  # that the cap on age may leave in a simulation's score
 _FARTHEST = 30.0  # that a profile looks, on the free scale
 
 
 def scores_at(histories: Histories, options: Options, free: np.ndarray) -> np.ndarray:
     """The gradient of each history's log likelihood, at its own row of `free`."""
-    unbounded = np.broadcast_to([[-np.inf], [np.inf]], (len(free), 2, free.shape[1]))
-    objective = objective_of(histories, replace(options, penalty=0.0, population_prior=None))
-    return objective.at(Jobs.of(options.model, free), unbounded).gradient
+    model, objective = options.model, objective_of(histories, options)
+    found = run_tiles(objective.of_tile, objective.blocks, Jobs.of(model, free), _SPILL)
+    with np.errstate(invalid="ignore", over="ignore"):
+        sums = found.totals()
+        return Statistics.unpacked(model, cleared(~np.isfinite(sums.sum(1)), sums)).gradient
 
 
 def _curvature(
@@ -122,6 +127,36 @@ def _bootstrap(
     )[0]
 
 
+def _crossing(
+    function: Callable[[np.ndarray, np.ndarray], np.ndarray], low: np.ndarray, high: np.ndarray
+) -> np.ndarray:
+    """Where each rising `function(which, x)` passes zero; `high` if it never does.
+
+    A profile falls about as the square of the distance, so in logs a few secant steps find it.
+    They come from far out, since a profile can rise again on another hill.
+    """
+    x, stride, slope = (low + 3 * high) / 4, (high - low) / 8, np.full(len(low), 2.0)
+    at, last, bracketed = np.arange(len(x)), np.full((2, len(x)), np.nan), np.zeros(len(x), bool)
+    for step in range(_PROFILE_STEPS):
+        value = function(at, x[at])
+        low[at], high[at] = np.where(value < 0, [x[at], high[at]], [low[at], x[at]])
+        bracketed[at] |= value >= 0
+        secant = (value - last[1, at]) / (x[at] - last[0, at])
+        slope[at], last[:, at] = np.where(secant > 0.05, secant, slope[at]), (x[at], value)
+        move = -value / slope[at] if step else -np.sign(value) * stride
+        guess = x[at] + np.clip(move, -stride[at], stride[at])
+        close = (np.abs(value) < 10 * _CLOSE) & (
+            step > 0
+        )  # the next guess is then far closer still
+        # A profile that jumps between hills defeats the secant, and is bisected.
+        trusted = (low[at] < guess) & (guess < high[at]) & (step < 6)
+        otherwise = np.where(bracketed[at], (low[at] + high[at]) / 2, high[at])
+        x[at] = np.where(close | trusted, np.minimum(guess, high[at]), otherwise)
+        if not (at := at[~close & (high[at] - low[at] > _CLOSE)]).size:
+            break
+    return x
+
+
 def profile_limits(
     histories: Histories, options: Options, found: Estimates, level: float
 ) -> np.ndarray:
@@ -141,20 +176,25 @@ def profile_limits(
     inwards = np.where((estimate >= highest - 1e-6) | (periodic & (estimate > 1)), -1, 1)
     room = np.where(periodic, np.pi / 2, np.minimum(highest - lowest, _FARTHEST))
     peak = found.log_likelihood + options.prior.log_density(found.free)
-    target = peak[history] - scipy.special.ndtri((1 + level) / 2) ** 2 / 2
-
+    wanted = scipy.special.ndtri((1 + level) / 2) ** 2 / 2
     # Other boundary estimates start just inside, or they could not move.
     start = found.free[history] + 0.01 * (layout.mirrored & (found.flags[history] == Flag.BOUNDARY))
-    near, far = np.log(room * 1e-6), np.log(room)
-    for _ in range(_PROFILE_STEPS):
-        middle = (near + far) / 2
-        start[problems, index] = estimate + inwards * np.exp(middle)
-        held[problems, :, index] = start[problems, index, None]
-        summit = climb(
-            objective, start[:, None], held, history=history, tolerance=1e-4, max_iterations=100
-        )
-        inside = summit.point.objective > target
-        near, far = np.where(inside, middle, near), np.where(inside, far, middle)
+
+    def log_fall(at: np.ndarray, log_distance: np.ndarray) -> np.ndarray:
+        """Relative to the one that is wanted."""
+        held[at, :, index[at]] = (estimate[at] + inwards[at] * np.exp(log_distance))[:, None]
+        point = climb(
+            objective,
+            start[at, None],
+            held[at],
+            history=history[at],
+            tolerance=1e-4,
+            max_iterations=100,
+        ).point
+        fall = (peak[history[at]] - point.objective) / wanted
+        return np.log(np.clip(fall, 1e-6, 1e6))
+
+    far = _crossing(log_fall, np.log(room * 1e-6), np.log(room))
     unbounded = (far == np.log(room)) & ~periodic
     limits[history, index] = estimate + inwards * np.where(unbounded, np.inf, np.exp(far))
     return limits

@@ -99,7 +99,7 @@ def derived(
     model: Model, free: np.ndarray, rate: np.ndarray, rate_slope: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The quantities of `derived_names`, and their gradients."""
-    values, slopes = in_chunks(partial(_moments, model), 16 if model.axis.many else 256, free)
+    values, slopes = in_chunks(partial(_moments, model), 16, free)
     slopes = np.concatenate([(rate[:, None] * rate_slope)[:, None], slopes], axis=1)
     return np.column_stack([rate, values]), slopes
 

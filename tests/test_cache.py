@@ -1,0 +1,74 @@
+"""Compiled kernels on disk."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import jaxclem
+from jaxclem import JaxclemWarning, Model
+from jaxclem.engine import cache
+from jaxclem.engine.compiled import kernel
+
+pytestmark = pytest.mark.skipif(os.name != "posix", reason="permissions are POSIX's")
+
+
+@pytest.fixture
+def traces(tmp_path, monkeypatch):
+    """Calls a kernel as a new process would, and tells whether it had to be traced."""
+    monkeypatch.setattr(cache, "_chosen", [])
+    jaxclem.use_cache(tmp_path)
+
+    def call(model=Model()):  # noqa: B008
+        seen = []
+
+        def scaled(model, values):
+            seen.append(model)
+            return values * model.knots
+
+        assert kernel(static=1)(scaled)(model, np.arange(3.0)).tolist()[1] == model.knots
+        return bool(seen)
+
+    return call
+
+
+def test_a_hit_is_not_even_traced_and_another_model_is_no_hit(traces):
+    assert [traces(), traces(), traces(Model(knots=9))] == [True, False, True]
+
+
+@pytest.mark.parametrize("damage", [lambda b: b[:100], lambda b: b[:-9] + bytes(9), lambda b: b""])
+def test_a_damaged_entry_is_replaced_without_a_word(damage, traces, tmp_path):
+    traces()
+    (entry,) = tmp_path.glob("*/*")
+    entry.write_bytes(damage(entry.read_bytes()))
+    assert [traces(), traces()] == [True, False]
+
+
+def test_a_stale_entry_is_replaced_and_another_machine_has_its_own(traces, tmp_path, monkeypatch):
+    traces()
+    monkeypatch.setattr(cache, "_source", lambda: b"a later release")
+    assert [traces(), traces(), len(list(tmp_path.glob("*/*")))] == [True, False, 1]
+    monkeypatch.setattr(cache, "_machine", lambda: ("another",))
+    assert [traces(), len(list(tmp_path.glob("*/*")))] == [True, 2]
+
+
+def test_the_cache_is_private(traces, tmp_path):
+    assert jaxclem.use_cache(tmp_path).stat().st_mode & 0o077 == 0
+    traces()
+    tmp_path.chmod(0o777)
+    with pytest.warns(JaxclemWarning, match="Others can write"):
+        assert jaxclem.use_cache(tmp_path) is None
+    assert traces()
+
+
+def test_a_new_process_fits_without_compiling(events, fitted, tmp_path):
+    code = (
+        "import sys, jax, jaxclem, pandas; jax.stages.Lowered.compile = None; jaxclem.use_cache(); "
+        "print(jaxclem.fit(pandas.read_parquet(sys.argv[1])).log_likelihood)"
+    )
+    events[["time", "kind"]].to_parquet(path := tmp_path / "events.parquet")
+    assert (
+        float(subprocess.check_output([sys.executable, "-c", code, path])) == fitted.log_likelihood
+    )
