@@ -90,14 +90,16 @@ def load(path: Path, device: Any) -> Any:
     with suppress(OSError, RuntimeError, ValueError):
         whole = path.read_bytes()
         if whole[:32] == _seal(whole[32:]):
-            parts = pickle.loads(whole[32:])
-            return serialize_executable.deserialize_and_load(*parts, device.client, [device])
+            code, takes, gives = pickle.loads(whole[32:])
+            return serialize_executable.deserialize_and_load(
+                code, takes, gives, device.client, [device]
+            )
     return None
 
 
 def store(path: Path, compiled: Any) -> None:
     """A full disk, or a device that cannot save its code, only costs a compile next time."""
-    if jax.config.jax_compilation_cache_dir:
+    if jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
         return  # code that came from JAX's own cache is saved without its functions
     with suppress(InputError, RuntimeError, ValueError):
         contents = pickle.dumps(serialize_executable.serialize(compiled))

@@ -18,7 +18,6 @@ from jaxclem.engine.tiles import TileKernel, kept_on_device, stream_of, tile_pos
 from jaxclem.model.blocks import Blocks
 from jaxclem.model.rows import Rows
 
-
 Load = Int[Array, "3 block"]  # each block's source and job, and whether it is more than padding
 
 

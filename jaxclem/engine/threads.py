@@ -57,7 +57,7 @@ def devices() -> list[Any]:
 
 def own_device() -> Any:
     """The one that this thread computes on."""
-    chosen = jax.config.jax_default_device
+    chosen = jax.default_device.value
     return chosen if chosen in devices() else devices()[0]
 
 

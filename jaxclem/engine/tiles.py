@@ -116,7 +116,9 @@ def _run_at_cap(function: TileKernel, blocks: Blocks, jobs: Jobs, cap: int) -> t
         if loops.on_cpu():
             gather = partial(_gather, source[at], size := tile_blocks(cap))
             tile = Tile(
-                used, _gather(owner[at], size, jobs.free), structure.unflatten(map(gather, fields))
+                used,
+                _gather(owner[at], size, jobs.free),
+                jax.tree.unflatten(structure, map(gather, fields)),
             )
         else:
             rows = _taken(kept_on_device(blocks.rows), source[at])

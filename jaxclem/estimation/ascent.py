@@ -44,17 +44,20 @@ class Climbers(NamedTuple):
     @staticmethod
     def at(model: Model, method: str, starts: np.ndarray) -> "Climbers":
         count, size = starts.shape
-        numbers = (np.full(count, value) for value in (_ROUGH, 1.0, np.inf))
         return Climbers(
-            Point.unknown(model, starts.copy()),
-            np.zeros_like(starts),
-            starts,
-            *numbers,
-            METHODS[method].blank(count, size),
-            *np.zeros((3, count), int),
-            np.ones(count, bool),
-            np.zeros(count, bool),
-        )  # fmt: skip
+            point=Point.unknown(model, starts.copy()),
+            step=np.zeros_like(starts),
+            trial=starts,
+            spill=np.full(count, _ROUGH),
+            stretch=np.ones(count),
+            promise=np.full(count, np.inf),
+            memory=METHODS[method].blank(count, size),
+            concave_steps=np.zeros(count, int),
+            failures=np.zeros(count, int),
+            passes=np.zeros(count, int),
+            active=np.ones(count, bool),
+            converged=np.zeros(count, bool),
+        )
 
 
 def _leaving_boundary(layout: Layout, point: Point) -> Any:

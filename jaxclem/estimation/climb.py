@@ -49,18 +49,22 @@ class Summit(NamedTuple):
             self.traces[at] = other.traces[own]
 
 
-# The climbers at the end, their caps, and for each pass the jobs that rose and their objectives.
-_Outcome = tuple[Climbers, np.ndarray, list[tuple[np.ndarray, np.ndarray]]]
+_Log = list[tuple[np.ndarray, np.ndarray]]  # for each pass, the jobs that rose and their objectives
+_Outcome = tuple[Climbers, np.ndarray, _Log]  # the second is each job's cap
 
 
 def _on_host(
     objective: Objective, jobs: Jobs, bounds: np.ndarray, rules: Rules, tolerance: float, most: int
 ) -> _Outcome:
-    model, race, log = objective.model, Race.start(len(bounds)), []
+    model, race = objective.model, Race.start(len(bounds))
+    log: _Log = []
     climbers = Climbers.at(model, rules.method, jobs.free)
     fields, structure = jax.tree.flatten(climbers)
     while len(log) <= most and (which := np.flatnonzero(climbers.active)).size:
-        own, limits = structure.unflatten([field[which] for field in fields]), bounds[which]
+        own, limits = (
+            jax.tree.unflatten(structure, [field[which] for field in fields]),
+            bounds[which],
+        )
         trial = Jobs(jobs.history[which], own.trial, jobs.cap[which])
         tried = objective.at(trial, limits, own.spill)
         own = advanced(model, rules.method, tolerance, own, tried, limits)

@@ -1,5 +1,6 @@
 """The M-step: closed form where the laws allow it, and a safeguarded Newton step elsewhere."""
 
+import math
 from functools import lru_cache, reduce
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -43,7 +44,7 @@ class Statistics(NamedTuple):
 @lru_cache(64)
 def _edges(model: Model) -> list[int]:
     size, scored = model.layout.size, bool(_scored_parameters(model))
-    widths = [0, 1, size, np.prod(tally_shape(model)), model.parts.waits.cells, size * scored]
+    widths = [0, 1, size, math.prod(tally_shape(model)), model.parts.waits.cells, size * scored]
     return np.cumsum(widths).tolist()
 
 

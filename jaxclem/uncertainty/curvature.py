@@ -82,7 +82,7 @@ def indirect_part(
     """What the posterior's own movement adds to each block's Hessian."""
     moves = estep.posterior_slopes(model, cap, used, terms, slopes, rows)
     weight = 1.0 if rows.weight is None else rows.weight[:, None]
-    return sum(a @ (b * weight).swapaxes(1, 2) for a, b in zip(slopes, moves, strict=True))
+    return jnp.einsum("tbpr,tbqr->bpq", jnp.stack(slopes), jnp.stack(moves) * weight)
 
 
 def _tile(model: Model, cap: int, tile: Tile) -> tuple[Any, Any]:
