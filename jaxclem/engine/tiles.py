@@ -106,7 +106,7 @@ def tile_positions(count: int, cap: int) -> list[np.ndarray]:
 
 def _run_at_cap(function: TileKernel, blocks: Blocks, jobs: Jobs, cap: int) -> tuple[Any, Any]:
     source, owner = stream_of(blocks, jobs.history)
-    tiles, (fields, structure) = tile_positions(len(source), cap), jax.tree.flatten(blocks.rows)
+    tiles = tile_positions(len(source), cap)
 
     def run(own: np.ndarray) -> Any:
         check_wanted()
@@ -115,15 +115,10 @@ def _run_at_cap(function: TileKernel, blocks: Blocks, jobs: Jobs, cap: int) -> t
         at, used = own % len(source), np.int32((own <= len(source)).sum())
         if loops.on_cpu():
             gather = partial(_gather, source[at], size := tile_blocks(cap))
-            tile = Tile(
-                used,
-                _gather(owner[at], size, jobs.free),
-                jax.tree.unflatten(structure, map(gather, fields)),
-            )
+            free, rows = _gather(owner[at], size, jobs.free), jax.tree.map(gather, blocks.rows)
         else:
-            rows = _taken(kept_on_device(blocks.rows), source[at])
-            tile = Tile(used, jobs.free[owner[at]], rows)
-        return to_numpy(function(cap, tile), slice(len(own)))
+            free, rows = jobs.free[owner[at]], _taken(kept_on_device(blocks.rows), source[at])
+        return to_numpy(function(cap, Tile(used, free, rows)), slice(len(own)))
 
     # A block in a strip's first lane was in the strip before, and adds to its values there.
     positions = np.concatenate(tiles)

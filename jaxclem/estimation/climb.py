@@ -61,10 +61,8 @@ def _on_host(
     climbers = Climbers.at(model, rules.method, jobs.free)
     fields, structure = jax.tree.flatten(climbers)
     while len(log) <= most and (which := np.flatnonzero(climbers.active)).size:
-        own, limits = (
-            jax.tree.unflatten(structure, [field[which] for field in fields]),
-            bounds[which],
-        )
+        own = jax.tree.unflatten(structure, [field[which] for field in fields])
+        limits = bounds[which]
         trial = Jobs(jobs.history[which], own.trial, jobs.cap[which])
         tried = objective.at(trial, limits, own.spill)
         own = advanced(model, rules.method, tolerance, own, tried, limits)
