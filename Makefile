@@ -18,6 +18,7 @@ lint: .venv/.test
 	$(BIN)/mypy jaxclem
 
 benchmark: .venv/.benchmark
+	if nvidia-smi -L >/dev/null 2>&1; then $(BIN)/python -m pip install -q "jax[cuda12]"; fi
 	$(BIN)/python -m experiments.benchmark $(CONGRESS)
 
 $(BIN)/python:

@@ -9,6 +9,7 @@ import jaxclem
 from jaxclem import InputError, Model
 from jaxclem.engine.tiles import Jobs
 from jaxclem.estimation import ascent
+from jaxclem.estimation.climb import climb
 from jaxclem.estimation.search import objective_of
 
 
@@ -51,9 +52,9 @@ def test_a_start_beside_a_boundary_leaves_it_sooner_than_by_em_alone(monkeypatch
     starts = record.estimates.free[:, None].copy()
     starts[..., layout.index("gamma")] = 1e-6
     problem = objective_of(record.histories, record.options), starts, layout.bounds(np.zeros(100))
-    helped = ascent.climb(*problem)
+    helped = climb(*problem)
     monkeypatch.setattr(ascent, "_RARE", 0.0)
-    unhelped = ascent.climb(*problem)
+    unhelped = climb(*problem)
     assert helped.converged.all() and all(np.all(np.diff(trace) >= 0) for trace in helped.traces)
     np.testing.assert_allclose(
         helped.point.log_likelihood, record.estimates.log_likelihood, rtol=0, atol=1e-3

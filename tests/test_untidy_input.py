@@ -99,7 +99,7 @@ READ = {
         BOTH,
     ),
     "JSON under a comment": (
-        "# my export\n" + FRAME.to_json(orient="records", lines=True),
+        "# my export\n" + FRAME.to_json(orient="records", lines=True, date_format="iso"),
         {},
         BOTH,
     ),

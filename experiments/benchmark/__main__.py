@@ -1,6 +1,7 @@
 """Time jaxclem, with its defaults, against its peers and its own limits."""
 
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -14,6 +15,9 @@ from experiments.common import NEW_YORK, OCTOBER, parser, show
 
 PARTS = (
     "congress",
+    "presets",
+    "one_user",
+    "device_path",
     "simulated",
     "scale",
     "pooled",
@@ -23,12 +27,21 @@ PARTS = (
     "small_files",
 )
 
-OTHERS = ("paper, pooled", "flexible", "flexible, pooled", "robust", "robust, pooled")
+OTHERS = (
+    "paper, pooled",
+    "flexible",
+    "flexible, pooled",
+    "predictive, pooled",
+    "robust",
+    "robust, pooled",
+)
 
 
-def measure(*task):
+def measure(*task, **variables):
     command = [sys.executable, "-m", "experiments.benchmark.tasks", *map(str, task)]
-    return json.loads(subprocess.check_output(command, text=True).splitlines()[-1])
+    environment = os.environ | {"JAXCLEM_CACHE_DIR": "", "JAX_COMPILATION_CACHE_DIR": ""}
+    found = subprocess.check_output(command, text=True, env=environment | variables)
+    return json.loads(found.splitlines()[-1])
 
 
 def in_rounds(tasks, rounds):
@@ -44,16 +57,32 @@ def spread(ratios):
     return f"{ratios.median():.1f} ({ratios.min():.1f} to {ratios.max():.1f})"
 
 
-def against_peers(title, path, rounds, repeats, others=()):
+def against_peers(title, path, rounds, repeats, gpu):
     tasks = {"jaxclem": ("ours", path, "paper", repeats)}
     tasks.update({name: ("peer", path, name) for name in PEERS})
-    tasks.update({f"jaxclem, {model}": ("ours", path, model, 1) for model in others})
+    if gpu:
+        tasks["jaxclem, on the CPU"] = ("ours_on_cpu", path, "paper", repeats)
     runs = in_rounds(tasks, rounds).rename(columns={"seconds": "warm"})
     table = runs.groupby("name", sort=False).median()
     for column in ("cold", "warm") if repeats else ("cold",):
         ratios = runs[column] / runs[column].xs("jaxclem", level="name")
         table[f"{column} ratio"] = ratios.groupby("name").agg(spread)
     show(f"{title} (median seconds; the peers fit other models)", table, 2, index=True)
+
+
+def on_congress(path, parts, rounds, gpu):
+    if "congress" in parts:
+        against_peers("728 Congress accounts", path, rounds, 3, gpu)
+        runs = in_rounds({"seconds": ("checks", path)}, rounds).groupby("name").median()
+        show("Their checks, warm", runs, 2)
+    if "presets" in parts:
+        runs = in_rounds({model: ("ours", path, model, 1) for model in ("paper", *OTHERS)}, rounds)
+        show("The presets on them", runs.groupby("name", sort=False).median(), 2, index=True)
+    if "one_user" in parts:
+        show("One account (median seconds)", pd.DataFrame(measure("one_user", path)))
+    if "device_path" in parts:
+        found = measure("device_path", path, JAXCLEM_DEVICE_PATH="1", JAXCLEM_THREADS="1")
+        show("The path for other devices", pd.DataFrame([found]))
 
 
 def october(source, path):
@@ -85,15 +114,18 @@ def main():
     arguments.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     arguments.add_argument("--rounds", type=int, default=3, help="of each comparison")
     arguments = arguments.parse_args()
+    machine = measure("machine")
+    show("This machine", pd.DataFrame([machine]))
+    gpu = machine["platform"] != "cpu"
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "events.parquet"
-        if "congress" in arguments.only and arguments.congress:
+        if arguments.congress:
             october(arguments.congress, path)
-            against_peers("728 Congress accounts", path, arguments.rounds, 3, others=OTHERS)
+            on_congress(path, arguments.only, arguments.rounds, gpu)
         for users in (1714, 20_000) if "simulated" in arguments.only else ():
             measure("make_cohort", path, users)
             repeats = 3 if users < 5000 else 0
-            against_peers(f"{users:,} simulated users", path, arguments.rounds, repeats)
+            against_peers(f"{users:,} simulated users", path, arguments.rounds, repeats, gpu)
         if "scale" in arguments.only:
             scaling(Path(folder), arguments.rounds)
         if "pooled" in arguments.only:
@@ -106,7 +138,7 @@ def main():
     }
     for part, title in titles.items():
         if part in arguments.only:
-            show(title, pd.DataFrame(measure(part)), 2)
+            show(title, pd.DataFrame(measure(part, JAX_PLATFORMS="cpu")), 2)
 
 
 if __name__ == "__main__":

@@ -2,7 +2,9 @@
 
 import json
 import os
+import platform
 import resource
+import subprocess
 import sys
 import tempfile
 import time
@@ -60,6 +62,77 @@ def ours(path, model="paper", repeats=3):
     cold = timed(run)
     warm = timed(run, int(repeats)) if int(repeats) else {**cold, "seconds": np.nan}
     return {"cold": cold["seconds"], **warm, "GB": peak_gigabytes()}
+
+
+def ours_on_cpu(*arguments):
+    os.environ["JAX_PLATFORMS"] = "cpu"
+    return ours(*arguments)
+
+
+def machine():
+    import jax
+
+    from jaxclem.engine.threads import devices
+
+    versions = {
+        "jaxclem": jaxclem.__version__,
+        "JAX": jax.__version__,
+        "Python": platform.python_version(),
+    }
+    device = {"platform": devices()[0].platform, "device": devices()[0].device_kind}
+    return {**versions, **device, "devices": len(devices()), "cores": os.cpu_count()}
+
+
+def checks(path):
+    events = pd.read_parquet(path)
+    cohort = jaxclem.fit_many(events, **SPAN)
+    calls = {
+        "fit": lambda: jaxclem.fit_many(events, **SPAN).table,
+        "goodness_of_fit": cohort.goodness_of_fit,
+        "conf_int": cohort.conf_int,
+    }
+    return {name: [timed(call) for _ in range(2)][1]["seconds"] for name, call in calls.items()}
+
+
+def device_path(path):
+    from experiments.benchmark.device_path import usage
+
+    events = pd.read_parquet(path)
+    return usage(lambda: jaxclem.fit_many(events, **SPAN).table)
+
+
+def one_user(path, accounts=60):
+    """Each of ours takes turns with its yardstick. The first turn fills the caches."""
+    groups = [own for _, own in pd.read_parquet(path).groupby("user")][:accounts]
+    users = [(own["time"].to_numpy(), own["kind"].to_numpy()) for own in groups]
+    with tempfile.TemporaryDirectory() as folder:
+        groups[0].to_csv(file := f"{folder}/one.csv", index=False)
+        environment = os.environ | {"JAXCLEM_CACHE_DIR": folder}
+        environment.pop("PYTHONDONTWRITEBYTECODE", None)
+
+        def python(*arguments):
+            command = [sys.executable, *arguments]
+            return lambda: subprocess.run(command, env=environment, capture_output=True, check=True)
+
+        imports = python("-c", "import jax, pandas; jax.numpy.add(1, 1).block_until_ready()")
+        notebook = (
+            f"import jaxclem; jaxclem.use_cache(); jaxclem.fit(jaxclem.read_events({file!r}))"
+        )
+        pairs = {
+            "a warm fit, against hmmlearn's": (
+                lambda: [jaxclem.fit(*own, **SPAN) for own in users],
+                lambda: [PEERS["hmmlearn"](*own) for own in users],
+                len(users),
+            ),
+            "the command, against the imports": (python("-m", "jaxclem", "fit", file), imports, 1),
+            "a new process's first fit, likewise": (python("-c", notebook), imports, 1),
+        }
+        found = []
+        for name, (*calls, count) in pairs.items():
+            times = np.array([[timed(call)["seconds"] for call in calls] for _ in range(6)])[1:]
+            (own, theirs), ratio = np.median(times, 0) / count, np.median(np.divide(*times.T))
+            found.append({"work": name, "ours": own, "yardstick": theirs, "ratio": ratio})
+    return found
 
 
 def large(path, pool=""):

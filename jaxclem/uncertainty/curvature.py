@@ -56,20 +56,22 @@ def direct_part(model: Model, tile: Tile, expected: Terms) -> tuple[_Parts, list
         if rows.weight is not None:
             expected = [term * rows.weight for term in expected]
 
-        @jax.jit  # to trace it once
-        def terms(u: Array) -> tuple[Terms, Array]:
+        def complete(u: Array) -> tuple[Array, tuple[Terms, Array]]:
             params = model.layout.joint_params(u, whole)
             rescaled = waits.rescaled(params, rows)
-            in_means = rescaled * jnp.exp(-waits.log_mean(params))
-            return row_terms(model, params, rows, rescaled), in_means
+            terms = row_terms(model, params, rows, rescaled)
+            count = (rescaled * expected[BEGIN]).sum() * jnp.exp(-waits.log_mean(params))
+            return (jnp.stack(expected) * jnp.stack(terms)).sum(), (terms, count)
 
-        def complete(u: Array) -> Array:
-            return (jnp.stack(expected) * jnp.stack(terms(u)[0])).sum()
+        def score(u: Array) -> tuple[Any, Array]:
+            gradient, (terms, count) = jax.grad(complete, has_aux=True)(u)
+            return (gradient, terms, count), count
 
-        slopes, integral_slope = jax.tree.map(jnp.transpose, jax.jacfwd(terms)(free))
-        count, slope = ((a * expected[BEGIN]).sum(-1) for a in (terms(free)[1], integral_slope))
+        # This is `jax.hessian`, with the terms' slopes taken from the same forward pass.
+        (hessian, slopes, slope), count = jax.jacfwd(score, has_aux=True)(free)
+        slopes = [term.T for term in slopes]
         scores = reduce(jnp.add, map(jnp.multiply, expected, slopes))
-        parts = _Parts(jax.hessian(complete)(free), count, slope, scores.T)
+        parts = _Parts(hessian, count, slope, scores.T)
         return parts, [slopes[BEGIN] - slopes[EXTEND], *slopes[2:]]
 
     return each_block(of_block, tile, expected)
