@@ -50,16 +50,19 @@ def test_a_start_beside_a_boundary_leaves_it_sooner_than_by_em_alone(monkeypatch
     events = jaxclem.simulate({**PARAMS, "gamma": 0.005}, end=30, n_users=100, seed=0)
     record, layout = jaxclem.fit_many(events, start=0, end=30)._record, Model().layout
     starts = record.estimates.free[:, None].copy()
-    starts[..., layout.index("gamma")] = 1e-6
+    starts[..., at := layout.index("gamma")] = 1e-6
     problem = objective_of(record.histories, record.options), starts, layout.bounds(np.zeros(100))
-    helped = climb(*problem)
+    helped, early = climb(*problem), climb(*problem, max_iterations=6)
     monkeypatch.setattr(ascent, "_RARE", 0.0)
-    unhelped = climb(*problem)
+    unhelped = climb(*problem, max_iterations=6)
     assert helped.converged.all() and all(np.all(np.diff(trace) >= 0) for trace in helped.traces)
     np.testing.assert_allclose(
         helped.point.log_likelihood, record.estimates.log_likelihood, rtol=0, atol=1e-3
     )
-    assert sum(map(len, helped.traces)) < 0.9 * sum(map(len, unhelped.traces))
+    # Each of the six steps must at least double the distance, which takes the help.
+    leaving = record.estimates.free[:, at] > 0.01
+    distances = [np.abs(summit.point.free[leaving, at]) / 1e-6 for summit in (early, unhelped)]
+    assert leaving.sum() > 30 and distances[0].min() > 63.9 and distances[1].min() < 16
 
 
 def test_with_all_parents_known_the_estimates_are_ratios():
