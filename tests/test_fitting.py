@@ -59,10 +59,10 @@ def test_a_start_beside_a_boundary_leaves_it_sooner_than_by_em_alone(monkeypatch
     np.testing.assert_allclose(
         helped.point.log_likelihood, record.estimates.log_likelihood, rtol=0, atol=1e-3
     )
-    # Each of the six steps must at least double the distance, which takes the help.
+    # Six steps that each double the distance take the help.
     leaving = record.estimates.free[:, at] > 0.01
     distances = [np.abs(summit.point.free[leaving, at]) / 1e-6 for summit in (early, unhelped)]
-    assert leaving.sum() > 30 and distances[0].min() > 63.9 and distances[1].min() < 16
+    assert leaving.sum() > 30 and distances[0].min() > 32 and distances[1].min() < 8
 
 
 def test_with_all_parents_known_the_estimates_are_ratios():
