@@ -1,6 +1,4 @@
-"""What each part adds to the held-out log likelihood, and to the time of a fit."""
-
-import time
+"""What each part adds to the held-out log likelihood."""
 
 import pandas as pd
 
@@ -16,7 +14,7 @@ KEPT = [
     {"pace": True},
     {"saturating": True},
 ]
-LEFT_OUT = [{"sticky": True}, {"steady": True}, {"knots": 18}]
+LEFT_OUT = [{"sticky": True}, {"steady": True}]
 
 
 def main():
@@ -44,11 +42,8 @@ def main():
     before, options, rows = scores(jaxclem.Model.flexible(), pool=False), {}, {}
     for change in KEPT:
         options |= change
-        after, began = scores(model := jaxclem.Model.flexible(**options)), time.perf_counter()
-        held_out(model, test, pool=True)
-        rows[str(change or "pool")] = gains(after, before) | {
-            "seconds": time.perf_counter() - began
-        }
+        after = scores(jaxclem.Model.flexible(**options))
+        rows[str(change or "pool")] = gains(after, before)
         before = after
     for change in LEFT_OUT:
         found = held_out(jaxclem.Model.predictive(**change), tuning, pool=True)
