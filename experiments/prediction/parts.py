@@ -1,54 +1,36 @@
-"""What each part adds to the held-out log likelihood."""
+"""What each part adds to the held-out log likelihood, after those before it."""
 
 import pandas as pd
 
 import jaxclem
 from experiments.common import parser, show
-from experiments.prediction.cases import college_cases, congress_cases, is_odd, tuning_cases
+from experiments.prediction.cases import congress_cases, is_odd, tuning_cases
 from jaxclem.comparing import held_out
 
-KEPT = [
-    {},
-    {"waits": "burr"},
-    {"counts": "negative_binomial"},
-    {"pace": True},
-    {"saturating": True},
-]
-LEFT_OUT = [{"sticky": True}, {"steady": True}]
+PARTS = {
+    "pooling": {},
+    "Burr waits": {"waits": "burr"},
+    "negative binomial counts": {"counts": "negative_binomial"},
+    "pace and saturation": {"pace": True, "saturating": True},
+}
 
 
 def main():
-    paths = parser(__doc__, "congress", "college").parse_args()
-    congress, college = (
-        jaxclem.read_events(p, quiet=True) for p in (paths.congress, paths.college)
-    )
-    tuning, test, messages = (
-        tuning_cases(congress),
-        congress_cases(congress),
-        college_cases(college),
-    )
+    congress = jaxclem.read_events(parser(__doc__, "congress").parse_args().congress, quiet=True)
+    tuning, test = tuning_cases(congress), congress_cases(congress)
 
-    def scores(model, pool=True):
-        return {
-            "tuning": held_out(model, tuning, pool=pool),
-            "Congress, odd": held_out(model, test, pool=pool)[is_odd(test)],
-            "CollegeMsg": held_out(model, messages, True, pool=pool),
-        }
+    def scores(options, pool=True):
+        model = jaxclem.Model.flexible(**options)
+        odd = held_out(model, test, pool=pool)[is_odd(test)]
+        return {"tuning": held_out(model, tuning, pool=pool), "Congress, odd": odd}
 
-    def gains(new, old):
-        changes = {name: pd.Series(new[name] - old[name]) for name in new}
-        return {name: f"{own.mean():+.3f} ({own.sem():.3f})" for name, own in changes.items()}
-
-    before, options, rows = scores(jaxclem.Model.flexible(), pool=False), {}, {}
-    for change in KEPT:
-        options |= change
-        after = scores(jaxclem.Model.flexible(**options))
-        rows[str(change or "pool")] = gains(after, before)
+    before, options, rows = scores({}, pool=False), {}, {}
+    for part, change in PARTS.items():
+        after = scores(options := options | change)
+        gains = {name: pd.Series(after[name] - before[name]) for name in after}
+        rows[part] = {name: f"{own.mean():+.3f} ({own.sem():.3f})" for name, own in gains.items()}
         before = after
-    for change in LEFT_OUT:
-        found = held_out(jaxclem.Model.predictive(**change), tuning, pool=True)
-        rows[f"{change}, left out"] = gains({"tuning": found}, before)
-    show("Each part's gain, after those above it", pd.DataFrame(rows).T.fillna(""), 1, index=True)
+    show("The mean gain for each event, and its error", pd.DataFrame(rows).T, index=True)
 
 
 if __name__ == "__main__":

@@ -18,6 +18,7 @@ _IMAGINARY = 2.0
 _EFFECT_SPREAD = 5.0  # of an effect, for a standard deviation of its covariate
 _LONGEST_MOVE = 1.0  # of the centre, since the summaries hold only nearby
 _MOST_GROWTH = 2.0  # of a spread, for the same reason
+_SLIGHT = 0.25  # a spread; where users are all alike, it would shrink for ever more rounds
 _HELD = 1e10  # the precision of a centre that is not estimated
 _AT_ONCE = 4_000_000  # entries of users' matrices
 
@@ -183,5 +184,8 @@ def distance(old: Normal, new: Normal) -> float:
     """
     errors = np.sqrt(new.error.diagonal()).reshape(len(new.coefficients), -1)
     moves = np.abs(new.coefficients - old.coefficients)[:, : errors.shape[1]]
-    spreads = np.abs(np.log(new.spread / old.spread)) / np.maximum(new.spread_error, 0.1)
-    return float(max((moves / np.maximum(errors, 0.1 * new.spread)).max(), spreads.max()))
+    least = 0.1 * np.maximum(new.spread, _SLIGHT)
+    spreads = np.abs(np.log(new.spread / old.spread)) / np.maximum(
+        new.spread_error, least / new.spread
+    )
+    return float(max((moves / np.maximum(errors, least)).max(), spreads.max()))
