@@ -64,11 +64,13 @@ def test_the_cache_is_private(traces, tmp_path):
 
 
 def test_a_new_process_fits_without_compiling(events, fitted, tmp_path):
-    code = (
-        "import sys, jax, jaxclem, pandas; jax.stages.Lowered.compile = None; jaxclem.use_cache(); "
-        "print(jaxclem.fit(pandas.read_parquet(sys.argv[1])).log_likelihood)"
-    )
+    def log_likelihood(first=""):
+        code = (
+            f"import sys, jax, jaxclem, pandas; {first} jaxclem.use_cache(); "
+            "print(jaxclem.fit(pandas.read_parquet(sys.argv[1])).log_likelihood)"
+        )
+        return float(subprocess.check_output([sys.executable, "-c", code, path]))
+
     events[["time", "kind"]].to_parquet(path := tmp_path / "events.parquet")
-    assert (
-        float(subprocess.check_output([sys.executable, "-c", code, path])) == fitted.log_likelihood
-    )
+    assert log_likelihood() == fitted.log_likelihood
+    assert log_likelihood("jax.stages.Lowered.compile = None;") == fitted.log_likelihood
