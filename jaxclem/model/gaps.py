@@ -19,6 +19,7 @@ from jaxclem.wording import duration
 
 THREAD_SIGMA = 1.0  # fixed: a narrower law would gain from the rounding of times
 _RATE_LIMITS = (1e-6, 1e15)
+_JITTER = 0.25  # in the log of a gap; as wide as the narrowest law
 _FINE = 1000  # ticks; beyond so many, a clock's rounding does not matter
 # Where within its tick the first of two events falls. The nodes crowd towards the tick's end,
 # which is what decides a tie if gaps are far shorter than the tick.
@@ -187,7 +188,9 @@ class Gaps(Part):
     def scored(self, params: Params, rows: Rows, parent: Array, offspring: Array) -> list[Any]:
         # The floor is near enough to the censored law for choosing a step, and much cheaper.
         law = self.law_of(params, rows.kind, rows.switch, rows.wave_at_start)
-        return [(offspring, law.log_density(rows.gap))]
+        # Gaps as even as a timer's all score zero, which would promise no curvature at all.
+        jittered = rows.gap * np.exp(_JITTER * (-1) ** np.arange(len(rows.gap)))
+        return [(offspring, law.log_density(jittered))]
 
     def findings(self, params: Params, labels: list[str]) -> list[str]:
         gaps = 1 / np.array(self.kinds.stack(params, "rho"))

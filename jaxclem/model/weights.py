@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxclem.arrays import namespace
@@ -138,10 +139,14 @@ def tally_of(model: Model, rows: Rows, parent: Array, offspring: Array) -> Float
         offspring * rows.gap,
         offspring * log_gap,
     ]
-    sums = (jnp.stack(by_kind)[:, None] * model.axis.is_each(rows.kind)).sum(-1)
+    # One sum at a time, which XLA does much faster than a sum over their stack.
+    is_each = model.axis.is_each(rows.kind)
     # Waits are only ever used in total, so they are all put under the first kind.
-    of_waits = jnp.stack([waits, waits * rows.gap, waits * log_gap]).sum(-1, keepdims=True)
-    sums = jnp.vstack([sums, jnp.pad(of_waits, ((0, 0), (0, model.axis.size - 1)))])
+    first = np.arange(model.axis.size) == 0
+    sums = jnp.stack(
+        [(values * is_each).sum(-1) for values in by_kind]
+        + [values.sum() * first for values in (waits, waits * rows.gap, waits * log_gap)]
+    )
     if not model.axis.many:
         return sums
     leaving = switches + model.sticky * waits * (rows.kind != rows.previous)
