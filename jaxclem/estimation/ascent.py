@@ -42,7 +42,7 @@ class Climbers(NamedTuple):
     converged: Any
 
     @staticmethod
-    def at(model: Model, method: str, starts: np.ndarray) -> "Climbers":
+    def at(model: Model, method: str, starts: np.ndarray, active: np.ndarray) -> "Climbers":
         count, size = starts.shape
         return Climbers(
             point=Point.unknown(model, starts.copy()),
@@ -55,7 +55,7 @@ class Climbers(NamedTuple):
             concave_steps=np.zeros(count, int),
             failures=np.zeros(count, int),
             passes=np.zeros(count, int),
-            active=np.ones(count, bool),
+            active=active,
             converged=np.zeros(count, bool),
         )
 

@@ -49,16 +49,18 @@ class Summit(NamedTuple):
             self.traces[at] = other.traces[own]
 
 
+_Entrants = tuple[Jobs, np.ndarray, np.ndarray]  # with each job's bounds, and whom it is `behind`
 _Log = list[tuple[np.ndarray, np.ndarray]]  # for each pass, the jobs that rose and their objectives
 _Outcome = tuple[Climbers, np.ndarray, _Log]  # the second is each job's cap
 
 
 def _on_host(
-    objective: Objective, jobs: Jobs, bounds: np.ndarray, rules: Rules, tolerance: float, most: int
+    objective: Objective, entrants: _Entrants, rules: Rules, tolerance: float, most: int
 ) -> _Outcome:
-    model, race = objective.model, Race.start(len(bounds))
+    model, (jobs, bounds, behind) = objective.model, entrants
     log: _Log = []
-    climbers = Climbers.at(model, rules.method, jobs.free)
+    climbers = Climbers.at(model, rules.method, jobs.free, behind < 0)
+    race = Race.start(behind, rules.rivals)
     fields, structure = jax.tree.flatten(climbers)
     while len(log) <= most and (which := np.flatnonzero(climbers.active)).size:
         own = jax.tree.unflatten(structure, [field[which] for field in fields])
@@ -70,7 +72,7 @@ def _on_host(
             field[which] = values
         rose = own.failures == 0
         jobs.cap[which[rose]] = trial.cap[rose]
-        if rules.racing and log:
+        if rules.racing:
             climbers.active[:], race = thinned(climbers, race, rules.rivals)
         log.append((which[rose], own.point.objective[rose]))
     return climbers, jobs.cap, log
@@ -119,8 +121,7 @@ def device_step(
     tried = point_from(model, prior, old.trial, sums, bounds, exact)
     new = choose(moves, advanced(model, rules.method, tolerance, old, tried, bounds), old)
     if rules.racing:
-        judged = goes & (held.rounds > 0)
-        active, race = choose(judged, thinned(new, race, rules.rivals), (new.active, race))
+        active, race = choose(goes, thinned(new, race, rules.rivals), (new.active, race))
         new = new._replace(active=active)
     rose = moves & (new.failures == 0)
     cap = jnp.where(rose, trial_cap, held.cap)
@@ -130,16 +131,18 @@ def device_step(
 
 
 def _on_device(
-    objective: Objective, jobs: Jobs, bounds: np.ndarray, rules: Rules, tolerance: float, most: int
+    objective: Objective, entrants: _Entrants, rules: Rules, tolerance: float, most: int
 ) -> _Outcome:
+    jobs, bounds, behind = entrants
     model, blocks, count = objective.model, objective.blocks, len(bounds)
     # Idle copies bring the problems to a round number, which spares compiles.
     at = np.arange(padded(count // rules.rivals) * rules.rivals) % count
     history, real, queued, log = jobs.history[at], np.arange(len(at)) < count, 1, []
-    climbers = Climbers.at(model, rules.method, jobs.free[at])._replace(active=real)
-    needed, no = real * jobs.cap[at], np.zeros(len(at), bool)
+    climbers = Climbers.at(model, rules.method, jobs.free[at], real & (behind[at] < 0))
+    race, cap = Race.start(behind[at], rules.rivals), jobs.cap[at]
+    needed, no = climbers.active * cap, np.zeros(len(at), bool)
     zeros = to_device((np.zeros(len(at)), np.zeros((len(at), Statistics.width(model)))))
-    held = to_device(_Held(climbers, Race.start(len(at)), needed, needed, 0 * at, no, zeros[1], no))
+    held = to_device(_Held(climbers, race, cap, cap, 0 * at, no, zeros[1], no))
     given = to_device((objective.prior.of(history), bounds[at], float(tolerance), int(most)))
     while needed.any():
         check_wanted()
@@ -163,6 +166,7 @@ def climb(
     bounds: np.ndarray,
     *,
     history: np.ndarray | None = None,
+    behind: np.ndarray | None = None,
     method: str = "clem",
     tolerance: float = 1e-8,
     max_iterations: int = 500,
@@ -170,7 +174,8 @@ def climb(
 ) -> Summit:
     """The best summit for each row of `starts`, which is (problem, start, parameter).
 
-    `bounds` is (problem, 2, parameter). If `thorough`, every start runs to its end.
+    `bounds` is (problem, 2, parameter). If `thorough`, every start runs to its end. A start that
+    is `behind` another, rather than -1, runs only if that one swaps.
     """
     problems, rivals, size = starts.shape
     history = np.repeat(np.arange(problems) if history is None else history, rivals)
@@ -179,7 +184,8 @@ def climb(
     jobs = Jobs.of(objective.model, free, history)
     rules = Rules(method, rivals, rivals > 1 and not thorough)
     loop = _on_host if loops.on_cpu() else _on_device
-    climbers, cap, log = loop(objective, jobs, bounds, rules, tolerance, max_iterations)
+    entrants = jobs, bounds, np.full(len(free), -1) if behind is None else behind.ravel()
+    climbers, cap, log = loop(objective, entrants, rules, tolerance, max_iterations)
 
     point, chosen = climbers.point, leaders(climbers.point, rivals)
     risers, values = (np.concatenate(column) for column in zip(*log, strict=True))

@@ -10,8 +10,8 @@ from jaxclem.estimation.objective import Point
 
 # A start is given up if it trails the leader by more than the margin and so many times its
 # promise; or has all but stopped; or is about to join the leader.
-_MARGIN, _HOPE, _STUCK, _SAME_HILL = 1.0, 8.0, 1e-3, 0.6
-_SWAPPED_PASSES = 3  # in a row, after which a start is not expected to turn back
+_MARGIN, _HOPE, _STUCK, _SAME_HILL = 0.5, 4.0, 1e-2, 0.6
+_SWAPPED_PASSES = 4  # in a row, after which a start is not expected to turn back
 
 
 class Race(NamedTuple):
@@ -21,8 +21,10 @@ class Race(NamedTuple):
     swapped_passes: Any
 
     @staticmethod
-    def start(jobs: int) -> "Race":
-        return Race(np.full(jobs, -1), np.zeros(jobs, int))
+    def start(behind: np.ndarray, rivals: int) -> "Race":
+        """`behind` counts within each run."""
+        first = np.arange(len(behind)) // rivals * rivals
+        return Race(np.where(behind < 0, -1, first + behind), np.zeros(len(behind), int))
 
 
 def leaders(point: Point, rivals: int) -> Any:
@@ -40,9 +42,8 @@ def thinned(climbers: Climbers, race: Race, rivals: int) -> tuple[Any, Race]:
     active = revived | (climbers.active & (swapped_passes < _SWAPPED_PASSES))
 
     leader, place = leaders(point, rivals).repeat(rivals), abs(point.free)
-    behind = (
-        point.objective[leader] > point.objective + _HOPE * xp.where(active, promise, 0) + _MARGIN
-    )
+    hope = _HOPE * xp.where(active & point.ordered, promise, 0) + _MARGIN
+    behind = point.objective[leader] > point.objective + hope
     joining = abs(place - place[leader]).max(1) < _SAME_HILL
     trailing = active & point.ordered & (leader != np.arange(len(leader)))
     dropped = trailing & (behind | (promise < _STUCK) | joining)

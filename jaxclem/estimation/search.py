@@ -1,6 +1,6 @@
 """Finding each history's best optimum among those that keep offspring gaps the shorter."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,7 +8,8 @@ from jaxclem.estimation.climb import Summit, climb
 from jaxclem.estimation.objective import Objective
 from jaxclem.estimation.options import Options
 from jaxclem.estimation.race import leaders
-from jaxclem.estimation.starts import default_cuts, starting_points
+from jaxclem.estimation.scouting import can_scout
+from jaxclem.estimation.starts import default_cuts, scouted_points, starting_points
 from jaxclem.events.histories import Histories
 from jaxclem.model.blocks import build_blocks
 from jaxclem.model.parameters import Role
@@ -35,22 +36,27 @@ def search(
 ) -> Found:
     """`starts` is (history, start, parameter); by default they come from cuts of the gaps."""
     model, bounds = options.model, options.bounds(histories.resolution)
-    if starts is None:
-        starts = starting_points(histories, model, default_cuts(histories, model, options.starts))
+    cuts, behind = default_cuts(histories, model, options.starts), None
+    unrestricted = np.isnan(options.held).all() and objective.blocks.rows.weight is None
+    if starts is None and options.starts is None and unrestricted and can_scout(model):
+        starts, behind = scouted_points(histories, model, cuts)
+    elif starts is None:
+        starts = starting_points(histories, model, cuts)
 
-    def best(which: np.ndarray, starts: np.ndarray, bounds: np.ndarray) -> Summit:
+    def best(which: Any, starts: np.ndarray, bounds: np.ndarray, behind: Any = None) -> Summit:
         return climb(
             objective,
             starts,
             bounds,
             history=which,
+            behind=behind,
             method=options.method,
             tolerance=options.tolerance,
             max_iterations=options.max_iterations,
             thorough=options.starts is not None,
         )
 
-    summit = best(np.arange(len(histories)), starts, bounds)
+    summit = best(np.arange(len(histories)), starts, bounds, behind)
     free_bounds, held_back = bounds.copy(), _swapped(summit)
     movable = model.layout.having(Role.RATE) & np.isnan(options.held)
     for shares, count in _RETRIES if movable.any() else ():

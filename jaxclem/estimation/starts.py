@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxclem.estimation.scouting import scout
 from jaxclem.events.histories import Histories
 from jaxclem.model.parameters import Role
 from jaxclem.model.part import Tally
@@ -40,37 +41,53 @@ def default_cuts(histories: Histories, model: Model, count: int | None) -> np.nd
     return scale[:, None, None] * cuts
 
 
-def starting_points(histories: Histories, model: Model, cuts: np.ndarray) -> np.ndarray:
-    """Free parameters as (history, start, parameter)."""
-    layout, owner, gaps, size = model.layout, histories.owner, histories.gaps, model.axis.size
+def _divided(histories: Histories, model: Model, cuts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which events are offspring, as (start, event), and the limits as (start, history, kind)."""
+    size, cuts = model.axis.size, cuts.swapaxes(0, 1)
+    # Many kinds share one cut, so that their order does not matter.
+    cuts = cuts.min(2, keepdims=True).repeat(size, 2) if model.axis.many else cuts[..., ::-1]
+    limit = np.maximum(cuts, 1.5 * histories.resolution[:, None])
+    short = histories.gaps <= limit[:, histories.owner, histories.kind]
+    return np.where(histories.lean, histories.lean < 0, short) & ~histories.pinned, limit
+
+
+def _points(
+    histories: Histories, model: Model, inside: np.ndarray, limit: np.ndarray
+) -> np.ndarray:
+    layout, owner, size = model.layout, histories.owner, model.axis.size
     switch, slot = histories.kind != np.roll(histories.kind, 1), size * owner + histories.kind
     hour = owner * _HOURS + (histories.wall() % 1 * _HOURS).astype(int) % _HOURS
-    floored = np.maximum(gaps, histories.shortest_gap[owner])
+    gaps = np.maximum(np.nan_to_num(histories.gaps, posinf=0.0), histories.shortest_gap[owner])
 
-    def by_kind(values: np.ndarray) -> np.ndarray:
-        return np.bincount(slot, values, size * len(histories)).reshape(-1, size)
+    def summed(cell: np.ndarray, width: int, values: np.ndarray) -> np.ndarray:
+        sums = [np.bincount(cell, own, width * len(histories)) for own in values]
+        return np.reshape(sums, (-1, width))
 
-    points = np.tile(layout.centre, (len(histories), cuts.shape[1], 1))
-    for index, cut in enumerate(cuts.swapaxes(0, 1)):
-        # Many kinds share one cut, so that their order does not matter.
-        cut = cut.min(1, keepdims=True).repeat(size, 1) if model.axis.many else cut[:, ::-1]
-        limit = np.maximum(cut, 1.5 * histories.resolution[:, None])
-        inside = np.where(histories.lean, histories.lean < 0, gaps <= limit.ravel()[slot])
-        inside &= ~histories.pinned
-        # Half an observation of everything keeps each start off the boundary.
-        half = 1 / size
-        parents, repeats, switches = (
-            by_kind(own) + half for own in (~inside, inside & ~switch, inside & switch)
-        )
-        days = by_kind(np.where(inside, floored, 0.0)) + limit * half / 1.5
-        tally = Tally(parents, repeats, switches, days)
-        ratios = {name: pair for part in model.parts for name, pair in part.ratios(tally).items()}
-        for p in (p for p in layout.parameters if p.name in ratios):
-            value = np.divide(*ratios[p.name]).reshape(len(histories), -1)
-            if p.role is Role.COUNT and not (model.pooled and model.memoryless):
-                value = np.minimum(value, _LONGEST_START)
-            points[:, index, layout.slices[p.name]] = p.link.free(value)
-        parents = np.bincount(hour, ~inside, _HOURS * len(histories)).reshape(-1, _HOURS)
-        hazard = model.parts.waits.start(parents, histories.days)
-        points[:, index, layout.having(Role.HAZARD)] = hazard
-    return points
+    # Half an observation of everything keeps each start off the boundary.
+    half, outside = 1 / size, 1 - inside
+    counts = (summed(slot, size, own) + half for own in (outside, inside * ~switch, inside * switch))
+    tally = Tally(*counts, summed(slot, size, inside * gaps) + limit.reshape(-1, size) * half / 1.5)
+    ratios = {name: pair for part in model.parts for name, pair in part.ratios(tally).items()}
+    points = np.tile(layout.centre, (len(tally.parents), 1))
+    for p in (p for p in layout.parameters if p.name in ratios):
+        value = np.divide(*ratios[p.name]).reshape(len(points), -1)
+        if p.role is Role.COUNT and not (model.pooled and model.memoryless):
+            value = np.minimum(value, _LONGEST_START)
+        points[:, layout.slices[p.name]] = p.link.free(value)
+    parents, days = summed(hour, _HOURS, outside), np.tile(histories.days, len(inside))
+    points[:, layout.having(Role.HAZARD)] = model.parts.waits.start(parents, days)
+    return points.reshape(len(inside), len(histories), -1).swapaxes(0, 1).copy()
+
+
+def starting_points(histories: Histories, model: Model, cuts: np.ndarray) -> np.ndarray:
+    """Free parameters as (history, start, parameter)."""
+    return _points(histories, model, *_divided(histories, model, cuts))
+
+
+def scouted_points(
+    histories: Histories, model: Model, cuts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Better ones, and the start that each trails too far to be worth a pass, or -1."""
+    inside, limit = _divided(histories, model, cuts)
+    found = scout(histories, model, inside, limit)
+    return _points(histories, model, found.inside, limit), found.behind

@@ -183,15 +183,18 @@ class Waits(Part):
         solve = np.linalg.solve(design.T @ design + 0.01 * np.eye(design.shape[1]), design.T)
         return smooth + np.full(_HOURS, 0.02 / _HOURS), solve
 
+    def smoothed(self, hours: np.ndarray) -> np.ndarray:
+        """Counts as (history, hour), with no hour empty."""
+        # einsum, unlike BLAS, rounds each history the same way whatever else is in the batch.
+        return np.einsum("hg,gf->hf", hours, self._hourly_maps[0]) + 1e-3
+
     def start(self, parents: np.ndarray, days: np.ndarray) -> np.ndarray:
         """Coefficients that follow the log of a smoothed histogram of the parents' hours."""
         if self.pooled and not self.cycles:
             return np.log((parents.sum(1) + 1e-3) / days)[:, None]
-        # einsum, unlike BLAS, rounds each history the same way whatever else is in the batch.
-        smooth, solve = self._hourly_maps
-        log_rate = np.log((np.einsum("hg,gf->hf", parents, smooth) + 1e-3) * _HOURS)
+        log_rate = np.log(self.smoothed(parents) * _HOURS)
         level = log_rate.mean(1, keepdims=True)
-        shape = np.einsum("hg,bg->hb", log_rate - level, solve)
+        shape = np.einsum("hg,bg->hb", log_rate - level, self._hourly_maps[1])
         return shape + (level - np.log(days)[:, None]) * self.shape.flat
 
     def log_curve(self, params: Params, phases: Any) -> Any:
