@@ -20,7 +20,9 @@ from jaxclem.model.rows import Rows
 from jaxclem.model.spec import Model
 from jaxclem.model.weights import BEGIN, EXTEND, as_tally, row_terms, tally_of, tally_shape
 
-_NOTHING = 1e-200  # an expected count that carries no information
+_NOTHING = 1e-200
+# Offspring are what parents leave over, so a smaller expected count of them is mostly rounding.
+_TRACE = 1e-9
 
 
 class Statistics(NamedTuple):
@@ -190,7 +192,7 @@ def m_step(
     ratios = {name: pair for part in model.parts for name, pair in part.ratios(tally).items()}
     for parameter in closed_parameters(model):
         at, (count, exposure) = model.layout.slices[parameter.name].start, ratios[parameter.name]
-        informed = (exposure > _NOTHING) & (parameter.link.mirrored | (count > _NOTHING))
+        informed = (exposure > _NOTHING) & (parameter.link.mirrored | (count > _TRACE))
         value = xp.where(informed, count, 1.0) / xp.where(informed, exposure, 1.0)
         target = _nearest_free(parameter, value, free[:, at])
         step = put(step, np.s_[:, at], informed * (target - free[:, at]))
