@@ -74,3 +74,16 @@ def test_a_new_process_fits_without_compiling(events, fitted, tmp_path):
     events[["time", "kind"]].to_parquet(path := tmp_path / "events.parquet")
     assert log_likelihood() == fitted.log_likelihood
     assert log_likelihood("jax.stages.Lowered.compile = None;") == fitted.log_likelihood
+
+
+def test_a_new_process_can_run_a_kernel_that_solves_equations():
+    code = """
+import sys, jax, numpy
+from jaxclem.engine.compiled import kernel
+if sys.argv[1] == "cached":
+    jax.stages.Lowered.compile = None
+solve = kernel()(lambda matrix: jax.numpy.linalg.solve(matrix, matrix[0] + 1))
+print(solve(2 * numpy.eye(2)).tolist())
+"""
+    for run in ("compiled", "cached"):
+        assert subprocess.check_output([sys.executable, "-c", code, run]).strip() == b"[1.5, 0.5]"
