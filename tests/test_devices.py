@@ -52,7 +52,7 @@ def test_events_are_sent_once_the_host_takes_no_step_and_the_table_is_the_same(f
 )
 def test_a_compiled_step_is_the_hosts(model, method, x64):
     rng, layout = np.random.default_rng(0), model.layout
-    climbers = ascent.Climbers.at(model, method, np.tile(layout.centre, (3, 1)))
+    climbers = ascent.Climbers.at(model, method, np.tile(layout.centre, (3, 1)), np.ones(3, bool))
     bounds = layout.bounds(np.full(3, 1e-6))
 
     def step(prior, old, sums, bounds):

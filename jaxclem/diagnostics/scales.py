@@ -1,6 +1,7 @@
 """The scales at which gaps divide: the valleys of their density on a logarithmic axis."""
 
 import numpy as np
+import scipy
 
 from jaxclem.events.histories import Histories
 
@@ -23,8 +24,7 @@ def other_scales(histories: Histories, chosen: float) -> list[float]:
     if len(logs := np.log(positive_gaps(few))) < 50:
         return []
     counts = np.bincount(((logs - logs.min()) / _STEP).astype(int)).astype(float)
-    bell = np.exp(-0.5 * (np.subtract.outer(*[np.arange(len(counts))] * 2) / _SMOOTHING) ** 2)
-    smooth = (bell * (bell > np.exp(-8.01))) @ counts / (_SMOOTHING * np.sqrt(2 * np.pi))
+    smooth = scipy.ndimage.gaussian_filter1d(counts, _SMOOTHING, mode="constant")
     sides = np.minimum(np.maximum.accumulate(smooth), np.maximum.accumulate(smooth[::-1])[::-1])
     # A valley must be deeper than noise, and have a fair share of the gaps on each side.
     noise, share = (

@@ -7,14 +7,13 @@ several passes, which the host queues without waiting for any.
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
 from jaxclem.engine.compiled import kernel, to_device
 from jaxclem.engine.lanes import Tile
-from jaxclem.engine.tiles import TileKernel, kept_on_device, stream_of, tile_positions
+from jaxclem.engine.tiles import TileKernel, kept_on_device, rows_at, stream_of, tile_positions
 from jaxclem.model.blocks import Blocks
 from jaxclem.model.rows import Rows
 
@@ -37,7 +36,7 @@ def plan(blocks: Blocks, history: np.ndarray, cap: np.ndarray) -> list[tuple[int
 @kernel()
 def _gathered(rows: Rows, free: Array, load: Load) -> Tile:
     source, job, _ = load
-    return Tile(jnp.int32(len(job)), free[job], jax.tree.map(lambda field: field[source], rows))
+    return Tile(jnp.int32(len(job)), free[job], rows_at(rows, source))
 
 
 @kernel()

@@ -81,9 +81,11 @@ def kept_on_device(rows: Rows) -> Rows:
     return jax.tree.map(kept, rows)
 
 
-@kernel()
-def _taken(rows: Rows, at: Any) -> Rows:
-    return jax.tree.map(lambda field: field[at], rows)
+def rows_at(rows: Rows, blocks: Any) -> Rows:
+    return jax.tree.map(lambda field: field[blocks], rows)
+
+
+_taken = kernel()(rows_at)
 
 
 def stream_of(blocks: Blocks, history: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

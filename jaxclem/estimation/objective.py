@@ -42,13 +42,20 @@ class Point(NamedTuple):
             field[which] = values
 
 
+def _unpacked(model: Model, sums: Any) -> tuple[mstep.Statistics, Any]:
+    """Also which jobs are usable. The others get zeros."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        usable = namespace(sums).isfinite(sums.sum(1))
+    return mstep.Statistics.unpacked(model, cleared(~usable, sums)), usable
+
+
 def point_from(model: Model, prior: Prior, free: Any, sums: Any, bounds: Any, exact: Any) -> Point:
     """`sums` are the jobs' packed `Statistics`."""
-    xp, pull = namespace(free), prior.pull(free)
+    xp, (found, usable) = namespace(free), _unpacked(model, sums)
     with np.errstate(invalid="ignore", over="ignore"):
-        objective = sums[:, 0] + 0.5 * (pull * (free - prior.centre)).sum(1)
-        usable = xp.isfinite(objective + sums.sum(1))
-    found, pull = mstep.Statistics.unpacked(model, cleared(~usable, sums)), cleared(~usable, pull)
+        objective = found.log_likelihood + prior.log_density(free)
+    usable &= xp.isfinite(objective)
+    pull = cleared(~usable, prior.pull(free))
     found = found._replace(gradient=found.gradient + pull)
     step, gradient = mstep.m_step(model, free, found, prior, bounds)
     objective = xp.where(usable, objective, -np.inf)
@@ -68,9 +75,15 @@ class Objective:
         _, expected, sweep = estep.tile_posterior(self.model, cap, tile)
         return sweep.error, mstep.statistics(self.model, tile, expected, sweep.increments)
 
-    def at(self, jobs: Jobs, bounds: np.ndarray, tolerance: Any = CAP_TOLERANCE) -> Point:
+    def _sums(self, jobs: Jobs, tolerance: Any) -> tuple[np.ndarray, np.ndarray]:
         with np.errstate(invalid="ignore", over="ignore"):
             found = run_tiles(self.of_tile, self.blocks, jobs, tolerance)
-            sums = found.totals()
-        prior = self.prior.of(jobs.history)
-        return point_from(self.model, prior, jobs.free, sums, bounds, found.exact)
+            return found.totals(), found.exact
+
+    def at(self, jobs: Jobs, bounds: np.ndarray, tolerance: Any = CAP_TOLERANCE) -> Point:
+        sums, exact = self._sums(jobs, tolerance)
+        return point_from(self.model, self.prior.of(jobs.history), jobs.free, sums, bounds, exact)
+
+    def scores(self, jobs: Jobs, tolerance: float) -> np.ndarray:
+        """The gradient of the log likelihood alone."""
+        return _unpacked(self.model, self._sums(jobs, tolerance)[0])[0].gradient

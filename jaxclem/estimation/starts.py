@@ -65,7 +65,9 @@ def _points(
 
     # Half an observation of everything keeps each start off the boundary.
     half, outside = 1 / size, 1 - inside
-    counts = (summed(slot, size, own) + half for own in (outside, inside * ~switch, inside * switch))
+    counts = (
+        summed(slot, size, own) + half for own in (outside, inside * ~switch, inside * switch)
+    )
     tally = Tally(*counts, summed(slot, size, inside * gaps) + limit.reshape(-1, size) * half / 1.5)
     ratios = {name: pair for part in model.parts for name, pair in part.ratios(tally).items()}
     points = np.tile(layout.centre, (len(tally.parents), 1))

@@ -143,6 +143,8 @@ class Span:
     def wall(self, elapsed: np.ndarray) -> np.ndarray:
         """The wall clock, counted like `phase`, after `elapsed` days."""
         when, size = self.jumps
+        if not when.size:
+            return self.phase + elapsed
         moved = np.concatenate([[0.0], np.cumsum(size)])[np.searchsorted(when, elapsed, "right")]
         return self.phase + elapsed + moved
 

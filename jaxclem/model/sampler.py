@@ -64,19 +64,40 @@ def _log_hazard(waits: Waits, params: Params, clocks: Clocks, state: State, wait
     return waits.log_hazard(params, clocks.wall(state.now + wait), state.recent, wait, state.pace)
 
 
+def _until_spent(peaks: Array, phase: Array, amount: Array) -> tuple[Array, Array]:
+    """The days until the ceilings, from `phase` on, integrate to `amount`; and the ceiling then."""
+    if (cells := len(peaks)) == 1:
+        return amount / peaks[0], peaks[0]
+    index, until = np.arange(1.0 * cells)[:, None], jnp.cumsum(peaks, axis=0)
+    reached = (peaks * jnp.clip(phase[None] * cells - index, 0, 1)).sum(0) + amount * cells
+    days = jnp.floor(reached / until[-1])
+    rest = (reached - days * until[-1])[None]
+    place = jnp.clip((rest - until) * (1 / peaks) + 1, 0, 1).sum(0)
+    ceiling = jnp.where(jnp.minimum(jnp.floor(place), cells - 1)[None] == index, peaks, 0.0).sum(0)
+    return jnp.maximum(days + place / cells - phase, 0.0), ceiling
+
+
 def _by_thinning(
-    waits: Waits, params: Params, peak: Array, clocks: Clocks, state: State, uniform: Array
+    waits: Waits, params: Params, peaks: Array, clocks: Clocks, state: State, uniform: Array
 ) -> tuple[Array, Array, Any]:
     """The time that passes, whether a parent then comes, and the hazard that is spent."""
-    ceiling = peak * (1 + (waits.raised(params, state.recent).sum(0) if waits.excitation else 0))
-    ceiling *= jnp.exp(waits.log_level(params, state.pace))
-    wait = -jnp.log1p(-uniform[0]) / ceiling
-    hazard = jnp.exp(_log_hazard(waits, params, clocks, state, wait))
-    return wait, uniform[1] * ceiling < hazard, 0.0
+    factor = 1 + (waits.raised(params, state.recent).sum(0) if waits.excitation else 0)
+    factor *= jnp.exp(waits.log_level(params, state.pace))
+    wall = clocks.wall(state.now)
+    wait, ceiling = _until_spent(peaks, wall - jnp.floor(wall), -jnp.log1p(-uniform[0]) / factor)
+    arrives = uniform[1] * factor * ceiling < jnp.exp(
+        _log_hazard(waits, params, clocks, state, wait)
+    )
+    if len(peaks) == 1:
+        return wait, arrives, 0.0
+    # A change of the clock moves the cells, so the wait begins anew there.
+    ahead = clocks.jump_time - state.now[None]
+    change = jnp.where(ahead > 0, ahead, jnp.inf).min(0)
+    return jnp.minimum(wait, change), arrives & (wait < change), 0.0
 
 
 def _by_inversion(
-    waits: Waits, params: Params, peak: Array, clocks: Clocks, state: State, uniform: Array
+    waits: Waits, params: Params, peaks: Array, clocks: Clocks, state: State, uniform: Array
 ) -> tuple[Array, Array, Any]:
     """The same for a law with a memory, whose hazard may have no ceiling."""
     log_hazard = partial(_log_hazard, waits, params, clocks, state)
@@ -100,7 +121,7 @@ def _by_inversion(
 
 
 def step(
-    model: Model, params: Params, peak: Array, clocks: Clocks, state: State, uniform: Array
+    model: Model, params: Params, peaks: Array, clocks: Clocks, state: State, uniform: Array
 ) -> tuple[State, Emitted]:
     opening, counts, gaps, waits = model.parts
 
@@ -116,7 +137,7 @@ def step(
     gap = gaps.law_of(params, kind, switch, wave(state.last)).draw(state.now - state.last, uniform)
 
     advance = _by_thinning if waits.law.memoryless else _by_inversion
-    wait, arrives, spent = advance(waits, params, peak, clocks, state, uniform)
+    wait, arrives, spent = advance(waits, params, peaks, clocks, state, uniform)
     time = jnp.where(active, state.last + gap, state.now + wait)
     parent = ~active & arrives
     happens = parent | active

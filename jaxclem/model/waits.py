@@ -209,11 +209,14 @@ class Waits(Part):
         weekdays = (1 + jnp.exp(params["weekday"]).sum(0)) / 7 if self.weekday else 1.0
         return (grid.weights * integral.at_nodes(self.shape, params["beta"])).sum() * weekdays
 
-    def peak(self, params: Params) -> Array:
-        """A ceiling on the hazard without excitation; the margin covers the spaces in the grid."""
-        daily = (self.shape.design(np.arange(1440) / 1440) @ params["beta"]).max(0)
+    def peaks(self, params: Params, cells: int) -> Float[Array, "cell lane"]:
+        """Ceilings on the hazard without excitation, in equal cells of the day."""
+        minutes = np.arange(1440).reshape(cells, -1)
+        design = self.shape.design(np.column_stack([minutes, minutes[:, -1] + 1]) / 1440)
+        daily = (design @ params["beta"]).max(1)
         weekday = jnp.maximum(params["weekday"].max(0), 0.0) if self.weekday else 0.0
-        return 1.02 * jnp.exp(daily + weekday)
+        # The margin covers the time between minutes. The floor keeps their running sum rising.
+        return 1.02 * jnp.exp(jnp.maximum(daily, daily.max(0) - 12) + weekday)
 
     def findings(self, params: Params, labels: list[str]) -> list[str]:
         day = np.arange(288) / 288

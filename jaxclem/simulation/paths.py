@@ -11,13 +11,14 @@ from jaxtyping import Array
 
 from jaxclem.engine.compiled import in_chunks, kernel
 from jaxclem.events.clock import Span
-from jaxclem.events.histories import Histories
+from jaxclem.events.histories import Histories, positions_by_span
 from jaxclem.model import sampler
 from jaxclem.model.sampler import Clocks, State
 from jaxclem.model.spec import Model
 
 _LANES, _STEPS = 128, 64
 _POOL = 32 * _LANES  # histories that advance together
+_CELLS = 16
 MOST_EVENTS = 20_000_000  # in one history
 
 
@@ -27,17 +28,17 @@ class Simulated(NamedTuple):
     finished: np.ndarray  # false for a history stopped at its limit of events
 
 
-@kernel(static=1)
-def _peaks(model: Model, free: Array) -> Array:
-    return model.parts.waits.peak(model.layout.params(free.T))
+@kernel(static=2)
+def _peaks(model: Model, cells: int, free: Array) -> Array:
+    return model.parts.waits.peaks(model.layout.params(free.T), cells).T
 
 
 @kernel(static=1)
 def _advance(
-    model: Model, free: Array, peak: Array, clocks: Clocks, state: State, uniform: Array
+    model: Model, free: Array, peaks: Array, clocks: Clocks, state: State, uniform: Array
 ) -> Any:
     clocks, state, uniform = lanes_last((clocks, state, uniform))
-    step = partial(sampler.step, model, model.layout.params(free.T), peak, clocks)
+    step = partial(sampler.step, model, model.layout.params(free.T), peaks.T, clocks)
     return lanes_first(jax.lax.scan(step, state, uniform))
 
 
@@ -50,11 +51,12 @@ def lanes_first(tree: Any) -> Any:
 
 
 def _clocks(spans: Sequence[Span]) -> Clocks:
-    most = max(len(span.jumps[0]) for span in spans)
-    jumps = np.zeros((2, len(spans), max(1 << most.bit_length(), 4)))
-    for index, span in enumerate(spans):
-        jumps[:, index, : len(span.jumps[0])] = span.jumps
-    return Clocks(np.array([span.phase for span in spans]), *jumps)
+    groups = list(positions_by_span(spans, np.ones(len(spans), int)))
+    most = max(len(span.jumps[0]) for span, _ in groups)
+    phase, jumps = np.zeros(len(spans)), np.zeros((2, len(spans), max(1 << most.bit_length(), 4)))
+    for span, at in groups:
+        phase[at], jumps[:, at, : len(span.jumps[0])] = span.phase, np.array(span.jumps)[:, None]
+    return Clocks(phase, *jumps)
 
 
 def simulate_histories(
@@ -64,15 +66,20 @@ def simulate_histories(
     rng: np.random.Generator,
     limit: Any = MOST_EVENTS,
     state: State | None = None,
+    cells: int = 1,
 ) -> Simulated:
-    """One history for each row of `free`. An episode under way at the end is cut there."""
+    """One history for each row of `free`. An episode under way at the end is cut there.
+
+    With the day in more `cells`, thinning refuses fewer candidates, and a seed gives other events.
+    """
     days, clocks = np.array([span.days for span in spans]), _clocks(spans)
     state = jax.tree.map(np.array, lanes_first(state or sampler.idle_state(model, len(free))))
     assert state is not None
-    peak = in_chunks(partial(_peaks, model), _LANES, free)
+    distinct = np.append(True, (free[1:] != free[:-1]).any(1))
+    peaks = in_chunks(partial(_peaks, model, cells), _LANES, free[distinct])[distinct.cumsum() - 1]
     counts, found = np.zeros(len(free), int), []
     while (lanes := np.flatnonzero((state.now < days) & (counts < limit))[:_POOL]).size:
-        own = jax.tree.map(lambda field: field[lanes], (free, peak, clocks, state))
+        own = jax.tree.map(lambda field: field[lanes], (free, peaks, clocks, state))
         uniform = rng.random((len(lanes), _STEPS, sampler.UNIFORMS))
         after, emitted = in_chunks(partial(_advance, model), _LANES, *own, uniform)
         for whole, part in zip(state, after, strict=True):
@@ -102,7 +109,9 @@ def replicas(
     which = np.repeat(np.arange(len(like)), copies)
     # An excited hazard can run away; such a replica is stopped, far from the data in any case.
     limit = 20 * like.counts[which] + 1000
-    found = simulate_histories(
-        model, free[which], [like.spans[i] for i in which.tolist()], rng, limit
+    spans, cells = (
+        [like.spans[i] for i in which.tolist()],
+        _CELLS if model.parts.waits.law.memoryless else 1,
     )
+    found = simulate_histories(model, free[which], spans, rng, limit, cells=cells)
     return rounded(found.histories, like.resolution[which])

@@ -6,11 +6,9 @@ import numpy as np
 import scipy
 
 from jaxclem.arguments import Seed
-from jaxclem.arrays import cleared
-from jaxclem.engine.tiles import Jobs, run_tiles
+from jaxclem.engine.tiles import Jobs
 from jaxclem.errors import check_choice, check_count, warn
 from jaxclem.estimation.climb import climb
-from jaxclem.estimation.mstep import Statistics
 from jaxclem.estimation.options import Options
 from jaxclem.estimation.search import objective_of, search
 from jaxclem.events.histories import Histories
@@ -30,11 +28,7 @@ _FARTHEST = 30.0  # that a profile looks, on the free scale
 
 def scores_at(histories: Histories, options: Options, free: np.ndarray) -> np.ndarray:
     """The gradient of each history's log likelihood, at its own row of `free`."""
-    model, objective = options.model, objective_of(histories, options)
-    found = run_tiles(objective.of_tile, objective.blocks, Jobs.of(model, free), _SPILL)
-    with np.errstate(invalid="ignore", over="ignore"):
-        sums = found.totals()
-        return Statistics.unpacked(model, cleared(~np.isfinite(sums.sum(1)), sums)).gradient
+    return objective_of(histories, options).scores(Jobs.of(options.model, free), _SPILL)
 
 
 def _curvature(
@@ -145,9 +139,8 @@ def _crossing(
         slope[at], last[:, at] = np.where(secant > 0.05, secant, slope[at]), (x[at], value)
         move = -value / slope[at] if step else -np.sign(value) * stride
         guess = x[at] + np.clip(move, -stride[at], stride[at])
-        close = (np.abs(value) < 10 * _CLOSE) & (
-            step > 0
-        )  # the next guess is then far closer still
+        # The next guess is then far closer still.
+        close = (np.abs(value) < 10 * _CLOSE) & (step > 0)
         # A profile that jumps between hills defeats the secant, and is bisected.
         trusted = (low[at] < guess) & (guess < high[at]) & (step < 6)
         otherwise = np.where(bracketed[at], (low[at] + high[at]) / 2, high[at])
@@ -188,7 +181,7 @@ def profile_limits(
             start[at, None],
             held[at],
             history=history[at],
-            tolerance=1e-4,
+            tolerance=1e-3,
             max_iterations=100,
         ).point
         fall = (peak[history[at]] - point.objective) / wanted
