@@ -1,12 +1,17 @@
 import numpy as np
 import pandas as pd
 import pytest
+from oracles import daily_hazard
 from samples import PARAMS
 from scipy import stats
 
 import jaxclem
 from jaxclem import Model
+from jaxclem.events.selection import Scope, select
 from jaxclem.model.moments import episode_moments
+from jaxclem.model.values import to_free
+from jaxclem.reading.read import read
+from jaxclem.simulation.paths import replicas
 
 FIRST_ROW = {
     "alpha": 0.6,
@@ -72,6 +77,28 @@ def test_parents_follow_the_local_clock_across_a_change():
         stats.kstest((angle + np.pi / 2) % (2 * np.pi) - np.pi, stats.vonmises(3.0).cdf).pvalue
         > 0.01
     )
+
+
+@pytest.mark.parametrize("start", ["2021-03-13 07:20", "2021-11-06 07:20"])
+def test_replicas_follow_a_steep_hazard_across_a_clock_change(start):
+    span = pd.date_range(start, periods=2 * 1440 + 1, freq="min", tz="America/New_York")
+    beta = np.array([4.0, 0.0, 5.0, -30.0, 2.0, 3.0, 1.0])
+    params = {**PARAMS, "gamma": 0.0, "mu1": 0.0, "mu0": 0.0, "beta": beta}
+    events = jaxclem.simulate(PARAMS, start=span[0], end=span[-1], seed=0)
+    scope = Scope("America/New_York", span[0], span[-1])
+    like, copies = select(read(events).log, scope).histories, 2000
+    found = replicas(
+        Model(), to_free(params, Model())[None], like, copies, np.random.default_rng(0)
+    )
+
+    clock = (span.hour * 60 + span.minute + 0.5)[:-1] / 1440
+    each_minute = np.array([daily_hazard(Model(), beta, own) for own in clock]) * copies / 1440
+    expected = each_minute.reshape(-1, 30).sum(1)
+    counts = np.bincount((found.time * 48).astype(int), minlength=len(expected))
+    busy = expected > 10
+    misfit = ((counts - expected) ** 2 / expected)[busy].sum()
+    assert stats.chi2(busy.sum()).sf(misfit) > 0.001
+    assert stats.poisson(expected[~busy].sum()).sf(counts[~busy].sum()) > 0.001
 
 
 def test_a_seed_repeats():

@@ -87,13 +87,12 @@ def _beyond_fitting(values: np.ndarray, scores: np.ndarray) -> np.ndarray:
     order a refit would remove the part that is linear in the scores; this removes it without one.
     """
     design = np.concatenate([np.ones_like(scores[..., :1]), scores], axis=-1)
-    hat = design @ np.linalg.pinv(design[:, 1:], rcond=1e-9)
+    inverse = np.linalg.pinv(design[:, 1:], rcond=1e-9)
     flat = values.reshape(*values.shape[:2], -1)
     # Like the data, each simulation is judged by a regression that left it out.
-    leverage = np.pad(np.einsum("hcc->hc", hat[:, 1:]), ((0, 0), (1, 0)))
-    return ((flat - hat @ flat[:, 1:]) / np.maximum(1 - leverage, 0.5)[..., None]).reshape(
-        values.shape
-    )
+    leverage = np.pad(np.einsum("hcs,hsc->hc", design[:, 1:], inverse), ((0, 0), (1, 0)))
+    left = flat - design @ (inverse @ flat[:, 1:])
+    return (left / np.maximum(1 - leverage, 0.5)[..., None]).reshape(values.shape)
 
 
 def _global_p_value(

@@ -65,10 +65,11 @@ def _points(
 
     # Half an observation of everything keeps each start off the boundary.
     half, outside = 1 / size, 1 - inside
-    counts = (
+    parents, repeats, switches = (
         summed(slot, size, own) + half for own in (outside, inside * ~switch, inside * switch)
     )
-    tally = Tally(*counts, summed(slot, size, inside * gaps) + limit.reshape(-1, size) * half / 1.5)
+    gap_days = summed(slot, size, inside * gaps) + limit.reshape(-1, size) * half / 1.5
+    tally = Tally(parents, repeats, switches, gap_days)
     ratios = {name: pair for part in model.parts for name, pair in part.ratios(tally).items()}
     points = np.tile(layout.centre, (len(tally.parents), 1))
     for p in (p for p in layout.parameters if p.name in ratios):

@@ -109,9 +109,7 @@ def replicas(
     which = np.repeat(np.arange(len(like)), copies)
     # An excited hazard can run away; such a replica is stopped, far from the data in any case.
     limit = 20 * like.counts[which] + 1000
-    spans, cells = (
-        [like.spans[i] for i in which.tolist()],
-        _CELLS if model.parts.waits.law.memoryless else 1,
-    )
+    spans = [like.spans[i] for i in which.tolist()]
+    cells = _CELLS if model.parts.waits.law.memoryless else 1
     found = simulate_histories(model, free[which], spans, rng, limit, cells=cells)
     return rounded(found.histories, like.resolution[which])

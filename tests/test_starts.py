@@ -1,0 +1,63 @@
+"""The choice of starts, and the race between them."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from samples import PARAMS
+
+import jaxclem
+from jaxclem import Model
+from jaxclem.estimation import search
+from jaxclem.estimation.climb import climb
+from jaxclem.model.values import to_free
+
+SPAN = {"start": 0, "end": 30}
+
+
+@pytest.fixture(scope="module")
+def two_scales():
+    """Bursts of seconds among episodes of an hour, so that histories have rival optima."""
+    rng = np.random.default_rng(0)
+    events = jaxclem.simulate({**PARAMS, "rho1": 40.0, "rho0": 60.0}, n_users=40, seed=0, **SPAN)
+    share = rng.uniform(0, 0.4, 40)[pd.factorize(events.user)[0]]
+    echoes = events[(rng.random(len(events)) < share) & (events.time < 29.9)]
+    echoes = echoes.assign(time=echoes.time + rng.exponential(1e-4, len(echoes)))
+    return pd.concat([events, echoes]).drop(columns="parent")
+
+
+def test_scouted_starts_reach_the_best_of_twenty(two_scales):
+    one, default, varied = (
+        jaxclem.fit_many(two_scales, starts=starts, **SPAN).table.log_likelihood
+        for starts in (1, None, 20)
+    )
+    assert (one < varied - 0.5).sum() >= 10
+    assert (default < varied - 0.5).sum() <= 1
+
+
+def test_rounding_in_the_starts_changes_no_fit(two_scales, monkeypatch):
+    before, real = jaxclem.fit_many(two_scales, **SPAN).table, search.scouted_points
+
+    def nudged(*arguments):
+        points, behind = real(*arguments)
+        return points * np.random.default_rng(0).normal(1, 1e-14, points.shape), behind
+
+    monkeypatch.setattr(search, "scouted_points", nudged)
+    pd.testing.assert_frame_equal(jaxclem.fit_many(two_scales, **SPAN).table, before, rtol=1e-5)
+
+
+@pytest.mark.parametrize("rate, runs", [(0.5, True), (100.0, False)])
+def test_a_start_that_is_behind_runs_only_if_its_leader_swaps(fitted, rate, runs, monkeypatch):
+    record, jobs = fitted._record, []
+    objective = search.objective_of(record.histories, record.options)
+    leader = {**PARAMS, "rho1": rate, "rho0": rate, "beta": PARAMS["beta"] + 3 * runs}
+    starts = np.array([[to_free(own, Model()) for own in (leader, PARAMS)]])
+    real = type(objective).at
+
+    def counted(self, own, *rest):
+        jobs.extend(own.free)
+        return real(self, own, *rest)
+
+    monkeypatch.setattr(type(objective), "at", counted)
+    summit = climb(objective, starts, Model().layout.bounds(np.zeros(1)), behind=np.array([-1, 0]))
+    assert any(np.array_equal(free, starts[0, 1]) for free in jobs) == runs
+    assert summit.point.log_likelihood[0] == pytest.approx(fitted.log_likelihood, abs=1e-4)
