@@ -188,9 +188,14 @@ class Gaps(Part):
     def scored(self, params: Params, rows: Rows, parent: Array, offspring: Array) -> list[Any]:
         # The floor is near enough to the censored law for choosing a step, and much cheaper.
         law = self.law_of(params, rows.kind, rows.switch, rows.wave_at_start)
-        # Gaps as even as a timer's all score zero, which would promise no curvature at all.
-        jittered = rows.gap * np.exp(_JITTER * (-1) ** np.arange(len(rows.gap)))
-        return [(offspring, law.log_density(jittered))]
+        # A timer's gaps are more even than the law can be. They hold its shape at a limit, and all
+        # score zero, which would promise no curvature.
+        at_limit: Any = False
+        for shape in self.law.parameters():
+            value, (low, high) = law.components[0].shapes[shape.name], shape.limits
+            at_limit |= (value < 1.25 * low) | (value > high / 1.25)
+        jitter = np.exp(_JITTER * (-1) ** np.arange(len(rows.gap)))
+        return [(offspring, law.log_density(jnp.where(at_limit, rows.gap * jitter, rows.gap)))]
 
     def findings(self, params: Params, labels: list[str]) -> list[str]:
         gaps = 1 / np.array(self.kinds.stack(params, "rho"))
