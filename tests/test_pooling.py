@@ -8,6 +8,7 @@ from samples import EPISODE, PARAMS
 import jaxclem
 from experiments.pooling import CENTRE, DAYS, EFFECT, SPREAD, simulated
 from jaxclem import InputError, JaxclemWarning, Model
+from jaxclem.population import normal
 
 SPAN = {"start": 0, "end": DAYS}
 
@@ -192,3 +193,16 @@ def test_a_pooled_run_resumes_from_its_last_round(crowd, tmp_path, monkeypatch):
     resumed = jaxclem.fit_many(few, pool=True, out=tmp_path)
     pd.testing.assert_frame_equal(resumed.table, whole.table)
     assert len(calls) == whole.population.rounds + 2
+
+
+def test_users_who_pull_without_end_leave_the_population_finite():
+    """As timers do, whose likelihood rises for as long as the daily rhythm sharpens."""
+    layout, users, rng = jaxclem.Model(pooled=True).layout, 100, np.random.default_rng(0)
+    free = layout.centre + rng.normal(size=(users, 1)) * rng.normal(size=layout.size)
+    flat = np.zeros((users, layout.size, layout.size))
+    found = normal.Summaries(free, 10 * (free - layout.centre), flat, np.zeros((users, 0)))
+    own, design = normal.Normal.around(layout, layout.centre, 1), np.ones((users, 1))
+    for _ in range(40):
+        own = normal.improved(own, found, design, np.arange(users), layout, layout.prior(1.0), 4)
+    correlation = own.covariance / np.outer(own.spread, own.spread)
+    assert own.spread.max() < 11 and np.linalg.eigvalsh(correlation)[0] > 1e-4

@@ -19,6 +19,8 @@ _EFFECT_SPREAD = 5.0  # of an effect, for a standard deviation of its covariate
 _LONGEST_MOVE = 1.0  # of the centre, since the summaries hold only nearby
 _MOST_GROWTH = 2.0  # of a spread, for the same reason
 _SLIGHT = 0.25  # a spread; where users are all alike, it would shrink for ever more rounds
+_WIDEST = 10.0  # a spread; timers would widen those of the daily rhythm without end
+_LEAST_FREE = 1e-3  # the smallest eigenvalue of the correlations
 _HELD = 1e10  # the precision of a centre that is not estimated
 _AT_ONCE = 4_000_000  # entries of users' matrices
 
@@ -81,7 +83,11 @@ def _geometric_solution(weight: np.ndarray, target: np.ndarray) -> np.ndarray:
 
 def constrained(layout: Layout, covariance: np.ndarray, widest: np.ndarray) -> np.ndarray:
     """No spread above `widest`, and the model's own prior for what is not pooled."""
-    scale = np.minimum(widest / np.sqrt(covariance.diagonal()), 1.0) * ~layout.unpooled
+    spread = np.sqrt(covariance.diagonal())
+    # Scaling a spread down also narrows what the others leave of it, round after round.
+    lacking = _LEAST_FREE - np.linalg.eigvalsh(covariance / np.outer(spread, spread))[0]
+    covariance = covariance + max(lacking, 0.0) * np.diag(spread**2)
+    scale = np.minimum(np.minimum(widest, _WIDEST) / spread, 1.0) * ~layout.unpooled
     own = np.array([p.spread**2 if not p.pooled else 0.0 for p in layout.entries[: layout.joint]])
     return covariance * np.outer(scale, scale) + np.diag(own)
 
