@@ -34,6 +34,14 @@ def test_scouted_starts_reach_the_best_of_twenty(two_scales):
     assert (default < varied - 0.5).sum() <= 1
 
 
+def test_further_starts_change_a_fit_only_by_finding_a_better_hill():
+    events = jaxclem.simulate(PARAMS, n_users=30, seed=0, **SPAN)
+    one, default = (jaxclem.fit_many(events, starts=starts, **SPAN).table for starts in (1, None))
+    same_hill = default.log_likelihood < one.log_likelihood + 1e-4
+    assert same_hill.sum() >= 28
+    pd.testing.assert_frame_equal(default[same_hill], one[same_hill], rtol=1e-8)
+
+
 def test_rounding_in_the_starts_changes_no_fit(two_scales, monkeypatch):
     before, real = jaxclem.fit_many(two_scales, **SPAN).table, search.scouted_points
 

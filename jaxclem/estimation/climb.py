@@ -196,6 +196,6 @@ def climb(
         cap[chosen],
         climbers.converged[chosen],
         [values[order[first:last]] for first, last in edges],
-        climbers.active[chosen],
+        climbers.active.reshape(-1, rivals).any(1),
         np.where(point.ordered, -np.inf, point.objective).reshape(-1, rivals).max(1),
     )

@@ -12,7 +12,7 @@ from jaxclem.arrays import choose, cleared, dot, namespace, put
 from jaxclem.engine.compiled import in_chunks, kernel
 from jaxclem.estimation.objective import Point
 
-_PLAIN_STEPS = 1  # early on, EM is fast and the curvature misleads
+_PLAIN_STEPS = 2  # early on, EM is fast and the curvature misleads
 _CHUNK = 64
 _LARGEST_MATRIX, _MOST_UPDATES = 128, 32
 

@@ -35,17 +35,25 @@ def leaders(point: Point, rivals: int) -> Any:
 
 
 def thinned(climbers: Climbers, race: Race, rivals: int) -> tuple[Any, Race]:
-    """Who goes on. A start given up for one that has since swapped gets its turn again."""
-    point, promise, xp = climbers.point, climbers.promise, namespace(climbers.promise)
-    swapped_passes = xp.where(point.ordered, 0, race.swapped_passes + 1)
-    revived = (race.dropped_for >= 0) & ~point.ordered[race.dropped_for]
-    active = revived | (climbers.active & (swapped_passes < _SWAPPED_PASSES))
+    """Who goes on. A start gets its turn again if it leads, or if the one it gave way to swaps.
 
-    leader, place = leaders(point, rivals).repeat(rivals), abs(point.free)
-    hope = _HOPE * xp.where(active & point.ordered, promise, 0) + _MARGIN
-    behind = point.objective[leader] > point.objective + hope
-    joining = abs(place - place[leader]).max(1) < _SAME_HILL
-    trailing = active & point.ordered & (leader != np.arange(len(leader)))
-    dropped = trailing & (behind | (promise < _STUCK) | joining)
-    dropped_for = xp.where(dropped, leader, xp.where(revived, -1, race.dropped_for))
-    return active & ~dropped, Race(dropped_for, swapped_passes)
+    On its own hill the first start has the right of way, so the others change a fit only when they
+    find a better hill.
+    """
+    point, promise, xp = climbers.point, climbers.promise, namespace(climbers.promise)
+    own, leader = np.arange(len(promise)), leaders(point, rivals).repeat(rivals)
+    first, place, passed = own - own % rivals, abs(point.free), race.dropped_for
+    swapped_passes = xp.where(point.ordered, 0, race.swapped_passes + 1)
+    revived = (passed >= 0) & (~point.ordered[passed] | (leader == own))
+    active = revived | (climbers.active & (swapped_passes < _SWAPPED_PASSES))
+    running = active & point.ordered
+
+    def joins(other: Any) -> Any:
+        return abs(place - place[other]).max(1) < _SAME_HILL
+
+    hope = _HOPE * xp.where(running, promise, 0) + _MARGIN
+    hopeless = (point.objective[leader] > point.objective + hope) | (promise < _STUCK)
+    beaten = running & (leader != own) & xp.where(joins(leader), own != first, hopeless)
+    yields = running & (own != first) & running[first] & joins(first)
+    passed = xp.where(beaten, leader, xp.where(yields, first, xp.where(revived, -1, passed)))
+    return active & ~beaten & ~yields, Race(passed, swapped_passes)

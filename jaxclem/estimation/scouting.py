@@ -93,6 +93,6 @@ def scout(histories: Histories, model: Model, inside: np.ndarray, limit: np.ndar
     value = (summed(each).sum((2, 3)) - (episodes / waited)[..., 0, 0] * last_wait).T
     usable = np.where(ordered & np.isfinite(value), value, -np.inf)
     far = value < usable.max(1, keepdims=True) - _MARGIN
-    inside = np.empty_like(offspring)
-    inside[:, order] = offspring
-    return Scouted(inside, np.where(far, usable.argmax(1)[:, None], -1))
+    chances = 1.0 * inside  # the first start stays the plain cut, as with `starts=1`
+    chances[1:, order] = offspring[1:]
+    return Scouted(chances, np.where(far, usable.argmax(1)[:, None], -1))
