@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 
-.PHONY: demo test test-versions lint benchmark
+.PHONY: demo test test-notebooks test-versions lint benchmark
 
 demo: .venv/.base
 	$(BIN)/python -m experiments.demo
 
 test: .venv/.test
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal --ignore tests/test_notebooks.py
+
+test-notebooks: .venv/.test
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal tests/test_notebooks.py
 
 test-versions: .venv/.test
 	bash .ci/versions

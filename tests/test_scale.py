@@ -7,6 +7,7 @@ import sys
 import threading
 import time
 
+import dask
 import jax
 import pandas as pd
 import pytest
@@ -185,6 +186,8 @@ def test_workers_of_another_version_or_none_are_named(client, crowd, monkeypatch
 def test_a_failing_cluster_gets_one_line(partitions, command, monkeypatch):
     distributed = pytest.importorskip("distributed")
     monkeypatch.setenv("JAXCLEM_WORKER_WAIT", "0.2")
+    # Dask would try for half a minute to reach the lost scheduler.
+    monkeypatch.setitem(dask.config.config["distributed"]["comm"]["timeouts"], "connect", "3s")
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with distributed.LocalCluster(
         n_workers=0, scheduler_kwargs={"allowed_failures": 0}, **options
