@@ -38,3 +38,33 @@ def cleared(mask: Any, tree: T) -> T:
 def dot(left: Any, right: Any) -> Any:
     """Row by row."""
     return namespace(left).einsum("jp,jp->j", left, right)
+
+
+def solved(matrix: Any, vector: Any) -> Any:
+    """The x with `matrix @ x = vector`, over any leading axes. Leading minors must be positive.
+
+    JAX's own solver calls LAPACK on a CPU, which hangs if XLA's threads all do so at once, and
+    crashes in a kernel that was loaded from the cache.
+    """
+    if namespace(matrix) is np:
+        return np.linalg.solve(matrix, vector[..., None])[..., 0]
+    return jax.lax.custom_linear_solve(
+        lambda x: (matrix * x[..., None, :]).sum(-1),
+        jax.numpy.asarray(vector),
+        lambda _, right: _eliminated(matrix, right),
+        lambda _, right: _eliminated(matrix.swapaxes(-1, -2), right),
+    )
+
+
+def _eliminated(matrix: Any, vector: Any) -> Any:
+    """Gauss-Jordan elimination, without pivoting."""
+
+    def step(at: Any, system: Any) -> Any:
+        left, right = system
+        others = jax.numpy.arange(vector.shape[-1]) != at
+        shares = others * left[..., at] / left[..., at, at, None]
+        left = left - shares[..., None] * left[..., at, None, :]
+        return left, right - shares * right[..., at, None]
+
+    diagonal, right = jax.lax.fori_loop(0, vector.shape[-1], step, (matrix, vector))
+    return right / diagonal.diagonal(0, -2, -1)

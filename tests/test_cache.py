@@ -79,10 +79,11 @@ def test_a_new_process_fits_without_compiling(events, fitted, tmp_path):
 def test_a_new_process_can_run_a_kernel_that_solves_equations():
     code = """
 import sys, jax, numpy
+from jaxclem.arrays import solved
 from jaxclem.engine.compiled import kernel
 if sys.argv[1] == "cached":
     jax.stages.Lowered.compile = None
-solve = kernel()(lambda matrix: jax.numpy.linalg.solve(matrix, matrix[0] + 1))
+solve = kernel()(lambda matrix: solved(matrix, matrix[0] + 1))
 print(solve(2 * numpy.eye(2)).tolist())
 """
     for run in ("compiled", "cached"):

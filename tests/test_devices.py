@@ -8,10 +8,12 @@ from samples import PARAMS
 
 import jaxclem
 from jaxclem import Model
+from jaxclem.arrays import solved
 from jaxclem.engine import compiled, lanes, loops, tiles
 from jaxclem.estimation import ascent, climb, estep
 from jaxclem.estimation.mstep import Statistics
 from jaxclem.estimation.objective import point_from
+from jaxclem.model.moments import episode_moments
 
 
 @pytest.fixture
@@ -66,6 +68,27 @@ def test_a_compiled_step_is_the_hosts(model, method, x64):
         on_device, climbers = jax.jit(step)(*given), step(*given)
         for ours, theirs in zip(*map(jax.tree.leaves, (climbers, on_device)), strict=True):
             np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=1e-9)
+    assert "lapack" not in jax.jit(step).lower(*given).as_text()  # see `arrays.solved`
+
+
+def test_the_compiled_solver_and_its_gradient_are_numpys(x64):
+    rng = np.random.default_rng(0)
+    chains = rng.dirichlet(np.full(6, 0.2), (4, 6))
+    matrix, vector, weights = np.eye(6) - chains + 1, *rng.normal(size=(2, 4, 6))
+    found, back = jax.vjp(jax.jit(solved), matrix, vector)
+    inverse = np.linalg.inv(matrix)
+    wanted, pulled = (
+        np.einsum("jpq,jq->jp", inverse, vector),
+        np.einsum("jpq,jp->jq", inverse, weights),
+    )
+    np.testing.assert_allclose(found, wanted, rtol=1e-9)
+    np.testing.assert_allclose(back(weights)[0], -pulled[..., None] * wanted[:, None], rtol=1e-9)
+
+
+def test_no_kernel_of_a_sticky_models_moments_calls_lapack(x64):
+    model = Model(kinds=list("abc"), sticky=True)
+    moments = jax.jit(lambda free: episode_moments(model, model.layout.params(free)))
+    assert "lapack" not in moments.lower(model.layout.centre).as_text()
 
 
 @pytest.mark.parametrize("model", [Model(), Model.predictive()], ids=["paper", "predictive"])

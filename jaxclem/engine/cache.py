@@ -91,8 +91,6 @@ def load(path: Path, device: Any) -> Any:
         whole = path.read_bytes()
         if whole[:32] == _seal(whole[32:]):
             code, takes, gives = pickle.loads(whole[32:])
-            if b"lapack_" in code:  # JAX links LAPACK when it lowers a call; unlinked, one crashes
-                jax.jit(jax.numpy.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
             return serialize_executable.deserialize_and_load(
                 code, takes, gives, device.client, [device]
             )

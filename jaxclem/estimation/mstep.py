@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxclem.arrays import namespace, put
+from jaxclem.arrays import namespace, put, solved
 from jaxclem.engine.compiled import kernel
 from jaxclem.engine.lanes import Tile, each_block
 from jaxclem.estimation.estep import Terms
@@ -146,7 +146,7 @@ def _newton(information: np.ndarray, gradient: np.ndarray, stuck: np.ndarray) ->
     moving = ~stuck[:, :, None] & ~stuck[:, None, :]
     diagonal = abs(information.diagonal(0, 1, 2)) * 1e-9 + 1e-9 + stuck
     matrix = information * moving + diagonal[:, :, None] * np.eye(gradient.shape[1])
-    return namespace(matrix).linalg.solve(matrix, gradient[..., None])[..., 0]
+    return solved(matrix, gradient)
 
 
 def _damped(move: np.ndarray, reach: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxclem.arrays import namespace
+from jaxclem.arrays import namespace, solved
 from jaxclem.model import priors
 from jaxclem.model.counts import switch_table
 from jaxclem.model.integral import EXCITATION_RATES, by_scale, fading
@@ -141,7 +141,7 @@ class Opening(Part):
         after = jax.vmap(lambda kind: self.chances(params, kind, wave))(np.arange(size))
         chain = jax.vmap(last_kind)(np.eye(size)) @ after
         # The stationary distribution of the chain from one parent to the next.
-        return jnp.linalg.solve((np.eye(size) * (1 + 1e-12) - chain + 1).T, np.ones(size))
+        return solved((np.eye(size) * (1 + 1e-12) - chain + 1).T, np.ones(size))
 
     def findings(self, params: Params, labels: list[str]) -> list[str]:
         if self.kinds.count == 1 or self.sticky:
