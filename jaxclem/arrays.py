@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 T = TypeVar("T")
+_SLAB = 1 << 20  # entries
 
 
 def namespace(array: Any) -> Any:
@@ -33,6 +34,12 @@ def cleared(mask: Any, tree: T) -> T:
     if (xp := namespace(mask)) is np and not mask.any():
         return tree
     return jax.tree.map(lambda a: xp.where(mask, xp.zeros((), a.dtype), a.T).T, tree)
+
+
+def slabs(rows: int, width: int) -> list[slice]:
+    """As many rows at a time as keep the scratch arrays of a long history small."""
+    step = max(_SLAB // max(width, 1), 1)
+    return [slice(at, min(at + step, rows)) for at in range(0, rows, step)]
 
 
 def dot(left: Any, right: Any) -> Any:

@@ -6,7 +6,7 @@ import pytest
 from samples import PARAMS
 
 import jaxclem
-from jaxclem import Model
+from jaxclem import Model, arrays
 from jaxclem.estimation import search
 from jaxclem.estimation.climb import climb
 from jaxclem.model.values import to_free
@@ -51,6 +51,13 @@ def test_rounding_in_the_starts_changes_no_fit(two_scales, monkeypatch):
 
     monkeypatch.setattr(search, "scouted_points", nudged)
     pd.testing.assert_frame_equal(jaxclem.fit_many(two_scales, **SPAN).table, before, rtol=1e-5)
+
+
+def test_working_a_row_at_a_time_changes_no_table(two_scales, monkeypatch):
+    before = jaxclem.fit_many(two_scales, **SPAN).table
+    monkeypatch.setattr(arrays, "_SLAB", 1)
+    after = jaxclem.fit_many(two_scales, **SPAN).table
+    pd.testing.assert_frame_equal(after, before, rtol=1e-9, atol=0)
 
 
 @pytest.mark.parametrize("rate, runs", [(0.5, True), (100.0, False)])

@@ -7,10 +7,12 @@ day. Episodes show as a lower mean log gap. Kinds play no part, so no habit of k
 """
 
 import zlib
+from collections.abc import Iterator
 
 import numpy as np
 import scipy
 
+from jaxclem.arrays import slabs
 from jaxclem.events.histories import Histories
 
 _COPIES = 16
@@ -21,13 +23,15 @@ _HOUR = 1 / 24
 
 def _copies(
     time: np.ndarray, first: np.ndarray, room: np.ndarray, stride: float, seed: int
-) -> np.ndarray:
+) -> Iterator[tuple[slice, np.ndarray]]:
     """The times, then their copies, each sorted. The others are as `_places` gives them."""
-    steps = np.random.default_rng(seed).random((1 + _COPIES, len(time)))
-    moved = first + np.floor(steps * room) * stride
-    moved[0] = time
-    moved.sort()
-    return moved
+    rng = np.random.default_rng(seed)
+    for rows in slabs(1 + _COPIES, len(time)):
+        moved = first + np.floor(rng.random((rows.stop - rows.start, len(time))) * room) * stride
+        if rows.start == 0:
+            moved[0] = time
+        moved.sort()
+        yield rows, moved
 
 
 def _places(histories: Histories) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -58,11 +62,10 @@ def episodes_p_values(histories: Histories) -> np.ndarray:
     rises = np.diff(histories.time, 2, prepend=[0, 0]) > 1e-7 * mean_gap[histories.owner]
     for at in np.flatnonzero(histories.counts >= _FEWEST_EVENTS).tolist():
         own = slice(histories.firsts[at], histories.firsts[at] + histories.counts[at])
-        times = _copies(
-            histories.time[own], first[own], room[own], stride[at], zlib.crc32(rises[own][2:])
-        )
-        gaps = (times[:, 1:] - times[:, :-1] + floors[at]).astype(np.float32)  # for faster logs
-        sums[at] = np.log(gaps).sum(1, dtype=float)
+        seed = zlib.crc32(rises[own][2:])
+        for rows, times in _copies(histories.time[own], first[own], room[own], stride[at], seed):
+            gaps = (times[:, 1:] - times[:, :-1] + floors[at]).astype(np.float32)  # for faster logs
+            sums[at, rows] = np.log(gaps).sum(1, dtype=float)
     observed, copies = sums[:, 0], sums[:, 1:]
     spread = np.maximum(copies.std(1, ddof=1), 1e-5 * histories.counts) * np.sqrt(1 + 1 / _COPIES)
     p_value = scipy.special.stdtr(_COPIES - 1, (observed - copies.mean(1)) / spread)

@@ -123,17 +123,19 @@ def _run_at_cap(function: TileKernel, blocks: Blocks, jobs: Jobs, cap: int) -> t
         return to_numpy(function(cap, Tile(used, free, rows)), slice(len(own)))
 
     # A block in a strip's first lane was in the strip before, and adds to its values there.
-    positions = np.concatenate(tiles)
-    new = positions > np.maximum.accumulate(np.concatenate([[-1], positions[:-1]]))
-    firsts, again = np.flatnonzero(new)[: len(source)], np.flatnonzero(~new & (positions >= 0))
-
-    def stitched(*pieces: np.ndarray) -> np.ndarray:
-        whole = np.concatenate(pieces)
-        stream = whole[firsts]
-        stream[positions[again]] += whole[again]
-        return stream
-
-    return jax.tree.map(stitched, *parallel(run, tiles))
+    stream: Any = None
+    done = 0
+    for own, values in zip(tiles, parallel(run, tiles), strict=True):
+        if stream is None:
+            stream = jax.tree.map(lambda a: np.empty((len(source), *a.shape[1:]), a.dtype), values)
+        new = own > np.maximum.accumulate(np.concatenate([[done - 1], own[:-1]]))
+        firsts = np.flatnonzero(new)[: len(source) - done]
+        again = np.flatnonzero(~new & (own >= 0))
+        for whole, part in zip(*map(jax.tree.leaves, (stream, values)), strict=True):
+            whole[done : done + len(firsts)] = part[firsts]
+            whole[own[again]] += part[again]
+        done += len(firsts)
+    return stream
 
 
 def _gather(at: np.ndarray, size: int, field: np.ndarray) -> np.ndarray:

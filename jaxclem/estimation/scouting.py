@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxclem.arrays import slabs
 from jaxclem.estimation.order import is_ordered
 from jaxclem.events.histories import Histories
 from jaxclem.model.part import Tally
@@ -45,11 +46,13 @@ def _rhythm(histories: Histories, model: Model, parent: np.ndarray) -> np.ndarra
     return np.array([np.log(_HOURS * own), np.where(histories.is_first, histories.time, passed)])
 
 
-def scout(histories: Histories, model: Model, inside: np.ndarray, limit: np.ndarray) -> Scouted:
-    """`inside` is (start, event), cut at the gaps `limit`, which is (start, history, kind)."""
+def _sketched(
+    histories: Histories, model: Model, rhythm: np.ndarray, inside: np.ndarray, limit: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each start's chances after the sketch's EM, its log likelihood, and whether it is ordered."""
     first, shape = histories.is_first, (len(inside), len(histories), 2, 2)
     gap = np.where(first, 1.0, np.maximum(histories.gaps, histories.shortest_gap[histories.owner]))
-    log_rhythm, wait = _rhythm(histories, model, ~inside[0])
+    log_rhythm, wait = rhythm
     lean = np.where(first | histories.pinned, np.inf, histories.lean)
     # Sorted by history, kind and switch, the events that share parameters are neighbours.
     group = 4 * histories.owner + 2 * histories.kind + (np.diff(histories.kind, prepend=0) != 0)
@@ -89,10 +92,19 @@ def scout(histories: Histories, model: Model, inside: np.ndarray, limit: np.ndar
         [summed(weight * measure).sum(3) for measure in measures]
         for weight in (offspring, later * (1 - offspring))
     )
-    ordered = is_ordered(model, Tally(None, within[0], 0.0, *within[1:], *between)).T
-    value = (summed(each).sum((2, 3)) - (episodes / waited)[..., 0, 0] * last_wait).T
+    ordered = is_ordered(model, Tally(None, within[0], 0.0, *within[1:], *between))
+    value = summed(each).sum((2, 3)) - (episodes / waited)[..., 0, 0] * last_wait
+    chances = np.empty_like(offspring)
+    chances[:, order] = offspring
+    return chances, value, ordered
+
+
+def scout(histories: Histories, model: Model, inside: np.ndarray, limit: np.ndarray) -> Scouted:
+    """`inside` is (start, event), cut at the gaps `limit`, which is (start, history, kind)."""
+    rhythm = _rhythm(histories, model, ~inside[0])
+    found = [_sketched(histories, model, rhythm, inside[s], limit[s]) for s in slabs(*inside.shape)]
+    chances, value, ordered = map(np.concatenate, zip(*found, strict=True))
+    chances[0] = inside[0]  # the first start stays the plain cut, as with `starts=1`
     usable = np.where(ordered & np.isfinite(value), value, -np.inf)
-    far = value < usable.max(1, keepdims=True) - _MARGIN
-    chances = 1.0 * inside  # the first start stays the plain cut, as with `starts=1`
-    chances[1:, order] = offspring[1:]
-    return Scouted(chances, np.where(far, usable.argmax(1)[:, None], -1))
+    far = value < usable.max(0) - _MARGIN
+    return Scouted(chances, np.where(far, usable.argmax(0), -1).T)
