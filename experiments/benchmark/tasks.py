@@ -178,7 +178,7 @@ def e_step():
     size, strip = lanes.TILE, lanes.STRIP
     events = jaxclem.simulate(params, end=60, n_users=size, seed=0).groupby("user").head(63)
     rows = build_blocks(select(read(events).log, Scope()).histories, model).rows
-    tile = lanes.Tile(size, np.tile(to_free(params, model), (size, 1)), rows)
+    tile = lanes.Tile(np.int32(size), np.tile(to_free(params, model), (size, 1)), rows)
     terms, structure = estep.tile_terms(model, tile), jax.device_put(estep.structure(rows))
     # numba takes a strip at a time too, and is spared turning blocks into lanes.
     strips = [
@@ -188,7 +188,7 @@ def e_step():
     for cap in (16, 64):
         calls = {
             "ours": lambda cap=cap: jax.block_until_ready(
-                estep.posterior(model, cap, False, size, terms, structure)
+                estep.posterior(model, cap, False, tile.used, terms, structure)
             ),
             "numba": lambda cap=cap: [forward_backward(*arrays, cap) for arrays in strips],
         }
