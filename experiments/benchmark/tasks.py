@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -180,31 +181,31 @@ def e_step():
     rows = build_blocks(select(read(events).log, Scope()).histories, model).rows
     tile = lanes.Tile(np.int32(size), np.tile(to_free(params, model), (size, 1)), rows)
     terms, structure = estep.tile_terms(model, tile), jax.device_put(estep.structure(rows))
-    # numba takes a strip at a time too, and is spared turning blocks into lanes.
-    strips = [
-        [np.array(field)[at : at + strip].T.copy() for field in (*terms, rows.switch)]
-        for at in range(0, size, strip)
-    ]
+    # numba gets the width of strip that suits it, and is spared turning blocks into lanes.
+    strips = {
+        width: [
+            [np.array(field)[at : at + width].T.copy() for field in (*terms, rows.switch)]
+            for at in range(0, size, width)
+        ]
+        for width in (16, 32, 64, 128)
+    }
+
+    def by_us(cap):
+        return jax.block_until_ready(
+            estep.posterior(model, cap, False, tile.used, terms, structure)
+        )
+
+    def by_numba(cap, width):
+        return [forward_backward(*arrays, cap) for arrays in strips[width]]
+
     for cap in (16, 64):
-        calls = {
-            "ours": lambda cap=cap: jax.block_until_ready(
-                estep.posterior(model, cap, False, tile.used, terms, structure)
-            ),
-            "numba": lambda cap=cap: [forward_backward(*arrays, cap) for arrays in strips],
-        }
         np.testing.assert_allclose(
-            calls["ours"]()[0][0][2:strip], calls["numba"]()[0][1].T[2:], atol=1e-7
+            by_us(cap)[0][0][2:strip], by_numba(cap, 64)[0][1].T[2:strip], atol=1e-7
         )
-        times = np.min(
-            [[timed(call)["seconds"] for call in calls.values()] for _ in range(300)], axis=0
-        )
-        found.append(
-            {
-                "cap": cap,
-                **dict(zip(calls, times / rows.gap.size * 1e9, strict=True)),
-                "ratio": times[0] / times[1],
-            }
-        )
+        calls = [partial(by_us, cap), *(partial(by_numba, cap, width) for width in strips)]
+        best = np.min([[timed(call)["seconds"] for call in calls] for _ in range(300)], axis=0)
+        mine, limit = np.array([best[0], best[1:].min()]) / rows.gap.size * 1e9
+        found.append({"cap": cap, "ours": mine, "numba": limit, "ratio": mine / limit})
     return found
 
 
