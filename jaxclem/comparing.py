@@ -59,7 +59,7 @@ class Comparison(NamedTuple):
 
 
 def _cases(whole: Histories, cuts: list[Any], labels: pd.DataFrame, min_events: int) -> Cases:
-    whole, min_events = whole.untied(), max(min_events, 2)
+    whole = whole.untied()
     shared: dict[Span, Span] = {}
     spans = [
         shared.setdefault(s := replace(span, end=cut), s)
@@ -210,9 +210,9 @@ def compare(
     selection = select(log, Scope(tz, start, end, period, resolution, merge_within))
     warn_of_clock(log, tz, Model())
     cases = (
-        split_cases(selection, split, min_events)
+        split_cases(selection, split, max(min_events, 2))
         if period is None
-        else period_cases(selection, min_events)
+        else period_cases(selection, max(min_events, 2))
     )
     scores = pd.DataFrame(
         {
