@@ -1,16 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
+SLOW := tests/test_notebooks.py tests/test_real_data.py
 
-.PHONY: demo test test-notebooks test-versions lint benchmark
+.PHONY: demo test test-slow test-versions lint benchmark
 
 demo: .venv/.base
 	$(BIN)/python -m experiments.demo
 
 test: .venv/.test
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal --ignore tests/test_notebooks.py
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal $(addprefix --ignore=,$(SLOW))
 
-test-notebooks: .venv/.test
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal tests/test_notebooks.py
+test-slow: .venv/.test
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal $(SLOW)
 
 test-versions: .venv/.test
 	bash .ci/versions
