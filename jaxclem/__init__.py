@@ -6,12 +6,13 @@ Names load on first use, so that the command and the readers start without JAX.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 if TYPE_CHECKING:
     from jaxclem import analysis, plots
     from jaxclem.api.drifting import fit_drift
     from jaxclem.api.fitting import fit, fit_many, load
+    from jaxclem.api.labelling import label
     from jaxclem.api.likelihood import log_likelihood, parent_probabilities
     from jaxclem.api.simulating import simulate
     from jaxclem.comparing import compare
@@ -33,6 +34,7 @@ _HOMES = {
     "errors": ("InputError", "JaxclemWarning"),
     "api.fitting": ("fit", "fit_many", "load"),
     "api.drifting": ("fit_drift",),
+    "api.labelling": ("label",),
     "api.likelihood": ("log_likelihood", "parent_probabilities"),
     "model.count_laws": ("CountLaw",),
     "model.laws": ("GapLaw", "WaitLaw"),
@@ -62,6 +64,7 @@ __all__ = [
     "fit_drift",
     "fit_hawkes",
     "fit_many",
+    "label",
     "load",
     "log_likelihood",
     "parent_probabilities",

@@ -75,3 +75,23 @@ def _eliminated(matrix: Any, vector: Any) -> Any:
 
     diagonal, right = jax.lax.fori_loop(0, vector.shape[-1], step, (matrix, vector))
     return right / diagonal.diagonal(0, -2, -1)
+
+
+def inverted(matrices: Any) -> tuple[Any, Any]:
+    """The inverses of positive definite JAX matrices, and the pivots whose product is the
+    determinant. It is Gauss-Jordan elimination, for the reason given at `solved`."""
+    xp, size = jax.numpy, matrices.shape[-1]
+    if size == 1:
+        return 1 / matrices, matrices[..., 0]
+
+    def eliminate(matrix: Any, at: Any) -> tuple[Any, Any]:
+        is_pivot = (xp.arange(size) == at)[:, None]
+        pivot = matrix[at, at]
+        row = xp.where(is_pivot, 1.0, matrix[at]) / pivot
+        rest = xp.where(is_pivot[None], 0.0, matrix) - matrix[:, at, None] * row[None]
+        return xp.where(is_pivot[:, None], row[None], rest), pivot
+
+    # With the matrices on the last axis, every step is vectorised across them.
+    stacked = matrices.reshape(-1, size, size).transpose(1, 2, 0)
+    inverse, pivots = jax.lax.scan(eliminate, stacked, xp.arange(size))
+    return inverse.transpose(2, 0, 1).reshape(matrices.shape), pivots.T.reshape(matrices.shape[:-1])

@@ -125,7 +125,7 @@ def fit_past(
     # Rivals give densities of the recorded times, and so must we.
     model = replace(model, censored=False).for_kinds(one_kind, kinds).for_span(long)
     options = settled(run.options(Options(model.for_scale(False))), cases.past, 2)
-    fitted = fit_subjects(Subjects.of(cases.past, cases.labels["user"]), options, run)[0]
+    fitted = fit_subjects(Subjects.of(cases.past, cases.labels["user"]), options, run)
     return options.model, fitted.estimates
 
 

@@ -3,7 +3,7 @@
 import os
 import re
 import secrets
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, TypeAlias
@@ -20,7 +20,7 @@ RESULT_FILES = {
     SAVED_NAME: rb"PK.{20,40}header\.npy",
     "fits.csv": rb"user,period,n_events,status,",
     "episodes.csv": _EPISODES,
-    "labels.csv": rb"[^\n]*parent_probability\n",
+    "labels.csv": rb'[^\n]*parent_probability"?\n',
     "report.html": rb"<!doctype html>.*<title>Episodes of activity</title>",
 }
 
@@ -71,32 +71,21 @@ def is_result(path: Path) -> bool:
         return bool(re.match(start, file.read(1 << 16).removeprefix(b"\xef\xbb\xbf"), re.S))
 
 
-def _numbers(text: pd.Series) -> pd.Series:
-    return pd.to_numeric(text, errors="coerce").notna()
-
-
-def as_csv(table: pd.DataFrame, typed: Sequence[str] = ()) -> str:
-    """With an apostrophe before text that a spreadsheet would run as a formula.
-
-    The `typed` columns are a file's own cells, in which a negative number stays a number.
-    """
+def as_csv(table: pd.DataFrame) -> str:
+    """With an apostrophe before text that a spreadsheet would run as a formula."""
 
     def inert(text: object) -> object:
         risky = isinstance(text, str) and re.match(r"[=+\-@\t\r]", text)
         return f"'{text}" if risky else text
 
     texts = {
-        name: table[name].map(inert).mask(_numbers(table[name]), table[name])
-        if name in typed
-        else table[name].map(inert)
-        for name in table
-        if not pd.api.types.is_numeric_dtype(table[name])
+        name: table[name].map(inert) for name in table if table[name].dtype.kind not in "biufM"
     }
     return table.assign(**texts).rename(columns=inert).to_csv(index=False, lineterminator="\n")
 
 
-def write_csv(path: Location, table: pd.DataFrame, typed: Sequence[str] = ()) -> None:
-    text = as_csv(table, typed)
+def write_csv(path: Location, table: pd.DataFrame) -> None:
+    text = as_csv(table)
     with written_atomically(path) as file:
         # Spreadsheets need the mark to read names that are not ASCII.
         file.write(text.encode("utf-8" if text.isascii() else "utf-8-sig"))

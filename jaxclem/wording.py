@@ -27,7 +27,7 @@ def duration(days: float) -> str:
         return "an unknown time"
     if days == 0:
         return "0 minutes"
-    _, size, unit = next((entry for entry in _UNITS if days >= entry[0] * (1 - 1e-9)), _UNITS[-1])
+    _, size, unit = next((entry for entry in _UNITS if days >= entry[0] * (1 - 4e-4)), _UNITS[-1])
     shown = number(days / size)
     return f"{shown} {unit.removesuffix('s') if shown == '1' else unit}"
 

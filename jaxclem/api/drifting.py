@@ -5,14 +5,15 @@ from typing import Literal
 
 import numpy as np
 
+from jaxclem.api.cautions import warn_of_input
+from jaxclem.api.preparing import prepare_log
 from jaxclem.api.run import Run
-from jaxclem.api.running import prepared
 from jaxclem.arguments import Duration, Labels, Moment, Times, Zone
 from jaxclem.batching import drift
 from jaxclem.batching.checkpoints import Checkpoints, data_digest
 from jaxclem.errors import InputError, check_number
 from jaxclem.estimation.options import Options
-from jaxclem.events.clock import Span, show_time
+from jaxclem.events.clock import show_time
 from jaxclem.events.log import Log
 from jaxclem.events.selection import Scope
 from jaxclem.events.subjects import Subjects
@@ -20,6 +21,7 @@ from jaxclem.files import Location
 from jaxclem.model.spec import Model
 from jaxclem.reading.arrays import Conventions, log_of_arrays
 from jaxclem.reading.kinds import KindMap
+from jaxclem.reading.read import Reading
 from jaxclem.results.cohort import Cohort
 from jaxclem.results.record import Record
 
@@ -68,7 +70,15 @@ def drifting(
     out: Location | None = None,
 ) -> Cohort:
     options = replace(options, window=options.window or 1.0)
-    selection, options = prepared(log, scope, options, Run(2, pool=False), strict)
+    steady = options.model.steady  # no rule follows a drifting user
+    options = replace(options, model=replace(options.model, steady=False))
+    prepared = prepare_log(
+        Reading(log, {}, [], len(log.time)), scope, options, Run(2, False), strict
+    )
+    warn_of_input(prepared)
+    selection = prepared.selection
+    options = replace(prepared.options, model=replace(prepared.options.model, steady=steady))
+    assert selection is not None
     history, span, window = selection.histories, selection.histories.spans[0], options.window
     if len(history.time) < 2:
         raise InputError(f"There are {len(history.time)} event(s). A fit needs at least two.")
@@ -86,7 +96,7 @@ def drifting(
     edges = np.append(np.arange(0, span.days - 1e-9, every), span.days)
     near, found = drift.local_fits(history, options, (edges[1:] + edges[:-1]) / 2, bandwidth)
     raw = span.raw(edges).tolist()
-    spans = [Span(a, b, span.clock) for a, b in zip(raw, raw[1:], strict=False)]
+    spans = list(map(span.part, raw, raw[1:]))
     periods = [show_time(own.start, span.clock) for own in spans]
     subjects = Subjects.of(replace(near, spans=spans), log.names * len(spans), periods)
     conventions = Conventions(KindMap(log.labels, log.kinds))

@@ -1,18 +1,19 @@
 """`fit`, `fit_many` and `load`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxclem.api.preparing import prepare_folder, prepare_log
 from jaxclem.api.run import Run, check_cluster
-from jaxclem.api.running import fit_folder, fit_reading
+from jaxclem.api.running import fit_prepared
 from jaxclem.arguments import (
     Duration,
     Events,
+    Frame,
     Labels,
     Moment,
     MomentByUser,
@@ -25,15 +26,16 @@ from jaxclem.batching.partitions import parquet_files
 from jaxclem.errors import InputError
 from jaxclem.estimation.options import Options
 from jaxclem.events.selection import Scope
-from jaxclem.files import SAVED_NAME, Location
+from jaxclem.files import Location
 from jaxclem.model.spec import Model
 from jaxclem.reading.arrays import read_arrays
 from jaxclem.reading.options import MOST_KINDS, ReadOptions
 from jaxclem.reading.read import read
+from jaxclem.reading.users import read_outages
 from jaxclem.results import storage
 from jaxclem.results.cohort import Cohort
 from jaxclem.results.fit import Fit
-from jaxclem.results.population import Population
+from jaxclem.results.population import Population, population_from
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -65,6 +67,7 @@ def fit(
     fixed: Values | None = None,
     initial: Fit | Values | None = None,
     max_kinds: int = MOST_KINDS,
+    unobserved: Frame | Location | None = None,
 ) -> Fit:
     """Fit one user's events.
 
@@ -92,6 +95,7 @@ def fit(
         fixed: parameters to hold at given values.
         initial: parameters, or an earlier fit, to start from.
         max_kinds: past so many, the rarest kinds are joined as one.
+        unobserved: a frame of `start`, `end` and perhaps `user`: when nothing could be recorded.
     """
     if covariates is not None and population is None:
         raise InputError("One user's covariates need a population. Pass population= too.")
@@ -114,8 +118,8 @@ def fit(
         )
     if covariates is not None:
         run = replace(run, covariates=pd.DataFrame([dict(covariates)], reading.log.names))
-    scope = Scope(tz, start, end, None, resolution, merge_within, cutoff)
-    record = fit_reading(reading, scope, options, run, strict=True)
+    scope = Scope(tz, start, end, None, resolution, merge_within, cutoff, read_outages(unobserved))
+    record, _ = fit_prepared(prepare_log(reading, scope, options, run, strict=True), run, reading)
     if record.subjects.n_events[0] < record.min_events:
         raise InputError("One event is left after merging. A fit needs at least two.")
     return Fit(record)
@@ -150,6 +154,12 @@ def fit_many(
     initial: Cohort | Fit | Values | None = None,
     max_kinds: int = MOST_KINDS,
     episodes: bool = False,
+    user: str | None = None,
+    time: str | None = None,
+    kind: str | None = None,
+    unit: str | None = None,
+    evidence: str | Sequence[str] | None = None,
+    unobserved: Frame | Location | None = None,
 ) -> Cohort:
     """Fit every user, and every period if asked, each with its own parameters.
 
@@ -168,25 +178,32 @@ def fit_many(
         covariates: a frame of `user` and numbers or categories, which shift that population.
         initial: as for `fit`; or an earlier cohort, from which each user has their own start.
         episodes: have whoever fits each batch write its episodes, to `out`/episodes.
+        user, time, kind, unit, evidence: as for `label`.
 
     The other arguments are those of `fit`.
     """
+    population = population_from(population)
     run = Run(min_events, pool, covariates, population, initial, out, client, progress, episodes)
     search = (1.0 if penalty is None else penalty, method, starts, max_iterations, tolerance, fixed)
     options = run.options(
         Options(Model() if model is None else model, window, *search), model is not None
     )
-    scope = Scope(tz, start, end, period, resolution, merge_within, cutoff)
-    reading = run.reading(ReadOptions(episode=episode, max_kinds=max_kinds, tz=tz), options.model)
+    outages = read_outages(unobserved)
+    scope = Scope(tz, start, end, period, resolution, merge_within, cutoff, outages)
+    asked = ReadOptions(
+        user, time, kind, unit=unit, episode=episode, evidence=evidence, max_kinds=max_kinds, tz=tz
+    )
+    asked = run.reading(asked, options.model)
     check_cluster(run)
     if client is not None and parquet_files(events):
-        return Cohort(fit_folder(events, reading, scope, options, run)[0])
-    return Cohort(fit_reading(read(events, reading, keep_strays=True), scope, options, run))
+        return Cohort(fit_prepared(prepare_folder(events, asked, scope, options, run), run)[0])
+    reading = read(events, asked, keep_strays=True)
+    return Cohort(fit_prepared(prepare_log(reading, scope, options, run), run, reading)[0])
 
 
 def load(path: Location) -> Fit | Cohort | Population:
     """Open what `save` wrote, or the folder that `jaxclem fit --out` wrote."""
-    kind, contents, columns = storage.load(Path(path) / SAVED_NAME if Path(path).is_dir() else path)
+    kind, contents, columns = storage.load(path)
     if kind == "population":
         return Population(*contents)
     return Fit(contents) if kind == "fit" else Cohort(contents, columns)

@@ -8,6 +8,7 @@ import pandas as pd
 from jaxclem.batching import cluster
 from jaxclem.errors import InputError, check_count
 from jaxclem.estimation.options import Options
+from jaxclem.events.log import Log
 from jaxclem.events.selection import Scope
 from jaxclem.files import Location
 from jaxclem.model.spec import Model
@@ -71,26 +72,39 @@ class Run:
         )
 
     def reading(self, reading: ReadOptions, model: Model) -> ReadOptions:
-        """Kinds are named as the population, or the model, names them."""
+        """Kinds are named as the population, or the model, names them; and so is the evidence."""
+        rule = self.population and self.population._rule
+        if reading.evidence and not (rule or (model.steady and reading.episode)):
+            raise InputError(
+                "Evidence is learnt from known episodes, by the robust model. Give episode "
+                "(--episode) too, or leave evidence out."
+            )
+        if rule:
+            reading = replace(reading, evidence=rule.evidence)
         known = (
             self.population._conventions.kind_map if self.population else KindMap.of(model.kinds)
         )
-        return (
-            replace(reading, original=known)
-            if known.codes and reading.original is None
-            else reading
-        )
+        if rule and not known.codes and reading.kind is None:
+            return replace(reading, kind="none")
+        if known.codes and reading.original is None:
+            return replace(reading, original=known)
+        return reading
 
-    def scope(self, scope: Scope, model: Model) -> Scope:
+    def scope(self, scope: Scope, model: Model, log: Log | None) -> Scope:
+        """With what the model needs, and what the population remembers."""
         if self.population is None:
-            return replace(scope, own_spans=model.for_any_log)
-        _, merge_within, own_spans, resolution = self.population._conventions
+            return replace(scope, follow_data=model.for_any_log, leans=not model.steady)
+        known, leans = self.population._conventions, self.population._rule is None
+        lacks_zone = log and log.clock and not log.zones and (log.clock.naive or not log.zone_known)
         return replace(
             scope,
-            merge_within=merge_within if scope.merge_within is None else scope.merge_within,
-            own_spans=own_spans,
-            usual_resolution=resolution,
-            shows_days=model.parts.waits.cycles if own_spans else None,
+            tz=known.zone if scope.tz is None and lacks_zone else scope.tz,
+            merge_within=known.merge_within if scope.merge_within is None else scope.merge_within,
+            cutoff=known.cutoff if scope.cutoff is None and leans else scope.cutoff,
+            follow_data=known.follow_data,
+            leans=leans,
+            usual_resolution=known.resolution,
+            shows_days=model.parts.waits.cycles if known.follow_data else None,
         )
 
 

@@ -1,36 +1,67 @@
-"""From events and options to a record: the path that every kind of fit takes."""
+"""From prepared events to a record: the path that every kind of fit takes."""
 
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxclem.api.cautions import warn_of_clock, warn_of_spans
+from jaxclem.api.cautions import warn_of_cutoff, warn_of_input, warn_of_results
+from jaxclem.api.preparing import Prepared, zone_of
 from jaxclem.api.run import Run
-from jaxclem.batching.checkpoints import Checkpoints, data_digest, digest
+from jaxclem.batching import dividing
+from jaxclem.batching.checkpoints import Checkpoints, digest
 from jaxclem.batching.cohorts import Fitted, Order, compiling_ahead, fit_batches
-from jaxclem.batching.partitions import Partitioned, survey_folder
-from jaxclem.batching.preparation import model_for, settled
-from jaxclem.batching.rounds import Pool, call_roll, fit_population
-from jaxclem.batching.runner import Batch, Runner, batches_of
-from jaxclem.errors import InputError, warn
-from jaxclem.estimation.options import Options, chosen_window
-from jaxclem.events.log import Log
-from jaxclem.events.selection import Scope, Selection, duration_in_days, select
+from jaxclem.batching.rounds import call_roll, fit_population
+from jaxclem.batching.runner import Runner, batches_of
+from jaxclem.division.rule import Rule, choose_rule
+from jaxclem.errors import InputError
+from jaxclem.estimation.options import Options
 from jaxclem.events.subjects import Subjects
 from jaxclem.model.spec import Model
 from jaxclem.model.values import partly_free
 from jaxclem.population import covariates as regression
+from jaxclem.population.normal import Pool
 from jaxclem.reading.arrays import Conventions
-from jaxclem.reading.kinds import KindMap
-from jaxclem.reading.options import ReadOptions
 from jaxclem.reading.read import Reading
 from jaxclem.results.cohort import Cohort
 from jaxclem.results.fit import Fit
 from jaxclem.results.record import Origin, Record
+
+
+class Sampled(NamedTuple):
+    """What a sample of the cohort has decided."""
+
+    rule: Rule
+    sample: Subjects | None  # None if the rule came with a population
+    census: dividing.Census
+    runner: Runner  # that the census was taken with
+
+
+def sample_rule(prepared: Prepared, run: Run, runner: Runner) -> Sampled | None:
+    """None for a model that takes a cut-off as log odds, or if no history has enough events."""
+    scope, model = prepared.scope, prepared.options.model
+    if scope.leans:
+        return None
+    if prepared.selection is not None:
+        runner = Runner(prepared.whole, None, False)
+    census = dividing.take_census(runner, least := run.least(model))
+    if not len(census.users):
+        return None
+    if run.population and run.population._rule and scope.cutoff is None:
+        return Sampled(run.population._rule, None, census, runner)
+    taught = sample = dividing.draw_sample(runner, census, least)
+    if census.known.any() and len(sample) < len(census.users):
+        taught = dividing.draw_sample(runner, census, least, known=True)
+    warn_of_cutoff(sample.histories, scope.cutoff_days)
+    kinds = prepared.kinds.shown if model.axis.count > 1 else ()
+    silences = prepared.watching.shows_days and not prepared.watching.separate
+    rule = choose_rule(
+        sample.histories, taught.histories, model, kinds, scope.cutoff_days, silences
+    )
+    return Sampled(rule, sample, census, runner)
 
 
 def _starts(initial: Any, model: Model, users: list[str]) -> np.ndarray | None:
@@ -52,157 +83,149 @@ def _starts(initial: Any, model: Model, users: list[str]) -> np.ndarray | None:
     return model.layout.off_boundary(free)
 
 
+def _memoryless_orders(
+    runner: Runner, order: Order, run: Run, sampled: Sampled
+) -> tuple[Pool, list[Order]]:
+    """The population from a sample, in one compiled loop; then an order for each batch."""
+    options, users = order.options, sampled.census.users.tolist()
+    if run.population:
+        pool = run.population._pool
+        design = regression.design(pool.columns, run.covariates, users)
+    else:
+        columns = regression.choose_columns(run.covariates, users)
+        design, sample = regression.design(columns, run.covariates, users), sampled.sample
+        assert sample is not None
+        if columns and len(sample) < len(users):
+            most = dividing.COVARIATE_EVENTS
+            sample = dividing.draw_sample(sampled.runner, sampled.census, order.least, most)
+        own = design[pd.Series(range(len(users))).groupby(users).first()[sample.users]]
+        pool = dividing.learn_population(sample, options, sampled.rule, columns, own)
+    census = sampled.census if sampled.runner is runner else None
+    sizes = census.sizes if census else [batch.fitted for batch in runner.batches]
+    prior, starts = pool.normal.prior(design), _starts(run.initial, options.model, users)
+    return pool, [
+        order._replace(
+            options=replace(options, population_prior=prior.of(at)),
+            starts=None if starts is None else starts[at],
+            population=(pool.normal, design[at]),
+        )
+        for at in np.split(np.arange(len(users)), np.cumsum(sizes)[:-1])
+    ]
+
+
+def _general_orders(
+    runner: Runner, order: Order, run: Run, checkpoints: Checkpoints
+) -> tuple[Pool | None, list[Order]]:
+    """With pooling, rounds of fitting every user and then the population come first."""
+    pools, given = run.pools(order.options.model), run.population and run.population._pool
+    if (
+        not (pools or given or run.initial is not None)
+        or not (roll := call_roll(runner, order)).users
+    ):
+        return None, [order] * len(runner.batches)
+    starts = _starts(run.initial, order.options.model, roll.users)
+    if pools:
+        return fit_population(runner, order, roll, starts, run.covariates, checkpoints)
+    if not given:
+        return None, roll.orders(order, None, starts)
+    prior = given.normal.prior(regression.design(given.columns, run.covariates, roll.users))
+    starts = prior.centre if starts is None else np.where(np.isnan(starts), prior.centre, starts)
+    return given, roll.orders(order._replace(explore=True), prior, starts)
+
+
+def takes_memoryless_path(options: Options, run: Run) -> bool:
+    usual = options.window is None and options.method == "clem" and options.starts is None
+    if run.population:  # the general engine's populations correlate all their parameters
+        return usual and run.population._pool.memoryless
+    return usual and options.model.has_fast_path and run.pools(options.model)
+
+
 def _fit(
-    batches: list[Batch], options: Options, run: Run, checkpoints: Checkpoints, least: int
+    runner: Runner, order: Order, run: Run, checkpoints: Checkpoints, sampled: Sampled | None = None
 ) -> tuple[Fitted, Options, Pool | None]:
-    pools, pool, shared = (
-        run.pools(options.model),
-        None,
-        run.population._pool if run.population else None,
-    )
-    runner, order = Runner(batches, run.client, run.progress, keep=pools), Order(options, least)
-    orders = [order] * len(batches)
-    if (pools or shared or run.initial is not None) and (roll := call_roll(runner, order)).users:
-        starts = _starts(run.initial, options.model, roll.users)
-        if pools:
-            pool, orders = fit_population(runner, order, roll, starts, run.covariates, checkpoints)
-        elif pool := shared:
-            prior = pool.normal.prior(regression.design(pool.columns, run.covariates, roll.users))
-            starts = (
-                prior.centre if starts is None else np.where(np.isnan(starts), prior.centre, starts)
-            )
-            orders = roll.orders(order._replace(explore=True), prior, starts)
-        else:
-            orders = roll.orders(order, None, starts)
+    options, pool = order.options, None
+    if sampled and takes_memoryless_path(options, run):
+        pool, orders = _memoryless_orders(runner, order, run, sampled)
+    else:
+        pool, orders = _general_orders(runner, order, run, checkpoints)
     if run.episodes and run.out:
-        orders = [
-            own._replace(episodes=Path(run.out).resolve() / "episodes" / f"{n:06d}.csv")
-            for n, own in enumerate(orders)
-        ]
+        folder = Path(run.out).resolve() / "episodes"
+        orders = [own._replace(episodes=folder / f"{n:06d}.csv") for n, own in enumerate(orders)]
     fitted = fit_batches(runner, orders, checkpoints)
     if pool:
         centres = np.tile(pool.normal.coefficients[0], (len(fitted.subjects), 1))
-        centres[fitted.subjects.n_events >= least] = np.vstack(
-            [own.options.prior.centre for own in orders]
-        )
-        options = replace(
-            options, population_prior=orders[0].options.prior._replace(centre=centres)
-        )
-        if not pool.converged and pools:
-            warn(
-                f"The population did not settle in {pool.rounds} rounds, so its estimates are "
-                "rough."
-            )
+        enough = fitted.subjects.n_events >= order.least
+        centres[enough] = np.vstack([own.options.prior.centre for own in orders])
+        prior = orders[0].options.prior._replace(centre=centres)
+        options = replace(options, population_prior=prior)
     return fitted, options, pool
 
 
-def fit_subjects(
-    subjects: Subjects, options: Options, run: Run
-) -> tuple[Fitted, Options, Pool | None]:
+def fit_subjects(subjects: Subjects, options: Options, run: Run) -> Fitted:
+    """Histories as they stand, with no rule and nothing kept on disk."""
     least = run.least(options.model)
-    checkpoints = _checkpoints(
-        run, lambda: data_digest(subjects), options, least,
-        lambda: pd.Series(subjects.n_events).groupby(subjects.users).sum().to_dict(),
-    )  # fmt: skip
-    with compiling_ahead(subjects.histories, options, run.client):
-        return _fit(batches_of(subjects, least), options, run, checkpoints, least)
+    runner = Runner(batches_of(subjects, least), run.client, run.progress)
+    with compiling_ahead(subjects.histories, options):
+        return _fit(runner, Order(options, least), run, Checkpoints())[0]
 
 
-def _checkpoints(run: Run, data: Any, options: Options, least: int, events: Any) -> Checkpoints:
+def _checkpoints(prepared: Prepared, run: Run) -> Checkpoints:
     if run.out is None:
         return Checkpoints()
-    settings = {**options.settings(), "min_events": least, "laws": options.model.own_laws}
-    given = {
+    model, population = prepared.options.model, run.population
+    data, events = prepared.identity()
+    settings = prepared.options.settings() | {
+        "min_events": run.least(model),
+        "laws": model.own_laws,
         "covariates": None if run.covariates is None else digest([run.covariates.to_csv()]),
-        "population": run.population and digest(run.population._pool.normal),
-        "pool": run.pools(options.model) or None,
+        "population": population and digest([*population._pool.normal, population._rule]),
+        "pool": run.pools(model) or None,
+        "cutoff": prepared.scope.cutoff_days,
     }
-    return Checkpoints(run.out, data(), settings | given, events())
+    return Checkpoints(run.out, data, settings, events)
 
 
-def _conventions(
-    kinds: KindMap, scope: Scope, subjects: Subjects
-) -> tuple[Conventions, float | None]:
-    merge, cutoff = (
-        None if (value := getattr(scope, name)) is None else duration_in_days(name, value)
-        for name in ("merge_within", "cutoff")
-    )
-    return Conventions(
-        kinds, merge, scope.own_spans, float(np.median(subjects.histories.resolution))
-    ), cutoff
+def _origin(reading: Reading, prepared: Prepared) -> Origin:
+    assert prepared.selection is not None
+    event, leads = prepared.selection.of_input(reading.log, reading.rows)
+    labels = pd.RangeIndex(reading.rows) if reading.row_labels is None else reading.row_labels
+    return Origin(event, leads, labels)
 
 
-def prepared(
-    log: Log, scope: Scope, options: Options, run: Run, strict: bool
-) -> tuple[Selection, Options]:
-    selection = select(log, scope, strict)
-    histories, model = selection.histories, options.model.for_span(selection.shows_days)
-    warn_of_clock(log, scope.tz, model)
-    if run.population is not None:
-        if model.axis.count > 1 and not log.labels:
-            raise InputError("The population has several kinds of event. Pass the kinds too.")
-        model_for(model, False, log.kinds, not log.one_kind)
-    else:
-        # Alone, a user whose events are all originals is fitted with both kinds.
-        one_kind = not log.labels if strict else log.one_kind
-        model = model_for(model, one_kind, log.kinds, bool((histories.kind != 1).any()))
-    model = model.for_scale(scope.cutoff is not None or log.episode is not None)
-    return selection, settled(replace(options, model=model), histories, run.least(model))
-
-
-def fit_reading(
-    reading: Reading, scope: Scope, options: Options, run: Run, strict: bool = False
-) -> Record:
-    """With `strict`, events outside the span are an error."""
-    log, scope = reading.log, run.scope(scope, options.model)
-    selection, options = prepared(log, scope, options, run, strict)
-    subjects, least = selection.subjects, run.least(options.model)
-    fitted, options, pool = fit_subjects(subjects, options, run)
-    event, leads = np.full(reading.rows, -1), np.zeros(reading.rows, bool)
-    rows = slice(None) if log.row is None else log.row
-    event[rows], leads[rows] = selection.event_of_row, selection.leads
-    origin = Origin(
-        event,
-        leads,
-        pd.RangeIndex(reading.rows) if reading.row_labels is None else reading.row_labels,
-    )
-    conventions, cutoff = _conventions(KindMap(log.labels, log.kinds), scope, subjects)
-    record = Record(
-        options, subjects, fitted.estimates, conventions, least, origin, pool, cutoff=cutoff
-    )
-    warn_of_spans(record, scope)
-    return record
-
-
-def fit_folder(
-    folder: Any, reading: ReadOptions, scope: Scope, options: Options, run: Run
+def fit_prepared(
+    prepared: Prepared, run: Run, reading: Reading | None = None
 ) -> tuple[Record, list[str]]:
-    """Parquet files that the cluster's workers read, and the notes of that reading."""
-    if len(options.model.with_knots([4, 7])) > 1:
-        raise InputError(
-            'knots="auto" needs the events in one process. Choose the knots on a sample.'
-        )
-    if reading.episode is not None and scope.cutoff is None:
-        raise InputError(
-            "Workers cannot learn a scale from each other's known episodes. Give cutoff too."
-        )
-    found: Partitioned = survey_folder(folder, reading, run.scope(scope, options.model), run.client)
-    model = options.model.for_span(bool(found.scope.shows_days)).with_knots([7])[0]
-    model = model_for(
-        model,
-        found.kinds.one_kind and not run.population,
-        found.kinds.shown,
-        not found.kinds.one_kind,
+    """The record, and the notes of any reading that workers did."""
+    options, scope, selection = prepared.options, prepared.scope, prepared.selection
+    warn_of_input(prepared)
+    checkpoints, least = _checkpoints(prepared, run), run.least(options.model)
+    runner = Runner(prepared.batches, run.client, run.progress, keep=options.model.pooled)
+    sampled = sample_rule(prepared, run, runner)
+    rule = sampled.rule if sampled else None
+    order = Order(options, least, rule=rule, keep_events=bool(rule and selection))
+    ahead = selection and run.client is None and not takes_memoryless_path(options, run)
+    with compiling_ahead(selection.histories if selection and ahead else None, options):
+        fitted, options, pool = _fit(runner, order, run, checkpoints, sampled)
+    subjects = selection.subjects if selection and not rule else fitted.subjects
+    conventions = Conventions(
+        prepared.kinds,
+        scope.merge_days,
+        scope.follow_data,
+        float(np.median(subjects.histories.resolution)),
+        selection.cutoff if selection else scope.cutoff_days,
+        zone_of(subjects.histories.spans),
     )
-    model = model.for_scale(scope.cutoff is not None)
-    options, least = (
-        replace(options, model=model, window=chosen_window(options.window, found.days)),
-        run.least(model),
+    record = Record(
+        options,
+        subjects,
+        fitted.estimates,
+        conventions,
+        least,
+        _origin(reading, prepared) if reading else None,
+        pool,
+        cutoff=scope.cutoff_days,
+        rule=rule,
+        separate=scope.follow_data and prepared.watching.separate,
     )
-    warn_of_clock(found.sample, scope.tz, model)
-    checkpoints = _checkpoints(run, lambda: found.digest, options, least, lambda: found.events)
-    fitted, options, pool = _fit(found.batches, options, run, checkpoints, least)
-    conventions, cutoff = _conventions(found.kinds, found.scope, fitted.subjects)
-    record = Record(options, *fitted[:2], conventions, least, None, pool, cutoff=cutoff)
-    warn_of_spans(record, scope)
-    return record, [*found.notes, *fitted.notes]
+    warn_of_results(record, scope, run)
+    return record, [*prepared.notes, *fitted.notes]

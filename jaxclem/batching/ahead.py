@@ -27,7 +27,7 @@ def compilations(model: Model, histories: Histories) -> list[Callable[[], Any]]:
     """Calls on a tile with no block in use, in the order in which a fit needs them."""
     if not on_cpu():  # the sizes of its tiles follow the data
         return []
-    first, changes = first_cap(model), len(histories.spans[0].jumps[0])
+    first, changes = first_cap(model), histories.spans[0].skips.shape[1]
     caps = [first, int(next_cap(first))][: 1 + (len(histories) > _MANY and not model.memoryless)]
     if (key := (model, changes, histories.lean.any(), len(caps))) in _planned:
         return []

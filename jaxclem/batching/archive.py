@@ -49,19 +49,29 @@ def _span_from(entry: dict[str, Any]) -> Span:
         clock = Clock(
             clock["zone"], tuple(clock["changes"]), tuple(clock["offsets"]), clock["naive"]
         )
-    return Span(entry["start"], entry["end"], clock)
+    return Span(entry["start"], entry["end"], clock, tuple(map(tuple, entry.get("unobserved", ()))))
 
 
 def packed(subjects: Subjects, estimates: Estimates) -> tuple[Header, Arrays]:
     histories, distinct = subjects.histories, dict[Span, int]()
     span_of = [distinct.setdefault(span, len(distinct)) for span in histories.spans]
-    spans = [{"start": s.start, "end": s.end, "clock": s.clock and vars(s.clock)} for s in distinct]
+    spans = [
+        {
+            "start": s.start,
+            "end": s.end,
+            "clock": s.clock and vars(s.clock),
+            "unobserved": s.unobserved,
+        }
+        for s in distinct
+    ]
+    divided = {} if histories.probability is None else {"probability": histories.probability}
     header = {"users": subjects.users, "periods": subjects.periods, "spans": spans}
     return header | {"has_events": subjects.has_events}, {
         **{name: getattr(histories, name) for name in (*PER_EVENT, "counts", "resolution")},
         "span": np.array(span_of, np.int64),
         "n_events": subjects.n_events,
         "n_ties": subjects.n_ties,
+        **divided,
         **estimates._asdict(),
     }
 
@@ -70,7 +80,9 @@ def unpacked(header: Header, arrays: Arrays, model: Model) -> tuple[Subjects, Es
     distinct = list(map(_span_from, header["spans"]))
     spans = [distinct[at] for at in arrays["span"]]
     histories = Histories(
-        spans=spans, **{name: arrays[name] for name in (*PER_EVENT, "counts", "resolution")}
+        spans=spans,
+        probability=arrays.get("probability"),
+        **{name: arrays[name] for name in (*PER_EVENT, "counts", "resolution")},
     )
     estimates = Estimates(**{name: arrays[name] for name in Estimates._fields})
     expected = Estimates.blank(model, np.zeros(len(spans)))
@@ -82,7 +94,8 @@ def unpacked(header: Header, arrays: Arrays, model: Model) -> tuple[Subjects, Es
             for a, b in zip(estimates[:-1], expected, strict=False)
         )
         and len(estimates.traces) == (estimates.iterations + 1).sum()
-        and {len(arrays[name]) for name in PER_EVENT} == {histories.counts.sum()}
+        and {len(arrays[name]) for name in (*PER_EVENT, "probability") if name in arrays}
+        == {histories.counts.sum()}
         and np.isin(estimates.status, list(Status)).all()
         and np.isin(estimates.flags, list(Flag)).all()
     )

@@ -6,14 +6,19 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
+from jaxclem import __version__
 from jaxclem.batching import archive
 from jaxclem.errors import InputError
 from jaxclem.events.histories import PER_EVENT
 from jaxclem.events.subjects import Subjects
 from jaxclem.files import MANIFEST, Location, written_atomically
 from jaxclem.model.spec import Model
+from jaxclem.wording import duration
 
-MANIFEST_VERSION = 2
+MANIFEST_VERSION = 3
+_OTHER_DATA = "other data: other events, known episodes, span, zone or period"
 _REMEDY = "Choose another --out."
 
 
@@ -27,14 +32,18 @@ def digest(pieces: Iterable[Any]) -> str:
 
 
 def data_digest(subjects: Subjects) -> str:
-    arrays = [getattr(subjects.histories, name) for name in (*PER_EVENT, "counts", "resolution")]
-    return digest([*arrays, *subjects.histories.spans, subjects.users, subjects.periods])
+    histories = subjects.histories
+    arrays = [getattr(histories, name) for name in (*PER_EVENT, "counts", "resolution", "known")]
+    if histories.evidence is not None:
+        arrays.append(pd.util.hash_pandas_object(histories.evidence, index=False).to_numpy())
+    return digest([*arrays, *histories.spans, subjects.users, subjects.periods])
 
 
 class Checkpoints:
     """The folder `parts` under `out`. With no `out`, nothing is kept.
 
-    `events` has each user's number of events, by which a folder of version 1 is recognised.
+    `events` has each user's number of events, by which another release's folder is recognised.
+    Its parts are then fitted again.
     """
 
     def __init__(
@@ -48,7 +57,13 @@ class Checkpoints:
         if self.folder is None:
             return
         text = json.dumps(
-            {"format_version": MANIFEST_VERSION, "data": data, "options": options}, indent=1
+            {
+                "format_version": MANIFEST_VERSION,
+                "data": data,
+                "options": options,
+                "by": __version__,
+            },
+            indent=1,
         )
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
@@ -59,35 +74,35 @@ class Checkpoints:
             # Of two runs that start together, one writes this and the other finds it.
             with written_atomically(path, exclusive=True) as file:
                 file.write(text.encode())
-        if self._version_found(path, json.loads(text), events or {}) < MANIFEST_VERSION:
+        if self._checked_writer(path, json.loads(text), events or {}) != __version__:
             with written_atomically(path) as file:
                 file.write(text.encode())
 
     @staticmethod
-    def _version_found(path: Path, wanted: dict[str, Any], events: Mapping[str, int]) -> int:
+    def _checked_writer(
+        path: Path, wanted: dict[str, Any], events: Mapping[str, int]
+    ) -> str | None:
+        """The release that wrote the folder, if it holds the same work."""
         try:
             found = json.loads(path.read_bytes())
-            version, options = found["format_version"], found["options"]
-            same_data = found["data"] == wanted["data"] and version == MANIFEST_VERSION
-            if version == 1:
+            writer, options, asked = found.get("by"), found["options"], wanted["options"]
+            same_data = found["data"] == wanted["data"]
+            if writer != __version__:  # its digest, and what "auto" came to, may differ from ours
                 model = json.loads(json.dumps(Model().settings())) | options["model"]
-                options |= {"model": model, "laws": wanted["options"].get("laws")}
-                same_data = all(_within(part, events) for part in path.parent.glob("*.npz"))
-            changed = [
-                name for name, value in wanted["options"].items() if options.get(name) != value
-            ]
+                if model["steady"]:
+                    model |= {name: asked["model"][name] for name in ("hazard", "gaps", "waits")}
+                options = asked | {k: v for k, v in options.items() if k != "population"}
+                options["model"] = model
+                same_data = all(_within(part, events) for part in path.parent.glob("[0-9]*.npz"))
+            changes = _changes(options, asked)
         except archive.DAMAGE:
             raise InputError(
                 f"{path} is missing or damaged, so the run cannot resume. {_REMEDY}"
             ) from None
-        if changed or not same_data:
-            what = (
-                f"other options ({', '.join(changed)})"
-                if changed
-                else "other data, or another span, zone or period"
-            )
+        if changes or not same_data:
+            what = f"other options ({'; '.join(changes)})" if changes else _OTHER_DATA
             raise InputError(f"{path.parent.parent} holds results from {what}. {_REMEDY}")
-        return version
+        return writer
 
     def load(self, name: str, key: str) -> tuple[archive.Header, archive.Arrays] | None:
         """None if the work has to be done: its file is missing, damaged, or of other work."""
@@ -104,8 +119,23 @@ class Checkpoints:
             archive.write(self.folder / f"{name}.npz", {**header, "key": key}, arrays)
 
 
+def _changes(old: Mapping[str, Any], new: Mapping[str, Any], within: str = "") -> list[str]:
+    found = []
+    for name, value in new.items():
+        if (before := old.get(name)) == value:
+            continue
+        if name == "model":
+            found += _changes(before or {}, value, "the model's ")
+        elif name in ("covariates", "population", "laws"):  # these are digests
+            found.append(name)
+        else:
+            shown = (duration(v) if name == "cutoff" and v else v for v in (before, value))
+            found.append("{}{} was {}, and is now {}".format(within, name, *shown))
+    return found
+
+
 def _within(part: Path, events: Mapping[str, int]) -> bool:
-    """Version 1 kept a digest that cannot be made again, so its parts' sizes must do."""
+    """Another release's digest cannot be made again, so its parts' sizes must do."""
     header, arrays = archive.read(part)
     rows = zip(header["users"], header["periods"], arrays["n_events"], strict=True)
     return all(

@@ -29,6 +29,7 @@ def work(function: Any, *arguments: Any) -> Any:
 @contextmanager
 def _explained(client: Any) -> Iterator[None]:
     from distributed import KilledWorker
+    from distributed.comm import CommClosedError
 
     try:
         yield
@@ -37,7 +38,7 @@ def _explained(client: Any) -> Iterator[None]:
             f"Workers died again and again on one batch, perhaps for lack of memory. {_RESUME}"
         ) from None
     except Exception as error:
-        if client.status == "running" and not isinstance(error, CancelledError | OSError):
+        if client.status == "running" and not isinstance(error, CancelledError | CommClosedError):
             raise
         raise InputError(f"The connection to the Dask scheduler was lost. {_RESUME}") from None
 
@@ -49,15 +50,19 @@ def check_workers(client: Any) -> None:
         except ImportError:
             return ""
 
-    if getattr(client.cluster, "_adaptive", None) is None:  # that starts workers for the first task
-        patience = float(os.environ.get("JAXCLEM_WORKER_WAIT") or 20)
-        try:
-            client.wait_for_workers(1, timeout=patience)
-        except TimeoutError:
+    patience = float(os.environ.get("JAXCLEM_WORKER_WAIT") or 20)
+    # A cluster that adapts starts workers only once there is a task.
+    first = client.submit(int, pure=False)
+    try:
+        client.wait_for_workers(1, timeout=patience)
+    except TimeoutError:
+        if client.cluster is None or not (client.cluster.plan or client.cluster.requested):
             raise InputError(
                 f"The cluster has no workers after {patience:g} seconds. Start some with "
                 f"`dask worker {client.scheduler.address}`, or raise JAXCLEM_WORKER_WAIT."
             ) from None
+    finally:
+        first.release()
     with _explained(client):
         versions = client.run(version)
     for worker, found in versions.items():

@@ -2,28 +2,33 @@
 
 from collections.abc import Sequence
 from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxclem import __version__
 from jaxclem.batching import archive
 from jaxclem.batching.ahead import compilations
 from jaxclem.batching.checkpoints import Checkpoints, digest
 from jaxclem.batching.episodes import episode_table
 from jaxclem.batching.estimate import estimate
+from jaxclem.batching.memoryless import estimate_members
 from jaxclem.batching.runner import Loaded, Runner, batches_of
+from jaxclem.division.rule import Rule
 from jaxclem.engine.threads import meanwhile
 from jaxclem.estimation.options import Options
 from jaxclem.estimation.starts import default_cuts, starting_points
-from jaxclem.events.histories import Histories
+from jaxclem.events.histories import Histories, ranges
 from jaxclem.events.subjects import Subjects
 from jaxclem.files import write_csv
+from jaxclem.population.normal import Normal
 from jaxclem.uncertainty.estimates import Estimates
 
 
 class Fitted(NamedTuple):
-    subjects: Subjects  # without their events
+    subjects: Subjects  # without their events, unless the order keeps them
     estimates: Estimates
     notes: Sequence[str]
 
@@ -36,6 +41,9 @@ class Order(NamedTuple):
     starts: np.ndarray | None = None  # (history, position); where NaN, from cuts of the gaps
     explore: bool = False  # try the usual starts as well
     episodes: Path | None = None  # a file to write them to
+    rule: Rule | None = None
+    population: tuple[Normal, np.ndarray] | None = None  # with the design, for the memoryless path
+    keep_events: bool = False  # send them back, with what the rule has made of them
 
 
 def starts_of(histories: Histories, order: Order) -> np.ndarray | None:
@@ -53,26 +61,50 @@ def starts_of(histories: Histories, order: Order) -> np.ndarray | None:
 def enough(loaded: Loaded, order: Order) -> tuple[np.ndarray, Histories]:
     order.options.model.check_laws()
     which = np.flatnonzero(loaded.subjects.n_events >= order.least)
-    return which, loaded.subjects.histories.take(which)
+    histories = loaded.subjects.histories.take(which)
+    ruled = order.rule and not order.population and which.size
+    return which, order.rule.applied(histories) if order.rule and ruled else histories
+
+
+def _with_division(whole: Histories, which: np.ndarray, divided: Histories) -> Histories:
+    at = ranges(whole.firsts[which], whole.counts[which])
+    values: dict[str, Any] = {"pinned": whole.pinned.copy(), "lean": whole.lean.copy()}
+    values["probability"] = np.full(len(whole.time), np.nan)
+    for name, own in values.items():
+        own[at] = np.nan if (part := getattr(divided, name)) is None else part
+    return replace(whole, known=None, evidence=None, **values)
 
 
 def fit_batch(loaded: Loaded, order: Order) -> Fitted:
-    (which, histories), (subjects, notes) = enough(loaded, order), loaded
-    estimates = Estimates.unfitted(order.options.model, subjects.n_events)
-    if which.size:
-        found = estimate(histories, order.options, starts_of(histories, order))
+    (which, histories), subjects, options = enough(loaded, order), loaded.subjects, order.options
+    estimates = Estimates.unfitted(options.model, subjects.n_events)
+    if which.size and order.rule and order.population:
+        found, histories = estimate_members(
+            histories, options, order.rule, *order.population, order.starts
+        )
         estimates = estimates.replaced(which, found)
+    elif which.size:
+        estimates = estimates.replaced(
+            which, estimate(histories, options, starts_of(histories, order))
+        )
+    if order.rule:
+        divided = _with_division(subjects.histories, which, histories)
+        subjects = replace(
+            subjects, histories=divided if order.population else replace(divided, probability=None)
+        )
     if order.episodes and (done := np.flatnonzero(estimates.fitted)).size:
         order.episodes.parent.mkdir(exist_ok=True)
-        table = episode_table(subjects.take(done), order.options, estimates.free[done])
-        write_csv(order.episodes, table)
-    return Fitted(subjects.without_events(), estimates, notes)
+        table = episode_table(subjects.take(done), options, estimates.free[done], order.rule)
+        write_csv(order.episodes, table.drop(columns="episode"))
+    return Fitted(
+        subjects if order.keep_events else subjects.without_events(), estimates, loaded.notes
+    )
 
 
 def fit_batches(runner: Runner, orders: Sequence[Order], checkpoints: Checkpoints) -> Fitted:
     def place(number: int) -> tuple[str, str]:
         wants_episodes = orders[number].episodes is not None
-        return f"{number:06d}", digest([runner.batches[number].users, wants_episodes])
+        return f"{number:06d}", digest([runner.batches[number].users, wants_episodes, __version__])
 
     done: dict[int, Fitted] = {}
     for number, order in enumerate(orders if checkpoints.folder else ()):
@@ -89,8 +121,8 @@ def fit_batches(runner: Runner, orders: Sequence[Order], checkpoints: Checkpoint
     )
 
 
-def compiling_ahead(histories: Histories, options: Options, client: Any = None) -> Any:
-    return meanwhile(compilations(options.model, histories)) if client is None else nullcontext()
+def compiling_ahead(histories: Histories | None, options: Options) -> Any:
+    return nullcontext() if histories is None else meanwhile(compilations(options.model, histories))
 
 
 def fit_histories(histories: Histories, options: Options) -> Estimates:

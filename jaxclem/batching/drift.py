@@ -9,7 +9,6 @@ from jaxclem.estimation.labels import label
 from jaxclem.estimation.objective import Objective
 from jaxclem.estimation.options import Options
 from jaxclem.estimation.search import search
-from jaxclem.events.clock import Span
 from jaxclem.events.histories import Histories
 from jaxclem.model.blocks import Blocks, build_blocks, window_count
 from jaxclem.uncertainty.estimates import Estimates
@@ -30,7 +29,7 @@ def _neighbourhoods(
     parts = []
     for start, end in zip(first, last, strict=True):
         part = history.keep((history.time >= start) & (history.time < end))
-        local = Span(span.raw(start).item(), span.raw(end).item(), span.clock)
+        local = span.part(span.raw(start).item(), span.raw(end).item())
         parts.append(replace(part, time=part.time - start, spans=[local]))
     near = Histories.join(parts)
     blocks = build_blocks(near, options.model, window, edges=True)

@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxclem.estimation.labels import likeliest_episodes
+from jaxclem.batching.labels import episode_ids
+from jaxclem.division.rule import Rule
+from jaxclem.estimation.labels import Episodes, likeliest_episodes
 from jaxclem.estimation.options import Options
 from jaxclem.events.clock import Clock
 from jaxclem.events.histories import Histories, positions_by_span
@@ -25,7 +27,7 @@ def event_times(histories: Histories) -> "np.ndarray | pd.DatetimeIndex":
 def _contents(
     histories: Histories, kinds: Any, first: np.ndarray, size: np.ndarray
 ) -> dict[str, Any]:
-    runs = zip(first, first + size, strict=True)
+    runs = zip(first.tolist(), (first + size).tolist(), strict=True)
     if kinds:
         labels = np.array(kinds, object)[histories.kind]
         return {"opening": labels[first], "kinds": [", ".join(labels[a:b]) for a, b in runs]}
@@ -38,10 +40,26 @@ def _contents(
     }
 
 
-def episode_table(subjects: Subjects, options: Options, free: np.ndarray) -> pd.DataFrame:
+def _independent_episodes(chance: np.ndarray, starts: np.ndarray) -> Episodes:
+    """Where each start is independent of the others."""
+    first = np.flatnonzero(starts)
+    whole = np.multiply.reduceat(np.where(starts, chance, 1 - chance), first)
+    return Episodes(
+        first, np.diff(first, append=len(starts)), whole * np.append(chance[first[1:]], 1)
+    )
+
+
+def episode_table(
+    subjects: Subjects, options: Options, free: np.ndarray, rule: Rule | None
+) -> pd.DataFrame:
     """For histories that were all fitted."""
     histories = subjects.histories
-    first, size, probability = likeliest_episodes(options.model, free, histories, options.window)
+    if rule and (chance := histories.probability) is not None:
+        first, size, probability = _independent_episodes(chance, rule.starts(chance))
+    else:
+        first, size, probability = likeliest_episodes(
+            options.model, free, histories, options.window
+        )
     last, times, owner = first + size - 1, event_times(histories), histories.owner[first]
     return pd.DataFrame(
         {
@@ -53,5 +71,7 @@ def episode_table(subjects: Subjects, options: Options, free: np.ndarray) -> pd.
             "size": size,
             **_contents(histories, options.model.kinds, first, size),
             "probability": probability,
+            "episode": np.arange(len(first)),
+            "episode_id": episode_ids(subjects, first).to_pandas(),
         }
     )

@@ -41,15 +41,15 @@ def _status(found: Found, point: Point) -> np.ndarray:
     return status.astype(np.int8)
 
 
-def _cautions(histories: Histories, found: Found) -> np.ndarray:
+def span_cautions(histories: Histories) -> np.ndarray:
     first, last = histories.extents
     long = np.maximum(_EMPTY_DAYS, _EMPTY_TIMES * (last - first))
     late, early = (np.array([first, histories.days - last]) > long) & (histories.counts >= 10)
-    bits = found.pushed * Caution.PUSHED + late * Caution.JOINS_LATE + early * Caution.LEAVES_EARLY
+    bits = late * Caution.JOINS_LATE + early * Caution.LEAVES_EARLY
     return bits.astype(np.int16)
 
 
-def _covariance(
+def default_covariance(
     options: Options, shape: Curvature, flags: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The default covariance, and the effective number of parameters."""
@@ -91,7 +91,7 @@ def estimate(
     jobs = Jobs(np.arange(len(histories)), point.free, found.summit.cap)
     shape = curvature(model, blocks, jobs, day_groups(histories, blocks))
     flags = find_flags(options, point.free, found.bounds, shape.information)
-    covariance, degrees = _covariance(options, shape, flags)
+    covariance, degrees = default_covariance(options, shape, flags)
     flags[(flags == Flag.NONE) & too_fast(options, point.free, histories.resolution)] = (
         Flag.UNRESOLVED
     )
@@ -110,7 +110,7 @@ def estimate(
         derived=values,
         derived_slopes=slopes,
         observed=np.column_stack(observed),
-        cautions=_cautions(histories, found),
+        cautions=span_cautions(histories) | np.int16(Caution.PUSHED) * found.pushed,
         iterations=np.array([len(trace) - 1 for trace in traces]),
         traces=np.concatenate(traces),
     )
@@ -121,7 +121,7 @@ def estimate(
 
 def _watched_days(histories: Histories, blocks: Blocks) -> np.ndarray:
     if blocks.rows.weight is None:
-        return histories.days
+        return histories.watched_days
     waits = np.maximum(np.diff(blocks.time.ravel(), prepend=0.0), 0.0).reshape(blocks.time.shape)
     waits[blocks.first, 0] = blocks.time[blocks.first, 0]
     return np.add.reduceat((waits * blocks.rows.weight).sum(1), blocks.first)

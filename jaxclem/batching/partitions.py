@@ -6,8 +6,9 @@ uses; the survey adds what no task can see by itself. Tasks share nothing, so a 
 """
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,16 +18,15 @@ import pandas as pd
 from jaxclem.batching.checkpoints import digest
 from jaxclem.batching.runner import Batch, Loaded, plan, run_calls
 from jaxclem.errors import InputError
-from jaxclem.events.clock import DAY, Clock, show_time
 from jaxclem.events.log import Log
 from jaxclem.events.resolution import resolution_from, tick_counts
-from jaxclem.events.selection import Scope, select
-from jaxclem.events.spans import shows_days
+from jaxclem.events.selection import Scope, Selection, select
+from jaxclem.events.spans import Extents, Watching, judged
 from jaxclem.events.zones import ByUser
 from jaxclem.reading.columns import find_columns
 from jaxclem.reading.duplicates import DUPLICATES
 from jaxclem.reading.formats import read_parquet
-from jaxclem.reading.kinds import KindMap, map_kinds
+from jaxclem.reading.kinds import MISSING, NO_KIND, KindMap, map_kinds, normal
 from jaxclem.reading.options import ReadOptions
 from jaxclem.reading.read import read_tables, users_of_files
 from jaxclem.reading.sources import folder_files
@@ -42,6 +42,7 @@ class Survey(NamedTuple):
     resolution: float
     notes: list[str]
     digest: str
+    present: list[str]  # every user in the file, even one without a readable event
 
 
 class Partitioned(NamedTuple):
@@ -80,11 +81,18 @@ def _survey(
     table = _read(folder, name, reading)
     if not len(table.rows):
         return None
-    at = find_columns(table.names, table.sample, reading, name).get("kind")
+    roles = find_columns(table.names, table.sample, reading, name)
+    at, present = (
+        roles.get("kind"),
+        encoded(table.columns[roles["user"]])[0] if "user" in roles else [],
+    )
     values, codes = ([], np.empty(0, int)) if at is None else encoded(table.columns[at])
-    labels = Counter({v: int(n) for v, n in zip(values, np.bincount(codes), strict=False) if v})
+    labels = Counter[str]()
+    for value, count in zip(values, np.bincount(codes).tolist(), strict=False):
+        labels[NO_KIND if reading.every_row and normal(value) in MISSING else value] += count
+    labels.pop("", None)
     column, notes = "" if at is None else table.names[at], list[str]()
-    any_kinds = replace(reading, original=list(labels)[:1] or None)
+    any_kinds = replace(reading, original=list(labels)[:1] or None, keep_rows=False)
     log = read_tables([(table, user)], any_kinds, notes, keep_strays).log
     if not keep_strays:
         log.refuse_strays(lambda _: name, "Remove it, or give start and end.")
@@ -100,10 +108,12 @@ def _survey(
     users = pd.Series(log.time).groupby(log.user).agg(["size", "min", "max"]).set_axis(log.names)
     ticks = tick_counts(log.time) if log.clock else None
     per_row = [log.time, log.user, codes, log.offset, log.episode]
+    if log.evidence is not None:
+        per_row.append(pd.util.hash_pandas_object(log.evidence, index=False).to_numpy())
     return Survey(
         users, labels, column, log.keep(np.unique(ends)), ticks,
         log.resolution(), [note for note in notes if DUPLICATES not in note],
-        digest([*per_row, log.names, labels, log.zones, log.clock]),
+        digest([*per_row, log.names, labels, log.zones, log.clock]), present,
     )  # fmt: skip
 
 
@@ -119,34 +129,26 @@ def _common_scope(surveys: list[Survey], users: pd.DataFrame, scope: Scope) -> S
     dated, resolution = None not in clocks, min(survey.resolution for survey in surveys)
     if dated:
         resolution = max(resolution, resolution_from(sum(survey.ticks for survey in surveys)))  # type: ignore[misc, arg-type]
-    extents = (users["max"] - users["min"]).to_numpy() / (DAY if dated else 1)
-    cycle = shows_days(extents, users["size"].to_numpy())
-    scope = replace(scope, usual_resolution=resolution, shows_days=cycle)
-    if scope.own_spans:
-        return scope
-    spans = [span for survey in surveys for span in _spans(survey, Scope(scope.tz))]
-
-    def moment(edge: str, pick: Any) -> ByUser:
-        wall = pick(
-            int(s.clock.wall(getattr(s, edge))) if dated else getattr(s, edge) for s in spans
-        )
-        return ByUser.of(getattr(scope, edge)).filled(
-            show_time(wall, Clock(naive=True)) if dated else wall
-        )
-
-    return replace(scope, start=moment("start", min), end=moment("end", max))
+    scope = replace(scope, usual_resolution=resolution)
+    parts = [_selected(survey, Scope(scope.tz, usual_resolution=resolution)) for survey in surveys]
+    bounds = reduce(Watching.merged, [part.watching for part in parts])
+    watching = judged(
+        bounds, Extents(*(users[name].to_numpy() for name in ("size", "min", "max"))), dated
+    )
+    return replace(scope, watching=watching)
 
 
-def _spans(survey: Survey, scope: Scope) -> Any:
+def _selected(survey: Survey, scope: Scope) -> Selection:
+    """The survey's first and last events."""
     used, user = np.unique(survey.extremes.user, return_inverse=True)
     log = replace(survey.extremes, names=[survey.extremes.names[at] for at in used], user=user)
-    return select(log, _own(scope, log.names), judge_strays=False).histories.spans
+    return select(replace(log, episode=None), _own(scope, log.names))
 
 
 def _own(scope: Scope, users: list[str]) -> Scope:
     """Options that are given by user, for these users only."""
     own = {name: ByUser.of(getattr(scope, name)).among(users) for name in ("tz", "start", "end")}
-    return replace(scope, **own)
+    return replace(scope, judge_strays=False, **own)
 
 
 def _load(
@@ -160,14 +162,21 @@ def _load(
     tables = [(_read(folder, name, reading, users), user) for name, user in files.items()]
     # Rows that the survey skipped as strays are skipped again; it has refused any others.
     found = read_tables(tables, reading, [], keep_strays or not reading.skip_bad_rows)
-    subjects = select(found.log, scope, judge_strays=False).subjects
-    return Loaded(subjects, [note for note in found.notes if DUPLICATES in note])
+    selection = select(found.log, scope, place=found.place)
+    rows = (
+        (found.cells, selection.of_input(found.log, found.rows)[0]) if reading.keep_rows else None
+    )
+    return Loaded(selection.subjects, [note for note in found.notes if DUPLICATES in note], rows)
 
 
-def survey_folder(folder: Any, reading: ReadOptions, scope: Scope, client: Any) -> Partitioned:
+def survey_folder(
+    folder: Any, reading: ReadOptions, scope_for: Callable[[Log | None], Scope], client: Any
+) -> Partitioned:
+    """`scope_for` may suit the scope to a sample of the events."""
+    scope = scope_for(None)
     folder, notes = Path(folder).resolve(), list[str]()
     files = users_of_files(folder_files(folder, notes), reading)
-    keep_strays = scope.start is not None or scope.end is not None
+    keep_strays = scope.start is not None or scope.end is not None or not scope.judge_strays
     calls = [
         partial(tuple, (_survey, folder, reading, keep_strays, *item)) for item in files.items()
     ]
@@ -179,15 +188,20 @@ def survey_folder(folder: Any, reading: ReadOptions, scope: Scope, client: Any) 
     for name, own in surveys.items():
         labels.update(own.labels)
         notes += own.notes
-        for user in own.users.index:
+        for user in {*own.users.index, *own.present}:
             homes.setdefault(user, []).append(name)
     users = pd.concat([own.users for own in every]).groupby(level=0)
-    users = users.agg({"size": "sum", "min": "min", "max": "max"}).loc[sorted(homes)]
+    users = users.agg({"size": "sum", "min": "min", "max": "max"})
+    users = users.loc[sorted(users.index)]
     kinds = map_kinds(labels, every[0].kind_column, reading, folder.name, notes)
     scope, reading = (
-        _common_scope(every, users, scope),
+        _common_scope(every, users, scope_for(every[0].extremes)),
         replace(reading, original=kinds if labels else None),
     )
+
+    groups = [users.index[own].tolist() for own in plan(users["size"].to_numpy())]
+    if reading.every_row:  # rows without a user or a time are written too
+        groups[0] += sorted(homes.keys() - set(users.index))
 
     def batch(group: list[str]) -> Batch:
         own = {name: files[name] for name in sorted({n for user in group for n in homes[user]})}
@@ -195,12 +209,12 @@ def survey_folder(folder: Any, reading: ReadOptions, scope: Scope, client: Any) 
         return Batch(group, lambda: load)
 
     return Partitioned(
-        [batch(users.index[own].tolist()) for own in plan(users["size"].to_numpy())],
+        list(map(batch, groups)),
         users["size"].to_dict(),
         kinds,
         every[0].extremes,
         scope,
-        float(np.median([span.days for span in _spans(every[0], scope)])),
+        float(np.median([span.days for span in _selected(every[0], scope).histories.spans])),
         notes,
         digest([*(own.digest for own in every), kinds, scope]),
     )

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxclem import __version__
 from jaxclem.batching.checkpoints import Checkpoints, digest
 from jaxclem.batching.cohorts import Order, enough, starts_of
 from jaxclem.batching.runner import Loaded, Runner
@@ -19,7 +20,9 @@ from jaxclem.population import covariates as regression
 from jaxclem.population.members import first_guesses, summarise
 from jaxclem.population.normal import (
     Normal,
+    Pool,
     Summaries,
+    centre_prior,
     constrained,
     distance,
     improved,
@@ -29,16 +32,6 @@ from jaxclem.population.normal import (
 _MOST_ROUNDS, _STEPS = 40, 4
 _FRESH_EVERY = 3  # rounds; Hessians change slowly, and cost as much as a climb
 _SETTLED = 0.3  # standard errors, that nothing moves by in a round
-
-
-class Pool(NamedTuple):
-    """A fitted population."""
-
-    normal: Normal
-    columns: list[regression.Column]
-    members: int
-    rounds: int
-    converged: bool
 
 
 class Roll(NamedTuple):
@@ -108,13 +101,10 @@ def fit_population(
         regression.design(columns, covariates, roll.users),
         pd.factorize(np.array(roll.users, object))[0],
     )
-    # The priors for social media are in seconds, so the centre gets the scale-free ones.
-    weak = replace(options.model, priors=False).layout.prior(options.penalty)
-    centre = np.where([p.pooled for p in layout.entries], weak.centre, layout.centre)
-    weak = weak._replace(centre=np.where(np.isnan(options.held), centre, options.held))
+    weak = centre_prior(options)
     normal, rounds, converged = _first_normal(roll, options, design.shape[1]), 0, False
     modes = roll.guesses if starts is None else np.where(np.isnan(starts), roll.guesses, starts)
-    key = digest([roll.users, roll.counts])
+    key = digest([roll.users, roll.counts, __version__])
     if kept := checkpoints.load("population", key):
         normal, modes = Normal._make(kept[1][name] for name in Normal._fields), kept[1]["modes"]
         rounds, converged = kept[0]["rounds"], kept[0]["converged"]
@@ -129,6 +119,8 @@ def fit_population(
         parts = dict(runner.map(_summarise, wanted, f"round {rounds + 1}"))
         found = Summaries(*map(np.concatenate, zip(*map(parts.pop, sorted(parts)), strict=True)))
         old, normal = normal, improved(normal, found, design, owner, layout, weak, _STEPS)
+        centre = np.clip(normal.coefficients[0], *options.bounds(np.zeros(1))[0])
+        normal = normal._replace(coefficients=np.vstack([centre, normal.coefficients[1:]]))
         rounds, converged = rounds + 1, distance(old, normal) < _SETTLED
         modes = predicted_modes(normal.prior(design), found)
         curved = (

@@ -20,12 +20,14 @@ _LEAST_BLOCKS = 256
 class Loaded(NamedTuple):
     subjects: Subjects
     notes: Sequence[str] = ()  # of the reading, where a worker did it
+    rows: Any = None  # for labels: the input's table, and each row's event
 
 
 class Batch(NamedTuple):
     users: list[str]
     # The first call is made here, and gives what travels. The second is made where the work is.
     source: Callable[[], Callable[[], Loaded]]
+    fitted: int = 0  # histories with enough events, where that is known before loading
 
 
 def plan(counts: np.ndarray, least: int = 0) -> list[np.ndarray]:
@@ -38,9 +40,11 @@ def plan(counts: np.ndarray, least: int = 0) -> list[np.ndarray]:
 
 def batches_of(subjects: Subjects, least: int) -> list[Batch]:
     def batch(own: np.ndarray) -> Batch:
-        return Batch(
-            [subjects.users[at] for at in own], lambda: partial(Loaded, subjects.take(own))
+        users, fitted = (
+            subjects.users[own[0] : own[-1] + 1],
+            (subjects.n_events[own] >= least).sum(),
         )
+        return Batch(users, lambda: partial(Loaded, subjects.take(own)), int(fitted))
 
     return list(map(batch, plan(subjects.n_events, least)))
 
@@ -75,7 +79,7 @@ class Runner:
         calls = [partial(self._call, function, number, arguments[number]) for number in numbers]
         sizes = [len(self.batches[number].users) for number in numbers]
         with tqdm(
-            total=sum(sizes), desc=label, unit="fit", leave=False, disable=not self.shown
+            total=sum(sizes), desc=label, unit="fit", leave=False, delay=1, disable=not self.shown
         ) as bar:
             for position, result in run_calls(calls, self.client):
                 bar.update(sizes[position])

@@ -16,6 +16,13 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"jaxclem: {message}. See {self.prog} --help.\n")
 
 
+class _Given(argparse.Action):
+    """Also records that the flag was typed."""
+
+    def __call__(self, parser: Any, namespace: Any, value: Any, flag: Any = None) -> None:
+        vars(namespace).update({self.dest: value, f"{self.dest}_given": True})
+
+
 def _number_or_word(convert: Callable[[str], Any]) -> Callable[[str], Any]:
     def parse(text: str) -> Any:
         try:
@@ -70,16 +77,39 @@ def _scope_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--no-cache", action="store_true", help="do not keep compiled code on disk")
 
 
+def _division_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("what you know").add_argument
+    add("--cutoff", metavar="TIME", help="roughly, the longest gap in an episode, such as 30min")
+    add("--episode", metavar="COLUMN", help="known episodes; blank where unknown")
+    add(
+        "--evidence",
+        action="extend",
+        nargs="+",
+        metavar="COLUMN",
+        help="more columns to learn from",
+    )
+    add("--population", metavar="FILE", help="what an earlier fit learnt, or its --out folder")
+    add("--unobserved", metavar="FILE", help="a CSV of start, end and perhaps user: outages")
+
+
+def _label_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--output", metavar="FILE", help="OUT.csv or OUT.parquet, or a folder; else standard output"
+    )
+    add("--scheduler", metavar="ADDRESS", help="of a Dask cluster, for a folder of Parquet files")
+    add("--no-cache", action="store_true", help="do not keep compiled code on disk")
+
+
 def _model_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("model").add_argument
     add(
         "--model",
         choices=("paper", "flexible", "robust", "predictive"),
         default="paper",
+        action=_Given,
         help="robust divides any log, and predictive predicts; the flags below change it",
     )
-    add("--cutoff", metavar="TIME", help="roughly, the longest gap in an episode, such as 30min")
-    add("--episode", metavar="COLUMN", help="known episodes; blank where unknown")
     add("--hazard", help="spline, fourier, constant or auto")
     add("--knots", type=_number_or_word(int), help="a number (7), or auto")
     add("--gaps", help="exponential, weibull or lognormal")
@@ -138,11 +168,15 @@ def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="jaxclem", description="Find episodes of activity in a log of events.")
     parser.add_argument("--version", action="version", version=f"jaxclem {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    label = commands.add_parser("label", help="give each row of a file its session")
     fit = commands.add_parser("fit", help="fit every user in a file")
     inspect = commands.add_parser("inspect", help="say how a file is read, and fit nothing")
     compare = commands.add_parser("compare", help="rank models by how well they predict")
-    for command in (fit, inspect, compare):
+    for command in (label, fit, inspect, compare):
         _input_flags(command)
+    for command in (label, fit):
+        _division_flags(command)
+    _label_flags(label)
     for command in (fit, compare):
         _scope_flags(command)
     _model_flags(fit)

@@ -18,7 +18,7 @@ from jaxclem.files import as_csv
 from jaxclem.reading.columns import plain
 from jaxclem.reading.options import ReadOptions
 from jaxclem.reading.read import Reading, read
-from jaxclem.reading.users import read_users
+from jaxclem.reading.users import read_outages, read_users
 
 _COMPARED = ("tz", "start", "end", "period", "resolution", "merge_within")
 
@@ -27,15 +27,13 @@ def _read_options(arguments: Namespace) -> ReadOptions:
     given = {f.name: getattr(arguments, f.name) for f in fields(ReadOptions) if f.name in arguments}
     if getattr(arguments, "users", None):  # each may have a zone of their own
         given["tz"] = None
-    return ReadOptions(
-        **given,
-        keep_rows=getattr(arguments, "labels", False),
-    )
+    given["evidence"] = [name for own in given.get("evidence") or () for name in own.split(",")]
+    return ReadOptions(**given, keep_rows=getattr(arguments, "labels", False))
 
 
-def _read(arguments: Namespace, scope: Scope) -> tuple[Reading, str]:
+def _read(arguments: Namespace, asked: ReadOptions, scope: Scope) -> tuple[Reading, str]:
     bounded = scope.start is not None or scope.end is not None
-    reading = read(arguments.file, _read_options(arguments), keep_strays=bounded)
+    reading = read(arguments.file, asked, keep_strays=bounded)
     print(account := reading.describe(scope.tz), file=sys.stderr)
     return reading, account
 
@@ -52,6 +50,7 @@ def _scope(arguments: Namespace) -> Scope:
         resolution,
         arguments.merge_within,
         getattr(arguments, "cutoff", None),
+        read_outages(getattr(arguments, "unobserved", None)),
     )
 
 
@@ -90,9 +89,20 @@ def inspect(arguments: Namespace, cautions: list[str]) -> None:
     print(read(arguments.file, _read_options(arguments)).describe(arguments.tz))
 
 
+def label(arguments: Namespace, cautions: list[str]) -> None:
+    scope = Scope(
+        arguments.tz, cutoff=arguments.cutoff, unobserved=read_outages(arguments.unobserved)
+    )
+    _ = scope.cutoff_days, arguments.tz and Clock.of(arguments.tz)  # faults show before the reading
+    from jaxclem.cli import labelling
+
+    _choose_cache(arguments)
+    labelling.label(arguments, _read_options(arguments), scope)
+
+
 def compare(arguments: Namespace, cautions: list[str]) -> None:
     scope = _with_users(_scope(arguments), arguments.users)
-    reading, _ = _read(arguments, scope)
+    reading, _ = _read(arguments, _read_options(arguments), scope)
     from jaxclem import comparing
 
     _choose_cache(arguments)
@@ -115,28 +125,34 @@ def fit(arguments: Namespace, cautions: list[str]) -> None:
     from jaxclem.api.run import Run
     from jaxclem.batching.partitions import parquet_files
     from jaxclem.cli import fitting
+    from jaxclem.results.population import population_from
 
-    options = fitting.options_of(arguments)
-    pooled = Run(pool=arguments.pool).pools(options.model)
+    run = Run(
+        arguments.min_events, arguments.pool, population=population_from(arguments.population)
+    )
+    options = fitting.options_of(arguments, run)
+    pooled = options.model.pooled and (run.pools(options.model) or run.population is not None)
     extras, cells = outputs.extras_of(arguments, pooled), None
+    asked = run.reading(_read_options(arguments), options.model)
     if files := arguments.scheduler and parquet_files(arguments.file):
         account = f"source:     {len(files):,} Parquet files, read by the cluster's workers"
         print(account, file=sys.stderr)
     else:
-        reading, account = _read(arguments, scope)
+        reading, account = _read(arguments, asked, scope)
         extras.check(reading.log, pooled)
         cells = reading.cells
     _choose_cache(arguments)
     with fitting.connected(arguments.scheduler) as client:
-        run = Run(
-            arguments.min_events, pooled, extras.covariates if pooled else None,
-            out=arguments.out, client=client, progress=None,
+        run = replace(
+            run,
+            covariates=extras.covariates if pooled else None,
+            out=arguments.out,
+            client=client,
+            progress=None,
             episodes=bool(files and arguments.episodes),
-        )  # fmt: skip
+        )
         if files:
-            cohort, notes = fitting.fit_on_workers(
-                arguments, _read_options(arguments), scope, options, run
-            )
+            cohort, notes = fitting.fit_on_workers(arguments, asked, scope, options, run)
             account += f"\n{notes}"
         else:
             cohort = fitting.fit_here(arguments, reading, scope, options, run)

@@ -8,8 +8,9 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from jaxclem.api.drifting import drifting
+from jaxclem.api.preparing import prepare_folder, prepare_log
 from jaxclem.api.run import Run, check_cluster
-from jaxclem.api.running import fit_folder, fit_reading
+from jaxclem.api.running import fit_prepared
 from jaxclem.errors import InputError
 from jaxclem.estimation.options import Options
 from jaxclem.events.selection import Scope
@@ -39,7 +40,7 @@ _SWITCHES = (
 )
 
 
-def options_of(arguments: Namespace) -> Options:
+def options_of(arguments: Namespace, run: Run) -> Options:
     given = {name: getattr(arguments, name) for name in (*_LAWS, *_SWITCHES)}
     changes = {name: value for name, value in given.items() if value is not None}
     if arguments.daily is not None:
@@ -52,7 +53,7 @@ def options_of(arguments: Namespace) -> Options:
         arguments.starts,
         arguments.max_iterations,
     )
-    return Run(pool=arguments.pool).options(options)
+    return run.options(options, bool(changes) or "model_given" in arguments)
 
 
 @contextmanager
@@ -90,7 +91,7 @@ def fit_on_workers(
         raise InputError(
             "--gof, --labels and --drift need the events in one process. Leave out --scheduler."
         )
-    record, notes = fit_folder(arguments.file, reading, scope, options, run)
+    record, notes = fit_prepared(prepare_folder(arguments.file, reading, scope, options, run), run)
     print(
         account := "\n".join(f"{'note:':<12}{printable(note)}" for note in merged(notes)),
         file=sys.stderr,
@@ -102,7 +103,7 @@ def fit_here(
     arguments: Namespace, reading: Reading, scope: Scope, options: Options, run: Run
 ) -> Cohort:
     if arguments.drift is None:
-        cohort = Cohort(fit_reading(reading, scope, options, run))
+        cohort = Cohort(fit_prepared(prepare_log(reading, scope, options, run), run, reading)[0])
         if arguments.gof and cohort.table["log_likelihood"].notna().any():
             cohort.goodness_of_fit()
         return cohort

@@ -6,11 +6,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
+import pyarrow as pa
 
 from jaxclem.errors import InputError
 from jaxclem.events.clock import parse_moment
 from jaxclem.events.log import Log
-from jaxclem.files import SAVED_NAME, is_result, write_csv
+from jaxclem.files import SAVED_NAME, is_result, write_csv, written_atomically
+from jaxclem.reading.cells import write_cells
 from jaxclem.reading.users import read_covariates
 
 if TYPE_CHECKING:
@@ -60,7 +62,7 @@ def refuse_to_overwrite(arguments: Namespace) -> None:
     written = [folder / name for name in names] + [
         *folder.glob("episodes/??????.csv")
     ] * arguments.episodes
-    given = (arguments.file, arguments.users, arguments.covariates)
+    given = (arguments.file, arguments.users, arguments.covariates, arguments.unobserved)
     inputs = [
         Path(name).expanduser() for name in given if name and Path(name).expanduser().is_file()
     ]
@@ -82,7 +84,7 @@ def write_results(
     extras: Extras,
     account: str,
     cautions: list[str],
-    cells: pd.DataFrame | None,
+    cells: pa.Table | None,
 ) -> None:
     """The fits first, so that nothing later can lose them."""
     from jaxclem.report.page import write_report
@@ -96,8 +98,13 @@ def write_results(
         if cells is not None:
             labels = cohort.labels()
             # The input's own columns of those names are kept.
-            own = cells.rename(columns={name: f"input_{name}" for name in labels})
-            write_csv(folder / "labels.csv", own.join(labels), typed=list(own))
+            cells = cells.rename_columns(
+                [f"input_{n}" if n in labels else n for n in cells.column_names]
+            )
+            for name in labels:
+                cells = cells.append_column(name, pa.array(labels[name], from_pandas=True))
+            with written_atomically(folder / "labels.csv") as file:
+                write_cells(cells, file, marked=True)
     report = write_report(
         cohort,
         folder / "report.html",

@@ -30,6 +30,7 @@ def _compiler_options() -> dict[str, Any]:
         "xla_llvm_disable_expensive_passes": True,
         "xla_cpu_experimental_ynn_fusion_type": "",
         "xla_cpu_use_fusion_emitters": False,
+        "xla_backend_optimization_level": 2,
     }
 
     def accepted(options: dict[str, Any]) -> bool:
@@ -44,7 +45,7 @@ def _compiler_options() -> dict[str, Any]:
     return wanted if accepted(wanted) else {k: v for k, v in wanted.items() if accepted({k: v})}
 
 
-def _compiled(function: Any, static: int, effort: int, args: tuple, key: tuple) -> Any:
+def _compiled(function: Any, static: int, tuning: dict[str, Any], args: tuple, key: tuple) -> Any:
     """From the disk, or else afresh. A user's law is code that the cache cannot vouch for."""
     device, models = own_device(), [arg for arg in args[:static] if isinstance(arg, Model)]
     settings = [arg.settings() if arg in models else arg for arg in args[:static]]
@@ -54,7 +55,7 @@ def _compiled(function: Any, static: int, effort: int, args: tuple, key: tuple) 
     if path and (found := cache.load(path, device)):
         return found
     options = _compiler_options()
-    level = {"xla_backend_optimization_level": effort} if options else {}
+    level = {k: v for k, v in tuning.items() if k in options}
     with jax.default_device(device):
         jitted = jax.jit(function, static_argnums=range(static), compiler_options=options | level)
         found = jitted.lower(*args).compile()
@@ -63,11 +64,15 @@ def _compiled(function: Any, static: int, effort: int, args: tuple, key: tuple) 
     return found
 
 
-def kernel(static: int = 0, effort: int = 2) -> Callable[[Callable[..., T]], Callable[..., T]]:
+def kernel(
+    static: int = 0, effort: int = 2, scatters: bool = False
+) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """Like `jax.jit` in float64, with so many `static` arguments first, and our own cache.
 
     `effort` is a CPU's optimisation level. The next takes half as long again, and seldom pays.
+    A kernel that `scatters` needs XLA's newer emitters, which are slower to compile.
     """
+    tuning = {"xla_backend_optimization_level": effort, "xla_cpu_use_fusion_emitters": scatters}
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
         @functools.wraps(function)
@@ -79,7 +84,7 @@ def kernel(static: int = 0, effort: int = 2) -> Callable[[Callable[..., T]], Cal
             with jax.enable_x64(True):
                 if (found := _known.get(key)) is None:
                     with _locks.setdefault(key, threading.Lock()):
-                        found = _known.get(key) or _compiled(function, static, effort, args, key)
+                        found = _known.get(key) or _compiled(function, static, tuning, args, key)
                         _known[key] = found
                 return found(*args[static:])
 

@@ -116,6 +116,45 @@ class Span:
     start: Any
     end: Any
     clock: Clock | None = None
+    unobserved: tuple[tuple[Any, Any], ...] = ()  # sorted; forecasts use those past the end
+
+    def part(self, start: Any, end: Any) -> "Span":
+        periods = tuple((max(a, start), b) for a, b in self.unobserved if b > start)
+        return Span(start, end, self.clock, periods)
+
+    def hides(self, elapsed: np.ndarray) -> np.ndarray:
+        """Whether each time is in an unobserved period."""
+        return np.searchsorted(self.holes.T.ravel(), elapsed, "right") % 2 == 1
+
+    @cached_property
+    def holes(self) -> np.ndarray:
+        """(2, period): when each unobserved period begins and ends, in elapsed days."""
+        periods = [(a, min(b, self.end)) for a, b in self.unobserved if a < self.end]
+        return self.elapsed(np.array(periods).reshape(-1, 2).T)
+
+    @cached_property
+    def watched_days(self) -> float:
+        return (
+            self.days - float(np.diff(self.holes, axis=0).sum()) if self.unobserved else self.days
+        )
+
+    @cached_property
+    def last_wall(self) -> float:
+        return float(self.wall(np.array(self.days)))
+
+    @cached_property
+    def skips(self) -> np.ndarray:
+        """(4, skip): the stretches of the wall clock over which no hazard accrues, as their
+        beginnings and ends in elapsed days, then on the wall clock. Clocks that go back give a
+        stretch of negative length."""
+        when, size = self.jumps
+        if not (when.size or self.unobserved):
+            return np.empty((4, 0))
+        begins, ends = self.holes
+        seen = ~((when[:, None] > begins) & (when[:, None] <= ends)).any(1)
+        changes = np.stack([when, when, self.wall(when) - size, self.wall(when)])[:, seen]
+        skips = np.hstack([changes, np.vstack([self.holes, self.wall(self.holes)])])
+        return skips[:, np.argsort(skips[0], kind="stable")]
 
     @cached_property
     def days(self) -> float:

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxclem.events.clock import Span
 
@@ -15,9 +16,7 @@ def ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     return np.repeat(starts - np.cumsum(lengths) + lengths, lengths) + np.arange(lengths.sum())
 
 
-def positions_by_span(
-    spans: Sequence[Span], counts: np.ndarray
-) -> Iterator[tuple[Span, np.ndarray]]:
+def positions_by_span(spans: Sequence[Span], counts: np.ndarray) -> Iterator[tuple[Span, Any]]:
     """Each distinct span with its positions in an array that has `counts` items for each span."""
     members: dict[int, list[int]] = {}
     for index, span in enumerate(spans):
@@ -50,6 +49,10 @@ class Histories:
     counts: np.ndarray  # events in each history
     spans: Sequence[Span]
     resolution: np.ndarray  # of each history's clock, in days
+    # By event, and only where there is any:
+    known: np.ndarray | None = None  # to learn from: 1 for a start, 0 for none, -1 if unknown
+    evidence: pd.DataFrame | None = None  # further columns to learn from
+    probability: np.ndarray | None = None  # of a start, from a fit that has it at no further cost
 
     @staticmethod
     def of(
@@ -70,6 +73,11 @@ class Histories:
             name: np.concatenate([getattr(part, name) for part in parts])
             for name in (*PER_EVENT, "counts", "resolution")
         }
+        for name in ("known", "evidence", "probability"):
+            values = [getattr(part, name) for part in parts]
+            if all(own is not None for own in values):
+                joined = pd.concat if name == "evidence" else np.concatenate
+                arrays[name] = joined(values)  # type: ignore[operator]
         return Histories(spans=[span for part in parts for span in part.spans], **arrays)
 
     def __len__(self) -> int:
@@ -83,17 +91,21 @@ class Histories:
     def days(self) -> np.ndarray:
         return np.array([span.days for span in self.spans], float)
 
-    @property
+    @cached_property
+    def watched_days(self) -> np.ndarray:
+        return np.array([span.watched_days for span in self.spans], float)
+
+    @cached_property
     def owner(self) -> np.ndarray:
         return np.repeat(np.arange(len(self)), self.counts)
 
-    @property
+    @cached_property
     def is_first(self) -> np.ndarray:
         first = np.zeros(len(self.time), bool)
         first[self.firsts[self.counts > 0]] = True
         return first
 
-    @property
+    @cached_property
     def gaps(self) -> np.ndarray:
         """Days since the previous event; infinite for the first of a history."""
         return np.where(self.is_first, np.inf, np.diff(self.time, prepend=0.0))
@@ -132,7 +144,20 @@ class Histories:
         )
 
     def at(self, events: np.ndarray) -> dict[str, Any]:
-        return {name: getattr(self, name)[events] for name in PER_EVENT}
+        values = {name: getattr(self, name) for name in (*PER_EVENT, "known", "probability")}
+        found = {name: own[events] for name, own in values.items() if own is not None}
+        return found if self.evidence is None else found | {"evidence": self.evidence.iloc[events]}
+
+    def first_events(self, most: int) -> "Histories":
+        """Longer histories are cut short, and their spans with them."""
+        if not (long := np.flatnonzero(self.counts > most)).size:
+            return self
+        spans, ends = list(self.spans), self.days.copy()
+        ends[long] = self.time[self.firsts[long] + most] + self.resolution[long]
+        for at in long:
+            spans[at] = spans[at].part(spans[at].start, spans[at].raw(ends[at]).item())
+        early = np.arange(len(self.time)) - self.firsts[self.owner] < most
+        return replace(self.keep(early), spans=spans)
 
     def keep(self, events: np.ndarray) -> "Histories":
         return replace(self, counts=self.total(events).astype(int), **self.at(events))
@@ -142,6 +167,8 @@ class Histories:
 
     def wall(self) -> np.ndarray:
         """Each event's wall clock, in days since a Monday's midnight."""
+        if len(self) and all(span is self.spans[0] for span in self.spans):
+            return self.spans[0].wall(self.time)
         wall = np.empty(len(self.time))
         for span, at in positions_by_span(self.spans, self.counts):
             wall[at] = span.wall(self.time[at])

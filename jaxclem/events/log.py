@@ -33,35 +33,53 @@ class Log:
     kinds: tuple[str, ...] = USUAL_KINDS  # the label to show for each
     episode: np.ndarray | None = None  # codes of known episodes, or -1
     row: np.ndarray | None = None  # each event's position in the input, if rows were dropped
+    evidence: pd.DataFrame | None = None  # further columns, from which starts may be learnt
 
     def keep(self, rows: np.ndarray) -> "Log":
         per_row = ("user", "time", "kind", "offset", "pinned", "episode", "row")
         values: dict[str, Any] = {name: getattr(self, name) for name in per_row}
         values["row"] = np.arange(len(self.time)) if self.row is None else self.row
-        return replace(self, **{name: v[rows] for name, v in values.items() if v is not None})
+        kept = {name: v[rows] for name, v in values.items() if v is not None}
+        evidence = None if self.evidence is None else self.evidence.iloc[rows]
+        return replace(self, evidence=evidence, **kept)
 
     @property
     def one_kind(self) -> bool:
         return bool((self.kind == 1).all())
 
     def order(self) -> np.ndarray:
-        """Rows by user and time. Ties keep the direction of a sorted history, else go by kind."""
-        grouped = np.argsort(self.user, kind="stable")
-        user, steps = self.user[grouped], np.diff(self.time[grouped])
+        """Rows by user and time. Ties keep the direction of a sorted history, else go by kind.
+
+        Known episodes that meet within a tick are kept in one piece each.
+        """
+        narrow = np.uint16 if len(self.names) < 1 << 16 else self.user.dtype  # for a radix sort
+        order = np.argsort(self.user.astype(narrow), kind="stable")
+        user, steps = self.user[order], np.diff(self.time[order])
         inside = user[1:] == user[:-1]
         falls, rises = (
             np.bincount(user[1:][inside & moves], minlength=len(self.names)) > 0
             for moves in (steps < 0, steps > 0)
         )
-        if not falls.any():
-            return grouped
-        position = np.where(falls[user], -grouped, grouped)
-        kind = self.kind[grouped]
+        if falls.any():
+            order = np.argsort(self.time)
+            order = order[np.argsort(self.user[order].astype(narrow), kind="stable")]
+            steps = np.diff(self.time[order])
+        elif self.episode is None:
+            return order
+        tie = inside & (steps == 0)
+        tied = np.flatnonzero(np.append(tie, False) | np.append(False, tie))
+        rows, own = order[tied], user[tied]
+        position, kind = np.where(falls[own], -rows, rows), self.kind[rows]
         if len(self.kinds) > 2:  # by how often the user has it, so that names do not matter
-            pair = user.astype(np.int64) * len(self.kinds) + kind
-            kind = np.bincount(pair)[pair]
-        tiebreak = np.where((falls & rises)[user], kind, position)
-        return grouped[np.lexsort((tiebreak, self.time[grouped], user))]
+            pair = self.user.astype(np.int64) * len(self.kinds) + self.kind
+            kind = np.bincount(pair)[pair[rows]]
+        keys = [position, np.where((falls & rises)[own], kind, 0)]
+        if self.episode is not None and len(rows):
+            middle = pd.Series(self.time / 1.0).groupby([self.user, self.episode]).transform("mean")
+            known = self.episode[rows] >= 0
+            keys.append(np.where(known, middle.to_numpy()[rows], self.time[rows] / 1.0))
+        order[tied] = rows[np.lexsort((*keys, self.time[rows], own))]
+        return order
 
     def ties(self) -> int:
         """Counted on a 64-bit hash of user and time, as sorting the pairs is many times slower."""

@@ -2,21 +2,25 @@
 
 import datetime as dt
 import re
+import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxclem.errors import InputError, check_choice, check_number
+from jaxclem.errors import InputError, check_choice, check_number, warn
 from jaxclem.events.clock import DAY, Clock, Span, parse_moment, show_time
 from jaxclem.events.histories import Histories, positions_by_span
-from jaxclem.events.known import with_knowledge
+from jaxclem.events.known import implied_cutoff, with_cutoff, with_episodes
 from jaxclem.events.log import Log
+from jaxclem.events.outages import Outages, refuse_unobserved, with_breaks, with_outages
 from jaxclem.events.resolution import user_resolutions
-from jaxclem.events.spans import shows_days, user_spans
+from jaxclem.events.spans import Extents, Watching, bounds_of, judged, user_spans
 from jaxclem.events.subjects import Subjects
 from jaxclem.events.zones import ByUser, user_clocks
+from jaxclem.wording import counted
 
 PERIODS = {"day": "D", "week": "W-SUN", "month": "M", "quarter": "Q", "year": "Y"}
 _MOST_HISTORIES = 50_000_000
@@ -33,21 +37,46 @@ class Scope:
     resolution: float | None = None
     merge_within: Any = None
     cutoff: Any = None
-    own_spans: bool = False  # by default each user's own days, or in a short log their own events
-    # What a part of a log must be told about the whole.
+    unobserved: Outages = ()
+    follow_data: bool = False  # in the default spans; see `user_spans`
+    leans: bool = True  # the cut-off is added as log odds here; else a rule takes it later
+    judge_strays: bool = True
+    # What a part of a log must be told about the whole, or what a population has decided.
     usual_resolution: float | None = None
+    watching: Watching | None = None
     shows_days: bool | None = None
+
+    @property
+    def cutoff_days(self) -> float | None:
+        if self.cutoff is None:
+            return None
+        check_number("cutoff", days := duration_in_days("cutoff", self.cutoff))
+        return days
+
+    @property
+    def merge_days(self) -> float | None:
+        given = self.merge_within
+        return None if given is None else duration_in_days("merge_within", given)
 
 
 class Selection(NamedTuple):
     subjects: Subjects
     event_of_row: np.ndarray  # each row's position among the events, or -1
     leads: np.ndarray  # for each row: is it the first, or only, row of its event?
-    shows_days: bool
+    watching: Watching
+    cutoff: float | None  # that was given, or that known episodes imply
 
     @property
     def histories(self) -> Histories:
         return self.subjects.histories
+
+    def of_input(self, log: Log, rows: int) -> tuple[np.ndarray, np.ndarray]:
+        """`event_of_row` and `leads` for all the input's rows, of which the log may lack some."""
+        if log.row is None:
+            return self.event_of_row, self.leads
+        event, leads = np.full(rows, -1), np.zeros(rows, bool)
+        event[log.row], leads[log.row] = self.event_of_row, self.leads
+        return event, leads
 
 
 def duration_in_days(name: str, value: Any) -> float:
@@ -55,6 +84,10 @@ def duration_in_days(name: str, value: Any) -> float:
     if isinstance(value, str) and not re.search(r"[a-zA-Z]\s*$", value):
         raise InputError(f"{name} is {value!r}. Add a unit, as in 30s or 5min.")
     if isinstance(value, str | dt.timedelta | np.timedelta64):
+        if isinstance(value, str):  # pandas is giving up these spellings
+            value = re.sub(
+                r"(?<![a-zA-Z])[dwHS](?![a-zA-Z])", lambda unit: unit[0].swapcase(), value
+            )
         try:
             value = pd.Timedelta(value) / pd.Timedelta(days=1)
         except ValueError:
@@ -90,79 +123,121 @@ def _refuse_outside(time: np.ndarray, outside: np.ndarray, order: np.ndarray, sp
         )
 
 
-def select(log: Log, scope: Scope, strict: bool = False, judge_strays: bool = True) -> Selection:
-    """One history for each user and period. With `strict`, events outside are an error."""
-    if judge_strays and (scope.start is None or scope.end is None):
-        bounded = _within_given_bounds(log, scope)
-        log.keep(bounded).refuse_strays(
-            lambda row: f"Event {np.flatnonzero(bounded)[row]}", "Remove it, or give start and end."
-        )
+def _watched(
+    log: Log, scope: Scope, clocks: list[Any], time: np.ndarray, counts: np.ndarray
+) -> tuple[list[Span], np.ndarray, Watching]:
+    """Each user's span and resolution, from their sorted times."""
     if scope.resolution is not None:
         check_number("resolution", scope.resolution)
-    clocks, instants = user_clocks(log, scope.tz)
-    order = replace(log, time=instants).order()
-    time, counts = instants[order], np.bincount(log.user, minlength=len(log.names))
-    firsts, active = np.cumsum(counts) - counts, np.flatnonzero(counts)
-    ends = zip(
-        time[firsts[active]].tolist(), time[(firsts + counts - 1)[active]].tolist(), strict=True
-    )
-    extremes = dict(zip(active.tolist(), ends, strict=True))
+    tick = scope.resolution or scope.usual_resolution or log.resolution()
     resolutions = (
-        np.full(len(counts), float(scope.resolution))
+        np.full(len(counts), float(tick))
         if scope.resolution
-        else user_resolutions(time, counts, scope.usual_resolution or log.resolution())
+        else user_resolutions(time, counts, tick)
     )
-    extents = np.array([last - first for first, last in extremes.values()]) / (
-        DAY if log.clock else 1
-    )
-    cycle = shows_days(extents, counts[active]) if scope.shows_days is None else scope.shows_days
-    start, end = scope.start, scope.end
-    if scope.own_spans and not cycle:
-        start, end = ByUser.of(start).filled("first"), ByUser.of(end).filled("last")
-    watched = user_spans(log.names, clocks, extremes, start, end, resolutions, scope.own_spans)
+    lasts = np.cumsum(counts) - 1
+    padded = time if len(time) else np.zeros(1, time.dtype)
+    extents = Extents(counts, padded.take(lasts - counts + 1, mode="clip"), padded[lasts])
+    watching = scope.watching or judged(bounds_of(clocks, extents, tick), extents, bool(log.clock))
+    if scope.shows_days is not None:
+        watching = watching._replace(shows_days=scope.shows_days)
+    given = (scope.start, scope.end)
+    spans = user_spans(log.names, clocks, extents, given, resolutions, watching, scope.follow_data)
+    if scope.unobserved:
+        spans = with_outages(spans, log.names, scope.unobserved)
+    return spans, resolutions, watching
 
+
+def _in_periods(
+    watched: list[Span], time: np.ndarray, counts: np.ndarray, period: Any
+) -> tuple[np.ndarray, np.ndarray, list[tuple[list[Span], list[str | None]]]]:
+    """Each event's period, or -1, and the days since it began; and each user's periods."""
     slot, elapsed, pieces = np.empty(len(time), int), np.empty(len(time)), {}
     for span, at in positions_by_span(watched, counts):
-        edges, labels = _period_edges(span, scope.period)
-        pieces[id(span)] = (
-            [Span(a, b, span.clock) for a, b in zip(edges, edges[1:], strict=False)],
-            labels,
-        )
-        index = np.searchsorted(edges, time[at], "right") - 1
-        slot[at] = np.where(index < len(labels), index, -1)
-        elapsed[at] = (time[at] - np.array(edges)[index]) / (DAY if span.clock else 1)
-    if strict:
-        _refuse_outside(time, slot < 0, order, watched[0])
+        edges, labels = _period_edges(span, period)
+        pieces[id(span)] = list(map(span.part, edges, edges[1:])), labels
+        own = time[at]
+        if period is None:
+            slot[at] = ((own >= span.start) & (own < span.end)) - 1
+            elapsed[at] = span.elapsed(own)
+        else:
+            index = np.searchsorted(edges, own, "right") - 1
+            slot[at] = np.where(index < len(labels), index, -1)
+            elapsed[at] = (own - np.array(edges)[index]) / (DAY if span.clock else 1)
+    return slot, elapsed, [pieces[id(span)] for span in watched]
 
-    sizes = np.array([len(pieces[id(span)][1]) for span in watched], int)
+
+def select(
+    log: Log, scope: Scope, strict: bool = False, place: Callable[[int], str] | None = None
+) -> Selection:
+    """One history for each user and period. With `strict`, events outside are an error.
+
+    `place` names one of the input's rows.
+    """
+
+    def named(row: int) -> str:
+        row = row if log.row is None else log.row[row]
+        return place(row) if place else f"Event {row}"
+
+    if scope.judge_strays and (scope.start is None or scope.end is None):
+        bounded = np.flatnonzero(_within_given_bounds(log, scope))
+        within = log if len(bounded) == len(log.time) else log.keep(bounded)
+        within.refuse_strays(lambda row: named(bounded[row]), "Remove it, or give start and end.")
+    clocks, instants = user_clocks(log, scope.tz)
+    rows = replace(log, time=instants).order()
+    time, counts = instants[rows], np.bincount(log.user, minlength=len(log.names))
+    watched, resolutions, watching = _watched(log, scope, clocks, time, counts)
+    slot, elapsed, pieces = _in_periods(watched, time, counts, scope.period)
+    if strict:
+        _refuse_outside(time, slot < 0, rows, watched[0])
+
+    sizes = np.array([len(labels) for _, labels in pieces], int)
     if sizes.sum() > _MOST_HISTORIES:
         raise InputError(f"That makes {sizes.sum():,} rows. Choose a longer period.")
-    inside = slot >= 0
-    owner = (np.repeat(np.cumsum(sizes) - sizes, counts) + slot)[inside]
-    rows = order[inside]
-    spans = [piece for span in watched for piece in pieces[id(span)][0]]
+    owner = np.repeat(np.cumsum(sizes) - sizes, counts) + slot
+    if not (inside := slot >= 0).all():
+        owner, rows, elapsed = owner[inside], rows[inside], elapsed[inside]
+    spans = [span for own, _ in pieces for span in own]
     events = np.bincount(owner, minlength=len(spans))
-    histories = Histories.of(
-        elapsed[inside], log.kind[rows], events, spans, np.repeat(resolutions, sizes)
-    )
-    histories = _with_knowledge(histories, log, rows, scope.cutoff)
+    histories = Histories.of(elapsed, log.kind[rows], events, spans, np.repeat(resolutions, sizes))
+    if scope.unobserved:
+        refuse_unobserved(histories, rows, named)
+    histories, cutoff = _with_knowledge(histories, log, rows, scope)
     lead = thread_leads(histories, scope.merge_within)
     event_of_row, leads = np.full(len(time), -1), np.zeros(len(time), bool)
     event_of_row[rows], leads[rows] = np.cumsum(lead) - 1, lead
-    users = [name for name, size in zip(log.names, sizes, strict=True) for _ in range(size)]
-    periods = [label for span in watched for label in pieces[id(span)][1]]
+    users = np.repeat(np.array(log.names, object), sizes).tolist()
+    periods = [label for _, labels in pieces for label in labels]
     subjects = Subjects.of(histories if lead.all() else histories.keep(lead), users, periods)
-    return Selection(subjects, event_of_row, leads, cycle)
+    return Selection(subjects, event_of_row, leads, watching, cutoff)
 
 
-def _with_knowledge(histories: Histories, log: Log, rows: np.ndarray, cutoff: Any) -> Histories:
+def _with_knowledge(
+    histories: Histories, log: Log, rows: np.ndarray, scope: Scope
+) -> tuple[Histories, float | None]:
+    """Without a cut-off, the known episodes give one, which tells the other events their scale."""
+    cutoff = scope.cutoff_days
     if log.pinned is not None:
         histories = replace(histories, pinned=log.pinned[rows])
-    if cutoff is not None:
-        check_number("cutoff", cutoff := duration_in_days("cutoff", cutoff))
-    return with_knowledge(
-        histories, cutoff, None if log.episode is None else log.episode[rows], len(log.kinds)
-    )
+    if scope.unobserved:
+        histories = with_breaks(histories, cutoff)
+    if log.evidence is not None:
+        histories = replace(histories, evidence=log.evidence.iloc[rows])
+    episode = None if log.episode is None else log.episode[rows]
+    if episode is not None:
+        user = log.user[rows]
+        cut = histories.is_first[1:] & (user[1:] == user[:-1]) & (episode[1:] == episode[:-1])
+        if split := np.count_nonzero(cut & (episode[1:] >= 0)):
+            warn(
+                f"{counted(split, 'known episode')} cross from one period to the next, and are split."
+            )
+    if scope.leans and cutoff is None and episode is not None:
+        with warnings.catch_warnings(action="ignore"):  # they are given below
+            cutoff = implied_cutoff(with_episodes(histories.unlabelled(), episode))
+    if scope.leans and cutoff is not None:
+        # Three or more kinds are better evidence near the cut-off than the cut-off is.
+        histories = with_cutoff(histories, cutoff, graded=len(log.kinds) <= 2)
+    return histories if episode is None else with_episodes(histories, episode), cutoff
 
 
 def _within_given_bounds(log: Log, scope: Scope) -> np.ndarray:

@@ -1,6 +1,6 @@
-"""Each user's span, from `start`, `end` and the events."""
+"""When each user was watched, from `start`, `end` and the events."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,64 +11,122 @@ from jaxclem.events.zones import per_user
 
 OWN_EVENT = {"start": "first", "end": "last"}
 _CYCLE_DAYS = 2.0
+_RECORDING_EVENTS = 20  # a user with fewer is a visitor, and not a recording
+_MOST_PADDING = 16 / 24  # days, that the midnights may add to a short log
 
 
-def _default_midnights(clocks: list[Any], extremes: dict[int, tuple[Any, Any]]) -> dict[str, Any]:
-    """The wall times of the midnights around all users' events."""
-    by_clock: dict[Any, list[Any]] = {}
-    for user, pair in extremes.items():
-        by_clock.setdefault(clocks[user], []).extend(pair)
-    days = [
-        int(clock.wall(time)) // DAY if clock else float(np.floor(time))
-        for clock, times in by_clock.items()
-        for time in (min(times), max(times))
-    ]
-    day = DAY if clocks[0] else 1
-    return {"start": min(days) * day, "end": (max(days) + 1) * day} if days else {}
+class Extents(NamedTuple):
+    """Of each user. Without events, the times mean nothing."""
+
+    counts: np.ndarray
+    first: np.ndarray
+    last: np.ndarray
+
+
+class Watching(NamedTuple):
+    """What a whole log shows of when its users were watched."""
+
+    midnights: tuple[Any, Any] | None  # the wall times around all events
+    edges: tuple[Any, Any] | None  # the first event, and a tick past the last
+    separate: bool = False  # it holds separate recordings, each with its own span
+    shows_days: bool = True  # it is long enough for a daily cycle
+
+    def merged(self, other: "Watching") -> "Watching":
+        """For two parts of one log."""
+        pairs = zip(self[:2], other[:2], strict=True)
+        return Watching(*((min(a[0], b[0]), max(a[1], b[1])) for a, b in pairs))  # type: ignore
+
+
+def _midnights(clock: Any, first: Any, last: Any) -> tuple[Any, Any]:
+    if clock is None:
+        return float(np.floor(first)), float(np.floor(last)) + 1
+    return int(clock.wall(first)) // DAY * DAY, (int(clock.wall(last)) // DAY + 1) * DAY
+
+
+def _past(last: Any, tick: float, dated: bool) -> Any:
+    return last + (max(round(tick * DAY), 1) if dated else max(tick, 1e-9))
+
+
+def bounds_of(clocks: list[Any], extents: Extents, tick: float) -> Watching:
+    """The midnights and the edges alone."""
+    by_clock: dict[int, list[int]] = {}
+    for user in np.flatnonzero(extents.counts).tolist():
+        by_clock.setdefault(id(clocks[user]), []).append(user)
+    found = None
+    for users in by_clock.values():
+        clock = clocks[users[0]]
+        first, last = extents.first[users].min().item(), extents.last[users].max().item()
+        own = Watching(_midnights(clock, first, last), (first, _past(last, tick, bool(clock))))
+        found = own if found is None else found.merged(own)
+    return found or Watching(None, None)
+
+
+def shows_days(days: np.ndarray, counts: np.ndarray) -> bool:
+    """Whether most events belong to users who were seen for long enough to show a daily cycle."""
+    return bool(2 * counts[days >= _CYCLE_DAYS].sum() >= counts.sum())
+
+
+def judged(bounds: Watching, extents: Extents, dated: bool) -> Watching:
+    """Everyone was watched while a log ran, unless it is made of long and separate recordings."""
+    if bounds.edges is None:
+        return bounds
+    day, counts = DAY if dated else 1, extents.counts
+    whole, own = bounds.edges[1] / day - bounds.edges[0] / day, (extents.last - extents.first) / day
+    recorded = counts >= _RECORDING_EVENTS
+    if dated or whole >= _CYCLE_DAYS:
+        separate = counts[recorded & (own < whole / 2)].sum() >= 0.9 * counts.sum()
+    else:  # seconds on each recording's own clock
+        separate = 2 * counts[recorded].sum() >= counts.sum()
+    cycle = shows_days(own, counts) if separate else whole >= _CYCLE_DAYS
+    return bounds._replace(separate=bool(separate), shows_days=bool(cycle))
 
 
 def user_spans(
     names: list[str],
     clocks: list[Any],
-    extremes: dict[int, tuple[Any, Any]],
-    start: Any,
-    end: Any,
+    extents: Extents,
+    given: tuple[Any, Any],
     resolutions: np.ndarray,
-    own_days: bool = False,
+    watching: Watching,
+    follow_data: bool,
 ) -> list[Span]:
-    """`extremes` has each active user's first and last time. Equal spans share one object.
+    """`given` are the start and the end. Equal spans share one object.
 
-    With `own_days`, the default midnights are those around each user's own events.
+    By default a span is the midnights around the whole log. With `follow_data`, a short log is
+    not padded far, and a separate recording has its own span.
     """
-    midnights, spans = _default_midnights(clocks, extremes), dict[Any, Span]()
+    spans, day = dict[Any, Span](), DAY if clocks and clocks[0] else 1
+    tight = follow_data and not watching.shows_days
+    recorded = (extents.counts >= _RECORDING_EVENTS) & (follow_data and watching.separate)
 
-    def bound(name: str, value: Any, user: int) -> Any:
-        clock, own = clocks[user], extremes.get(user)
-        if value == OWN_EVENT[name] and own:
-            tick = float(resolutions[user])
-            past = max(round(tick * DAY), 1) if clock else max(tick, 1e-9)
-            return own[0] if name == "start" else own[1] + past
+    def bound(side: int, value: Any, user: int) -> Any:
+        name, clock = ("start", "end")[side], clocks[user]
         if value is not None and value != OWN_EVENT[name]:
             return parse_moment(name, value, clock)
-        if not midnights:
+        if watching.midnights is None or watching.edges is None:
             raise InputError("There are no events. Give some, or give both start and end.")
-        around = _default_midnights(clocks, {user: own}) if own_days and own else midnights
-        return int(clock.instant(around[name])) if clock else around[name]
+        first, last, around = (
+            extents.first[user].item(),
+            extents.last[user].item(),
+            watching.midnights,
+        )
+        if extents.counts[user] and (value is not None or (tight and recorded[user])):
+            return (first, _past(last, float(resolutions[user]), bool(clock)))[side]
+        padding = (around[1] - around[0] - watching.edges[1] + watching.edges[0]) / day
+        if tight and padding > _MOST_PADDING:
+            return watching.edges[side]
+        around = _midnights(clock, first, last) if recorded[user] else around
+        return int(clock.instant(around[side])) if clock else around[side]
 
-    def span_of(user: int, start: Any, end: Any) -> Span:
-        personal = start == "first" or end == "last" or (own_days and None in (start, end))
-        if (key := (clocks[user], start, end, user if personal else None)) not in spans:
-            span = Span(bound("start", start, user), bound("end", end, user), clocks[user])
+    def span_of(user: int, start: Any, end: Any, own: bool) -> Span:
+        personal = own or start == "first" or end == "last"
+        if (key := (id(clocks[user]), start, end, user if personal else None)) not in spans:
+            span = Span(bound(0, start, user), bound(1, end, user), clocks[user])
             spans[key] = spans.setdefault(span, checked_span(span))
         return spans[key]
 
-    starts, ends = per_user("start", start, names), per_user("end", end, names)
-    return list(map(span_of, range(len(names)), starts, ends))
-
-
-def shows_days(extents: np.ndarray, counts: np.ndarray) -> bool:
-    """Whether most events belong to users who were seen for long enough to show a daily cycle."""
-    return bool(2 * counts[extents >= _CYCLE_DAYS].sum() >= counts.sum())
+    starts, ends = per_user("start", given[0], names), per_user("end", given[1], names)
+    return list(map(span_of, range(len(names)), starts, ends, recorded.tolist()))
 
 
 def checked_span(span: Span) -> Span:

@@ -127,20 +127,20 @@ def _resets(
 ) -> Resets | None:
     found = []
     for span, start, length in zip(histories.spans, starts, lengths, strict=True):
-        when, size = span.jumps
-        if when.size:
+        if span.skips.size:
             own = time[start : start + length]
-            row, after = np.searchsorted(own, when), span.wall(when)
-            found.append([start + row, when - np.where(row, own[row - 1], 0), after - size, after])
+            row = np.searchsorted(own, span.skips[0])
+            elapsed = span.skips[:2] - np.where(row, own[row - 1], 0)
+            found.append([start + row, *elapsed, *span.skips[2:]])
     if not found:
         return None
     position, *values = (np.concatenate(column) for column in zip(*found, strict=True))
     block, row = np.divmod(position, BLOCK)
     slot = np.arange(len(block)) - np.searchsorted(block, block)
     slots = 1 << int(slot.max()).bit_length()
-    rows, table = np.full((len(time) // BLOCK, slots), -1), np.zeros((3, len(time) // BLOCK, slots))
+    rows, table = np.full((len(time) // BLOCK, slots), -1), np.zeros((4, len(time) // BLOCK, slots))
     rows[block, slot], table[:, block, slot] = row, values
-    return Resets(rows, table[0], np.concatenate(table[1:], axis=1))
+    return Resets(rows, np.hstack(list(table[:2])), np.hstack(list(table[2:])))
 
 
 def _recent_events(

@@ -20,11 +20,18 @@ from jaxclem.wording import duration
 THREAD_SIGMA = 1.0  # fixed: a narrower law would gain from the rounding of times
 _RATE_LIMITS = (1e-6, 1e15)
 _JITTER = 0.25  # in the log of a gap; as wide as the narrowest law
-_FINE = 1000  # ticks; beyond so many, a clock's rounding does not matter
+FINE_TICKS = 1000  # ticks; beyond so many, a clock's rounding does not matter
 # Where within its tick the first of two events falls. The nodes crowd towards the tick's end,
 # which is what decides a tie if gaps are far shorter than the tick.
 _NODES, _WEIGHTS = leggauss(6)
 _LEFT, _SHARES = ((_NODES[:, None] + 1) / 2) ** 2, _WEIGHTS[:, None] * (_NODES[:, None] + 1) / 2
+
+
+def tick_bounds(gap: Array, tick: Array) -> tuple[Array, Array, np.ndarray]:
+    """(node, row): the true gaps, in ticks, between which a clock records `gap`; and the nodes'
+    weights. The lower bound of a tie is negative."""
+    ticks = jnp.where(gap > tick * 0.34, jnp.minimum(gap / tick, FINE_TICKS), 0.0)
+    return ticks - 1 + _LEFT, ticks + _LEFT, _SHARES
 
 
 class Component(NamedTuple):
@@ -55,14 +62,13 @@ class Component(NamedTuple):
         return self.log_share + rowwise(of_values)(values, (gap, tick))
 
     def _log_recorded(self, gap: Array, tick: Array) -> Array:
-        ticks = jnp.where(gap > tick * 0.34, jnp.minimum(gap / tick, _FINE), 0.0)
-        low, high = ticks - 1 + _LEFT, ticks + _LEFT
+        low, high, shares = tick_bounds(gap, tick)
         tails = self._log_tail(jnp.stack([jnp.where(low > 0, low, high), high]) * tick)
         longer, too_long = jnp.where(low > 0, tails[0], 0.0), tails[1]
         between = -jnp.expm1(jnp.minimum(too_long - longer, -1e-100))
         peak = longer[0]
-        mass = peak + jnp.log((_SHARES * jnp.exp(longer - peak) * between).sum(0) / tick)
-        return jnp.where(ticks < _FINE, mass, self.log_density(gap))
+        mass = peak + jnp.log((shares * jnp.exp(longer - peak) * between).sum(0) / tick)
+        return jnp.where(gap / tick < FINE_TICKS, mass, self.log_density(gap))
 
 
 class Mixture(NamedTuple):
@@ -138,7 +144,7 @@ class Gaps(Part):
         rates = self.kinds.each(lambda x: self.among(self._rate(x), 0.3))
         shapes = [
             self.among(shape, 0.01)._replace(
-                name=shape.name + x, pooled=self.steady or not self.priors
+                name=shape.name + x, pooled=self.steady or not self.priors, tied=self.steady
             )
             for shape in self.law.parameters()
             for x in self.kinds.suffixes

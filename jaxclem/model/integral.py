@@ -5,7 +5,8 @@ rate k, let ahead(t) = ∫ λ(s) exp(-k (s - t)) ds from t onwards. It has three
 t's cell (a polynomial in t), the rest of that day, and whole later days. The integral over a wait
 is then ahead(from) - exp(-k wait) ahead(to). Rate zero is the plain hazard, for which ahead is
 known only up to a constant that cancels; the other rates are those of excitation. When the clocks
-change within a wait, the hour that is repeated or skipped is added or taken away.
+change within a wait, the hour that is repeated or skipped is added or taken away, and so is a
+period in which nothing was observed.
 """
 
 from functools import lru_cache, reduce
@@ -108,6 +109,39 @@ def _rest_of_day(nodes: Array, rates: np.ndarray, phase: Array) -> tuple[Array, 
     return in_cell + _in_cells(after[:, 1:], index) * _polynomials(decay, offset), after[:, :1]
 
 
+@lru_cache
+def _log_rate_cubics(shape: Hazard) -> Float[np.ndarray, "beta cell power"]:
+    """Within a cell, a spline is a cubic in the offset from the cell's middle."""
+    cells, offsets = grid(shape).cells, np.linspace(-0.5, 0.5, 4)
+    values = shape.basis((np.arange(cells)[:, None] + 0.5 + offsets) / cells)
+    return values @ np.linalg.inv(polynomial.polyvander(offsets, 3)).T
+
+
+def cell_polynomials(shape: Hazard, beta: Array, nudge: Any = 0.0) -> Float[Array, "cell term"]:
+    """For each cell of the day: four coefficients of the log hazard, those of its integral from
+    midnight, and the integral over a whole day. The gradient for `nudge` is by cell."""
+    design, _, cells = grid(shape)
+    within, whole, onward, _ = _cell_maps(cells, 0.0)
+    nodes = jnp.exp(jnp.tensordot(beta, design.swapaxes(1, 2), 1) + jnp.expand_dims(nudge, -1))
+    rest = nodes @ np.column_stack([np.zeros((_NODES, 4)), -within, whole])
+    after = rest[:, -1] @ onward
+    terms = np.arange(_NODES + 6)
+    so_far = jnp.where(terms == 4, (after[0] - after[1:])[:, None], 0.0)
+    log_rate = jnp.tensordot(beta, np.pad(_log_rate_cubics(shape), ((0, 0), (0, 0), (0, 8))), 1)
+    return jnp.where(terms == terms[-1], after[0], rest + so_far + log_rate)
+
+
+def from_polynomials(
+    terms: Float[Array, "row term"], day: Array, offset: Array
+) -> tuple[Array, Array]:
+    """The log hazard and its integral from day zero, from each row's `cell_polynomials`."""
+    powers, place = np.array([*range(4), *range(_NODES + 1), 0]), np.arange(_NODES + 6)
+    factors = jnp.where(place == place[-1], day[:, None], 1.0)
+    for bit in (1, 2, 4):
+        factors *= jnp.where(powers & bit, offset[:, None] ** bit, 1.0)
+    return (terms * factors * (place < 4)).sum(1), (terms * factors * (place >= 4)).sum(1)
+
+
 def _later_days(factors: Array, rates: np.ndarray, clock: Array) -> Array:
     """The days after today, in whole days' worth. At rate zero, only up to a constant."""
     day, period = jnp.floor(clock), len(factors)
@@ -139,8 +173,8 @@ def over_waits(
     ahead = today * rest + _later_days(factors, rates, clock) * whole_day
     integrals = ahead[:, :count] - fading(rates, rows.elapsed) * ahead[:, 1 : count + 1]
     if resets is not None:
-        before, after = jnp.split(ahead[:, count + 1 :], 2, axis=1)
-        repeated = (after - before) * fading(rates, resets.elapsed)
+        before, after = jnp.split(ahead[:, count + 1 :] * fading(rates, resets.elapsed), 2, axis=1)
+        repeated = after - before
         inside = resets.row[:, None] == np.arange(count)
         integrals += jnp.where(inside, repeated[:, :, None], 0.0).sum(1)
     return integrals

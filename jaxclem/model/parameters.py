@@ -92,6 +92,7 @@ class Parameter(NamedTuple):
     # The entries are weights, and each of so many rows is reported as shares. Several rows make a
     # square table whose diagonal is zero, and is not stored.
     rows: int = 0
+    tied: bool = False  # all users of a population have the same value
 
 
 def coefficients(name: str, size: int, spread: float, coupling: Any = None) -> Parameter:

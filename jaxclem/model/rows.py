@@ -12,11 +12,11 @@ EXCITATION_DAYS = (1 / 24, 1 / 4, 2.0)
 
 
 class Resets(NamedTuple):
-    """Clock changes within a block."""
+    """The `Span.skips` within a block: clock changes, and periods that were not observed."""
 
     row: Any  # the row whose wait holds the change, or -1
-    elapsed: Any  # how far into that wait
-    clock: Any  # all the readings before a change, then all those after
+    elapsed: Any  # how far into that wait all the skips begin, then how far they end
+    clock: Any  # the same on the wall clock
 
 
 class Rows(NamedTuple):

@@ -47,8 +47,7 @@ class Model:
             for a spline wherever the log is long enough to show a daily cycle.
         knots: the number of splines, or "auto" to choose it by BIC.
         gaps: "exponential", "weibull", "lognormal", "bounded_lognormal", or the name of your
-            own `GapLaw`. "auto" is log-normal, and bounded unless a cut-off or known episodes set
-            the scale.
+            own `GapLaw`. "auto" is log-normal, and bounded if nothing sets the scale.
         counts: "poisson", "geometric", "negative_binomial", or the name of your own `CountLaw`.
         threads: add a fast component to the gaps between events of one kind.
         excitation: let recent events raise the parent hazard.
@@ -57,13 +56,13 @@ class Model:
         priors: put weak priors on all parameters, which keeps predictions finite.
         one_kind: fix alpha = 1 and gamma = 0. Data without kinds turn this on.
         waits: the law of a parent's rescaled wait: "exponential", "weibull", "lognormal",
-            "burr", or the name of your own `WaitLaw`. "auto" is exponential, or Weibull with many
-            kinds and a scale given.
+            "burr", or the name of your own `WaitLaw`. "auto" is exponential, or in a model that
+            is not steady Weibull, with many kinds and a scale given.
         sticky: let an episode's opening kind depend on the previous event's kind.
         censored: take each gap as known only to the clock's tick.
         pooled: draw users' parameters from one population. `pool=True` turns this on.
-        steady: in a pooled model, keep users' episodes near the population's: rates within 35%,
-            counts within a factor of two, and one shape of gaps for all.
+        steady: divide at one scale for all users, which is found in the gaps or learnt from known
+            episodes. Pooled users also share one shape of gaps.
         pace: let the hazard's level follow how busy the last few days were.
         saturating: let excitation level off, so that simulations cannot run away.
         kinds: the labels of three or more kinds. The data set this.
@@ -247,6 +246,19 @@ class Model:
         }
         decided: dict[str, Any] = {k: v for k, v in laws.items() if getattr(self, k) == "auto"}
         return replace(self, **decided)
+
+    def for_rule(self) -> "Model":
+        """A rule sets the scale, so the gaps' law need not be bounded."""
+        laws = {"gaps": "lognormal", "waits": "exponential"}
+        decided: dict[str, Any] = {k: v for k, v in laws.items() if getattr(self, k) == "auto"}
+        return replace(self, **decided)
+
+    @property
+    def has_fast_path(self) -> bool:
+        """Whether it is the robust preset, but for choices that `memoryless` can take."""
+        free = ("hazard", "knots", "sticky", "kinds", "one_kind")
+        preset = Model.robust(**{name: getattr(self, name) for name in free}).for_rule()
+        return self == preset and self.hazard != "fourier"
 
     def decided_as(self, other: "Model") -> "Model":
         """With whatever is left to the data decided as in `other`."""

@@ -6,16 +6,19 @@ Zhou, Hu, Zhou and Lange (2019), which keeps it positive definite.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxclem.estimation.options import Options
 from jaxclem.model.layout import Layout, Prior
+from jaxclem.population.covariates import Column
 
-# Imaginary users, whose spreads are the parameters' `among`. As many more as there are parameters
-# have the fitted spreads and no correlations. Together they steady small cohorts and large models.
-_IMAGINARY = 2.0
-_EFFECT_SPREAD = 5.0  # of an effect, for a standard deviation of its covariate
+# The covariance has a prior worth this many users, whose spreads are the parameters' `among`, and
+# as many more as there are parameters, with the fitted spreads and no correlations.
+PRIOR_USERS = 2.0
+EFFECT_SPREAD = 5.0  # of an effect, for a standard deviation of its covariate
 _LONGEST_MOVE = 1.0  # of the centre, since the summaries hold only nearby
 _MOST_GROWTH = 2.0  # of a spread, for the same reason
 _SLIGHT = 0.25  # a spread; where users are all alike, it would shrink for ever more rounds
@@ -60,6 +63,25 @@ class Normal(NamedTuple):
         return Prior(design @ self.coefficients, precision, 1 / self.table_variance, doubt)
 
 
+class Pool(NamedTuple):
+    """A fitted population."""
+
+    normal: Normal
+    columns: list[Column]
+    members: int
+    rounds: int
+    converged: bool
+    memoryless: bool = False  # it was fitted on that path
+
+
+def centre_prior(options: Options) -> Prior:
+    """The priors for social media are in seconds, so the centre gets the scale-free ones."""
+    layout = options.model.layout
+    weak = replace(options.model, priors=False).layout.prior(options.penalty)
+    centre = np.where([p.pooled for p in layout.entries], weak.centre, layout.centre)
+    return weak._replace(centre=np.where(np.isnan(options.held), centre, options.held))
+
+
 def _marginal(
     normal: Normal, found: Summaries, design: np.ndarray
 ) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
@@ -89,7 +111,10 @@ def constrained(layout: Layout, covariance: np.ndarray, widest: np.ndarray) -> n
     covariance = covariance + max(lacking, 0.0) * np.diag(spread**2)
     scale = np.minimum(np.minimum(widest, _WIDEST) / spread, 1.0) * ~layout.unpooled
     own = np.array([p.spread**2 if not p.pooled else 0.0 for p in layout.entries[: layout.joint]])
-    return covariance * np.outer(scale, scale) + np.diag(own)
+    covariance = covariance * np.outer(scale, scale) + np.diag(own)
+    # A tied parameter's slight spread must not carry correlations, through which it would move.
+    free = ~np.array([p.tied for p in layout.entries[: layout.joint]])
+    return covariance * (np.outer(free, free) | np.eye(len(free), dtype=bool))
 
 
 def _table_centre(normal: Normal, found: Summaries, weak: Prior) -> np.ndarray:
@@ -116,7 +141,7 @@ def improved(
         Normal.around(layout, origin[0], 1).covariance,
         _table_centre(normal, found, weak),
     )
-    precision = np.kron(np.diag(np.arange(columns) > 0), np.eye(joint) / _EFFECT_SPREAD**2)
+    precision = np.kron(np.diag(np.arange(columns) > 0), np.eye(joint) / EFFECT_SPREAD**2)
     precision[:joint, :joint] = weak.precision
     precision += np.diag(np.tile(layout.unpooled, columns) * _HELD)
     widest = np.minimum(_MOST_GROWTH * normal.spread, layout.widest)
@@ -145,13 +170,13 @@ def improved(
         # Scores about the new centre, and the degrees of freedom that it has used.
         scores -= design @ (coefficients - normal.coefficients)[:, :joint] @ total / users
         old, inverse = normal.covariance, np.linalg.inv(normal.covariance)
-        weight = total * max(1 - columns / users, 0.0) + (_IMAGINARY + joint) * inverse
+        weight = total * max(1 - columns / users, 0.0) + (PRIOR_USERS + joint) * inverse
         target = (
-            old @ scores.T @ scores @ old + _IMAGINARY * usual + joint * np.diag(old.diagonal())
+            old @ scores.T @ scores @ old + PRIOR_USERS * usual + joint * np.diag(old.diagonal())
         )
         covariance = constrained(layout, _geometric_solution(weight, target), widest)
-        per_user = np.linalg.inv((total + _IMAGINARY * inverse) / (users + _IMAGINARY)).diagonal()
-        spread_error = per_user / covariance.diagonal() / np.sqrt(2 * (users + _IMAGINARY))
+        per_user = np.linalg.inv((total + PRIOR_USERS * inverse) / (users + PRIOR_USERS)).diagonal()
+        spread_error = per_user / covariance.diagonal() / np.sqrt(2 * (users + PRIOR_USERS))
         normal = Normal(coefficients, covariance, normal.table_variance, error, spread_error)
     # One user's periods are alike, and a limit may hide how much users differ.
     if owner.max() + 1 < users or np.isfinite(layout.widest).any():
@@ -194,4 +219,5 @@ def distance(old: Normal, new: Normal) -> float:
     spreads = np.abs(np.log(new.spread / old.spread)) / np.maximum(
         new.spread_error, least / new.spread
     )
-    return float(max((moves / np.maximum(errors, least)).max(), spreads.max()))
+    # An error that has grown without bound must not excuse any move.
+    return float(max((moves / np.clip(errors, least, 1.0 + least)).max(), spreads.max()))

@@ -13,7 +13,6 @@ from jaxclem.engine.lanes import Tile, each_strip, to_blocks
 from jaxclem.engine.tiles import Jobs, run_tiles
 from jaxclem.errors import warn
 from jaxclem.estimation import estep
-from jaxclem.events.clock import Span
 from jaxclem.events.histories import Histories
 from jaxclem.model import sampler
 from jaxclem.model.blocks import build_blocks
@@ -127,7 +126,7 @@ def extended(history: Histories, days: float) -> Histories:
         return history
     return replace(
         history,
-        spans=[Span(span.start, span.raw(days).item() + (1000 if span.clock else 0), span.clock)],
+        spans=[replace(span, end=span.raw(days).item() + (1000 if span.clock else 0))],
     )
 
 

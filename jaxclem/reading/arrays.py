@@ -26,8 +26,10 @@ class Conventions(NamedTuple):
 
     kind_map: KindMap = KindMap()
     merge_within: float | None = None
-    own_spans: bool = False
+    follow_data: bool = False  # in the default spans
     resolution: float | None = None  # for a newcomer with too few events to show their own
+    cutoff: float | None = None  # that was given, or that known episodes implied
+    zone: str | None = None
 
 
 def _column(name: str, values: Any) -> Any:
@@ -174,7 +176,7 @@ def other_history(
         tz=scope.tz or zone_to_keep(clock, log),
         resolution=resolution,
         merge_within=conventions.merge_within,
-        own_spans=conventions.own_spans,
+        follow_data=conventions.follow_data,
     )
     return select(log, scope, strict=True).histories
 

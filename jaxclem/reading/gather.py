@@ -13,9 +13,9 @@ import pyarrow.compute as pc
 
 from jaxclem.errors import InputError
 from jaxclem.reading.columns import KIND_OF_REPOSTS, NoEvents, find_columns, named_columns, plain
-from jaxclem.reading.kinds import MISSING
+from jaxclem.reading.kinds import MISSING, normal
 from jaxclem.reading.options import ReadOptions
-from jaxclem.reading.table import Table, as_arrow, as_strings
+from jaxclem.reading.table import Table, as_arrow, as_strings, encoded
 
 PASSED_FILE = "1 file(s) without events passed over; the first is {}"
 _CLOCK_ALONE = re.compile(r"(?!0\.)\d{1,2}\.\d\d|.*\d([:h]\d|\.\d\d\.|\s*[ap]\.?m).*", re.I)
@@ -39,6 +39,34 @@ class Gathered:
     def place(self, position: int) -> str:
         table, at = self.find(position)
         return f"{table.source}, {table.row_word} {table.rows[at]}"
+
+    def cells(self) -> pa.Table:
+        """All the input's columns as they were, and the user where a file's name gave it."""
+        parts = [own.as_table() for own in self.tables]
+        try:
+            whole = pa.concat_tables(parts, promote_options="permissive") if parts[1:] else parts[0]
+        except pa.ArrowException:  # the files give a column different types
+            texts = [
+                pa.table(list(map(as_strings, own.columns)), own.column_names) for own in parts
+            ]
+            whole = pa.concat_tables(texts, promote_options="default")
+        if "user" in self.columns and "user" not in self.names:
+            name = "file" if "user" in whole.column_names else "user"
+            whole = whole.add_column(0, name, self.columns["user"])
+        return whole
+
+    def evidence(self, names: Sequence[str]) -> pd.DataFrame:
+        """Typed numbers stay numbers, and everything else becomes categories of text."""
+        found = {}
+        for name in names:
+            column = _concatenated([own.named(name, "--evidence") for own in self.tables])
+            if pa.types.is_floating(column.type) or pa.types.is_integer(column.type):
+                found[name] = column.to_numpy(zero_copy_only=False).astype(float)
+            else:
+                values, codes = encoded(column)
+                levels = pd.Categorical([None if normal(v) in MISSING else v for v in values])
+                found[name] = levels.take(codes)
+        return pd.DataFrame(found)
 
     def cells_at(self, positions: np.ndarray) -> pd.DataFrame:
         """All the columns of some rows, in rising order, as text."""

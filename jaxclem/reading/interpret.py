@@ -1,10 +1,12 @@
 """From gathered columns to a log, with an account of what was understood."""
 
 import re
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from jaxclem.errors import InputError, warn
 from jaxclem.events.clock import DAY, show_time
@@ -12,10 +14,11 @@ from jaxclem.events.log import ONLY_USER, Log
 from jaxclem.reading.clocks import refuse_dates_alone, skipped_by_clock, with_clocks
 from jaxclem.reading.duplicates import DUPLICATES, duplicates
 from jaxclem.reading.gather import Gathered
-from jaxclem.reading.kinds import MISSING, KindMap, map_kinds, normal, truth
+from jaxclem.reading.kinds import MISSING, NO_KIND, KindMap, map_kinds, normal, truth
 from jaxclem.reading.options import ReadOptions
 from jaxclem.reading.table import as_strings, encoded
 from jaxclem.reading.times import Times, after_midnight, complaint, parse_times
+from jaxclem.wording import counted
 
 _SKIP = "Mend it, or pass --skip-bad-rows."
 _TOTALS = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|合计|总计)\b", re.I)
@@ -69,6 +72,16 @@ def _good_rows(
         raise InputError(
             f"{gathered.place(row)}: {why}. No row can be read; see --time, --user and --kind."
         )
+    if options.every_row and not options.skip_bad_rows:
+        rows = np.flatnonzero(bad)
+        cells = pc.utf8_lower(as_strings(gathered.columns["time"].take(rows))).to_pylist()
+        empty = np.isin(cells, [*MISSING, "nat"]) | (blanks["user"] & times.valid)[rows]
+        if (empty & ~np.isin(rows, list(gathered.faults))).all():
+            warn(
+                f"{counted(len(rows), 'row')} without a user or a time got no label; the first is "
+                f"{gathered.place(row)}."
+            )
+            return ~bad
     if not options.skip_bad_rows:
         others = f" ({bad.sum() - 1:,} more row(s) have faults)" if bad.sum() > 1 else ""
         raise InputError(f"{gathered.place(row)}: {why}{others}. {_SKIP}")
@@ -97,6 +110,8 @@ def interpret(
             "different users may be merged. Export that column again, as text."
         )
     labels, label = encoded(columns["kind"]) if "kind" in columns else (["1"], zeros)
+    if options.every_row:
+        labels = [text or NO_KIND for text in _without_missing(labels)]
     good = _good_rows(
         gathered,
         times,
@@ -109,7 +124,10 @@ def interpret(
         raise InputError(f"{first.source}: --original needs a kind column. Name it with --kind.")
     kinds = KindMap()
     if "kind" in columns:
-        present = {labels[at]: int(n) for at, n in enumerate(np.bincount(label[good])) if n}
+        present = Counter[str]()
+        for text, events in zip(labels, np.bincount(label[good]).tolist(), strict=False):
+            present[text] += events
+        present = +present
         kinds = map_kinds(present, gathered.names["kind"], options, first.source, notes)
     kind = np.array([kinds.codes.get(normal(text), 1) for text in labels], np.int8)[label]
     log = Log(
@@ -119,6 +137,8 @@ def interpret(
     if "episode" in columns:
         values, codes = encoded(columns["episode"])
         log = replace(log, episode=np.where(_blank(_without_missing(values), codes), -1, codes))
+    if options.evidence:
+        log = replace(log, evidence=gathered.evidence(options.evidence))
     if (
         "pinned" in columns and not first.in_file
     ):  # in an export, "pinned" is about the profile page
@@ -129,7 +149,9 @@ def interpret(
     if (
         "id" in columns
         and options.user != "none"
+        and not (options.every_row and "user" in columns)
         and (repeated := duplicates(gathered, log, good)).any()
+        and not options.every_row
     ):
         notes.append(f"{repeated.sum():,} {DUPLICATES}")
         good = good & ~repeated

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from jaxclem.errors import InputError
+from jaxclem.errors import InputError, warn
 from jaxclem.events.log import USUAL_KINDS
 from jaxclem.reading.columns import KIND_OF_REPOSTS, plain
 from jaxclem.reading.options import ReadOptions
@@ -19,7 +19,8 @@ _REPOST = (
 
 
 OTHER = "(other)"  # the rarest kinds together
-MISSING = ("", "na", "n/a", "nan", "null", "#n/a")
+NO_KIND = "(none)"
+MISSING = ("", "na", "n/a", "nan", "null", "#n/a", "\\n", "<na>", "(not set)")
 
 
 class KindMap(NamedTuple):
@@ -65,7 +66,7 @@ def map_kinds(
     numbered = all(label.isdecimal() for label in totals)
     labels = sorted(totals, key=int if numbered else str)  # type: ignore[arg-type]
     if isinstance(options.original, KindMap):
-        return _as_before(labels, column, options.original, source)
+        return _as_before(labels, column, options.original, source, options.every_row)
     if not labels:
         return KindMap()
     if len(labels) > 2 and options.original is None:
@@ -95,12 +96,17 @@ def _cut_short(source: str, label: str) -> InputError:
     return InputError(f"{source}: the kind {label!r} looks cut short. Mend it, or pass --original.")
 
 
-def _as_before(labels: list[str], column: str, earlier: KindMap, source: str) -> KindMap:
+def _as_before(
+    labels: list[str], column: str, earlier: KindMap, source: str, lenient: bool
+) -> KindMap:
     many, codes = len(earlier.shown) > 2, dict(earlier.codes)
     if many and not any(map(str.isdecimal, codes)):  # a number is then a position among the labels
         codes |= {str(code): code for code in range(len(earlier.shown))}
     for label in (label for label in labels if label not in codes):
-        if (code := codes.get(OTHER) if many else _usual_kind(label, column)) is None:
+        if (code := codes.get(OTHER) if many else _usual_kind(label, column)) is None and lenient:
+            code = len(earlier.shown) - 1
+            warn(f"The population has no kind {label!r}, so it counts as {earlier.shown[code]!r}.")
+        elif code is None:
             wanted = _listed(earlier.shown) if many else "1 and 0"
             raise InputError(
                 f"{source}: the kinds {_listed(labels)} are not those of the fit. Use {wanted}."

@@ -52,8 +52,12 @@ class ReadOptions:
     of_users: bool = False  # a table about users, whose header names no time
     keep_rows: bool = False  # hold on to the input's own columns
     midnights: bool = False  # accept times that are all midnight
+    evidence: Any = None  # the names of further columns
+    every_row: bool = False  # for labels: keep duplicates and missing kinds, and pass over blanks
 
     def __post_init__(self) -> None:
+        names = [self.evidence] if isinstance(self.evidence, str) else self.evidence
+        object.__setattr__(self, "evidence", () if names is None else tuple(dict.fromkeys(names)))
         check_count("max_kinds", self.max_kinds, least=3)
         if self.max_kinds > _KINDS_THAT_FIT:
             raise InputError(f"max_kinds is {self.max_kinds}; use at most {_KINDS_THAT_FIT}.")

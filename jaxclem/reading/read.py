@@ -4,12 +4,13 @@ import os
 import re
 import sys
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from jaxclem.arguments import Events, ZoneByUser
 from jaxclem.events.clock import DAY, Clock, show_time
@@ -33,8 +34,10 @@ class Reading(NamedTuple):
     notes: list[str]
     rows: int  # in the input, events or not
     row_labels: pd.Index | None = None  # the index of a pandas frame
-    cells: pd.DataFrame | None = None  # the input's own columns, if they were asked for
+    cells: pa.Table | None = None  # the input's own columns, if they were asked for
     passed: int = 0  # further rows, such as blank ones, that could hold no event
+    place: Callable[[int], str] | None = None  # names a row, as its reader would find it
+    time_column: str | None = None  # that holds the whole of each time
 
     def describe(self, tz: Any = None) -> str:
         log, total = self.log, self.rows + self.passed
@@ -166,13 +169,12 @@ def read_tables(
         ends = [show_time(time, log.clock) for time in (log.time.min(), log.time.max())]
         day = DAY if log.clock else 1
         check_span_length(log.time.max() / day - log.time.min() / day, " to ".join(ends))
-    count, cells = len(gathered.columns["time"]), None
-    if options.keep_rows:
-        cells = gathered.cells_at(np.arange(count))
-        if "user" in gathered.columns and "user" not in gathered.names:
-            cells.insert(0, "user", gathered.columns["user"].to_pylist(), allow_duplicates=True)
+    count, cells = len(gathered.columns["time"]), gathered.cells() if options.keep_rows else None
     passed = sum(sum(table.passed.values()) for table in gathered.tables)
-    return Reading(log, _origin(gathered), notes, count, None, cells, passed)
+    time_column = None if "date" in gathered.names else gathered.names["time"]
+    return Reading(
+        log, _origin(gathered), notes, count, None, cells, passed, gathered.place, time_column
+    )
 
 
 def read(source: Any, options: ReadOptions | None = None, keep_strays: bool = False) -> Reading:
@@ -259,6 +261,11 @@ def read_events(
     if not quiet:
         print(reading.describe(tz), file=sys.stderr)
     frame = log.to_frame()
+    if reading.row_labels is not None or log.row is not None:  # so that labels join back
+        index = pd.RangeIndex(reading.rows) if reading.row_labels is None else reading.row_labels
+        index = index if log.row is None else index[log.row]
+        # A level that is named like a column would make that name ambiguous.
+        frame.index = index.set_names([None if name in frame else name for name in index.names])
     frame.attrs["zone_given"] = tz is not None  # UTC on purpose needs no warning
     frame.attrs["kinds"] = log.kinds
     return frame

@@ -5,6 +5,7 @@ import unicodedata
 import uuid
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -35,6 +36,20 @@ class Table:
     titles: int = 0  # rows above the header
     index: tuple[str, ...] = ()  # columns that only label a frame's rows
     passed: Counter[str] = field(default_factory=Counter)  # rows that hold no event, by reason
+
+    def named(self, name: str, flag: str) -> pa.Array:
+        if name not in self.names:
+            listed = ", ".join(repr(own[:40]) for own in self.names[:20])
+            raise InputError(f"{self.source}: no column {name!r} among {listed}. See {flag}.")
+        return as_arrow(self.columns[self.names.index(name)])
+
+    def as_table(self) -> pa.Table:
+        kept = [at for at, name in enumerate(self.names) if name not in self.index]
+        columns = [self.columns[at] for at in kept]
+        return pa.Table.from_arrays(
+            [own if isinstance(own, pa.ChunkedArray) else as_arrow(own) for own in columns],
+            [self.names[at] for at in kept],
+        )
 
     def sample(self, at: int) -> list[str]:
         """A column's first cells."""
@@ -69,6 +84,9 @@ def as_arrow(column: Any) -> pa.Array:
     if not isinstance(column, pa.Array | pa.ChunkedArray):
         # Arrow would put datetimes with different offsets on one clock.
         mixed = isinstance(column, list) or column.dtype == object
+        if mixed and pd.api.types.infer_dtype(column, skipna=False) == "string":
+            with suppress(UnicodeError):
+                return pa.array(column, pa.large_string())
         column = (
             pa.array(map(as_text, column), pa.large_string())
             if mixed

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxclem.errors import InputError
+from jaxclem.errors import InputError, warn
 from jaxclem.events.clock import DAY, SECOND, Clock
 from jaxclem.reading.options import UNITS, ReadOptions
 from jaxclem.reading.spellings import (
@@ -97,8 +97,9 @@ def _could_be_serials(numbers: np.ndarray) -> bool:
 
 
 def _from_numbers(
-    numbers: np.ndarray, valid: np.ndarray, unit: str | None, in_file: bool, first: str
+    numbers: np.ndarray, valid: np.ndarray, options: ReadOptions, in_file: bool, first: str
 ) -> Times:
+    unit, lenient = options.unit, options.every_row
     valid = valid & np.isfinite(numbers)
     typical = float(np.median(numbers[valid])) if valid.any() else 0.0
     unix = _unix_unit(typical) if unit is None or _unix_unit(typical) == unit else None
@@ -120,15 +121,16 @@ def _from_numbers(
                 "--unit (spreadsheet, s, ms, min, h or days)."
             )
         return _from_serials(numbers, valid)
-    if (
-        not unit
-        and in_file
-        and valid.any()
-        and ((numbers[valid] % 1 == 0).all() or np.ptp(numbers[valid]) > 3660)
-    ):
-        raise InputError(
-            f"{first} is a plain number, and the model needs times of day. "
-            "Say what it counts with --unit (s, ms, min, h or days)."
+    if not unit and in_file and valid.any():
+        unlike_days = (numbers[valid] % 1 == 0).all() or np.ptp(numbers[valid]) > 3660
+        if unlike_days and not lenient:
+            raise InputError(
+                f"{first} is a plain number, and the model needs times of day. "
+                "Say what it counts with --unit (s, ms, min, h or days)."
+            )
+        warn(
+            "The times are plain numbers, which are taken as days. If they count something else, "
+            "say so with --unit (s, ms, min or h)."
         )
     unit = unit or "days"
     return Times(numbers / (DAY / UNITS[unit]), valid, None, f"numbers, read as {unit}")
@@ -213,9 +215,7 @@ def parse_times(
                 f"{describe(0)} is a float32, too coarse for Unix times. Load the column as "
                 "float64."
             )
-        return _from_numbers(
-            numbers, np.ones(len(column), bool), options.unit, in_file, describe(0)
-        )
+        return _from_numbers(numbers, np.ones(len(column), bool), options, in_file, describe(0))
     if column.type == pa.large_string() and not column.null_count and (clean := _iso(column)):
         return _from_written(clean)
     text = as_strings(column)
@@ -223,7 +223,7 @@ def parse_times(
         pc.match_substring_regex(pa.array(sample, pa.string()), f"{_NUMBER}|{_GROUPED}")
     )
     if not compact and sample and numeric.mean() > 0.5:
-        return _from_numbers(*_numbers_in(text, describe), options.unit, in_file, describe(0))
+        return _from_numbers(*_numbers_in(text, describe), options, in_file, describe(0))
     return _from_written(_iso(text) or parse_written(text, options, describe))
 
 

@@ -1,15 +1,18 @@
-"""Tables with a row for each user: covariates, or their own zones and spans."""
+"""Tables with a row for each user: covariates, their own zones and spans, or outages."""
 
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
 from jaxclem.errors import InputError
+from jaxclem.events.outages import Outages
 from jaxclem.reading.columns import USUAL_NAMES, plain
 from jaxclem.reading.formats import read_table
 from jaxclem.reading.options import ReadOptions
+from jaxclem.reading.read import is_file
 from jaxclem.reading.sources import open_sources
-from jaxclem.reading.table import as_strings
+from jaxclem.reading.table import as_arrow, as_strings, from_frame
 
 
 def read_users(path: Any) -> pd.DataFrame:
@@ -35,6 +38,23 @@ def read_users(path: Any) -> pd.DataFrame:
             "Keep one."
         )
     return frame
+
+
+def read_outages(source: Any) -> Outages:
+    """From a frame or a file of `start`, `end` and perhaps `user`. A blank user means everyone."""
+    if source is None:
+        return ()
+    if is_file(source):
+        table = read_table(next(open_sources(source, [])), ReadOptions(of_users=True), [])
+    else:
+        table = replace(from_frame(source), source="unobserved")
+    names = [plain(name) for name in table.names]
+    if not {"start", "end"} <= set(names):
+        raise InputError(f"{table.source} needs the columns start and end, and may have user.")
+    starts, ends = (as_arrow(table.columns[names.index(n)]).to_pylist() for n in ("start", "end"))
+    named = [names.index(name) for name in USUAL_NAMES["user"] if name in names]
+    users = as_strings(table.columns[named[0]]).to_pylist() if named else [""] * len(starts)
+    return tuple(zip([user or None for user in users], starts, ends, strict=True))
 
 
 def read_covariates(path: Any) -> pd.DataFrame:

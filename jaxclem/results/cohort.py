@@ -1,6 +1,7 @@
 """`Cohort`: the fits of many users, or of one user's periods."""
 
 import html
+import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -13,18 +14,20 @@ from numpy.typing import ArrayLike
 from jaxclem.arguments import Duration, Events, MomentByUser, Seed, ZoneByUser
 from jaxclem.batching.episodes import episode_table
 from jaxclem.diagnostics.goodness import p_values
+from jaxclem.division.teaching import FEWEST_KNOWN
 from jaxclem.engine.threads import parallel
-from jaxclem.errors import check_level
+from jaxclem.errors import InputError, check_level
 from jaxclem.events.selection import Scope
 from jaxclem.files import Location
 from jaxclem.model.spec import Model
 from jaxclem.results import storage, summary
 from jaxclem.results.fit import Fit
-from jaxclem.results.labels import fitted_parts, label_table
+from jaxclem.results.labels import fitted_parts, joinable_labels
 from jaxclem.results.later import later_scores
-from jaxclem.results.population import Population
+from jaxclem.results.population import Population, population_of
 from jaxclem.results.record import Record
 from jaxclem.results.table import build_table
+from jaxclem.results.verdict import Cutoff, cutoff_of
 from jaxclem.uncertainty import intervals
 
 Key = str | tuple[str, str]
@@ -58,9 +61,24 @@ class Cohort:
     @cached_property
     def population(self) -> Population | None:
         """What the users were drawn from, if they were pooled."""
-        record = self._record
-        options = replace(record.options, population_prior=None)
-        return Population(options, record.pool, record.conventions) if record.pool else None
+        return population_of(self._record)
+
+    @cached_property
+    def cutoff(self) -> Cutoff:
+        """The one cut-off nearest to the division, as `Timedelta`s: its `estimate`, the range from
+        `lower` to `upper` that suits the gaps about as well, what was `given`, and `others` at
+        which the gaps also break."""
+        return cutoff_of(self._record)
+
+    def agreement(self) -> pd.DataFrame:
+        """The `precision`, `recall` and `f1` of finding known episodes' starts, out of sample: for
+        the "model", and for a "cutoff" that is tuned on the same episodes."""
+        if not (self._record.rule and (lesson := self._record.rule.lesson)):
+            raise InputError(
+                f"Agreement needs at least {FEWEST_KNOWN} known episodes, and as many gaps within "
+                "them. Fit with Model.robust() and episode=."
+            )
+        return pd.DataFrame(lesson.agreement, index=["precision", "recall", "f1"]).T
 
     @cached_property
     def _positions(self) -> dict[Any, int]:
@@ -117,7 +135,10 @@ class Cohort:
         """The likeliest episodes of every fit; see `Fit.episodes`."""
         tables = [
             episode_table(
-                replace(part.subjects, histories=part.events), part.options, part.estimates.free
+                replace(part.subjects, histories=part.events),
+                part.options,
+                part.estimates.free,
+                part.rule,
             )
             for part in self._batches()
         ]
@@ -126,12 +147,12 @@ class Cohort:
                 t.assign(start=t["start"].dt.tz_convert("UTC"), end=t["end"].dt.tz_convert("UTC"))
                 for t in tables
             ]
-        return pd.concat(tables, ignore_index=True)
+        return pd.concat(tables, ignore_index=True).assign(episode=lambda table: table.index)
 
     def labels(self) -> pd.DataFrame:
         """The input's rows, with its index: `episode`, a row of `episodes()`, and
         `parent_probability`. Both are missing for a row that was not fitted."""
-        return label_table(self._record)
+        return joinable_labels(self._record)
 
     def score(
         self,
@@ -157,11 +178,19 @@ class Cohort:
         simulations: int = 500,
         seed: int | None = 0,
     ) -> pd.DataFrame:
-        """`Filter.forecast` from the end of each span: for each row of `table` and horizon."""
+        """`Filter.forecast` from the end of each span: for each row of `table` and horizon.
+
+        The last column, `now`, is the moment from which a row's forecast runs.
+        """
+        subjects = self._record.subjects
 
         def of_row(at: int) -> pd.DataFrame:
             own = Fit(self._record.take(at)).filter()
-            return own.forecast(horizons, level, simulations=simulations, seed=seed)
+            # Users who shared their random numbers would all err the same way.
+            name = zlib.crc32(repr((subjects.users[at], subjects.periods[at])).encode())
+            own_seed = None if seed is None else [seed, name]
+            found = own.forecast(horizons, level, simulations=simulations, seed=own_seed)
+            return found.assign(now=own.now)
 
         fitted = np.concatenate([which for which, _ in fitted_parts(self._record)]).tolist()
         found = pd.concat(parallel(of_row, fitted), keys=fitted)
@@ -205,7 +234,7 @@ class Cohort:
         def limits(part: Record) -> np.ndarray:
             given = (part.events, part.options, part.estimates)
             return intervals.intervals(
-                *given, intervals.covariances(*given, method, replicates, seed), level
+                *given, intervals.covariances(*given, method, replicates, seed, part.divided), level
             )
 
         # Threads would draw from one generator in no fixed order.

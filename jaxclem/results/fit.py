@@ -23,7 +23,7 @@ from jaxclem.prediction.forecasting import forecast_covariance
 from jaxclem.prediction.scoring import score_histories
 from jaxclem.reading.arrays import other_history
 from jaxclem.results import inference, storage, summary, table
-from jaxclem.results.labels import event_probabilities, label_table
+from jaxclem.results.labels import event_probabilities, joinable_labels
 from jaxclem.results.record import Origin, Record
 from jaxclem.simulation.frames import simulated_frame
 from jaxclem.uncertainty import intervals, reported
@@ -134,7 +134,7 @@ class Fit:
         record = self._fitted
         histories = record.histories if method == "sandwich" else record.events
         return intervals.covariances(
-            histories, record.options, record.estimates, method, replicates, seed
+            histories, record.options, record.estimates, method, replicates, seed, record.divided
         )
 
     def covariance(
@@ -197,7 +197,7 @@ class Fit:
     def labels(self) -> pd.DataFrame:
         """The input's rows, with its index: `episode`, a row of `episodes()`, and
         `parent_probability`."""
-        return label_table(self._fitted)
+        return joinable_labels(self._fitted)
 
     def events(self) -> pd.DataFrame:
         """The fitted events in order of time: `time`, `kind` and `parent_probability`."""
@@ -212,7 +212,10 @@ class Fit:
         """The likeliest division into episodes; `probability` is that of exactly this episode."""
         record = self._fitted
         found = episode_table(
-            replace(record.subjects, histories=record.events), record.options, record.estimates.free
+            replace(record.subjects, histories=record.events),
+            record.options,
+            record.estimates.free,
+            record.rule,
         )
         return found.drop(columns=["user", "period"])
 
@@ -235,6 +238,7 @@ class Fit:
         histories = other_history(
             self._record.histories, self._record.conventions, times, kinds, Scope(tz, start, end)
         )
+        histories = self._record.for_scoring(histories)
         own = self.window if window == "fitted" else window
         return float(
             score_histories(self.model, self._fitted.estimates.free, histories, own, unfinished)[0]
@@ -256,6 +260,7 @@ class Fit:
         else:
             unmerged = record.conventions._replace(merge_within=None)
             seen = other_history(record.histories, unmerged, times, kinds, Scope(tz, start, end))
+            seen = record.divided(seen) if record.rule else seen
             histories = seen.keep(thread_leads(seen, record.conventions.merge_within))
         covariance = forecast_covariance(self.model, record.estimates)
         return Filter(

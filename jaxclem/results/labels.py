@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from jaxclem.errors import InputError
+from jaxclem.errors import InputError, warn
 from jaxclem.estimation.labels import label, likeliest_parents
 from jaxclem.events.histories import ranges
 from jaxclem.model.blocks import build_blocks
@@ -26,22 +26,39 @@ def fitted_parts(record: Record, fewest: int = 1) -> Iterator[tuple[np.ndarray, 
 
 def event_probabilities(record: Record) -> np.ndarray:
     """For a record whose histories were all fitted."""
+    if record.events.probability is not None:
+        return record.events.probability
     blocks = build_blocks(record.events, record.model, record.options.window)
     return blocks.at_events(label(record.model, record.estimates.free, blocks).parent)
 
 
-def label_table(record: Record) -> pd.DataFrame:
+def divided_events(record: Record) -> tuple[np.ndarray, np.ndarray]:
+    """Each event's chance of being a start, NaN if it was not fitted; and whether it is one."""
     histories = record.events
-    # The last entry serves the rows that are no event.
-    chance, starts = (
-        np.full(len(histories.time) + 1, np.nan),
-        np.zeros(len(histories.time) + 1, bool),
-    )
+    if record.rule and histories.probability is not None:
+        return histories.probability, record.rule.starts(histories.probability)
+    chance, starts = np.full(len(histories.time), np.nan), np.zeros(len(histories.time), bool)
     for which, part in fitted_parts(record):
         at = ranges(histories.firsts[which], histories.counts[which])
         blocks = build_blocks(part.events, part.model, part.options.window)
         starts[at] = blocks.at_events(likeliest_parents(part.model, part.estimates.free, blocks))
         chance[at] = event_probabilities(part)
-    event, leads, index = record.origin or Origin.in_order(len(histories.time))
-    episode = pd.arrays.IntegerArray((np.cumsum(starts) - 1)[event], np.isnan(chance[event]))
-    return pd.DataFrame({"episode": episode, "parent_probability": chance[event] * leads}, index)
+    return chance, starts
+
+
+def label_table(record: Record) -> pd.DataFrame:
+    chance, starts = divided_events(record)
+    event, leads, index = record.origin or Origin.in_order(len(chance))
+    chance = np.append(chance, np.nan)[event]  # the last entry serves the rows that are no event
+    episode = pd.arrays.IntegerArray((np.cumsum(starts) - 1)[event], np.isnan(chance))
+    return pd.DataFrame({"episode": episode, "parent_probability": chance * leads}, index)
+
+
+def joinable_labels(record: Record) -> pd.DataFrame:
+    table = label_table(record)
+    if table.index.has_duplicates:
+        warn(
+            "The input's index repeats, so a join on it would multiply the rows. Use "
+            "jaxclem.label, or assign these labels by position."
+        )
+    return table

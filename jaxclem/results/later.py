@@ -16,7 +16,7 @@ from jaxclem.results.record import Record
 
 
 def later_scores(record: Record, events: Events, scope: Scope, unfinished: bool) -> np.ndarray:
-    kinds, merge_within, own_spans, _ = record.conventions
+    kinds, merge_within, follow_data, *_ = record.conventions
     log = read(events, ReadOptions(original=kinds if kinds.codes else None), keep_strays=True).log
     check_kinds_given(log, kinds)
     clocks = dict(
@@ -24,7 +24,7 @@ def later_scores(record: Record, events: Events, scope: Scope, unfinished: bool)
     )
     zones = {user: zone for user in log.names if (zone := zone_to_keep(clocks.get(user), log))}
     scope = replace(
-        scope, tz=scope.tz or zones or None, merge_within=merge_within, own_spans=own_spans
+        scope, tz=scope.tz or zones or None, merge_within=merge_within, follow_data=follow_data
     )
     later, scores = select(log, scope).subjects, np.full(len(record.subjects), np.nan)
     for which, part in fitted_parts(record):
@@ -33,6 +33,7 @@ def later_scores(record: Record, events: Events, scope: Scope, unfinished: bool)
             histories = replace(
                 later.histories.take(at[seen]), resolution=part.histories.resolution[seen]
             )
+            histories = record.for_scoring(histories)
             free, window = part.estimates.free[seen], record.options.window
             scores[which[seen]] = score_histories(record.model, free, histories, window, unfinished)
     return scores

@@ -24,13 +24,14 @@ CAUTIONS = {
     Caution.PUSHED: "the data push against the rule that offspring gaps are the shorter",
     Caution.JOINS_LATE: 'the span is empty long before the first event, so consider start="first"',
     Caution.LEAVES_EARLY: 'the span is empty long after the last event, so consider end="last"',
+    Caution.MACHINE: "the events are so even or so tireless that they look like a machine's",
 }
 
 
 def looks_like_threads(record: Record) -> np.ndarray:
     """Episodes of several events last seconds, in a log whose pace is that of people who post."""
     found, model = record.estimates, record.model
-    if model.threads or record.cutoff:
+    if model.threads or record.cutoff or record.rule:
         return np.zeros(len(found.free), bool)
     values = dict(zip(sandwich.derived_names(model), found.derived.T, strict=True))
     with np.errstate(invalid="ignore"):

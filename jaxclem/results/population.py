@@ -1,19 +1,24 @@
 """`Population`: what a pooled cohort says about its users as a whole."""
 
+import os
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 import scipy
 
-from jaxclem.batching.rounds import Pool
+from jaxclem.division.rule import Rule
+from jaxclem.errors import InputError
 from jaxclem.estimation.options import Options
 from jaxclem.files import Location
 from jaxclem.model.moments import MINUTES
 from jaxclem.model.spec import Model
 from jaxclem.population.covariates import Column
+from jaxclem.population.normal import Pool
 from jaxclem.reading.arrays import Conventions
 from jaxclem.results import storage
+from jaxclem.results.record import Record
 from jaxclem.uncertainty import reported, sandwich
 from jaxclem.uncertainty.estimates import Estimates
 
@@ -27,8 +32,10 @@ class Population:
     Get one from `Cohort.population` or `load`, and pass it as `population=` to fit newcomers.
     """
 
-    def __init__(self, options: Options, pool: Pool, conventions: Conventions) -> None:
-        self._options, self._pool, self._conventions = options, pool, conventions
+    def __init__(
+        self, options: Options, pool: Pool, conventions: Conventions, rule: Rule | None = None
+    ) -> None:
+        self._options, self._pool, self._conventions, self._rule = options, pool, conventions, rule
 
     @property
     def model(self) -> Model:
@@ -140,8 +147,27 @@ class Population:
 
     def save(self, path: Location) -> None:
         """Write the population, which holds no events and no names, for `jaxclem.load`."""
-        storage.save_population(path, self._options, self._pool, self._conventions)
+        storage.save_population(path, self._options, self._pool, self._conventions, self._rule)
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "not converged"
         return f"<Population of {self._pool.members:,} fits, {state} after {self.rounds} rounds>"
+
+
+def population_from(given: "Population | Location | None") -> Population | None:
+    """A path is loaded. It may hold a population, or a pooled cohort."""
+    if not isinstance(given, str | os.PathLike):
+        return given
+    kind, contents, _ = storage.load(given)
+    if kind == "population":
+        return Population(*contents)
+    if (found := population_of(contents)) is None:
+        raise InputError(f"{given} holds no population. Save a pooled cohort, or its .population.")
+    return found
+
+
+def population_of(record: Record) -> Population | None:
+    options = replace(record.options, population_prior=None)
+    return (
+        Population(options, record.pool, record.conventions, record.rule) if record.pool else None
+    )

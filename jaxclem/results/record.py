@@ -7,12 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxclem.batching.rounds import Pool
+from jaxclem.division.rule import Rule
 from jaxclem.errors import InputError
 from jaxclem.estimation.options import Options
 from jaxclem.events.histories import Histories
+from jaxclem.events.known import with_cutoff
 from jaxclem.events.subjects import Subjects
 from jaxclem.model.spec import Model
+from jaxclem.population.normal import Pool
 from jaxclem.reading.arrays import Conventions
 from jaxclem.uncertainty.estimates import Estimates
 
@@ -39,7 +41,9 @@ class Record:
     origin: Origin | None = None
     pool: Pool | None = None
     bandwidth: float | None = None
-    cutoff: float | None = None
+    cutoff: float | None = None  # that was given
+    rule: Rule | None = None
+    separate: bool | None = None  # the log was taken for separate recordings; None if not known
 
     @property
     def model(self) -> Model:
@@ -63,6 +67,18 @@ class Record:
                 "Fit the events that you need with fit or fit_many."
             )
         return self.histories
+
+    def divided(self, histories: Histories) -> Histories:
+        """Other events, with what these were told of their starts."""
+        if self.rule:
+            usable = not self.rule.evidence or histories.evidence is not None
+            return (self.rule if usable else self.rule._replace(lesson=None)).applied(histories)
+        cutoff = self.conventions.cutoff
+        return with_cutoff(histories, cutoff, not self.model.kinds) if cutoff else histories
+
+    def for_scoring(self, histories: Histories) -> Histories:
+        """Other events, so that their log likelihood means what the fit's does."""
+        return histories if self.pool and self.pool.memoryless else self.divided(histories)
 
     def take(self, which: Any) -> "Record":
         which = np.atleast_1d(which)

@@ -11,25 +11,25 @@ import pyarrow as pa
 from jaxclem import __version__
 from jaxclem.batching import archive
 from jaxclem.batching.archive import Arrays, Header
-from jaxclem.batching.rounds import Pool
+from jaxclem.division.rule import Rule
 from jaxclem.errors import InputError, warn
 from jaxclem.estimation.options import Options
-from jaxclem.files import Location
+from jaxclem.files import SAVED_NAME, Location
 from jaxclem.model.layout import Prior
 from jaxclem.model.spec import REGISTRIES, Model
 from jaxclem.population.covariates import Column
-from jaxclem.population.normal import Normal
+from jaxclem.population.normal import Normal, Pool
 from jaxclem.reading.arrays import Conventions
 from jaxclem.reading.kinds import KindMap, shown_of_two
 from jaxclem.results.record import Origin, Record
 from jaxclem.uncertainty.estimates import OBSERVED
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 class Saved(NamedTuple):
     kind: str  # "fit", "cohort" or "population"
-    contents: Any  # a record, or a population's options, pool and conventions
+    contents: Any  # a record, or a population's options, pool, conventions and rule
     columns: dict[str, np.ndarray]  # that were added to a cohort's table
 
 
@@ -44,7 +44,7 @@ def _with_prefix(prefix: str, arrays: Arrays) -> Arrays:
 
 
 def _common(
-    kind: str, options: Options, pool: Pool | None, conventions: Conventions
+    kind: str, options: Options, pool: Pool | None, conventions: Conventions, rule: Rule | None
 ) -> tuple[Header, Arrays]:
     header = {
         "format": "jaxclem",
@@ -58,9 +58,12 @@ def _common(
             "labels": dict(conventions.kind_map.codes),
             "kinds": conventions.kind_map.shown,
             "merge_within": conventions.merge_within,
-            "own_spans": conventions.own_spans,
+            "own_spans": conventions.follow_data,
             "resolution": conventions.resolution,
+            "scale": conventions.cutoff,
+            "zone": conventions.zone,
         },
+        "rule": rule and rule.settings(),
         "pool": pool and pool._replace(normal=None)._asdict(),  # type: ignore[arg-type]
     }
     return header, _prefixed("population", pool.normal._asdict()) if pool else {}
@@ -76,14 +79,16 @@ def _index_bytes(index: pd.Index) -> np.ndarray:
     return np.frombuffer(sink.getvalue(), np.uint8)
 
 
-def save_population(path: Location, options: Options, pool: Pool, conventions: Conventions) -> None:
-    archive.write(path, *_common("population", options, pool, conventions))
+def save_population(
+    path: Location, options: Options, pool: Pool, conventions: Conventions, rule: Rule | None
+) -> None:
+    archive.write(path, *_common("population", options, pool, conventions, rule))
 
 
 def save_record(path: Location, kind: str, record: Record, columns: Arrays) -> None:
-    header, arrays = _common(kind, record.options, record.pool, record.conventions)
+    header, arrays = _common(kind, record.options, record.pool, record.conventions, record.rule)
     header["input"] |= {
-        name: getattr(record, name) for name in ("min_events", "bandwidth", "cutoff")
+        name: getattr(record, name) for name in ("min_events", "bandwidth", "cutoff", "separate")
     }
     if prior := record.options.population_prior:
         arrays |= _prefixed("prior", prior._asdict())
@@ -114,6 +119,7 @@ def _from_version_1(header: Header, arrays: Arrays) -> None:
 
 
 def load(path: Location) -> Saved:
+    path = Path(path) / SAVED_NAME if Path(path).is_dir() else path
     if not Path(path).is_file():
         raise InputError(f"{path}: no such file. Give a file that save() or --out wrote.")
     try:
@@ -158,12 +164,15 @@ def _contents(header: Header, arrays: Arrays, path: Location) -> Any:
         given.get("merge_within"),
         given.get("own_spans", False),
         given.get("resolution"),
+        given.get("scale", given.get("cutoff")),
+        given.get("zone"),
     )
+    rule = Rule.of(header["rule"]) if header.get("rule") else None
     if pool := header["pool"]:
         normal = Normal(**_with_prefix("population", arrays))
         pool = Pool(**{**pool, "normal": normal, "columns": [Column(*c) for c in pool["columns"]]})
     if header["kind"] == "population":
-        return options, pool, conventions
+        return options, pool, conventions, rule
     if prior := _with_prefix("prior", arrays):
         options = replace(options, population_prior=Prior(**prior))
     origin = None
@@ -174,5 +183,6 @@ def _contents(header: Header, arrays: Arrays, path: Location) -> Any:
         origin = Origin(rows["event"], rows["leads"], index)
     return Record(
         options, *archive.unpacked(header, arrays, options.model), conventions,
-        given["min_events"], origin, pool, given.get("bandwidth"), given.get("cutoff"),
+        given["min_events"], origin, pool, given.get("bandwidth"), given.get("cutoff"), rule,
+        given.get("separate"),
     )  # fmt: skip

@@ -60,6 +60,10 @@ def build_table(record: Record) -> pd.DataFrame:
     errors: dict[str, Any] = dict.fromkeys(model.headline, np.nan)
     values.update(zip(layout.names, known.T, strict=True))
     errors.update(zip(layout.names, reported.standard_errors(model, found).T, strict=True))
+    rule = record.rule
+    if model.kinds and model.waits == "exponential" and rule and (rule.given or rule.lesson):
+        # These tables have always had a Weibull's shape, which is one for exponential waits.
+        values["wait_shape"], errors["wait_shape"] = fitted, np.nan
     names, (derived, derived_errors) = sandwich.derived_names(model), derived_values(record)
     words = np.array([status.word for status in Status])
     return pd.DataFrame(

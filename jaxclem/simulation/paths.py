@@ -12,6 +12,7 @@ from jaxtyping import Array
 from jaxclem.engine.compiled import in_chunks, kernel
 from jaxclem.events.clock import Span
 from jaxclem.events.histories import Histories, positions_by_span
+from jaxclem.events.outages import unobserved_events
 from jaxclem.model import sampler
 from jaxclem.model.sampler import Clocks, State
 from jaxclem.model.spec import Model
@@ -91,6 +92,9 @@ def simulate_histories(
     order = np.argsort(owner, kind="stable")
     time, kind, parent = (field[order] for field in fields)
     histories = Histories.of(time, kind, counts, spans, 0.0)
+    if any(span.unobserved for span in spans):
+        seen = ~unobserved_events(histories)
+        histories, parent = histories.keep(seen), parent[seen]
     return Simulated(histories, parent, state.now >= days)
 
 

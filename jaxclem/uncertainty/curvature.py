@@ -108,12 +108,15 @@ def block_lengths(histories: Histories) -> np.ndarray:
     return np.minimum(1.0, histories.days / LEAST_BLOCKS)
 
 
+def block_of_time(time: np.ndarray, days: np.ndarray) -> np.ndarray:
+    """Counted within a span of so many days."""
+    length = np.minimum(1.0, days / LEAST_BLOCKS)
+    return np.minimum(window_index(time / length, 1.0), window_count(days / length, 1.0) - 1)
+
+
 def day_groups(histories: Histories, blocks: Blocks) -> np.ndarray:
-    """Each row's block of time, counted within its history."""
-    length, days = (
-        np.repeat(a, blocks.lengths)[:, None] for a in (block_lengths(histories), histories.days)
-    )
-    return np.minimum(window_index(blocks.time / length, 1.0), window_count(days / length, 1.0) - 1)
+    """Each row's block of time."""
+    return block_of_time(blocks.time, np.repeat(histories.days, blocks.lengths)[:, None])
 
 
 def curvature(

@@ -19,6 +19,7 @@ class Caution(IntEnum):
     PUSHED = 1  # the data prefer parents and offspring swapped
     JOINS_LATE = 2
     LEAVES_EARLY = 4
+    MACHINE = 8
 
 
 class Status(IntEnum):

@@ -20,6 +20,7 @@ from jaxclem.uncertainty.estimates import Estimates
 from jaxclem.uncertainty.flags import Flag, is_interior, is_unidentified, unfolded
 from jaxclem.uncertainty.reported import fixed_values, wald_limits
 
+Divide = Callable[[Histories], Histories]
 COVARIANCE_METHODS = ("sandwich", "windows", "simulation", "hessian", "bootstrap")
 _PROFILE_STEPS, _CLOSE = 20, 2e-3  # the latter relative, in the fall and in the distance
 _SPILL = 1e-3  # that the cap on age may leave in a simulation's score
@@ -46,8 +47,12 @@ def covariances(
     method: str,
     replicates: int = 200,
     seed: Seed = 0,
+    divided: Divide = lambda histories: histories,
 ) -> np.ndarray:
-    """In free coordinates, for each history. NaN, with a warning, where the method cannot work."""
+    """In free coordinates, for each history. NaN, with a warning, where the method cannot work.
+
+    `divided` tells simulated events what the real ones were told of their starts.
+    """
     check_choice("method", method, COVARIANCE_METHODS)
     check_count("replicates", replicates, least=2)
     rng = np.random.default_rng(seed)
@@ -60,7 +65,7 @@ def covariances(
         return found.covariance
     if method == "bootstrap":
         return np.stack([
-            _bootstrap(histories.take(i), options.of(i), found.take(i), replicates, rng)
+            _bootstrap(histories.take(i), options.of(i), found.take(i), replicates, rng, divided)
             for i in range(len(histories))
         ])  # fmt: skip
     shape = _curvature(histories, options, found.free, by_window=method == "windows")
@@ -72,7 +77,9 @@ def covariances(
         return bread
     if method == "simulation":
         meat = [
-            _simulated_meat(histories.take(i), options.of(i), found.free[i], replicates, rng)
+            _simulated_meat(
+                histories.take(i), options.of(i), found.free[i], replicates, rng, divided
+            )
             for i in range(len(histories))
         ]
         return sandwich.sandwich(bread, np.stack(meat) + between_users, found.flags)
@@ -97,9 +104,14 @@ def _over_windows(covariance: np.ndarray, windows: np.ndarray, flags: np.ndarray
 
 
 def _simulated_meat(
-    history: Histories, options: Options, free: np.ndarray, copies: int, rng: np.random.Generator
+    history: Histories,
+    options: Options,
+    free: np.ndarray,
+    copies: int,
+    rng: np.random.Generator,
+    divided: Divide,
 ) -> np.ndarray:
-    simulated = replicas(options.model, free[None], history, copies, rng)
+    simulated = divided(replicas(options.model, free[None], history, copies, rng))
     scores = scores_at(simulated, options, np.tile(free, (copies, 1)))[
         :, : options.model.layout.joint
     ]
@@ -107,9 +119,14 @@ def _simulated_meat(
 
 
 def _bootstrap(
-    history: Histories, options: Options, found: Estimates, copies: int, rng: np.random.Generator
+    history: Histories,
+    options: Options,
+    found: Estimates,
+    copies: int,
+    rng: np.random.Generator,
+    divided: Divide,
 ) -> np.ndarray:
-    simulated = replicas(options.model, found.free, history, copies, rng)
+    simulated = divided(replicas(options.model, found.free, history, copies, rng))
     simulated = simulated.take(np.flatnonzero(simulated.counts > 1))
     if len(simulated) < 2:
         warn("The simulated histories have too few events to refit. Use another method.")
@@ -169,6 +186,10 @@ def profile_limits(
     inwards = np.where((estimate >= highest - 1e-6) | (periodic & (estimate > 1)), -1, 1)
     room = np.where(periodic, np.pi / 2, np.minimum(highest - lowest, _FARTHEST))
     peak = found.log_likelihood + options.prior.log_density(found.free)
+    if histories.probability is not None:  # that log likelihood is without the rule's log odds
+        peak = objective.at(
+            Jobs.of(options.model, found.free), options.bounds(histories.resolution)
+        ).objective
     wanted = scipy.special.ndtri((1 + level) / 2) ** 2 / 2
     # Other boundary estimates start just inside, or they could not move.
     start = found.free[history] + 0.01 * (layout.mirrored & (found.flags[history] == Flag.BOUNDARY))

@@ -1,0 +1,96 @@
+"""`jaxclem label`."""
+
+import sys
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+
+import pandas as pd
+from pyarrow import parquet
+
+from jaxclem.api.labelling import Labelled, label_folder, label_reading, robust_options
+from jaxclem.api.run import Run
+from jaxclem.batching.labels import with_labels
+from jaxclem.batching.partitions import parquet_files
+from jaxclem.cli.fitting import connected
+from jaxclem.errors import InputError
+from jaxclem.events.selection import Scope
+from jaxclem.files import written_atomically
+from jaxclem.reading.cells import write_cells
+from jaxclem.reading.options import ReadOptions
+from jaxclem.reading.read import merged, read
+from jaxclem.results.population import population_from
+from jaxclem.results.verdict import rule_findings, wrapped
+from jaxclem.wording import counted, duration, printable
+
+_PARQUET = (".parquet", ".pq")
+
+
+def check_output(arguments: Namespace, by_parts: bool) -> None:
+    if arguments.output is None:
+        if by_parts:
+            raise InputError("Workers write their own files. Give --output FOLDER too.")
+        return
+    output = Path(arguments.output).expanduser().resolve()
+    given = (arguments.file, arguments.population, arguments.unobserved)
+    for path in (Path(name).expanduser() for name in given if name):
+        same = path.exists() and output.exists() and output.samefile(path)
+        if same or (path.is_dir() and output.is_relative_to(path.resolve())):
+            raise InputError(
+                f"{arguments.output} is, or is within, an input. Choose another --output."
+            )
+    if not by_parts and output.suffix.lower() not in (".csv", *_PARQUET):
+        raise InputError(f"--output is {arguments.output}. End it in .csv or .parquet.")
+    if not by_parts and not output.parent.is_dir():
+        raise InputError(
+            f"There is no folder {output.parent}. Make it, or choose another --output."
+        )
+
+
+def _median(counts: pd.Series) -> float:
+    totals = counts.sort_index().cumsum()
+    return float(totals.index[totals.searchsorted(totals.iloc[-1] / 2)])
+
+
+def account(found: Labelled) -> str:
+    rows, users, sizes, lengths = found.tally
+    length = _median(lengths)
+    return "\n".join(
+        [
+            f"{counted(rows, 'row')} of {counted(users, 'user')}: "
+            f"{counted(int(sizes.sum()), 'episode')}.",
+            f"The median episode holds {counted(int(_median(sizes)), 'event')}"
+            + (f" and lasts {duration(length)}." if length > 1e-14 else "."),
+            *wrapped(map(printable, rule_findings(found.rule) if found.rule else [])),
+        ]
+    )
+
+
+def label(arguments: Namespace, asked: ReadOptions, scope: Scope) -> None:
+    to_folder = arguments.output and not Path(arguments.output).suffix
+    by_parts = bool((arguments.scheduler or to_folder) and parquet_files(arguments.file))
+    check_output(arguments, by_parts)
+    output = arguments.output and Path(arguments.output).expanduser()
+    run = Run(population=population_from(arguments.population), progress=None)
+    options, scope = robust_options(run), replace(scope, judge_strays=False)
+    asked = run.reading(replace(asked, keep_rows=True, every_row=True), options.model)
+    with connected(arguments.scheduler) as client:
+        run = replace(run, client=client)
+        if by_parts:
+            found = label_folder(arguments.file, output, asked, scope, options, run)
+        else:
+            reading = read(arguments.file, asked, keep_strays=True)
+            for line in (reading.origin["columns"], *merged(reading.notes)):
+                print(printable(line), file=sys.stderr)
+            found = label_reading(reading, scope, options, run)
+    if not by_parts:
+        table = with_labels(reading.cells, found.columns)
+        if output is None:
+            write_cells(table, sys.stdout.buffer)
+        else:
+            with written_atomically(output) as file:
+                if output.suffix.lower() in _PARQUET:
+                    parquet.write_table(table, file)
+                else:
+                    write_cells(table, file, marked=True)
+    print(account(found), file=sys.stderr)

@@ -1,0 +1,1 @@
+"""Where episodes divide: the scale of the gaps, and what known episodes teach."""

@@ -1,0 +1,152 @@
+"""The rule that divides a log, and how it is chosen.
+
+Known episodes teach it, if there are any. Otherwise the scale is found from the gaps. If the model
+then describes those gaps, its posterior decides each start. If it does not, as with most real
+logs, a higher likelihood would not mean truer episodes, and the cut-off decides.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import expit, logit, ndtr
+
+from jaxclem.division.features import Term, log_gaps
+from jaxclem.division.scale import Scale, scale_of, user_weights
+from jaxclem.division.teaching import Lesson, teach
+from jaxclem.estimation.options import Options
+from jaxclem.events.histories import Histories
+from jaxclem.events.known import cut_interval
+from jaxclem.memoryless.fitting import Modes, Problem, fit_population
+from jaxclem.model.spec import Model
+
+_CUTOFF_REACH, _MODEL_REACH = np.log(5), np.log(20)  # gaps further from the cut-off are certain
+_CHECKED_EVENTS, _CHECKED_EACH, _CHECK_PASSES = 12_000, 2_000, 12
+_MOST_MISFIT = 0.04
+_BINS = 10
+
+
+class Rule(NamedTuple):
+    scale: Scale
+    given: float | None  # the user's cut-off, in days
+    kinds: Sequence[str]  # the label of each code; none for a log of one kind
+    model_decides: bool = False
+    lesson: Lesson | None = None
+
+    def starts(self, probabilities: np.ndarray) -> np.ndarray:
+        return probabilities > (min(self.lesson.threshold, 1 - 1e-12) if self.lesson else 0.5)
+
+    @property
+    def evidence(self) -> list[str]:
+        return list(self.lesson.columns) if self.lesson else []
+
+    def probabilities(self, histories: Histories) -> np.ndarray:
+        """Of a start. Where the model is to decide, they are one half."""
+        if self.lesson:
+            found = self.lesson.probabilities(histories, self.kinds)
+        else:
+            away = log_gaps(histories, self.scale.cutoff)
+            # Where two log-linear tails cross, the bend is a quarter of the odds' squared slope.
+            slope = 0.0 if self.model_decides else max(3.0, 2.5 * np.sqrt(self.scale.bend))
+            near = np.flatnonzero(np.abs(away) < (_CUTOFF_REACH if slope else _MODEL_REACH))
+            found = 1.0 * (away > 0)
+            found[near] = expit(slope * away[near])
+        found[histories.lean == -np.inf] = 0.0
+        found[histories.pinned | histories.is_first] = 1.0
+        return found
+
+    def applied(self, histories: Histories) -> Histories:
+        """As pins and log odds, which any model can take."""
+        return with_log_odds(histories, logit(self.probabilities(histories)))
+
+    def settings(self) -> dict[str, Any]:
+        """As JSON can hold it."""
+        lesson = self.lesson and self.lesson._asdict()
+        return {**self._asdict(), "scale": self.scale._asdict(), "lesson": lesson}
+
+    @staticmethod
+    def of(settings: dict[str, Any]) -> "Rule":
+        if lesson := settings["lesson"]:
+            lesson = Lesson(**{**lesson, "terms": [Term(*term) for term in lesson["terms"]]})
+        return Rule(**{**settings, "scale": Scale(**settings["scale"]), "lesson": lesson})
+
+
+def with_log_odds(histories: Histories, log_odds: np.ndarray) -> Histories:
+    pinned = log_odds == np.inf
+    lean = np.where(pinned, 0.0, log_odds).astype(np.float32)
+    return replace(histories, pinned=pinned & ~histories.is_first | histories.pinned, lean=lean)
+
+
+def posterior(before: np.ndarray, modes: Modes) -> np.ndarray:
+    """The model's probability of a start, wherever it was not certain `before`."""
+    return np.where((before == 0) | (before == 1), before, expit(modes.log_odds))
+
+
+def misfit(histories: Histories, model: Model, modes: Modes, starts: np.ndarray) -> float:
+    """The share of gaps that lie in the wrong tenth of their fitted law, beyond chance."""
+    weight = user_weights(histories.counts)[histories.owner]
+    later, params = ~histories.is_first, model.layout.params(modes.free.T)
+    blur = np.random.default_rng(0).triangular(-1, 0, 1, len(later))
+    gaps = np.abs(histories.gaps + blur * histories.resolution[histories.owner])[later] + 1e-16
+    rate, sigma = (params[name][histories.owner[later]] for name in ("rho1", "sigma1"))
+    tenth = np.minimum(ndtr(np.log(gaps * rate) / sigma) * _BINS, _BINS - 1).astype(int)
+    inside = np.bincount(tenth, (weight * (1 - starts))[later], _BINS)
+
+    # A span cuts its last wait short, so waits are compared with their exposure in each tenth.
+    edges = np.append(-np.log1p(-np.arange(_BINS) / _BINS), 1e9)
+    waits = np.maximum(modes.chunks.of_events(modes.rescaled), 0)
+    waiting = weight * starts * (later | (histories.time > 0))
+    ended = np.histogram(waits, edges, weights=waiting)[0]
+    waits = np.append(waits, modes.rescaled.ravel()[modes.chunks.ends])
+    exposure = np.clip(waits[:, None] - edges[:-1], 0, np.diff(edges))
+    expected = np.append(waiting, user_weights(histories.counts)) @ exposure
+
+    shares = []
+    for observed, wanted in ((inside, np.full(_BINS, inside.mean())), (ended, expected)):
+        chance = 1.2 * np.sqrt(wanted).sum()  # half as much again as Poisson counts stray
+        shares.append((np.abs(observed - wanted).sum() - chance) / 2 / max(observed.sum(), 1))
+    return float(max(shares))
+
+
+def _model_describes(sample: Histories, model: Model, rule: Rule) -> bool:
+    """Judged on the times alone, so that kinds cannot move the scale."""
+    sample = sample.first_events(_CHECKED_EACH)
+    work = np.maximum(sample.counts, 32)
+    sample = sample.take(np.flatnonzero(np.cumsum(work) - work < _CHECKED_EVENTS))
+    sample = replace(sample, kind=np.ones_like(sample.kind))
+    model = Model.robust(hazard=model.hazard, knots=model.knots, one_kind=True).for_rule()
+    before = rule._replace(model_decides=True).probabilities(sample)
+    problem = Problem(sample, Options(model), before, True, np.ones((len(sample), 1)))
+    modes = fit_population(
+        problem, user_weights(sample.counts), rule.probabilities(sample), _CHECK_PASSES
+    ).members
+    starts, later = posterior(before, modes), ~sample.is_first
+    shorter, longer = cut_interval(sample.gaps[later], 2 * starts[later] - 1)
+    agrees = shorter < 3 * rule.scale.cutoff and longer > rule.scale.cutoff / 3
+    return agrees and misfit(sample, model, modes, starts) < _MOST_MISFIT
+
+
+def choose_rule(
+    sample: Histories,
+    taught: Histories,
+    model: Model,
+    kinds: Sequence[str],
+    given: float | None,
+    silences: bool,
+) -> Rule:
+    """`taught` has the known episodes, if any. `silences` is as for `gap_histogram`."""
+    if lesson := teach(taught, kinds):
+        scale = scale_of(sample, lesson.cutoff, silences)._replace(
+            cutoff=lesson.cutoff, lower=lesson.cutoff, upper=lesson.cutoff
+        )
+        return Rule(scale, given, kinds, lesson=lesson)
+    guess = given
+    if given is None and taught.known is not None:  # too few to learn from may still show the scale
+        known = taught.known >= 0
+        shorter, longer = cut_interval(taught.gaps[known], 2.0 * taught.known[known] - 1)
+        guess = np.sqrt(shorter * longer) if shorter > 0 and longer < np.inf else None
+    rule = Rule(scale_of(sample, guess, silences), given, kinds)
+    if sample.is_first.all():
+        return rule
+    return rule._replace(model_decides=_model_describes(sample, model, rule))

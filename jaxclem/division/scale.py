@@ -1,0 +1,213 @@
+"""The scale at which a log divides, from the histogram of its log gaps.
+
+Where the gaps within episodes give way to the waits between them, the log density bends upwards.
+Each possible cut-off scores the evidence for such a bend, less its squared distance from a guess:
+the user's cut-off, or else the median of five classic thresholds. Without a bend the guess stands.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxclem.events.histories import Histories
+
+_STEP = 0.1  # of the histogram, in natural logs
+_MARGIN = 40  # empty bins at each end
+_BANDWIDTHS = (0.35, 0.7)
+_SHARE_OF_STARTS = (0.002, 0.7)  # a bend outside this range is not taken for the break
+_NIGHT = (3 / 24, 1.5)  # days; a bend there is sleep, and not the end of an episode
+_DEEP = 2.0  # the log depth past which a valley draws a given cut-off from further away
+_ROUGH = np.log(3.5)  # a given cut-off is seldom further than this from the one that is meant
+_CLEAR = 1.0  # the evidence of a bend that counts as a break
+_APART = np.log(3.0)  # two scales closer than this are the same one
+
+
+class Tuning(NamedTuple):
+    """`experiments.episodes` varies these, with each log left out of the choice in turn."""
+
+    unaided: float = 2.5  # the weight of the evidence against the classic thresholds
+    given: float = 0.5  # and against a user's cut-off
+    slight: float = 0.1  # a bend, below which the evidence is proportional to it
+
+
+class Scale(NamedTuple):
+    """Durations are in days."""
+
+    cutoff: float
+    lower: float  # the cut-offs that score nearly as well
+    upper: float
+    others: tuple[float, ...]  # further breaks in the gaps, the clearest first
+    bend: float  # of the log density at the cut-off, less its standard error
+    clarity: float  # the F1 between the divisions at two thirds of the cut-off and at three halves
+    has_break: bool
+
+
+class Histogram(NamedTuple):
+    centres: np.ndarray  # log days
+    counts: np.ndarray
+    tick: float
+    has_nights: bool
+    span: float  # the typical one, in days
+
+
+def user_weights(counts: np.ndarray) -> np.ndarray:
+    """The weight of each of a user's events, so that a crawler cannot outweigh the people."""
+    most = max(5 * np.median(counts[counts > 0]), 100) if counts.any() else 1
+    return np.minimum(most / np.maximum(counts, 1), 1.0)
+
+
+def gap_histogram(histories: Histories, silences: bool = False) -> Histogram:
+    """With `silences`, the rest of each user's span counts as a gap.
+
+    That is the only long gap of someone who came once.
+    """
+    later = ~histories.is_first
+    gaps, owner = histories.gaps[later], histories.owner[later]
+    if silences:
+        first, last = histories.extents
+        active = np.flatnonzero(histories.counts)
+        gaps = np.append(gaps, (histories.days - (last - first))[active])
+        owner = np.append(owner, active)
+    ticks = np.maximum(histories.resolution[owner], 1e-12)
+    # Each gap is spread over its tick, or ticks would be peaks. A gap's rank decides where it goes,
+    # so that neither the users' names nor their order matter.
+    order = np.argsort(gaps)
+    gaps, ticks, owner = gaps[order], ticks[order], owner[order]
+    rank = np.arange(1, len(gaps) + 1)
+    blur = (rank * 0.7548776662) % 1 - (rank * 0.5698402910) % 1
+    bins = np.floor(np.log(np.maximum(np.abs(gaps + blur * ticks), ticks / 10)) / _STEP).astype(int)
+    lowest = bins.min() - _MARGIN
+    size = bins.max() + _MARGIN - lowest
+    counts = np.bincount(bins - lowest, user_weights(histories.counts)[owner], size)
+    centres = (lowest + np.arange(size) + 0.5) * _STEP
+    nights = histories.spans[0].clock is not None and bool(histories.days.max() > 2)
+    return Histogram(centres, counts, float(np.median(ticks)), nights, np.median(histories.days))
+
+
+def _smoothed(counts: np.ndarray, bandwidth: float) -> tuple[np.ndarray, np.ndarray]:
+    """The density, and the second derivative of its log less one standard error."""
+    z = np.arange(-int(4 * bandwidth / _STEP), int(4 * bandwidth / _STEP) + 1) * _STEP / bandwidth
+    kernel = np.exp(-z * z / 2) / np.exp(-z * z / 2).sum()
+    derivatives = (kernel, -z / bandwidth * kernel, (z * z - 1) / bandwidth**2 * kernel)
+    density, slope, curve = (np.convolve(counts, own, "same") for own in derivatives)
+    density = density + kernel.max()  # one more gap everywhere keeps the log finite
+    error = np.sqrt((derivatives[2] ** 2).sum() / density)
+    return density, curve / density - (slope / density) ** 2 - error
+
+
+def _mixture_threshold(x: np.ndarray, share: np.ndarray, start: float, law: str) -> float:
+    """Where a mixture's two parts cross. The longer is "tied" or "free" normal, or exponential."""
+    longer = 1.0 * (x > start)
+    for _ in range(60):
+        parts = np.stack([share * (1 - longer), share * longer]) + 1e-15
+        sizes = parts.sum(1, keepdims=True)
+        means = (parts * x).sum(1, keepdims=True) / sizes
+        variances = np.maximum((parts * (x - means) ** 2).sum(1, keepdims=True) / sizes, 0.06)
+        if law == "tied":
+            variances[:] = (sizes * variances).sum()
+        if law == "exponential":
+            variances = np.minimum(variances, 1.5**2)
+        logs = np.log(sizes) - (x - means) ** 2 / variances / 2 - np.log(2 * np.pi * variances) / 2
+        if law == "exponential":
+            scaled = x - np.log(parts[1] @ np.exp(x) / sizes[1])
+            logs[1] = np.log(sizes[1]) + scaled - np.exp(scaled)
+        # A wider part also wins far out on the wrong side, which is no threshold.
+        odds = logs[1] - logs[0]
+        below, above = x < means[0], x > means[1]
+        odds[below] = np.minimum.accumulate(odds[below][::-1])[::-1]
+        odds[above] = np.maximum.accumulate(odds[above])
+        longer = 1 / (1 + np.exp(-np.clip(odds, -50, 50)))
+    return float(x[np.argmax(longer > 0.5)] if longer[-1] > 0.5 else start)
+
+
+def _classic_threshold(histogram: Histogram) -> float:
+    """The median of Otsu's threshold, Kittler and Illingworth's, and those of three mixtures."""
+    x, counts = histogram.centres, histogram.counts
+    resolved = counts * (x > np.log(histogram.tick / 2))
+    if not resolved.any():
+        return float(np.log(2 * histogram.tick))
+    share = resolved / resolved.sum()
+    below = np.cumsum(share).clip(1e-9, 1 - 1e-9)
+    sizes = np.stack([below, 1 - below])
+    sums = [np.cumsum(share * x**power) for power in (1, 2)]
+    means, squares = (np.stack([own, own[-1] - own]) / sizes for own in sums)
+    variances = np.maximum(squares - means**2, 0.04)
+    splits = (below > 0.01) & (below < 0.995)
+    if not splits.any():  # all gaps are alike
+        return float(x[share.argmax()] + _APART)
+    otsu = x[np.where(splits, sizes.prod(0) * (means[1] - means[0]) ** 2, -1).argmax()]
+    least_error = x[
+        np.where(splits, (sizes * np.log(variances / sizes**2)).sum(0), np.inf).argmin()
+    ]
+    mixtures = [_mixture_threshold(x, share, otsu, law) for law in ("tied", "free", "exponential")]
+    return float(np.median([otsu, least_error, *mixtures]))
+
+
+def find_scale(histogram: Histogram, given: float | None, tuning: Tuning | None = None) -> Scale:
+    tuning = tuning or Tuning()
+    x, counts = histogram.centres, histogram.counts
+    densities, bends = zip(*(_smoothed(counts, width) for width in _BANDWIDTHS), strict=True)
+    density, above = densities[0], np.maximum(1 - np.cumsum(counts) / counts.sum(), 0)
+    inner = (x > np.log(1.5 * histogram.tick)) & (above > _SHARE_OF_STARTS[0]) & (above < 0.98)
+    bend = np.maximum(np.max(bends, axis=0), 0) * inner
+    peaks = np.minimum(np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1])
+    deep = np.clip(np.log(peaks / density) - _DEEP, 0, 2) * inner
+    # A bend far out in the tail concerns few gaps, and counts for less.
+    evidence = np.log1p(bend / tuning.slight * np.sqrt(above / 0.1))
+    night = histogram.has_nights & (x > np.log(_NIGHT[0])) & (x < np.log(_NIGHT[1]))
+    usable = evidence * (~night & (above < _SHARE_OF_STARTS[1]))
+    if given is None:
+        score = tuning.unaided * usable - (x - _classic_threshold(histogram)) ** 2 / 2
+    else:
+        away = np.abs(x - np.log(given))
+        score = (
+            tuning.given * usable + 2 * deep - away**2 / 2 - 2 * np.maximum(away - _ROUGH, 0) ** 2
+        )
+    best = int(score.argmax())
+    chosen = x[best]
+    if given is not None and (score[best] <= 0 or abs(chosen - np.log(given)) < _STEP):
+        chosen = np.log(given)
+    worse = np.flatnonzero(score < score[best] - 1)
+    lower = x[worse[worse < best].max(initial=0)]
+    upper = x[worse[worse > best].min(initial=len(x) - 1)]
+    fewer, more = np.interp(chosen + np.array([1, -1]) * np.log(1.5), x, above) + 1e-9
+    near = np.abs(x - chosen) < 0.35
+    has_break = bool(
+        evidence[near].max(initial=0) > _CLEAR or deep[near].any() or fewer > 0.97 * more > 0.002
+    )
+    nameable = ~night & (x < np.log(histogram.span / 50))  # the span itself bends the longest gaps
+    others = _other_scales(x, evidence * nameable, density / peaks, chosen)
+    if given is not None and not has_break:
+        unaided = find_scale(histogram, None, tuning).cutoff
+        if (np.abs(np.log(unaided) - np.append(np.log(others), chosen)) > _APART).all():
+            others = (unaided, *others[:1])
+    return Scale(
+        float(np.exp(chosen)),
+        float(np.exp(min(lower, chosen))),
+        float(np.exp(max(upper, chosen))),
+        others,
+        float(np.interp(chosen, x, bend)),
+        float(2 * fewer / (fewer + more)),
+        has_break,
+    )
+
+
+def _other_scales(
+    x: np.ndarray, evidence: np.ndarray, height: np.ndarray, chosen: float
+) -> tuple[float, ...]:
+    """At most two clear bends. Those on the two sides of one empty valley are the same break."""
+    found = [chosen]
+    is_peak = (evidence > np.roll(evidence, 1)) & (evidence >= np.roll(evidence, -1))
+    for at in sorted(np.flatnonzero(is_peak & (evidence > _CLEAR)), key=lambda at: -evidence[at]):
+        stretches = [height[(x - x[at]) * (x - other) <= 0] for other in found]
+        near = np.abs(x[at] - np.array(found)).min() < _APART
+        if not near and all(own.max() > 0.2 for own in stretches):
+            found.append(x[at])
+    return tuple(np.exp(found[1:3]).tolist())
+
+
+def scale_of(histories: Histories, given: float | None, silences: bool = False) -> Scale:
+    if histories.is_first.all() and not (silences and len(histories.time)):
+        cutoff = given or 1 / 48  # nothing divides, so the usual half hour is as good as any
+        return Scale(cutoff, cutoff, cutoff, (), 0.0, 1.0, False)
+    return find_scale(gap_histogram(histories, silences), given)

@@ -1,0 +1,159 @@
+"""How a log was divided, and how far to trust that."""
+
+import textwrap
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxclem.division.rule import Rule
+from jaxclem.division.scale import Scale, scale_of
+from jaxclem.events.histories import Histories
+from jaxclem.events.known import cut_interval
+from jaxclem.results.labels import divided_events
+from jaxclem.results.record import Record
+from jaxclem.wording import duration, number
+
+_WIDTH = 96
+_DOUBTFUL = (0.1, 0.9)
+SENSITIVITY = 3.0  # the factor by which the cut-off is varied
+
+
+class Cutoff(NamedTuple):
+    """The one cut-off that comes nearest to a division."""
+
+    estimate: pd.Timedelta
+    lower: pd.Timedelta  # from here to `upper`, cut-offs suit the gaps about as well
+    upper: pd.Timedelta
+    given: pd.Timedelta | None
+    others: list[pd.Timedelta]  # further scales at which the gaps break, the clearest first
+
+    def __repr__(self) -> str:
+        def show(value: pd.Timedelta) -> str:
+            return duration(value / pd.Timedelta(days=1))
+
+        given = f"; given {show(self.given)}" if self.given is not None else ""
+        others = f"; others {', '.join(map(show, self.others))}" if self.others else ""
+        return f"<Cutoff of {show(self.estimate)} ({show(self.lower)} to {show(self.upper)}){given}{others}>"
+
+
+def wrapped(sentences: Iterable[str], prefix: str = "") -> list[str]:
+    indent = "  " if prefix else ""
+    return [textwrap.fill(prefix + text, _WIDTH, subsequent_indent=indent) for text in sentences]
+
+
+def later_gaps(record: Record) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Of the fitted events after a first: the gap, the chance of a start, and whether it is one."""
+    chance, starts = divided_events(record)
+    later = ~record.events.is_first & ~np.isnan(chance)
+    return record.events.gaps[later], chance[later], starts[later]
+
+
+def scale_in(record: Record) -> Scale:
+    """The rule's scale; or, if a model or a lesson divided the log, the cut-off nearest to that."""
+    rule = record.rule
+    if rule and not record.subjects.has_events:
+        return rule.scale
+    gaps, _, starts = later_gaps(record)
+    shorter, longer = cut_interval(gaps, 2.0 * starts - 1)
+    if rule:
+        scale = rule.scale
+    else:
+        middle = np.sqrt(max(shorter, longer / 100) * min(longer, 100 * shorter))
+        scale = scale_of(record.events, float(middle) if 0 < middle < np.inf else None)
+    cutoff = float(np.clip(scale.cutoff, shorter, longer))
+    return scale._replace(
+        cutoff=cutoff,
+        lower=min(scale.lower, shorter or cutoff),
+        upper=max(scale.upper, longer if longer < np.inf else cutoff),
+    )
+
+
+def cutoff_of(record: Record) -> Cutoff:
+    def delta(days: float) -> pd.Timedelta:
+        return pd.Timedelta(round(min(days, 100_000) * 864e11), "ns")
+
+    scale, given = scale_in(record), record.rule.given if record.rule else record.cutoff
+    return Cutoff(
+        *map(delta, scale[:3]),
+        None if given is None else delta(given),
+        list(map(delta, scale.others)),
+    )
+
+
+def clarity_word(scale: Scale) -> str:
+    return (
+        "clear" if scale.clarity >= 0.9 else "fairly clear" if scale.clarity >= 0.7 else "unclear"
+    )
+
+
+def rule_findings(rule: Rule, scale: Scale | None = None) -> list[str]:
+    """What was given, what was found, and how clear it is."""
+    scale, lesson = scale or rule.scale, rule.lesson
+    cutoff = duration(scale.cutoff)
+    if lesson:
+        model, plain = (lesson.agreement[name][2] for name in ("model", "cutoff"))
+        learnt = f"The division was learnt from {lesson.starts:,} known starts"
+        if model <= plain:
+            return [
+                f"{learnt}. Nothing beat a cut-off of {cutoff}, whose F1 is {plain:.2f} out of sample."
+            ]
+        return [
+            f"{learnt}. Out of sample its F1 is {model:.2f}, where the best cut-off, "
+            f"{duration(lesson.cutoff)}, gets {plain:.2f}.",
+            f"What most marks a start is {', then '.join(lesson.marks) or 'the gap'}.",
+        ]
+    if rule.given is None:
+        found = [f"No cut-off was given. The gaps suggest one of {cutoff}."]
+    elif rule.scale.cutoff == rule.given and cutoff == duration(rule.given):
+        found = [f"The cut-off of {cutoff} was given."]
+    else:
+        found = [
+            f"A cut-off of {duration(rule.given)} was given, and the gaps moved it to {cutoff}."
+        ]
+    if scale.has_break:
+        found.append(f"The gaps show a break there, and the division is {clarity_word(scale)}.")
+    else:
+        whose = "a guess" if rule.given is None else "your choice, and not a finding"
+        found.append(f"The gaps show no clear break there, so that scale is {whose}.")
+    if rule.model_decides:
+        found.append(
+            "The model describes these gaps, so it weighs the doubtful ones for each user."
+        )
+    if scale.others:
+        found.append(
+            f"The gaps also divide at about {' and '.join(map(duration, scale.others))}; to take "
+            "such a scale instead, pass it as cutoff (--cutoff)."
+        )
+    return [" ".join(found)]
+
+
+def sensitivity(histories: Histories, cutoffs: np.ndarray) -> pd.DataFrame:
+    """The number of episodes, and their mean length in days, were the log cut at each of these."""
+    gaps = np.sort(histories.gaps[~histories.is_first])
+    inside = np.searchsorted(gaps, cutoffs, "right")
+    episodes = len(histories.time) - inside
+    days = np.append(0.0, np.cumsum(gaps))[inside] / episodes
+    return pd.DataFrame({"cutoff": cutoffs, "episodes": episodes, "days": days})
+
+
+def verdict(record: Record) -> list[str]:
+    """For a record that a rule divided; else nothing."""
+    if record.rule is None or not record.estimates.fitted.any():
+        return []
+    scale = scale_in(record)
+    found = rule_findings(record.rule, scale)
+    if not record.subjects.has_events or record.events.is_first.all():
+        return found
+    chance = later_gaps(record)[1]
+    doubtful = np.mean((chance > _DOUBTFUL[0]) & (chance < _DOUBTFUL[1]))
+    table = sensitivity(record.events, scale.cutoff * SENSITIVITY ** np.arange(-1.0, 2))
+    shorter, middle, longer = table.itertuples()
+    return [
+        *found,
+        f"{doubtful:.1%} of gaps are doubtful. Cutting at {duration(middle.cutoff)} gives "
+        f"{number(middle.episodes)} episodes, of {duration(middle.days)} on average; a cut-off three "
+        f"times shorter gives {number(shorter.episodes)}, of {duration(shorter.days)}; and one three "
+        f"times longer {number(longer.episodes)}, of {duration(longer.days)}.",
+    ]
