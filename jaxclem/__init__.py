@@ -3,10 +3,21 @@
 Names load on first use, so that the command and the readers start without JAX.
 """
 
+import hashlib
 from importlib import import_module
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 __version__ = "0.3.0"
+
+
+def _source_digest() -> bytes:
+    paths = sorted(Path(__file__).parent.rglob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).digest()
+
+
+# Compiled kernels are cached under the source as it was when it was imported.
+_SOURCE_DIGEST = _source_digest()
 
 if TYPE_CHECKING:
     from jaxclem import analysis, plots

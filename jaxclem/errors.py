@@ -1,12 +1,16 @@
 """The one error and the one warning that jaxclem raises on purpose."""
 
+import contextlib
 import difflib
 import math
 import numbers
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
+
+_noted: ContextVar[list[str] | None] = ContextVar("noted", default=None)
 
 
 class InputError(ValueError):
@@ -17,7 +21,23 @@ class JaxclemWarning(UserWarning):
     """A result was produced, but something about it deserves a look."""
 
 
+@contextlib.contextmanager
+def noting_warnings() -> Iterator[None]:
+    """Within the block, `noted_warnings` has all that were given so far."""
+    token = _noted.set([])
+    try:
+        yield
+    finally:
+        _noted.reset(token)
+
+
+def noted_warnings() -> tuple[str, ...]:
+    return tuple(_noted.get() or ())
+
+
 def warn(message: str) -> None:
+    if (noted := _noted.get()) is not None and message not in noted:
+        noted.append(message)
     warnings.warn(message, JaxclemWarning, stacklevel=_depth_of_caller())
 
 
@@ -26,7 +46,7 @@ def _depth_of_caller() -> int:
     import inspect
 
     package, depth, frame = str(Path(__file__).parent), 0, inspect.currentframe()
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    while frame is not None and frame.f_code.co_filename.startswith((package, contextlib.__file__)):
         depth, frame = depth + 1, frame.f_back
     return depth
 

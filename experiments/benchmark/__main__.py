@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -14,6 +15,8 @@ from experiments.benchmark.peers import PEERS
 from experiments.common import NEW_YORK, OCTOBER, parser, show
 
 PARTS = (
+    "sessions",
+    "clicks",
     "congress",
     "presets",
     "one_user",
@@ -32,13 +35,11 @@ OTHERS = (
     "flexible",
     "flexible, pooled",
     "predictive, pooled",
-    "robust",
-    "robust, pooled",
 )
 
 
-def measure(*task, **variables):
-    command = [sys.executable, "-m", "experiments.benchmark.tasks", *map(str, task)]
+def measure(*task, module="tasks", **variables):
+    command = [sys.executable, "-m", f"experiments.benchmark.{module}", *map(str, task)]
     environment = os.environ | {"JAXCLEM_CACHE_DIR": "", "JAX_COMPILATION_CACHE_DIR": ""}
     found = subprocess.check_output(command, text=True, env=environment | variables)
     return json.loads(found.splitlines()[-1])
@@ -85,6 +86,36 @@ def on_congress(path, parts, rounds, gpu):
         show("The path for other devices", pd.DataFrame([found]))
 
 
+def beside(title, seconds, yardstick):
+    table = pd.DataFrame({"seconds": seconds})
+    table[f"over {yardstick}"] = table["seconds"] / seconds[yardstick]
+    table["its inverse"] = seconds[yardstick] / table["seconds"]
+    show(title, table, 2, index=True)
+
+
+def sessions(congress, accounts, rounds):
+    task = partial(measure, module="sessions")
+    beside("Dividing 728 Congress accounts, warm", task("accounts", accounts, rounds), "hmmlearn")
+    beside(
+        "The command on all of Congress",
+        task("command", congress, rounds),
+        "importing JAX and pandas",
+    )
+    if (phone := Path(congress).parent / "episodes" / "phone.csv").exists():
+        beside("Labelling phone.csv, warm", task("apps", phone, rounds), "without kinds")
+
+
+def click_logs(path, rounds):
+    task, rows = partial(measure, module="sessions"), {}
+    for name, even in (("the cut-off decides", ""), ("the model decides", "even")):
+        for users in (10_000, 100_000):
+            task("make_clicks", path, users, even)
+            rows[name, users] = task("clicks", path, rounds if users < 50_000 else 1)
+    table = pd.DataFrame(rows).T
+    table["ratio"] = table["label"] / table["the pandas rule"]
+    show("Labelling simulated clicks, warm (seconds)", table, 2, index=True)
+
+
 def october(source, path):
     events = jaxclem.read_events(source, quiet=True)
     events["time"] = (events["time"] - pd.Timestamp(OCTOBER["start"], tz=NEW_YORK)) / pd.Timedelta(
@@ -121,7 +152,11 @@ def main():
         path = Path(folder) / "events.parquet"
         if arguments.congress:
             october(arguments.congress, path)
+            if "sessions" in arguments.only:
+                sessions(arguments.congress, path, arguments.rounds)
             on_congress(path, arguments.only, arguments.rounds, gpu)
+        if "clicks" in arguments.only:
+            click_logs(path, arguments.rounds)
         for users in (1714, 20_000) if "simulated" in arguments.only else ():
             measure("make_cohort", path, users)
             repeats = 3 if users < 5000 else 0

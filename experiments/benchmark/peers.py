@@ -1,4 +1,4 @@
-"""What a user would otherwise run. The first two fit other models than ours."""
+"""What a user would otherwise run. The peers fit other models than ours."""
 
 import itertools
 import logging
@@ -17,6 +17,19 @@ def hidden_markov(times, kinds):
     return GaussianHMM(2, n_iter=100, tol=1e-4, random_state=0).fit(gaps[:, None])
 
 
+def gaussian_mixture(times, kinds):
+    from sklearn.mixture import GaussianMixture
+
+    gaps = np.log(np.maximum(np.diff(times), 1 / 86400 / 3))[:, None]
+    return GaussianMixture(2, random_state=0).fit_predict(gaps)
+
+
+def pandas_rule(events, cutoff):
+    ordered = events.sort_values(["user", "time"])
+    gaps = ordered.groupby("user")["time"].diff()
+    return events.assign(session=(gaps.isna() | (gaps > cutoff)).cumsum())
+
+
 def least_squares_hawkes(times, kinds):
     from tick.hawkes import HawkesSumExpKern
 
@@ -24,7 +37,11 @@ def least_squares_hawkes(times, kinds):
     return HawkesSumExpKern(DECAYS, n_baselines=7, period_length=1.0).fit(streams)
 
 
-PEERS = {"hmmlearn": hidden_markov, "tick": least_squares_hawkes}
+PEERS = {
+    "hmmlearn": hidden_markov,
+    "GaussianMixture": gaussian_mixture,
+    "tick": least_squares_hawkes,
+}
 
 
 def enumerated(params, times, kinds, end):

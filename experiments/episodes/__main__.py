@@ -1,5 +1,6 @@
-"""Score the robust model on logs whose episodes were recorded, beside the usual methods."""
+"""Score the robust preset on logs whose episodes were recorded, beside the usual methods."""
 
+import itertools
 import logging
 import warnings
 from functools import partial
@@ -10,36 +11,15 @@ import pandas as pd
 import jaxclem
 from experiments.common import DAYTIME, parser, show
 from experiments.episodes import rivals
+from experiments.episodes.logs import NAMES, best_cut, f1, first_half, load, random_runs, untouched
+from jaxclem.division.scale import Tuning, find_scale, gap_histogram, scale_of
+from jaxclem.events.selection import Scope, select
+from jaxclem.reading.read import read
 
 ROBUST = jaxclem.Model.robust()
 PERIODS = (("2020-09-20", "2020-10-18"), ("2020-10-18", "2020-11-15"))
-PARTS = ("logs", "kinds", "repeatability", "evidence")
-
-
-def load(folder, name):
-    """With `gap` in seconds, which is missing for each user's first event, and the truth."""
-    log = pd.read_csv(folder / f"{name}.csv")
-    dated = log["time"].dtype != float
-    log["time"] = pd.to_datetime(log["time"]) if dated else log["time"] / 86400
-    gaps = log.groupby("user")["time"].diff()
-    return log.assign(
-        gap=gaps.dt.total_seconds() if dated else gaps * 86400,
-        starts=log["episode"] != log["episode"].shift(),
-    )
-
-
-def scores(log, chance, starts=None):
-    """F1 for episodes' first events; the median error in a user's mean size; and calibration."""
-    later, starts = log["gap"].notna(), chance > 0.5 if starts is None else starts
-    true, found = log["starts"][later], starts[later]
-    counts = pd.DataFrame({"true": true, "found": found}).groupby(log["user"]).sum() + 1
-    soft = chance[later].between(0, 1, "neither").any()
-    return {
-        "F1": 2 * (true & found).sum() / (true.sum() + found.sum()),
-        "size error": (counts["true"] / counts["found"] - 1).abs().median(),
-        "true if over 0.95": true[chance[later] > 0.95].mean() if soft else np.nan,
-        "Brier": ((chance[later] - true) ** 2).mean(),
-    }
+PARTS = ("times", "tuning", "taught", "rivals", "repeatability", "evidence")
+FACTORS = {"1/3": 1 / 3, "1": 1, "3": 3}
 
 
 def by_user(log, method):
@@ -47,60 +27,81 @@ def by_user(log, method):
     return gaps.transform(lambda own: method(own.to_numpy())).reindex(log.index)
 
 
-def labelled(log, columns=(), model=ROBUST, **options):
-    labels = jaxclem.fit_many(log[["user", "time", *columns]], model=model, **options).labels()
-    starts = labels["episode"].fillna(-1).diff().ne(0).fillna(True).astype(bool)
-    return pd.DataFrame({"chance": labels["parent_probability"], "starts": starts})
+def our_starts(log, columns=(), **options):
+    ids = jaxclem.label(log[["user", "time", *columns]], **options)["episode_id"]
+    return ids != ids.shift()
 
 
-def ours(log, columns=(), **options):
-    return scores(log, **labelled(log, columns, **options))
+def histories_of(log):
+    """And whether the rule would count the silence around each user's events."""
+    found = select(read(log[["user", "time"]]).log, Scope(follow_data=True))
+    return found.histories, found.watching.shows_days and not found.watching.separate
 
 
-def best_cut(log):
-    cuts = np.geomspace(0.01, 86400, 400)
-    return cuts[np.argmax([scores(log, rivals.cut(log["gap"], cut))["F1"] for cut in cuts])]
-
-
-def on_log(log, spikes):
+def from_times(log):
     best = best_cut(log)
-    rows = {
-        "robust": ours(log),
-        "the paper's model": ours(log, model=None, start="first", end="last"),
-    }
-    for name, seconds in (("a third of the best", best / 3), ("three times the best", best * 3)):
-        rows[f"robust, given {name}"] = ours(log, cutoff=seconds / 86400)
-        rows[f"cut at {name}"] = scores(log, rivals.cut(log["gap"], seconds))
+    histories, silences = histories_of(log)
+    row = {"best": f1(log, log["gap"] > best), "unaided": f1(log, our_starts(log))}
+    row["with kinds"] = f1(log, our_starts(log, ["kind"] * ("kind" in log)))
+    for name, factor in FACTORS.items():
+        row[f"given {name}"] = f1(log, our_starts(log, cutoff=best * factor / 86400))
+    for name in ("1/3", "3"):
+        row[f"cut at {name}"] = f1(log, log["gap"] > best * FACTORS[name])
+    return row | {"clarity": scale_of(histories, None, silences).clarity}
+
+
+def tuning_left_out(logs):
+    """Each log's F1 under the constants that do best on the other seven."""
+    grid = [
+        Tuning(*values)
+        for values in itertools.product((1, 2, 2.5, 3, 5), (0.25, 0.5, 0.75, 1), (0.03, 0.1, 0.3))
+    ]
+    scores = np.empty((len(logs), len(grid), 1 + len(FACTORS)))
+    for at, log in enumerate(logs.values()):
+        histogram, best = gap_histogram(*histories_of(log)), best_cut(log) / 86400
+        for number, tuning in enumerate(grid):
+            for case, given in enumerate([None, *(best * own for own in FACTORS.values())]):
+                cutoff = find_scale(histogram, given, tuning).cutoff
+                scores[at, number, case] = f1(log, log["gap"] > cutoff * 86400)
+    means = np.stack([scores[..., 0], scores[..., 1:].mean(2)], axis=2)
+    rows = {}
+    for at, name in enumerate(logs):
+        chosen = np.delete(means, at, 0).mean((0, 2)).argmax()
+        rows[name] = [*means[at, chosen], *means[at, grid.index(Tuning())]]
+    columns = ["unaided, left out", "given, left out", "unaided, as shipped", "given, as shipped"]
+    return pd.DataFrame(rows, index=columns).T
+
+
+def taught(log):
+    columns, row = ["known", *["kind"] * ("kind" in log)], {}
+    cases = {"half": [first_half(log)]}
+    cases |= {f"{5 * n}": [random_runs(log, n, seed) for seed in range(3)] for n in (20, 6)}
+    for name, draws in cases.items():
+        ours, theirs = [], []
+        for known in draws:
+            given, among = log.assign(known=log["episode"].where(known)), untouched(known)
+            ours.append(f1(log, our_starts(given, columns, episode="known"), among))
+            theirs.append(f1(log, log["gap"] > best_cut(log, known), among))
+        row |= {name: np.mean(ours), f"cut, {name}": np.mean(theirs)}
+    known = cases["half"][0]
+    given = log.assign(known=log["episode"].where(known))[["user", "time", *columns]]
+    cohort, among = jaxclem.fit_many(given, model=ROBUST, episode="known"), untouched(known)
+    chance = cohort.labels()["parent_probability"][among & log["scored"]]
+    row["agreement, half"] = cohort.agreement().loc["model", "f1"]
+    return row | {"sum over truth": chance.sum() / log["starts"][chance.index].sum()}
+
+
+def of_rivals(log):
     methods = {
-        "cut at 30 minutes": partial(rivals.cut, seconds=1800),
-        f"cut at the best, {best:.3g} s": partial(rivals.cut, seconds=best),
+        "30 minutes": partial(rivals.cut, seconds=1800),
         "mixture": rivals.mixture,
         "HMM": rivals.hmm,
-        **({"MaxInterval": rivals.max_interval} if spikes else {}),
     }
-    return rows | {name: scores(log, by_user(log, method)) for name, method in methods.items()}
+    return {name: f1(log, by_user(log, method) > 0.5) for name, method in methods.items()}
 
 
-def with_kinds(log):
-    """Each half of the users is judged given the other half's episodes."""
-    log, odd = log.assign(kind=log["app"]), pd.factorize(log["user"])[0] % 2 == 1
-    rows = {"apps": ours(log, ["kind"]), "apps, given 1 minute": ours(log, ["kind"], cutoff="1min")}
-    for name, cutoff in (("apps, half known", None), ("apps, half known, given 1 minute", "1min")):
-        halves = [
-            labelled(
-                log.assign(known=log["episode"].mask(own)),
-                ["kind", "known"],
-                episode="known",
-                cutoff=cutoff,
-            )[own]
-            for own in (odd, ~odd)
-        ]
-        rows[name] = scores(log, **pd.concat(halves).sort_index())
-        rows[name]["each half"] = " ".join(
-            f"{scores(log.loc[h.index], **h)['F1']:.3f}" for h in halves
-        )
-    cuts = np.where(odd, best_cut(log[~odd]), best_cut(log[odd]))
-    return rows | {"cut tuned on the other half": scores(log, rivals.cut(log["gap"], cuts))}
+def show_by_log(title, table):
+    show(title, pd.concat([table, table.mean().to_frame("mean").T]), index=True)
 
 
 def repeatability(path):
@@ -171,11 +172,16 @@ def main():
     arguments = arguments.parse_args()
     warnings.simplefilter("ignore")
     logging.getLogger("hmmlearn").setLevel(logging.ERROR)
-    for name in ("phone", "tutor", "retina") if "logs" in arguments.only else ():
-        rows = on_log(load(arguments.folder, name), spikes=name == "retina")
-        show(name, pd.DataFrame(rows).T, index=True)
-    if "kinds" in arguments.only:
-        show("phone", pd.DataFrame(with_kinds(load(arguments.folder, "phone"))).T, index=True)
+    logs = {name: load(arguments.folder, name) for name in NAMES}
+    studies = {
+        "times": ("F1 from times alone", from_times),
+        "taught": ("F1 on the rest, with half, 100 or 30 episodes known", taught),
+        "rivals": ("F1 of other methods, fitted to each user", of_rivals),
+    }
+    for title, study in (studies[part] for part in studies if part in arguments.only):
+        show_by_log(title, pd.DataFrame({name: study(log) for name, log in logs.items()}).T)
+    if "tuning" in arguments.only:
+        show_by_log("F1 of cutting at the scale that is found", tuning_left_out(logs))
     if "repeatability" in arguments.only:
         show(
             "Congress, between two periods of 28 days",

@@ -22,21 +22,3 @@ def hmm(gaps):
     fits = [GaussianHMM(2, n_iter=100, tol=1e-4, random_state=s).fit(_logs(gaps)) for s in range(3)]
     best = max(fits, key=lambda model: model.score(_logs(gaps)))
     return best.predict_proba(_logs(gaps))[:, best.means_.argmax()]
-
-
-def max_interval(gaps, opening=0.17, closing=0.3, between=0.2, shortest=0.01, fewest=3):
-    """The MaxInterval detector of bursts. A spike outside a burst is an episode of its own."""
-    times, bursts, first = np.append(0, np.cumsum(gaps)), [], None
-    for at, gap in enumerate([*gaps, np.inf]):
-        if first is None and gap < opening:
-            first = at
-        elif first is not None and gap > closing:
-            if bursts and times[first] - times[bursts[-1][1]] < between:
-                first = bursts.pop()[0]
-            bursts.append((first, at))
-            first = None
-    starts = np.ones(len(gaps))
-    for first, last in bursts:
-        if last - first + 1 >= fewest and times[last] - times[first] >= shortest:
-            starts[first:last] = 0
-    return starts

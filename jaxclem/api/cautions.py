@@ -1,7 +1,11 @@
 """The warnings that a fit gives."""
 
+from typing import Any
+
 import numpy as np
 
+from jaxclem.events.log import Log
+from jaxclem.model.spec import Model
 from jaxclem.api.preparing import Prepared
 from jaxclem.api.run import Run
 from jaxclem.errors import warn
@@ -13,10 +17,9 @@ from jaxclem.uncertainty.estimates import Caution
 from jaxclem.wording import counted, duration
 
 
-def warn_of_input(prepared: Prepared) -> None:
-    log, model, scope = prepared.log, prepared.options.model, prepared.scope
-    cycles = model.daily or model.parts.waits.cycles
-    if scope.tz is None and not log.zone_known and not log.zones and cycles:
+def warn_of_clock(log: Log, tz: Any, model: Model) -> None:
+    cycles = model.daily or model.with_knots([7])[0].for_span(True).parts.waits.cycles
+    if tz is None and not log.zone_known and not log.zones and cycles:
         warn(
             "No time zone is known, so the daily cycle is fitted in UTC. Pass tz (--tz) for "
             "local time."
@@ -26,6 +29,11 @@ def warn_of_input(prepared: Prepared) -> None:
             "Every time is a whole number, and numbers are days, so these are dates with no time "
             "of day. If they count something else, convert them to days or give their unit."
         )
+
+
+def warn_of_input(prepared: Prepared) -> None:
+    scope = prepared.scope
+    warn_of_clock(prepared.log, scope.tz, prepared.options.model)
     if (selection := prepared.selection) is None:
         return
     if scope.leans:

@@ -23,7 +23,7 @@ from jaxclem.arguments import (
     ZoneByUser,
 )
 from jaxclem.batching.partitions import parquet_files
-from jaxclem.errors import InputError
+from jaxclem.errors import InputError, noting_warnings
 from jaxclem.estimation.options import Options
 from jaxclem.events.selection import Scope
 from jaxclem.files import Location
@@ -43,6 +43,7 @@ if TYPE_CHECKING:
 Values = Mapping[str, ArrayLike]
 
 
+@noting_warnings()
 def fit(
     times: Times,
     kinds: Labels | None = None,
@@ -125,6 +126,7 @@ def fit(
     return Fit(record)
 
 
+@noting_warnings()
 def fit_many(
     events: Events,
     *,

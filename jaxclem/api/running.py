@@ -17,7 +17,7 @@ from jaxclem.batching.cohorts import Fitted, Order, compiling_ahead, fit_batches
 from jaxclem.batching.rounds import call_roll, fit_population
 from jaxclem.batching.runner import Runner, batches_of
 from jaxclem.division.rule import Rule, choose_rule
-from jaxclem.errors import InputError
+from jaxclem.errors import InputError, noted_warnings
 from jaxclem.estimation.options import Options
 from jaxclem.events.subjects import Subjects
 from jaxclem.model.spec import Model
@@ -90,7 +90,7 @@ def _memoryless_orders(
     options, users = order.options, sampled.census.users.tolist()
     if run.population:
         pool = run.population._pool
-        design = regression.design(pool.columns, run.covariates, users)
+        design = regression.design(pool.columns, run.covariates, users, new=True)
     else:
         columns = regression.choose_columns(run.covariates, users)
         design, sample = regression.design(columns, run.covariates, users), sampled.sample
@@ -128,7 +128,9 @@ def _general_orders(
         return fit_population(runner, order, roll, starts, run.covariates, checkpoints)
     if not given:
         return None, roll.orders(order, None, starts)
-    prior = given.normal.prior(regression.design(given.columns, run.covariates, roll.users))
+    prior = given.normal.prior(
+        regression.design(given.columns, run.covariates, roll.users, new=True)
+    )
     starts = prior.centre if starts is None else np.where(np.isnan(starts), prior.centre, starts)
     return given, roll.orders(order._replace(explore=True), prior, starts)
 
@@ -228,4 +230,4 @@ def fit_prepared(
         separate=scope.follow_data and prepared.watching.separate,
     )
     warn_of_results(record, scope, run)
-    return record, [*prepared.notes, *fitted.notes]
+    return replace(record, warnings=noted_warnings()), [*prepared.notes, *fitted.notes]

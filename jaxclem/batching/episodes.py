@@ -13,6 +13,8 @@ from jaxclem.events.clock import Clock
 from jaxclem.events.histories import Histories, positions_by_span
 from jaxclem.events.subjects import Subjects
 
+_OF_POSTS = {"original", "repost", "retweet", "reblog"}
+
 
 def event_times(histories: Histories) -> "np.ndarray | pd.DatetimeIndex":
     """On the users' clock if they share one, and else in UTC."""
@@ -25,7 +27,7 @@ def event_times(histories: Histories) -> "np.ndarray | pd.DatetimeIndex":
 
 
 def _contents(
-    histories: Histories, kinds: Any, first: np.ndarray, size: np.ndarray
+    histories: Histories, kinds: Any, rule: Rule | None, first: np.ndarray, size: np.ndarray
 ) -> dict[str, Any]:
     runs = zip(first.tolist(), (first + size).tolist(), strict=True)
     if kinds:
@@ -33,11 +35,11 @@ def _contents(
         return {"opening": labels[first], "kinds": [", ".join(labels[a:b]) for a, b in runs]}
     letters = np.where(histories.kind, ord("O"), ord("R")).astype(np.uint8).tobytes().decode()
     originals = np.add.reduceat(histories.kind, first, dtype=int)
-    return {
-        "originals": originals,
-        "reposts": size - originals,
-        "kinds": [letters[a:b] for a, b in runs],
-    }
+    counts = {"originals": originals, "reposts": size - originals}
+    if rule is None or {kind.lower() for kind in rule.kinds} & _OF_POSTS:
+        return counts | {"kinds": [letters[a:b] for a, b in runs]}
+    own = _contents(histories, rule.kinds, None, first, size)["kinds"] if rule.kinds else ""
+    return counts | {"kinds": own}
 
 
 def _independent_episodes(chance: np.ndarray, starts: np.ndarray) -> Episodes:
@@ -69,7 +71,7 @@ def episode_table(
             "end": times[last],
             "minutes": (histories.time[last] - histories.time[first]) * 1440,
             "size": size,
-            **_contents(histories, options.model.kinds, first, size),
+            **_contents(histories, options.model.kinds, rule, first, size),
             "probability": probability,
             "episode": np.arange(len(first)),
             "episode_id": episode_ids(subjects, first).to_pandas(),

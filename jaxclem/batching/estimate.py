@@ -41,7 +41,7 @@ def _status(found: Found, point: Point) -> np.ndarray:
     return status.astype(np.int8)
 
 
-def span_cautions(histories: Histories) -> np.ndarray:
+def _span_cautions(histories: Histories) -> np.ndarray:
     first, last = histories.extents
     long = np.maximum(_EMPTY_DAYS, _EMPTY_TIMES * (last - first))
     late, early = (np.array([first, histories.days - last]) > long) & (histories.counts >= 10)
@@ -110,7 +110,7 @@ def estimate(
         derived=values,
         derived_slopes=slopes,
         observed=np.column_stack(observed),
-        cautions=span_cautions(histories) | np.int16(Caution.PUSHED) * found.pushed,
+        cautions=_span_cautions(histories) | np.int16(Caution.PUSHED) * found.pushed,
         iterations=np.array([len(trace) - 1 for trace in traces]),
         traces=np.concatenate(traces),
     )

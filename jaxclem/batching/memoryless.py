@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import logit
 
 from jaxclem.batching.dividing import problem_of
-from jaxclem.batching.estimate import default_covariance, span_cautions
+from jaxclem.batching.estimate import default_covariance
 from jaxclem.diagnostics.evidence import episodes_p_values
 from jaxclem.division.rule import Rule, posterior, with_log_odds
 from jaxclem.estimation.options import Options
@@ -103,8 +103,7 @@ def estimate_members(
         derived=values,
         derived_slopes=slopes,
         observed=np.column_stack([*observed, episodes_p_values(histories)]),
-        cautions=span_cautions(histories)
-        | np.int16(Caution.MACHINE) * _machines(histories, starts),
+        cautions=np.int16(Caution.MACHINE) * _machines(histories, starts),
         iterations=traced[:, 1:].sum(1),
         traces=modes.traces.T[traced | (np.arange(traced.shape[1]) == 0)],
     )

@@ -26,7 +26,8 @@ from jaxclem.events.zones import ByUser
 from jaxclem.reading.columns import find_columns
 from jaxclem.reading.duplicates import DUPLICATES
 from jaxclem.reading.formats import read_parquet
-from jaxclem.reading.kinds import MISSING, NO_KIND, KindMap, map_kinds, normal
+from jaxclem.reading.kinds import NO_KIND, KindMap, map_kinds, normal
+from jaxclem.reading.looks import MISSING
 from jaxclem.reading.options import ReadOptions
 from jaxclem.reading.read import read_tables, users_of_files
 from jaxclem.reading.sources import folder_files

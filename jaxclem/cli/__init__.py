@@ -9,26 +9,22 @@ from collections.abc import Sequence
 
 from jaxclem.cli import streams
 from jaxclem.cli.arguments import build_parser
-from jaxclem.errors import InputError, JaxclemWarning
+from jaxclem.errors import InputError, JaxclemWarning, noting_warnings
 from jaxclem.wording import printable
 
 _INTERRUPTED = 130
 
 
 def _run(arguments: Namespace) -> None:
-    cautions: list[str] = []
-
     def show(message: Warning | str, category: type[Warning], *details: object) -> None:
-        if issubclass(category, JaxclemWarning):
-            cautions.append(str(message))
         print(f"warning: {printable(str(message))}", file=sys.stderr)
 
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), noting_warnings():
         warnings.simplefilter("default", JaxclemWarning)
         warnings.showwarning = show  # type: ignore[assignment]
         from jaxclem.cli import commands
 
-        getattr(commands, arguments.command)(arguments, cautions)
+        getattr(commands, arguments.command)(arguments)
         sys.stdout.flush()
 
 

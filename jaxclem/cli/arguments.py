@@ -48,6 +48,8 @@ def _input_flags(parser: argparse.ArgumentParser) -> None:
     add("--original", action="append", metavar="VALUE", help="a kind that counts as an original")
     add("--max-kinds", type=int, default=25, metavar="N", help="the rarest of more are joined (25)")
     add("--unit", help="of plain numbers: days, h, min, s, ms, us, ns or spreadsheet")
+    add("--epoch", metavar="DATE", help="from which numbers count, such as 2001 for Apple's")
+    add("--written-in", metavar="ZONE", help="of times written without one, if it is not --tz")
     add("--day-first", action="store_true", default=None, help="03/04/2021 is 3 April")
     add("--month-first", dest="day_first", action="store_false", help="03/04/2021 is 4 March")
     add("--year-first", action="store_true", help="17/06/09 is in 2017")
@@ -73,7 +75,9 @@ def _scope_flags(parser: argparse.ArgumentParser) -> None:
     add("--pool", action=argparse.BooleanOptionalAction, help="draw users from one population")
     add("--merge-within", metavar="TIME", help="fold threads, such as 60s")
     add("--resolution", metavar="TIME", help="the clock's tick, such as 1s")
-    parser.add_argument("--format", choices=("table", "csv", "json"), default="table")
+    parser.add_argument(
+        "--format", choices=("table", "csv", "json"), default="table", action=_Given
+    )
     parser.add_argument("--no-cache", action="store_true", help="do not keep compiled code on disk")
 
 

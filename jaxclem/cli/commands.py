@@ -15,7 +15,7 @@ from jaxclem.events.clock import Clock
 from jaxclem.events.selection import Scope, duration_in_days
 from jaxclem.events.zones import ByUser
 from jaxclem.files import as_csv
-from jaxclem.reading.columns import plain
+from jaxclem.reading.names import plain
 from jaxclem.reading.options import ReadOptions
 from jaxclem.reading.read import Reading, read
 from jaxclem.reading.users import read_outages, read_users
@@ -85,11 +85,11 @@ def print_table(table: pd.DataFrame, format: str) -> None:
     )
 
 
-def inspect(arguments: Namespace, cautions: list[str]) -> None:
+def inspect(arguments: Namespace) -> None:
     print(read(arguments.file, _read_options(arguments)).describe(arguments.tz))
 
 
-def label(arguments: Namespace, cautions: list[str]) -> None:
+def label(arguments: Namespace) -> None:
     scope = Scope(
         arguments.tz, cutoff=arguments.cutoff, unobserved=read_outages(arguments.unobserved)
     )
@@ -100,7 +100,7 @@ def label(arguments: Namespace, cautions: list[str]) -> None:
     labelling.label(arguments, _read_options(arguments), scope)
 
 
-def compare(arguments: Namespace, cautions: list[str]) -> None:
+def compare(arguments: Namespace) -> None:
     scope = _with_users(_scope(arguments), arguments.users)
     reading, _ = _read(arguments, _read_options(arguments), scope)
     from jaxclem import comparing
@@ -118,7 +118,7 @@ def compare(arguments: Namespace, cautions: list[str]) -> None:
     print(found) if arguments.format == "table" else print_table(found.table, arguments.format)
 
 
-def fit(arguments: Namespace, cautions: list[str]) -> None:
+def fit(arguments: Namespace) -> None:
     scope = _with_users(_scope(arguments), arguments.users)
     if arguments.out:
         outputs.refuse_to_overwrite(arguments)
@@ -157,9 +157,9 @@ def fit(arguments: Namespace, cautions: list[str]) -> None:
         else:
             cohort = fitting.fit_here(arguments, reading, scope, options, run)
     if arguments.out:
-        outputs.write_results(cohort, arguments, extras, account, cautions, cells)
+        outputs.write_results(cohort, arguments, extras, account, cells)
     if arguments.format == "table":
-        print(fitting.as_text(cohort))
+        print(fitting.as_text(cohort, arguments))
     else:
         print(cohort.summary(), file=sys.stderr)
         print_table(cohort.table, arguments.format)

@@ -18,8 +18,8 @@ from jaxclem.model.spec import Model
 from jaxclem.reading.options import ReadOptions
 from jaxclem.reading.read import Reading, merged
 from jaxclem.results.cohort import Cohort
-from jaxclem.results.summary import brief_table, effect_findings
-from jaxclem.wording import printable
+from jaxclem.results.summary import brief_table
+from jaxclem.wording import counted, printable
 
 _PRESETS: dict[str, Any] = {
     "paper": Model,
@@ -27,6 +27,7 @@ _PRESETS: dict[str, Any] = {
     "robust": Model.robust,
     "predictive": Model.predictive,
 }
+_FEW_ROWS = 6
 _LAWS = ("hazard", "knots", "gaps", "counts", "waits")
 _SWITCHES = (
     "threads",
@@ -120,11 +121,15 @@ def fit_here(
     return drifting(reading.log, scope, options, arguments.drift, None, False, arguments.out)
 
 
-def as_text(cohort: Cohort) -> str:
+def as_text(cohort: Cohort, arguments: Namespace) -> str:
+    """The summary and a few rows; with --format table, all of them."""
     if len(cohort) == 1:
         tested = cohort.table.get("gof_p_value")
         verdict = "" if tested is None else f"\nGoodness of fit: p = {tested[0]:.2g}"
         return cohort[next(iter(cohort))].summary() + verdict
-    table = brief_table(cohort.table, cohort.model).to_string(index=False)
-    effects = effect_findings(cohort.population.effects) if cohort.population else []
-    return "\n".join([table, "", cohort.summary(), *map(printable, effects)])
+    rows = cohort.table if "format_given" in arguments else cohort.table.head(_FEW_ROWS)
+    lines = [cohort.summary(), "", brief_table(rows).to_string(index=False)]
+    if more := len(cohort) - len(rows):
+        where = f"{arguments.out}/fits.csv has" if arguments.out else "--format table or csv gives"
+        lines.append(f"… and {counted(more, 'more row')}; {where} them all.")
+    return "\n".join(lines)

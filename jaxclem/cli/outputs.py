@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import pandas as pd
 import pyarrow as pa
 
-from jaxclem.errors import InputError
+from jaxclem.errors import InputError, noted_warnings
 from jaxclem.events.clock import parse_moment
 from jaxclem.events.log import Log
 from jaxclem.files import SAVED_NAME, is_result, write_csv, written_atomically
@@ -83,7 +83,6 @@ def write_results(
     arguments: Namespace,
     extras: Extras,
     account: str,
-    cautions: list[str],
     cells: pa.Table | None,
 ) -> None:
     """The fits first, so that nothing later can lose them."""
@@ -111,6 +110,6 @@ def write_results(
         covariates=extras.covariates,
         marks=extras.marks,
         reading=account,
-        warnings=cautions,
+        warnings=noted_warnings(),
     )
     print(f"Wrote {report}, with fits.csv and {SAVED_NAME} beside it.", file=sys.stderr)

@@ -4,6 +4,9 @@ Without episodes, events come independently at a rate that follows the time of d
 times of day, their days are then independent and equally likely, whatever that rhythm is. So the
 history is compared with copies in which each event keeps its time of day and moves to a random
 day. Episodes show as a lower mean log gap. Kinds play no part, so no habit of kind can mislead.
+
+A timer's episodes have no short gaps, and show instead as long silences: a higher sum of
+gap × log(gap). That test counts for a fiftieth, so that the two together keep their level.
 """
 
 import zlib
@@ -13,24 +16,36 @@ import numpy as np
 import scipy
 
 from jaxclem.arrays import slabs
+from jaxclem.events.clock import Span
 from jaxclem.events.histories import Histories
 
 _COPIES = 16
+_REDRAWS = 30
 _FEWEST_EVENTS = 4
+_FEWEST_FOR_SILENCES = 50  # events; with fewer, that sum is far from normal
 _LEAST_DAYS = 3.0  # in a shorter span there are too few days, and events move within their hour
 _HOUR = 1 / 24
 
 
 def _copies(
-    time: np.ndarray, first: np.ndarray, room: np.ndarray, stride: float, seed: int
+    time: np.ndarray, first: np.ndarray, room: np.ndarray, stride: float, seed: int, span: Span
 ) -> Iterator[tuple[slice, np.ndarray]]:
     """The times, then their copies, each sorted. The others are as `_places` gives them."""
     rng = np.random.default_rng(seed)
     for rows in slabs(1 + _COPIES, len(time)):
         moved = first + np.floor(rng.random((rows.stop - rows.start, len(time))) * room) * stride
+        if span.unobserved:  # an event that lands there is drawn again, or in the end stays put
+            for _ in range(_REDRAWS):
+                copy, event = np.nonzero(span.hides(moved))
+                moved[copy, event] = (
+                    first[event] + np.floor(rng.random(len(event)) * room[event]) * stride
+                )
+            moved = np.where(span.hides(moved), time, moved)
         if rows.start == 0:
             moved[0] = time
         moved.sort()
+        for begins, ends in span.holes.T[::-1] if span.unobserved else ():
+            moved[moved >= ends] -= ends - begins  # or every history would have a long silence
         yield rows, moved
 
 
@@ -55,7 +70,10 @@ def _places(histories: Histories) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def episodes_p_values(histories: Histories) -> np.ndarray:
     """For each history, from random numbers that depend on that history alone."""
-    sums, (first, room, stride) = np.full((len(histories), 1 + _COPIES), np.nan), _places(histories)
+    sums, (first, room, stride) = (
+        np.full((2, len(histories), 1 + _COPIES), np.nan),
+        _places(histories),
+    )
     mean_gap = histories.days / np.maximum(histories.counts, 1)
     # The floor keeps a single tie from deciding the test.
     floors = np.maximum(histories.resolution / 2, 1e-3 * mean_gap)
@@ -63,10 +81,16 @@ def episodes_p_values(histories: Histories) -> np.ndarray:
     for at in np.flatnonzero(histories.counts >= _FEWEST_EVENTS).tolist():
         own = slice(histories.firsts[at], histories.firsts[at] + histories.counts[at])
         seed = zlib.crc32(rises[own][2:])
-        for rows, times in _copies(histories.time[own], first[own], room[own], stride[at], seed):
+        places = first[own], room[own], stride[at]
+        for rows, times in _copies(histories.time[own], *places, seed, histories.spans[at]):
             gaps = (times[:, 1:] - times[:, :-1] + floors[at]).astype(np.float32)  # for faster logs
-            sums[at, rows] = np.log(gaps).sum(1, dtype=float)
-    observed, copies = sums[:, 0], sums[:, 1:]
-    spread = np.maximum(copies.std(1, ddof=1), 1e-5 * histories.counts) * np.sqrt(1 + 1 / _COPIES)
-    p_value = scipy.special.stdtr(_COPIES - 1, (observed - copies.mean(1)) / spread)
-    return np.where(histories.counts >= _FEWEST_EVENTS, p_value, 1.0)
+            logs = np.log(gaps)
+            sums[0, at, rows] = logs.sum(1, dtype=float)
+            sums[1, at, rows] = (
+                -np.einsum("cg,cg->c", gaps, logs - np.float32(np.log(mean_gap[at]))) / mean_gap[at]
+            )
+    observed, copies = sums[..., 0], sums[..., 1:]
+    spread = np.maximum(copies.std(2, ddof=1), 1e-5 * histories.counts) * np.sqrt(1 + 1 / _COPIES)
+    short, silent = scipy.special.stdtr(_COPIES - 1, (observed - copies.mean(2)) / spread)
+    silent = np.where(histories.counts >= _FEWEST_FOR_SILENCES, 50 * silent, 1.0)
+    return np.where(histories.counts >= _FEWEST_EVENTS, np.minimum(short, silent), 1.0)

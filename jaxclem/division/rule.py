@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import expit, logit, ndtr
 
 from jaxclem.division.features import Term, log_gaps
-from jaxclem.division.scale import Scale, scale_of, user_weights
+from jaxclem.division.scale import Scale, blurred, scale_of, user_weights
 from jaxclem.division.teaching import Lesson, teach
 from jaxclem.estimation.options import Options
 from jaxclem.events.histories import Histories
@@ -22,8 +22,8 @@ from jaxclem.memoryless.fitting import Modes, Problem, fit_population
 from jaxclem.model.spec import Model
 
 _CUTOFF_REACH, _MODEL_REACH = np.log(5), np.log(20)  # gaps further from the cut-off are certain
-_CHECKED_EVENTS, _CHECKED_EACH, _CHECK_PASSES = 12_000, 2_000, 12
-_MOST_MISFIT = 0.04
+_CHECKED_EVENTS, _CHECKED_EACH = 12_000, 2_000
+_MOST_MISFIT = 0.025
 _BINS = 10
 
 
@@ -87,9 +87,9 @@ def misfit(histories: Histories, model: Model, modes: Modes, starts: np.ndarray)
     """The share of gaps that lie in the wrong tenth of their fitted law, beyond chance."""
     weight = user_weights(histories.counts)[histories.owner]
     later, params = ~histories.is_first, model.layout.params(modes.free.T)
-    blur = np.random.default_rng(0).triangular(-1, 0, 1, len(later))
-    gaps = np.abs(histories.gaps + blur * histories.resolution[histories.owner])[later] + 1e-16
-    rate, sigma = (params[name][histories.owner[later]] for name in ("rho1", "sigma1"))
+    gaps = blurred(histories.gaps[later], histories.resolution[histories.owner[later]])
+    cell = histories.kind[later], histories.owner[later]
+    rate, sigma = (np.array(model.axis.stack(params, name))[cell] for name in ("rho", "sigma"))
     tenth = np.minimum(ndtr(np.log(gaps * rate) / sigma) * _BINS, _BINS - 1).astype(int)
     inside = np.bincount(tenth, (weight * (1 - starts))[later], _BINS)
 
@@ -109,22 +109,32 @@ def misfit(histories: Histories, model: Model, modes: Modes, starts: np.ndarray)
     return float(max(shares))
 
 
+def _checked(sample: Histories, model: Model, rule: Rule, passes: int) -> float:
+    """The `misfit` of the model, left to decide; infinite if it moves far from the scale."""
+    before = rule._replace(model_decides=True).probabilities(sample)
+    problem = Problem(sample, Options(model), before, True, np.ones((len(sample), 1)))
+    weights = user_weights(sample.counts)
+    modes = fit_population(problem, weights, rule.probabilities(sample), passes).members
+    starts, later = posterior(before, modes), ~sample.is_first
+    shorter, longer = cut_interval(sample.gaps[later], 2 * starts[later] - 1)
+    reach = 10 if rule.given is None else 3
+    agrees = shorter < reach * rule.scale.cutoff and longer > rule.scale.cutoff / reach
+    return misfit(sample, model, modes, starts) if agrees else np.inf
+
+
 def _model_describes(sample: Histories, model: Model, rule: Rule) -> bool:
-    """Judged on the times alone, so that kinds cannot move the scale."""
+    """A short fit of the times alone settles most logs. Two kinds may have two rates of gaps."""
     sample = sample.first_events(_CHECKED_EACH)
     work = np.maximum(sample.counts, 32)
     sample = sample.take(np.flatnonzero(np.cumsum(work) - work < _CHECKED_EVENTS))
-    sample = replace(sample, kind=np.ones_like(sample.kind))
-    model = Model.robust(hazard=model.hazard, knots=model.knots, one_kind=True).for_rule()
-    before = rule._replace(model_decides=True).probabilities(sample)
-    problem = Problem(sample, Options(model), before, True, np.ones((len(sample), 1)))
-    modes = fit_population(
-        problem, user_weights(sample.counts), rule.probabilities(sample), _CHECK_PASSES
-    ).members
-    starts, later = posterior(before, modes), ~sample.is_first
-    shorter, longer = cut_interval(sample.gaps[later], 2 * starts[later] - 1)
-    agrees = shorter < 3 * rule.scale.cutoff and longer > rule.scale.cutoff / 3
-    return agrees and misfit(sample, model, modes, starts) < _MOST_MISFIT
+    times = replace(sample, kind=np.ones_like(sample.kind))
+    two_kinds = Model.robust(hazard="spline" if model.parts.waits.cycles else "constant").for_rule()
+    one_kind = replace(two_kinds, one_kind=True)
+    found = _checked(times, one_kind, rule, passes=8)
+    if _MOST_MISFIT / 2 < found < 4 * _MOST_MISFIT:
+        fuller = (sample, two_kinds) if model.axis.count == 2 else (times, one_kind)
+        found = _checked(*fuller, rule, passes=40)
+    return found < _MOST_MISFIT
 
 
 def choose_rule(

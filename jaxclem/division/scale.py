@@ -17,9 +17,8 @@ _BANDWIDTHS = (0.35, 0.7)
 _SHARE_OF_STARTS = (0.002, 0.7)  # a bend outside this range is not taken for the break
 _NIGHT = (3 / 24, 1.5)  # days; a bend there is sleep, and not the end of an episode
 _DEEP = 2.0  # the log depth past which a valley draws a given cut-off from further away
-_ROUGH = np.log(3.5)  # a given cut-off is seldom further than this from the one that is meant
 _CLEAR = 1.0  # the evidence of a bend that counts as a break
-_APART = np.log(3.0)  # two scales closer than this are the same one
+_APART = np.log(3.0)  # two scales this close are one, and a given cut-off is this rough
 
 
 class Tuning(NamedTuple):
@@ -56,6 +55,17 @@ def user_weights(counts: np.ndarray) -> np.ndarray:
     return np.minimum(most / np.maximum(counts, 1), 1.0)
 
 
+def blurred(gaps: np.ndarray, ticks: np.ndarray) -> np.ndarray:
+    """Each gap spread over its tick, or ticks would be peaks.
+
+    A gap's rank decides where it goes, so that neither the users' names nor their order matter.
+    """
+    rank = np.empty(len(gaps))
+    rank[np.argsort(gaps)] = np.arange(1, len(gaps) + 1)
+    blur = (rank * 0.7548776662) % 1 - (rank * 0.5698402910) % 1
+    return np.maximum(np.abs(gaps + blur * ticks), ticks / 10 + 1e-13)
+
+
 def gap_histogram(histories: Histories, silences: bool = False) -> Histogram:
     """With `silences`, the rest of each user's span counts as a gap.
 
@@ -69,13 +79,7 @@ def gap_histogram(histories: Histories, silences: bool = False) -> Histogram:
         gaps = np.append(gaps, (histories.days - (last - first))[active])
         owner = np.append(owner, active)
     ticks = np.maximum(histories.resolution[owner], 1e-12)
-    # Each gap is spread over its tick, or ticks would be peaks. A gap's rank decides where it goes,
-    # so that neither the users' names nor their order matter.
-    order = np.argsort(gaps)
-    gaps, ticks, owner = gaps[order], ticks[order], owner[order]
-    rank = np.arange(1, len(gaps) + 1)
-    blur = (rank * 0.7548776662) % 1 - (rank * 0.5698402910) % 1
-    bins = np.floor(np.log(np.maximum(np.abs(gaps + blur * ticks), ticks / 10)) / _STEP).astype(int)
+    bins = np.floor(np.log(blurred(gaps, ticks)) / _STEP).astype(int)
     lowest = bins.min() - _MARGIN
     size = bins.max() + _MARGIN - lowest
     counts = np.bincount(bins - lowest, user_weights(histories.counts)[owner], size)
@@ -156,13 +160,13 @@ def find_scale(histogram: Histogram, given: float | None, tuning: Tuning | None 
     evidence = np.log1p(bend / tuning.slight * np.sqrt(above / 0.1))
     night = histogram.has_nights & (x > np.log(_NIGHT[0])) & (x < np.log(_NIGHT[1]))
     usable = evidence * (~night & (above < _SHARE_OF_STARTS[1]))
-    if given is None:
-        score = tuning.unaided * usable - (x - _classic_threshold(histogram)) ** 2 / 2
-    else:
+    score = tuning.unaided * usable - (x - _classic_threshold(histogram)) ** 2 / 2
+    unaided = x[score.argmax()]
+    if given is not None:
         away = np.abs(x - np.log(given))
-        score = (
-            tuning.given * usable + 2 * deep - away**2 / 2 - 2 * np.maximum(away - _ROUGH, 0) ** 2
-        )
+        favoured = 0.5 * np.exp(-((x - unaided) ** 2) / 2 / 0.25**2) * (usable > _CLEAR)
+        within_reach = np.exp(-16 * np.maximum(away - _APART, 0) ** 2)
+        score = tuning.given * (usable + favoured) * within_reach + 2 * deep - away**2 / 2
     best = int(score.argmax())
     chosen = x[best]
     if given is not None and (score[best] <= 0 or abs(chosen - np.log(given)) < _STEP):
@@ -177,10 +181,8 @@ def find_scale(histogram: Histogram, given: float | None, tuning: Tuning | None 
     )
     nameable = ~night & (x < np.log(histogram.span / 50))  # the span itself bends the longest gaps
     others = _other_scales(x, evidence * nameable, density / peaks, chosen)
-    if given is not None and not has_break:
-        unaided = find_scale(histogram, None, tuning).cutoff
-        if (np.abs(np.log(unaided) - np.append(np.log(others), chosen)) > _APART).all():
-            others = (unaided, *others[:1])
+    if not has_break and (np.abs(unaided - np.append(np.log(others), chosen)) > _APART).all():
+        others = (float(np.exp(unaided)), *others[:1])
     return Scale(
         float(np.exp(chosen)),
         float(np.exp(min(lower, chosen))),

@@ -22,7 +22,10 @@ BLUE, ORANGE, GREEN, RED, SKY, GREY = (
     "#666666",
 )
 LINES = ((BLUE, "-"), (ORANGE, "--"), (GREEN, ":"), (RED, "-."))
+COMPACT: dict[str, Any] = {"columnspacing": 0.8, "handlelength": 1.2, "handletextpad": 0.4}
 TITLES = {
+    "observed_size": "Events in an episode",
+    "observed_minutes": "Episode length (minutes)",
     "alpha": "Opens with an original (α)",
     "gamma": "Switches of kind (γ)",
     "mu1": "Further originals in a run (μ₁)",
@@ -30,7 +33,7 @@ TITLES = {
     "rho1": "Gap before an original (minutes)",
     "rho0": "Gap before a repost (minutes)",
     "episodes_per_day": "Episodes a day",
-    "daily_hazard": "Parent hazard (per day)",
+    "daily_hazard": "Episode starts per idle day",
     "episode_size": "Events in an episode",
     "episode_minutes": "Episode length (minutes)",
     "paper_episode_minutes": "The paper's length (minutes)",

@@ -13,9 +13,11 @@ import jax
 import platformdirs
 from jax.experimental import serialize_executable
 
+from jaxclem import _SOURCE_DIGEST, _source_digest
 from jaxclem.errors import InputError, warn
 from jaxclem.files import Location, written_atomically
 
+MOST_BYTES = 1 << 30
 _chosen: list[Path | None] = []  # empty until it is decided
 
 
@@ -64,15 +66,20 @@ def _machine() -> tuple[Any, ...]:
     return *versions, platform.machine(), features, os.environ.get("XLA_FLAGS")
 
 
-@cache
-def _source() -> bytes:
-    """Any edit to the package makes every entry stale."""
-    paths = sorted(Path(__file__).parents[1].rglob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).digest()
-
-
 def _seal(contents: bytes) -> bytes:
-    return hashlib.sha256(_source() + contents).digest()
+    return hashlib.sha256(_SOURCE_DIGEST + contents).digest()
+
+
+def _prune(base: Path) -> None:
+    """The least recently used kernels go, of every machine, so that the cache stays bounded."""
+    with suppress(OSError):
+        entries = [(path.stat(), path) for path in base.glob("kernels-*/jaxclem.*")]
+        total = 0
+        for details, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
+            if (total := total + details.st_size) > MOST_BYTES:
+                path.unlink()
+                with suppress(OSError):
+                    path.parent.rmdir()
 
 
 def entry(name: str, description: Any, device: Any) -> Path | None:
@@ -90,6 +97,8 @@ def load(path: Path, device: Any) -> Any:
     with suppress(OSError, RuntimeError, ValueError):
         whole = path.read_bytes()
         if whole[:32] == _seal(whole[32:]):
+            with suppress(OSError):
+                path.touch()
             code, takes, gives = pickle.loads(whole[32:])
             return serialize_executable.deserialize_and_load(
                 code, takes, gives, device.client, [device]
@@ -101,7 +110,10 @@ def store(path: Path, compiled: Any) -> None:
     """A full disk, or a device that cannot save its code, only costs a compile next time."""
     if jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
         return  # code that came from JAX's own cache is saved without its functions
+    if _source_digest() != _SOURCE_DIGEST:
+        return  # the package has changed under this process, which may hold parts of both
     with suppress(InputError, RuntimeError, ValueError):
         contents = pickle.dumps(serialize_executable.serialize(compiled))
         with written_atomically(path) as file:
             file.write(_seal(contents) + contents)
+        _prune(path.parents[1])

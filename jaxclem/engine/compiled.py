@@ -2,7 +2,8 @@
 
 import functools
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import jax
@@ -45,6 +46,18 @@ def _compiler_options() -> dict[str, Any]:
     return wanted if accepted(wanted) else {k: v for k, v in wanted.items() if accepted({k: v})}
 
 
+@contextmanager
+def _usual_settings() -> Iterator[None]:
+    """A user's stricter settings are for their own code."""
+    with (
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.default_matmul_precision("highest"),
+        jax.disable_jit(False),
+    ):
+        yield
+
+
 def _compiled(function: Any, static: int, tuning: dict[str, Any], args: tuple, key: tuple) -> Any:
     """From the disk, or else afresh. A user's law is code that the cache cannot vouch for."""
     device, models = own_device(), [arg for arg in args[:static] if isinstance(arg, Model)]
@@ -54,9 +67,10 @@ def _compiled(function: Any, static: int, tuning: dict[str, Any], args: tuple, k
     path = None if own_laws else cache.entry(name, description, device)
     if path and (found := cache.load(path, device)):
         return found
-    options = _compiler_options()
+    with _usual_settings():
+        options = _compiler_options()
     level = {k: v for k, v in tuning.items() if k in options}
-    with jax.default_device(device):
+    with jax.default_device(device), _usual_settings():
         jitted = jax.jit(function, static_argnums=range(static), compiler_options=options | level)
         found = jitted.lower(*args).compile()
     if path:
@@ -81,7 +95,7 @@ def kernel(
             leaves, structure = jax.tree.flatten(args[static:])
             types = tuple([(leaf.shape, leaf.dtype) for leaf in leaves])
             key = ((function, *args[:static]), structure, types, on_cpu(), own_device())
-            with jax.enable_x64(True):
+            with jax.enable_x64(True), jax.debug_nans(False), jax.debug_infs(False):
                 if (found := _known.get(key)) is None:
                     with _locks.setdefault(key, threading.Lock()):
                         found = _known.get(key) or _compiled(function, static, tuning, args, key)

@@ -4,8 +4,9 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
@@ -61,13 +62,24 @@ def own_device() -> Any:
     return chosen if chosen in devices() else devices()[0]
 
 
+@cache
+def cpu_quota(root: Path = Path("/sys/fs/cgroup")) -> int | None:
+    """The cores that a container may keep busy, by either version of Linux's control groups."""
+    for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
+        with suppress(OSError, ValueError):  # no such file, or "max"
+            quota, period = map(int, " ".join((root / name).read_text() for name in names).split())
+            return -(-quota // period) if quota > 0 else None
+    return None
+
+
 def worker_count() -> int:
     check_process()
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    cores = min(cores or 1, cpu_quota() or cores or 1)
     asked, count = os.environ.get("JAXCLEM_THREADS", ""), len(devices())
     if asked.isdigit() and int(asked) > 0:
         return int(asked)
-    return max(cores or 1, count) if devices()[0].platform == "cpu" else 2 * count
+    return max(cores, count) if devices()[0].platform == "cpu" else 2 * count
 
 
 @contextmanager

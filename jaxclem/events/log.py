@@ -133,9 +133,13 @@ def kind_column(kind: np.ndarray, labels: Sequence[str]) -> Any:
     return kind if numbered else pd.Categorical.from_codes(kind, list(labels))
 
 
-def check_span_length(days: float, span: Any) -> None:
+def check_span_length(days: float, span: Any, dated: bool) -> None:
     if days > LONGEST_SPAN_DAYS:
+        remedy = (
+            "Remove any placeholder dates,"
+            if dated
+            else "Numbers are read as days: convert them to dates, give their unit (--unit),"
+        )
         raise InputError(
-            f"The span, {span}, is over the limit of 100 years. Numbers are read as days: "
-            "convert them to dates, give their unit (--unit), or narrow start and end."
+            f"The span, {span}, is over the limit of 100 years. {remedy} or narrow start and end."
         )

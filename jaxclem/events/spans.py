@@ -132,5 +132,5 @@ def user_spans(
 def checked_span(span: Span) -> Span:
     if span.end <= span.start:
         raise InputError(f"The span from {span} is empty. Put start before end.")
-    check_span_length(span.days, span)
+    check_span_length(span.days, span, bool(span.clock))
     return span

@@ -1,7 +1,7 @@
 """Plots. Each takes matplotlib axes, or makes them, and returns them."""
 
 from jaxclem.drawing.checks import goodness_of_fit, residuals
-from jaxclem.plots.choices import effects, gaps
+from jaxclem.plots.choices import effects, gaps, sensitivity
 from jaxclem.plots.cohorts import components, correlations, distributions, groups
 from jaxclem.plots.over_time import hazard_over_time, parameters_over_time
 from jaxclem.plots.single import hazard, timeline
@@ -18,5 +18,6 @@ __all__ = [
     "hazard_over_time",
     "parameters_over_time",
     "residuals",
+    "sensitivity",
     "timeline",
 ]

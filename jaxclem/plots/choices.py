@@ -4,17 +4,26 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from jaxclem.diagnostics.scales import other_scales, positive_gaps
+from jaxclem.division.scale import blurred
 from jaxclem.drawing.fonts import find_fonts, literal
-from jaxclem.drawing.style import BLUE, GREY, ORANGE, TITLES, panel, panels, plain_log
+from jaxclem.drawing.style import (
+    BLUE,
+    COMPACT,
+    GREY,
+    ORANGE,
+    TITLES,
+    Panels,
+    panel,
+    panels,
+    plain_log,
+)
 from jaxclem.errors import InputError
+from jaxclem.results import verdict
 from jaxclem.results.cohort import Cohort
 from jaxclem.results.fit import Fit
 from jaxclem.results.labels import event_probabilities
-from jaxclem.results.notes import lacks_evidence
 from jaxclem.results.population import Population
 from jaxclem.results.summary import EFFECT_WORDS
-from jaxclem.uncertainty.estimates import OBSERVED
 from jaxclem.wording import duration
 
 _MOST_EVENTS = 300_000
@@ -29,15 +38,51 @@ _MARKS |= {
 }
 
 
+def _gap_axis(ax: Axes, low: float, high: float, name: str) -> None:
+    """Seconds on a logarithmic axis, with about five marks."""
+    ax.set(xscale="log", xlabel=name)
+    marks = [(label, at) for label, at in _MARKS.items() if low <= at <= high]
+    if len(marks) > 1:
+        labels, places = zip(*marks[:: 1 + len(marks) // 7], strict=True)
+        ax.set_xticks(places, labels)
+        ax.minorticks_off()
+    else:
+        ax.set_xlabel(f"{name} (seconds)")
+
+
+def sensitivity(result: Fit | Cohort, axes: Panels | None = None) -> np.ndarray:
+    """The number of episodes, and their mean length, were the log cut at other cut-offs."""
+    record, axes = result._record, panels(axes, 2, size=(4.4, 3.0))
+    cutoff = verdict.scale_in(record).cutoff
+    table = verdict.sensitivity(
+        verdict.fitted_events(record), cutoff * np.geomspace(1 / 30, 30, 81)
+    )
+    seconds, factor = table["cutoff"] * 86400, verdict.SENSITIVITY
+    unit, size = ("minutes", 1440) if table["days"].max() > 2 / 1440 else ("seconds", 86400)
+    curves = {"Episodes": table["episodes"], f"Mean length ({unit})": table["days"] * size}
+    for ax, (name, values) in zip(axes, curves.items(), strict=True):
+        ax.axvspan(
+            cutoff * 86400 / factor, cutoff * 86400 * factor, color=GREY, alpha=0.15, linewidth=0
+        )
+        ax.axvline(cutoff * 86400, color="black", linewidth=1)
+        ax.plot(seconds, values, color=BLUE)
+        ax.set(ylabel=name, ylim=(0, None))
+        _gap_axis(ax, seconds.min(), seconds.max(), "Cut-off")
+    return axes
+
+
 def gaps(result: Fit | Cohort, ax: Axes | None = None) -> Axes:
-    """The gaps on a logarithmic axis, split into offspring and parents by probability."""
+    """The gaps on a logarithmic axis, split by the probability that a new episode follows."""
     record, ax = result._record, panel(ax, (9.0, 3.4))
     fitted = np.random.default_rng(0).permutation(np.flatnonzero(record.estimates.fitted))
     events = np.cumsum(record.subjects.n_events[fitted])
     part = record.take(fitted[: np.searchsorted(events, _MOST_EVENTS) + 1])
-    if not (seconds := positive_gaps(part.events) * 86400).size:
+    later = ~part.events.is_first
+    if not later.any():
         raise InputError("There are no fitted gaps to show. Fit more events.")
-    parent = event_probabilities(part)[~part.events.is_first]
+    ticks = part.events.resolution[part.events.owner[later]]
+    seconds = blurred(part.events.gaps[later], ticks) * 86400
+    parent = event_probabilities(part)[later]
     least = max(np.quantile(seconds, 0.002), np.median(part.events.resolution) * 86400 / 4)
     edges = np.geomspace(least / 1.01, max(seconds.max(), least) * 1.01, 61)
     ax.hist(
@@ -46,23 +91,13 @@ def gaps(result: Fit | Cohort, ax: Axes | None = None) -> Axes:
     )  # fmt: skip
     for bar in ax.containers[-1]:
         bar.set(hatch="///", edgecolor="white", linewidth=0)
-    cutoff = record.estimates.observed[~lacks_evidence(record), OBSERVED.index("cutoff_minutes")]
-    cutoff = cutoff[np.isfinite(cutoff)] / 1440
-    chosen = float(np.median(cutoff)) if cutoff.size else np.nan
-    if np.isfinite(chosen):
-        ax.axvline(chosen * 86400, color="black", label=f"implied cut-off: {duration(chosen)}")
-    for scale in other_scales(record.events, chosen):
-        ax.axvline(
-            scale * 86400, color=GREY, linestyle=":", label=f"another scale: {duration(scale)}"
-        )
-    ax.set(xscale="log", xlabel="Gap since the previous event", ylabel="Events")
-    marks = {label: at for label, at in _MARKS.items() if edges[0] <= at <= edges[-1]}
-    if len(marks) > 1:
-        ax.set_xticks(list(marks.values()), list(marks))
-        ax.minorticks_off()
-    else:
-        ax.set_xlabel("Gap since the previous event (seconds)")
-    ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    scale = verdict.scale_in(record)
+    ax.axvline(scale.cutoff * 86400, color="black", label=f"cut-off: {duration(scale.cutoff)}")
+    for other in scale.others:
+        ax.axvline(other * 86400, color=GREY, linestyle=":", label=f"also: {duration(other)}")
+    _gap_axis(ax, edges[0], edges[-1], "Gap since the previous event")
+    ax.set_ylabel("Events")
+    ax.legend(frameon=False, ncols=2, loc="lower right", bbox_to_anchor=(1, 1), **COMPACT)
     return ax
 
 
@@ -78,7 +113,11 @@ def effects(population: Population, axes: np.ndarray | None = None) -> np.ndarra
         ax.axvline(1, color=GREY, linewidth=0.8)
         ax.set(xscale="log", ylim=(len(own) - 0.5, -0.5), xlabel="Factor")
         ax.set_yticks(
-            range(len(own)), [literal(c[:30]) if ax is axes[0] else "" for c in own["covariate"]]
+            range(len(own)),
+            [
+                literal(c[:30]) if ax is axes[0] or ax.figure is not axes[0].figure else ""
+                for c in own["covariate"]
+            ],
         )
         ax.set_title(TITLES[name].split(" (")[0], fontsize="medium")
         plain_log(ax.xaxis)

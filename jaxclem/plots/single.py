@@ -1,17 +1,25 @@
 """Plots of one fit."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from jaxclem.drawing.fonts import find_fonts, literal
-from jaxclem.drawing.style import BLUE, GREEN, GREY, ORANGE, RED, clock_axis, panel
+from jaxclem.drawing.style import BLUE, COMPACT, GREEN, GREY, ORANGE, RED, clock_axis, panel
 from jaxclem.errors import check_count
 from jaxclem.results.fit import Fit
 
 _SHADE, _LEAST_WIDTH = "#c9c9c9", 0.004  # of the axis, so that a single event shows as an episode
 
+_UNOBSERVED: dict[str, Any] = {
+    "facecolor": "none",
+    "edgecolor": GREY,
+    "hatch": "///",
+    "linewidth": 0,
+}
 _STYLES = (
     {"marker": "|", "color": BLUE, "s": 45},
     {"marker": "x", "color": RED, "s": 14},
@@ -58,6 +66,11 @@ def timeline(fit: Fit, ax: Axes | None = None, *, days: int = 21, skip: int = 0)
             [24 * (starts[own] - day) - pad, 24 * (ends - starts)[own] + 2 * pad]
         )
         ax.broken_barh(bars, (day - 0.42, 0.84), color=_SHADE, linewidth=0)
+    span = fit._record.histories.spans[0]
+    hidden = [_wall_days(pd.Series(span.times(period))) for period in span.holes.T]
+    for day in shown if hidden else ():
+        bars = np.array([(24 * (a - day), 24 * (b - a)) for a, b in hidden])
+        ax.broken_barh(bars, (day - 0.5, 1), **_UNOBSERVED)
     visible = (time >= shown[0]) & (time < shown[-1] + 1)
     for (name, own), style in zip(_groups(fit), _STYLES, strict=False):
         if (own := own & visible).any():
@@ -74,12 +87,19 @@ def timeline(fit: Fit, ax: Axes | None = None, *, days: int = 21, skip: int = 0)
     )
     ax.set_yticks(
         ticks,
-        [f"{pd.Timestamp(day, unit='D'):%a %d %b %Y}" if dated else f"day {day}" for day in ticks],
+        [f"{pd.Timestamp(day, unit='D'):%a %d %b}" if dated else f"day {day}" for day in ticks],
     )
-    clock_axis(ax.xaxis, 3 if hours[1] - hours[0] > 6 else 1)
+    narrow, width = ax.get_figure().bbox_inches.width < 6, hours[1] - hours[0]  # type: ignore[union-attr]
+    if width > 3:
+        clock_axis(ax.xaxis, (3 if width > 6 else 1) * (1 + narrow))
+    else:  # a short recording
+        marks = np.linspace(*hours, 4)
+        ax.set_xticks(marks, [f"{pd.Timestamp(mark, unit='h'):%H:%M:%S}" for mark in marks])
     ax.set(xlim=hours, ylim=(shown[-1] + 0.6, shown[0] - 0.6), xlabel="Time of day")
     handles = [*ax.get_legend_handles_labels()[0], Patch(color=_SHADE, label="episode")]
-    ax.legend(handles=handles, ncols=6, frameon=False, loc="lower right", bbox_to_anchor=(1, 1))
+    handles += [Patch(label="unobserved", **_UNOBSERVED)] * bool(hidden)
+    place = {"ncols": 3 if narrow else 7, "loc": "lower right", "bbox_to_anchor": (1, 1)}
+    ax.legend(handles=handles, frameon=False, **place, **COMPACT)
     find_fonts(ax)
     return ax
 
@@ -97,7 +117,7 @@ def hazard(fit: Fit, ax: Axes | None = None, *, level: float = 0.95) -> Axes:
         label=f"{level:.0%} band",
     )
     ax.plot(curve["hour"], curve["hazard"], color=BLUE, label="estimate")
-    clock_axis(ax.xaxis)
+    clock_axis(ax.xaxis, 6)
     top = np.fmin(curve["upper"].fillna(curve["hazard"]).max(), 2.5 * curve["hazard"].max())
     ax.set(
         xlim=(0, 24),

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxclem.errors import InputError, warn
+from jaxclem.wording import counted
 
 _MOST_LEVELS = 30
 
@@ -29,8 +30,16 @@ class Column(NamedTuple):
     def raw(self, values: pd.Series) -> np.ndarray:
         if self.level is None:
             return pd.to_numeric(values, errors="coerce").to_numpy(float, na_value=np.nan)
-        text = values.astype(object).where(values.notna(), "").map(str)
-        return (text == self.level).to_numpy(float)
+        return (_texts(values) == self.level).to_numpy(float)
+
+
+def _text(value: object) -> str:
+    """A whole number is the same whether it is stored as 7 or as 7.0."""
+    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+
+
+def _texts(values: pd.Series) -> pd.Series:
+    return values.astype(object).where(values.notna(), "").map(str)
 
 
 def by_user(covariates: pd.DataFrame, users: Sequence[str]) -> pd.DataFrame:
@@ -38,7 +47,12 @@ def by_user(covariates: pd.DataFrame, users: Sequence[str]) -> pd.DataFrame:
     if not isinstance(covariates, pd.DataFrame):
         raise InputError("covariates must be a pandas DataFrame with a `user` column or index.")
     table = covariates.set_index("user") if "user" in covariates else covariates
-    table = table.set_axis(table.index.map(str)).rename(columns=str)
+    table = table.set_axis(table.index.map(_text)).rename(columns=str)
+    # The events may have come from a file that wrote their ids as 7.0.
+    spelled = {user.removesuffix(".0"): user for user in users} | {user: user for user in users}
+    table = table.rename(
+        index=lambda user: spelled.get(user, spelled.get(user.removesuffix(".0"), user))
+    )
     if table.index.has_duplicates:
         twice = table.index[table.index.duplicated()][0]
         raise InputError(f"User {twice!r} has several rows of covariates. Keep one.")
@@ -66,7 +80,13 @@ def _columns_of(name: str, values: pd.Series) -> list[Column]:
 def choose_columns(covariates: pd.DataFrame | None, users: Sequence[str]) -> list[Column]:
     if covariates is None:
         return []
-    table, columns = by_user(covariates, users).reindex(users), list[Column]()
+    table, columns = by_user(covariates, users), list[Column]()
+    if (covered := table.index.isin(users).sum()) < len(set(users)) / 2:
+        warn(
+            f"Only {covered:,} of {len(set(users)):,} users have covariates, so the effects rest on "
+            "those few. Check that both tables spell the users alike."
+        )
+    table = table.reindex(users)
     kept = [np.ones(len(users))]
     for column in (own for name in table for own in _columns_of(name, table[name])):
         raw = column.raw(table[column.covariate])
@@ -83,9 +103,13 @@ def choose_columns(covariates: pd.DataFrame | None, users: Sequence[str]) -> lis
 
 
 def design(
-    columns: Sequence[Column], covariates: pd.DataFrame | None, users: Sequence[str]
+    columns: Sequence[Column],
+    covariates: pd.DataFrame | None,
+    users: Sequence[str],
+    new: bool = False,
 ) -> np.ndarray:
-    """(user, 1 + column). Without covariates, everyone is average."""
+    """(user, 1 + column). Without covariates, everyone is average. `new` users did not choose
+    the columns."""
     matrix = np.zeros((len(users), 1 + len(columns)))
     matrix[:, 0] = 1.0
     if covariates is None or not columns:
@@ -95,4 +119,32 @@ def design(
         if column.covariate not in table:
             raise InputError(f"The covariates lack {column.covariate!r}. Add that column.")
         matrix[:, at] = (column.raw(table[column.covariate]) - column.mean) / column.scale
+    for name in dict.fromkeys(column.covariate for column in columns):
+        own = [at for at, column in enumerate(columns) if column.covariate == name]
+        matrix[
+            np.ix_(_unfamiliar([columns[at] for at in own], table[name], new), np.add(own, 1))
+        ] = 0
     return np.nan_to_num(matrix)
+
+
+def _unfamiliar(columns: list[Column], values: pd.Series, new: bool) -> np.ndarray:
+    """The newcomers whose value the population never met. They are taken as average."""
+    levels = {column.level for column in columns}
+    if not new or "" in levels and values.isna().all():
+        return np.zeros(len(values), bool)
+    if None in levels:
+        unknown = pd.to_numeric(values, errors="coerce").isna() & (
+            values.notna() | ("" not in levels)
+        )
+    else:
+        unknown = ~_texts(values).isin(levels | {columns[0].reference})
+    if unknown.any():
+        shown = ", ".join(
+            repr(text) if text else "a missing value"
+            for text in _texts(values[unknown]).unique()[:5]
+        )
+        warn(
+            f"The population does not know {shown} for the covariate {columns[0].covariate!r}, so "
+            f"{counted(int(unknown.sum()), 'user')} will be taken as average in it."
+        )
+    return unknown.to_numpy()

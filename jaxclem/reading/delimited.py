@@ -5,6 +5,7 @@ import io
 import itertools
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +20,8 @@ from jaxclem.reading.options import ReadOptions
 from jaxclem.reading.table import TITLE_ROWS, Header, Table, find_header, from_rows, position_names
 
 _SEPARATORS, _NO_SEPARATOR = ",\t;| ", "\x1f"
+_RULER = re.compile(rb"^[-=]{3}[-=+|\t ]*(?=\r?$)", re.M)
+_MOMENT_IN_WORDS = re.compile(rb"\d{1,4}[-/.]\d\d?[-/.]\d{1,4} +\d\d?:\d\d[\d:.]*( [AP]M)?")
 _SAMPLE, _LARGE = 1 << 18, 1 << 20
 
 
@@ -119,7 +122,7 @@ def _table(name: str, data: bytes, layout: Layout, quotes: bool) -> Table:
             f"{name}, row {len(rows) + 1}: a quotation mark is misplaced or never closed "
             f"({error}). Mend that row, or pass --no-quotes if they are plain characters."
         ) from None
-    return from_rows(name, shown, rows, header)
+    return from_rows(name, shown, rows, header, separator)
 
 
 def _unquoted(name: str, data: bytes, layout: Layout, options: ReadOptions) -> Table | None:
@@ -135,10 +138,40 @@ def _unquoted(name: str, data: bytes, layout: Layout, options: ReadOptions) -> T
     return _table(name, data, layout, False)
 
 
+def _tidied(data: bytes) -> bytes:
+    """Columns that were lined up for the eye, with one separator between them. Lines stay put."""
+    lines = [line for line in data[:_SAMPLE].splitlines()[:TITLE_ROWS] if line.strip()]
+    if any(_RULER.fullmatch(line) for line in lines[:3]):
+        data = _RULER.sub(b"", data, count=2)
+    cells = {len(re.split(rb"\t+", line.strip())) for line in lines}
+    if len(cells) == 1 and any(b"\t\t" in line.strip() for line in lines):
+        return re.sub(rb"\t+", b"\t", data)
+    return data
+
+
+def _loggers_table(name: str, data: bytes, options: ReadOptions) -> Table | None:
+    """Cells between spaces, with no header but perhaps the device's name on the first line."""
+    title = re.match(rb"[\w-]+[ \t]*(\r\n?|\n)", data)
+    body = data[title.end() if title else 0 :]
+    if b'"' in body or not _MOMENT_IN_WORDS.search(body[:200]):
+        return None
+    body = _MOMENT_IN_WORDS.sub(rb'"\g<0>"', body)
+    layout = _layout(name, body[:_SAMPLE].decode(errors="ignore"), options)
+    if layout.header >= 0 or len(layout.names) < 2:
+        return None
+    table = _table(name, body, layout, True)
+    return replace(table, rows=table.rows + bool(title), titles=int(bool(title)))
+
+
 def read_delimited(name: str, data: bytes, options: ReadOptions, known: Known) -> Table:
+    data = _tidied(data)
     csv.field_size_limit(max(csv.field_size_limit(), 1 << 26))
     first_line = data[: data.find(b"\n", 0, _SAMPLE) + 1]
     layout = known.get(first_line) or _layout(name, data[:_SAMPLE].decode(errors="ignore"), options)
+    if (len(layout.names) == 1 or not layout.timed) and (
+        logged := _loggers_table(name, data, options)
+    ):
+        return logged
     if first_line and layout.header == 0 and layout.simple:
         known[first_line] = layout
     if options.quotes is not None or b'"' not in data:

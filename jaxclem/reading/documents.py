@@ -6,15 +6,19 @@ from collections import Counter
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import json as arrow_json
 
 from jaxclem.errors import InputError
 from jaxclem.reading import platforms
-from jaxclem.reading.columns import plain
+from jaxclem.reading.names import plain
 from jaxclem.reading.nesting import flat, records_of
 from jaxclem.reading.options import ReadOptions
 from jaxclem.reading.table import Table
 
 DEEPEST_JSON = 200
+_LARGE = 1 << 18
 _ASSIGNMENT = re.compile(r"\s*window\.YTD\.[\w.]+\s*=")
 # No line of JSON begins like a comment, or like the fence around a pasted block.
 _REMARK = re.compile(rb"^(#|//|```).*", re.M)
@@ -80,9 +84,44 @@ class _Fields:
         return [record.get(name) for record in self.records]
 
 
+def _flat_lines(name: str, data: bytes, options: ReadOptions) -> Table | None:
+    """The fast way, for JSON Lines whose records are flat and alike."""
+    try:
+        records = [json.loads(line) for line in data[:_LARGE].split(b"\n")[:-1][:100]]
+        if not records or any(not isinstance(r, dict) or flat(r) != r for r in records):
+            return None
+        if (
+            platforms.recognise(records)
+            or records_of(records[0], options, [], False) != records[:1]
+        ):
+            return None
+        # Arrow would turn text into timestamps, and drop their offsets.
+        texts = dict.fromkeys(k for r in records for k, v in r.items() if isinstance(v, str))
+        schema = pa.schema([(key, pa.large_string()) for key in texts])
+        if data.count(b"[") + data.count(b"{") > data.count(b"\n") + DEEPEST_JSON:
+            _refuse_deep(name, data)
+        table = arrow_json.read_json(
+            pa.BufferReader(data), parse_options=arrow_json.ParseOptions(explicit_schema=schema)
+        )
+    except (ValueError, RecursionError, pa.ArrowException):
+        return None
+    for column in table.columns:
+        rounded = column.type == pa.float64() and (pc.max(pc.abs(column)).as_py() or 0) > 2**53
+        if rounded or pa.types.is_nested(column.type) or pa.types.is_timestamp(column.type):
+            return None
+    if len(table) != data.count(b"\n") + (not data.endswith(b"\n")):
+        return None
+    names = list(dict.fromkeys([*records[0], *table.column_names]))
+    return Table(
+        name, "JSON", names, table.select(names).columns, np.arange(len(table)) + 1, "line"
+    )
+
+
 def read_json(name: str, data: bytes, options: ReadOptions, notes: list[str]) -> Table:
     data, remarks = _REMARK.subn(b"", data) if _REMARK.search(data[:4096]) else (data, 0)
     notes.extend([f"{remarks:,} comment line(s) passed over"] * bool(remarks))
+    if len(data) > _LARGE and (table := _flat_lines(name, data, options)):
+        return table
     _refuse_deep(name, data)
     documents = _documents(name, data.decode())
     alone = len(documents) == 1

@@ -71,6 +71,6 @@ def as_utf8(source: Source, options: ReadOptions, notes: list[str]) -> bytes:
         ) from None
     if not certain:
         notes.append(f"encoding guessed as {encoding}; if names look wrong, pass --encoding")
-    if b"\0" in data:
+    if b"\0" in data and (b"\0\0" in data or data.count(b"\0") > 1 + len(data) // 10_000):
         raise InputError(f"{source.name} is damaged or not text. Give CSV, JSON, xlsx or Parquet.")
     return data.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")

@@ -22,6 +22,7 @@ from jaxclem.reading.delimited import Known, read_delimited
 from jaxclem.reading.documents import is_json, read_json
 from jaxclem.reading.encodings import as_utf8
 from jaxclem.reading.options import ReadOptions
+from jaxclem.reading.servers import is_server_log, read_server_log
 from jaxclem.reading.sources import MOST_BYTES, Source
 from jaxclem.reading.table import TITLE_ROWS, Table, as_text, find_header, from_frame, from_rows
 
@@ -61,6 +62,10 @@ _NAMED = {
     "an IRC log": (
         rb"([^\n]*\n){0,8}\[?\d\d:\d\d(:\d\d)?\]? +<[^>\n]+> ",
         "Its lines lack dates: write a CSV of user and full time",
+    ),
+    "the output of git log": (
+        rb"commit [0-9a-f]{7,64}\b[^\n]*\n(Merge:|Author:)",
+        "Run: (echo user,time; git log --pretty=%ae,%aI) > commits.csv",
     ),
     "an SPSS file": (rb"\$FL[23]", "Save pandas.read_spss(FILE) as CSV"),
     "an HDF5 file": (rb"\x89HDF", "Save pandas.read_hdf(FILE) as CSV"),
@@ -106,6 +111,8 @@ def read_table(
     if _SIGNATURES.match(start := source.data[:2048]):
         return _by_signature(source, start)
     data = as_utf8(source, options, notes)
+    if is_server_log(data):
+        return read_server_log(source.name, data)
     if is_chat(data):
         return read_chat(source.name, data)
     if is_json(data):
@@ -116,7 +123,9 @@ def read_table(
 def read_parquet(name: str, file: object) -> Table:
     """Folders named like `user=ann` add a column, as they do in a partitioned data set."""
     try:
-        reader = parquet.ParquetFile(file, page_checksum_verification=True)
+        reader = parquet.ParquetFile(
+            file, page_checksum_verification=True, coerce_int96_timestamp_unit="us"
+        )
         if reader.metadata.num_rows > _MOST_ROWS:
             raise InputError(f"{name} has over {_MOST_ROWS:,} rows. Split it into several files.")
         table = reader.read()
@@ -125,7 +134,7 @@ def read_parquet(name: str, file: object) -> Table:
         for field in (field for field in reader.schema if field.physical_type == "INT96"):
             if field.path in names:  # Spark's times are instants, but carry no zone
                 at = names.index(field.path)
-                columns[at] = columns[at].cast(pa.timestamp("ns", "UTC"))
+                columns[at] = columns[at].cast(pa.timestamp("us", "UTC"))
     except MemoryError:  # Arrow's own is also an ArrowException
         raise
     except (pa.ArrowException, OSError, UnicodeError) as error:

@@ -11,9 +11,17 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxclem.errors import InputError
-from jaxclem.reading.columns import KIND_OF_REPOSTS, NoEvents, find_columns, named_columns, plain
-from jaxclem.reading.kinds import MISSING, normal
+from jaxclem.errors import InputError, warn
+from jaxclem.reading.columns import NoEvents, find_columns, named_columns
+from jaxclem.reading.kinds import normal
+from jaxclem.reading.looks import MISSING, could_name_people
+from jaxclem.reading.names import (
+    KIND_OF_REPOSTS,
+    is_browser_history,
+    names_content,
+    names_devices,
+    plain,
+)
 from jaxclem.reading.options import ReadOptions
 from jaxclem.reading.table import Table, as_arrow, as_strings, encoded
 
@@ -186,6 +194,29 @@ def _with_events(
     return [own for own, left in zip(found, aside, strict=True) if not left]
 
 
+def _warn_of_users(table: Table, roles: dict[str, int], options: ReadOptions, alone: bool) -> None:
+    """Of the unused columns that could tell people apart."""
+    own_devices = is_browser_history(tuple(table.names))
+
+    def could_be(at: int, name: str) -> bool:
+        used = at in roles.values() or name in options.evidence
+        if used or names_content(name) or (own_devices and names_devices(name)):
+            return False
+        if not could_name_people(table.sample(at)):
+            return False
+        return 1 < len(encoded(table.columns[at])[0]) < len(table.rows)
+
+    if found := [repr(name) for at, name in enumerate(table.names) if could_be(at, name)]:
+        whose = (
+            "all events are taken as one person's" if alone else "each file is taken as one user"
+        )
+        warn(
+            f"{table.source} has no column that is named for users, so {whose}. If "
+            f"{' or '.join(found)} tells people apart, name it with --user (user=); if not, pass "
+            "--user none."
+        )
+
+
 def _concatenated(pieces: list[pa.Array]) -> pa.Array:
     if len(pieces) == 1:
         return pieces[0]
@@ -205,6 +236,8 @@ def gather(
         columns, names = _roles(table, roles)
         table.passed["row(s) above the header"] += table.titles
         notes.extend(f"{count:,} {why} passed over" for why, count in table.passed.items() if count)
+        if "user" not in columns and options.user is None and not (parts or table.one_account):
+            _warn_of_users(table, roles, options, user is None)
         if "user" not in columns and user is not None:
             columns["user"] = pa.repeat(user, len(table.rows))
         if parts and _kind_meaning(names) != _kind_meaning(gathered.names):

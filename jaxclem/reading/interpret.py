@@ -14,13 +14,16 @@ from jaxclem.events.log import ONLY_USER, Log
 from jaxclem.reading.clocks import refuse_dates_alone, skipped_by_clock, with_clocks
 from jaxclem.reading.duplicates import DUPLICATES, duplicates
 from jaxclem.reading.gather import Gathered
-from jaxclem.reading.kinds import MISSING, NO_KIND, KindMap, map_kinds, normal, truth
+from jaxclem.reading.kinds import NO_KIND, KindMap, map_kinds, normal, truth
+from jaxclem.reading.looks import MISSING
+from jaxclem.reading.names import names_utc
 from jaxclem.reading.options import ReadOptions
 from jaxclem.reading.table import as_strings, encoded
-from jaxclem.reading.times import Times, after_midnight, complaint, parse_times
+from jaxclem.reading.times import Times, after_midnight, as_written, complaint, parse_times
 from jaxclem.wording import counted
 
-_SKIP = "Mend it, or pass --skip-bad-rows."
+_SKIP = "Mend it, or pass --skip-bad-rows (skip_bad_rows=True, of read_events)."
+_DROP = "Drop such rows first, as with dropna(), or by read_events(..., skip_bad_rows=True)."
 _TOTALS = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|合计|总计)\b", re.I)
 # What programs write for an unknown date: the zeros of Unix, spreadsheets, SAS, DOS and Apple.
 _PLACEHOLDERS = np.array(
@@ -84,7 +87,11 @@ def _good_rows(
             return ~bad
     if not options.skip_bad_rows:
         others = f" ({bad.sum() - 1:,} more row(s) have faults)" if bad.sum() > 1 else ""
-        raise InputError(f"{gathered.place(row)}: {why}{others}. {_SKIP}")
+        remedy = _SKIP if gathered.tables[0].in_file else _DROP
+        if bad.mean() > 0.5:  # a wrong column is likelier, and skipping would lose the log
+            used = ", ".join(f"{role} = {name!r}" for role, name in gathered.names.items())
+            remedy = f"Most rows are so, with {used}. Name other columns: --user, --time or --kind."
+        raise InputError(f"{gathered.place(row)}: {why}{others}. {remedy}")
     notes.append(f"{bad.sum():,} bad row(s) skipped; the first is {gathered.place(row)}: {why}")
     return ~bad
 
@@ -96,9 +103,11 @@ def interpret(
     count = len(columns["time"])
     if not count:
         raise InputError(f"{first.source} has no events. Give a file with rows under its header.")
-    times = parse_times(columns["time"], options, first.in_file, gathered.place)
+    header = gathered.names["time"]
+    times = parse_times(columns["time"], options, first.in_file, gathered.place, header)
     if "since_midnight" in columns:
         times = after_midnight(times, columns["since_midnight"], options, gathered.place)
+    times = as_written(times, options.written_in or ("UTC" if names_utc(header) else None))
     notes.insert(0, f"times: {times.note}")
     if not options.midnights:
         refuse_dates_alone(times, first.source)

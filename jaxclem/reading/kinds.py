@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from jaxclem.errors import InputError, warn
 from jaxclem.events.log import USUAL_KINDS
-from jaxclem.reading.columns import KIND_OF_REPOSTS, plain
+from jaxclem.reading.names import KIND_OF_REPOSTS, plain
 from jaxclem.reading.options import ReadOptions
 
 _TRUE = ("1 true t yes y wahr vrai verdadero vero 是").split()
@@ -20,7 +20,6 @@ _REPOST = (
 
 OTHER = "(other)"  # the rarest kinds together
 NO_KIND = "(none)"
-MISSING = ("", "na", "n/a", "nan", "null", "#n/a", "\\n", "<na>", "(not set)")
 
 
 class KindMap(NamedTuple):

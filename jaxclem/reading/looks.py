@@ -2,8 +2,9 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from enum import Enum, auto
+from itertools import islice
 
 
 class Look(Enum):
@@ -31,7 +32,12 @@ _PATTERNS = {
 }
 _COMPILED = [(look, re.compile(pattern, re.I)) for look, pattern in _PATTERNS.items()]
 _HAS_DATE, _HAS_CLOCK = re.compile(_DATE, re.I), re.compile(r"\d[:h]\d\d|[t ]\d\d?\.\d\d", re.I)
-_NEVER = re.compile(r'[";|\t\n]')  # in a time; a row that was split wrongly has them
+_NEVER = re.compile(r'[";|\t\n@]|://')  # in a time; addresses and wrongly split rows have them
+_NOT_A_NAME = re.compile(
+    r"://|^[/\[{]|(\S+\s+){4}|^-?\d{1,6}[.,]\d{1,9}$|^(true|false|yes|no)$", re.I
+)
+_OF_TIME = (Look.MOMENT, Look.DATE, Look.CLOCK)
+MISSING = ("", "na", "n/a", "nan", "null", "#n/a", "\\n", "<na>", "(not set)")
 _LONGEST = 80  # characters; anything longer is prose
 
 
@@ -51,7 +57,20 @@ def look_of(cell: str) -> Look:
 
 def usual_look(cells: Iterable[str]) -> Look:
     """Of most cells. Among moments, some may be midnights, which look like dates."""
-    looks = Counter(look_of(cell) for cell in cells if cell)
+    looks = Counter(map(look_of, islice(filter(None, cells), 100)))
     if looks[Look.MOMENT]:
         looks[Look.MOMENT] += looks.pop(Look.DATE, 0)
     return max(looks, key=looks.__getitem__, default=Look.OTHER)
+
+
+def fullness(cells: Sequence[str]) -> float:
+    """The share of cells that hold something."""
+    return sum(cell.lower() not in (*MISSING, "-", "[]") for cell in cells) / max(len(cells), 1)
+
+
+def could_name_people(cells: Sequence[str]) -> bool:
+    """Names and codes could; prose, links, measurements, times and yes or no could not."""
+    filled = [cell for cell in cells if cell.lower() not in (*MISSING, "-")]
+    unlike = sum(bool(_NOT_A_NAME.search(cell)) for cell in filled)
+    dated = usual_look(cell for cell in filled if not cell.isdecimal()) in _OF_TIME
+    return fullness(cells) >= 0.5 and unlike < len(filled) / 2 and not dated

@@ -7,9 +7,10 @@ from typing import Any
 from jaxclem.reading import platforms
 from jaxclem.reading.columns import named_columns
 from jaxclem.reading.looks import Look, look_of
+from jaxclem.reading.names import names_time
 from jaxclem.reading.options import ReadOptions
 
-_DEEPEST_FIELD, _DEEPEST_LIST = 3, 6
+_DEEPEST_FIELD = 3
 _PAGES = ("orderedItems", "feed", "data", "statuses", "tweets", "events", "items", "records")
 Path = tuple[str, ...]
 
@@ -35,6 +36,17 @@ def _field(record: Any, role: str, options: ReadOptions) -> Any:
 
 def _is_timed(record: Any, options: ReadOptions) -> bool:
     time = _field(record, "time", options)
+    if time is None and isinstance(record, dict):
+        fields = ((k, v) for k, v in record.items() if isinstance(v, str | int | float))
+        time = next(
+            (
+                v
+                for k, v in fields
+                if look_of(str(v)) is Look.MOMENT
+                and (names_time(k) or isinstance(v, str) and not v.isdecimal())
+            ),
+            None,
+        )
     known = isinstance(record, dict) and platforms.recognise([record])
     return bool(known) or (
         isinstance(time, str | int | float) and look_of(str(time)) is not Look.OTHER
@@ -78,8 +90,6 @@ def _lists(
     node: Any, path: Path, owner: Any, options: ReadOptions
 ) -> Iterator[tuple[Path, Any, list]]:
     """Each list of timed records, with the user that the objects around it name."""
-    if len(path) > _DEEPEST_LIST:
-        return
     if isinstance(node, list):
         if any(_is_timed(item, options) for item in node[:5]):
             yield path, owner, node
@@ -102,6 +112,13 @@ def _lists(
                 yield from _lists(
                     value, (*path, "*" if keyed else key), key if keyed else owner, options
                 )
+
+
+def _any_records(node: Any) -> Iterator[list]:
+    if isinstance(node, list) and node and isinstance(node[0], dict):
+        yield node
+    for value in node.values() if isinstance(node, dict) else ():
+        yield from _any_records(value)
 
 
 def _page(document: Any) -> list[Any] | None:
@@ -147,8 +164,8 @@ def records_of(document: Any, options: ReadOptions, notes: list[str], alone: boo
     by_path = defaultdict[Path, list](list)
     for path, owner, records in _lists(document, (), None, options):
         by_path[path] += _owned(records, owner, options)
-    if not by_path:
-        return items
+    if not by_path:  # a refusal should list the fields of the likeliest records
+        return max(_any_records(document), key=len, default=items) if alone else items
     ranked = sorted(by_path, key=lambda path: -len(by_path[path]))
     notes.append(f"the records are those under {'.'.join(ranked[0])!r}")
     notes.extend(

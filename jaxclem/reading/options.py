@@ -52,6 +52,8 @@ class ReadOptions:
     of_users: bool = False  # a table about users, whose header names no time
     keep_rows: bool = False  # hold on to the input's own columns
     midnights: bool = False  # accept times that are all midnight
+    written_in: str | None = None
+    epoch: Any = None
     evidence: Any = None  # the names of further columns
     every_row: bool = False  # for labels: keep duplicates and missing kinds, and pass over blanks
 

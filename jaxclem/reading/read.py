@@ -13,6 +13,7 @@ import pandas as pd
 import pyarrow as pa
 
 from jaxclem.arguments import Events, ZoneByUser
+from jaxclem.errors import warn
 from jaxclem.events.clock import DAY, Clock, show_time
 from jaxclem.events.log import Log, check_span_length
 from jaxclem.events.zones import ByUser, user_clocks
@@ -25,7 +26,7 @@ from jaxclem.reading.kinds import KindMap
 from jaxclem.reading.options import MOST_KINDS, ReadOptions
 from jaxclem.reading.sources import open_sources, stem, without_extensions
 from jaxclem.reading.table import Table, from_frame
-from jaxclem.wording import duration, printable
+from jaxclem.wording import counted, duration, printable
 
 
 class Reading(NamedTuple):
@@ -113,6 +114,23 @@ def users_of_files(members: Sequence[str], options: ReadOptions) -> dict[str, st
     }
 
 
+def _without_copies(found: list[tuple[Table, str | None]]) -> list[tuple[Table, str | None]]:
+    """An export may hold each user's records in two formats."""
+    firsts, kept, copies = dict[tuple[str, int], Table](), [], []
+    for table, member in found:
+        first = firsts.setdefault((stem(member or ""), len(table.rows)), table)
+        if first.format == table.format:
+            kept.append((table, member))
+        else:
+            copies.append(f"{table.source}, beside {first.source}")
+    if copies:
+        warn(
+            f"{counted(len(copies), 'file')} with the name and length of another, in another format, "
+            f"taken as copies and not read; the first is {copies[0]}. If they differ, rename them."
+        )
+    return kept
+
+
 def _file_tables(
     path: Any, options: ReadOptions, notes: list[str]
 ) -> list[tuple[Table, str | None]]:
@@ -125,6 +143,7 @@ def _file_tables(
             notes.append(PASSED_FILE.format(source.name))
     if not found:
         raise faults[0]
+    found = _without_copies(found)
     folders = {os.path.dirname(member or "") for _, member in found}
     owners = users_of_files([member for _, member in found if member], options)
 
@@ -168,7 +187,9 @@ def read_tables(
     if not keep_strays:
         ends = [show_time(time, log.clock) for time in (log.time.min(), log.time.max())]
         day = DAY if log.clock else 1
-        check_span_length(log.time.max() / day - log.time.min() / day, " to ".join(ends))
+        check_span_length(
+            log.time.max() / day - log.time.min() / day, " to ".join(ends), bool(log.clock)
+        )
     count, cells = len(gathered.columns["time"]), gathered.cells() if options.keep_rows else None
     passed = sum(sum(table.passed.values()) for table in gathered.tables)
     time_column = None if "date" in gathered.names else gathered.names["time"]
@@ -221,6 +242,8 @@ def read_events(
     year_first: bool = False,
     time_format: str | None = None,
     quotes: bool | None = None,
+    written_in: str | None = None,
+    epoch: str | int | None = None,
 ) -> pd.DataFrame:
     """Read events into a DataFrame of `user`, `time` and `kind`, in the order of the input.
 
@@ -243,10 +266,12 @@ def read_events(
         year_first: 17/06/09 is in 2017.
         time_format: for `strptime`, if the times are spelled in an unusual way.
         quotes: whether quotation marks enclose cells. Needed only if both readings make sense.
+        written_in: the zone of times written without one, if it is not `tz`; such as "UTC".
+        epoch: the date, or year, from which numbers count, such as 2001 for Apple's.
     """
     options = ReadOptions(
         user, time, kind, original, unit, day_first, encoding, sheet, quoted_reposts, skip_bad_rows,
-        episode, max_kinds, tz, year_first, time_format, quotes,
+        episode, max_kinds, tz, year_first, time_format, quotes, written_in=written_in, epoch=epoch,
     )  # fmt: skip
     reading = read(source, options)
     log = reading.log

@@ -32,7 +32,7 @@ _COMPRESSED: dict[bytes, Callable[[Any], Any]] = {
     rb"\x04\x22\x4d\x18": partial(pa.CompressedInputStream, compression="lz4"),
 }
 _DATA_FILE = re.compile(
-    r"\.(csv|tsv|tab|txt|json|jsonl|ndjson|js|xlsx|xlsm|xls|ods|parquet|pq|feather|arrow|orc|dta|sas7bdat"
+    r"\.(csv|tsv|tab|txt|log|log\.\d+|json|jsonl|ndjson|js|xlsx|xlsm|xls|ods|parquet|pq|feather|arrow|orc|dta|sas7bdat"
     r"|zip|gz|bz2|xz|zst|lz4)$",
     re.I,
 )
@@ -163,7 +163,7 @@ def _members(
         stream = opener(file)
         start = stream.read(512)
         if start[257:262] != b"ustar" or isinstance(stream, pa.NativeFile):
-            return {"": (0, partial(_drained, stream, start, room))}
+            return {"": (0, partial(_drained, name, file, stream, start, room))}
         stream.seek(0)
         file = stream
     if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
@@ -190,11 +190,13 @@ def _members(
     }
 
 
-def _drained(stream: Any, start: bytes, room: int) -> bytes:
+def _drained(name: str, file: IO[bytes], stream: Any, start: bytes, room: int) -> bytes:
     pieces, size = [start], len(start)
     while size <= room and (piece := stream.read(1 << 24)):
         pieces.append(piece)
         size += len(piece)
+        if size > max(_ALWAYS_ALLOWED, MOST_EXPANSION * file.tell()):  # before memory runs out
+            raise _too_large(name)
     return b"".join(pieces)
 
 

@@ -19,6 +19,7 @@ from jaxclem.reading.columns import named_columns, ranked
 from jaxclem.reading.looks import Look, look_of
 from jaxclem.reading.options import ReadOptions
 
+_RUNS, _RUN = 10, 30
 TITLE_ROWS = 100  # searched for the header
 
 
@@ -52,11 +53,23 @@ class Table:
         )
 
     def sample(self, at: int) -> list[str]:
-        """A column's first cells."""
-        column = self.columns[at]
-        return as_strings(
-            column.iloc[:TITLE_ROWS] if hasattr(column, "iloc") else column[:TITLE_ROWS]
-        ).to_pylist()
+        """Runs of cells from all through a column, its first cells first."""
+        column, count = self.columns[at], len(self.rows)
+        firsts = np.linspace(0, count - _RUN, _RUNS).astype(int)
+        at_rows = (
+            (firsts[:, None] + np.arange(_RUN)).ravel() if count > _RUN * _RUNS else range(count)
+        )
+        if isinstance(column, list):
+            return as_strings([column[row] for row in at_rows]).to_pylist()
+        if count <= _RUN * _RUNS:
+            return as_strings(column).to_pylist()
+        if hasattr(column, "iloc"):
+            return as_strings(column.iloc[at_rows]).to_pylist()
+        return [
+            cell
+            for first in firsts
+            for cell in as_strings(column[first : first + _RUN]).to_pylist()
+        ]
 
 
 def as_text(value: Any) -> str | None:
@@ -190,14 +203,24 @@ def find_header(rows: Sequence[Sequence[str]], options: ReadOptions) -> Header |
     return max(found, key=lambda header: header.score, default=None)
 
 
-def from_rows(source: str, format: str, rows: Sequence[Sequence[Any]], header: int) -> Table:
+def from_rows(
+    source: str, format: str, rows: Sequence[Sequence[Any]], header: int, separator: str = ""
+) -> Table:
     """Rows of any length under a header. Cells beyond it suggest that the row has shifted."""
     body = rows[header + 1 :]
     if header < 0:
-        names = position_names(len(next(row for row in body if any(row))))
+        widths = Counter(len(row) for row in body[:200] if any(row))
+        names = position_names(max(widths, key=lambda width: (widths[width], -width)))
     else:
         names = [(as_text(cell) or "").strip() for cell in rows[header]]
-    width = len(names)
+    width, last = len(names), [str(row[-1]) for row in body[:200] if len(row) == len(names)]
+    # Free text in the last column may hold the separator: nothing after it can have shifted.
+    prose = sum(" " in cell.strip() and look_of(cell) is Look.OTHER for cell in last)
+    if separator and width > 2 and 2 * prose >= max(len(last), 1):
+        body = [
+            [*row[: width - 1], separator.join(row[width - 1 :])] if row[width:] else row
+            for row in body
+        ]
     columns = [[row[at] if at < len(row) else None for row in body] for at in range(width)]
     faults = {
         at: (

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from jaxclem.errors import InputError, warn
 from jaxclem.events.clock import DAY, SECOND, Clock
+from jaxclem.reading.names import unit_in
 from jaxclem.reading.options import UNITS, ReadOptions
 from jaxclem.reading.spellings import (
     DATE_ALONE,
@@ -26,6 +27,9 @@ _GROUPED = r"^\d{1,3}(,\d{3}){2,}(\.\d+)?$|^\d{1,3}([.' \xa0\x{202f}]\d{3}){2,}(
 _COMPACT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\d{4}|\d{6})?")
 _UNIX_SECONDS = (1e8, 5e9)  # 1973 to 2128
 _SERIAL_DAYS, _SERIAL_OF_1970 = (25569, 73051), 25569  # spreadsheets' 1970 to 2100
+_SINCE_1601 = (1.26e16, 1.42e16)  # microseconds, as Chrome and Windows count: 2000 to 2050
+_SINCE_2001 = (2.2e8, 9.4e8)  # seconds, as Apple counts: 2008 to 2030
+_LONG_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 _FARTHEST = 8.8e18  # nanoseconds
 
 
@@ -41,6 +45,8 @@ class Times(NamedTuple):
 def complaint(value: str) -> str:
     if not value or value.lower() in ("nan", "nat"):
         return "the time is missing"
+    if (year := re.match(r"(\d{4,5})-\d\d-", value)) and not 1692 <= int(year[1]) <= 2247:
+        return f"{value[:60]!r} is out of range, as times must lie in the years 1692 to 2247"
     if zone := re.search(r"\d ?([A-Z]{3,4})\b", value):
         return f"{value[:60]!r} may have a zone, {zone[1]}, that only --tz can give a meaning"
     if DATE_ALONE.fullmatch(value):
@@ -96,19 +102,48 @@ def _could_be_serials(numbers: np.ndarray) -> bool:
     return off(1) == 0 or (off(1e4) > 1e-4 and (off(86400) < 0.05 or off(86400e3) < 0.02))
 
 
+def _from_epoch(
+    numbers: np.ndarray, valid: np.ndarray, typical: float, unit: str | None, epoch: Any
+) -> Times:
+    """Without a unit, the one that puts the times nearest the present."""
+    origin = f"{epoch}-01-01" if str(epoch).isdecimal() else str(epoch)
+    try:
+        zero = int(np.datetime64(origin, "s").astype(np.int64))
+    except ValueError:
+        raise InputError(
+            f"epoch is {epoch!r}. Give a year, or a date such as 2001-01-01."
+        ) from None
+    unit = unit or min(UNITS, key=lambda own: abs(zero + typical * UNITS[own] / SECOND - 1.6e9))
+    whole, rest = divmod(zero * SECOND, UNITS[unit])
+    instants, valid = _scaled(numbers + whole, UNITS[unit], valid)
+    return Times(instants + rest, valid, Clock("UTC"), f"{unit} since {origin}", zone_known=False)
+
+
 def _from_numbers(
-    numbers: np.ndarray, valid: np.ndarray, options: ReadOptions, in_file: bool, first: str
+    numbers: np.ndarray,
+    valid: np.ndarray,
+    options: ReadOptions,
+    in_file: bool,
+    first: str,
+    header: str,
 ) -> Times:
     unit, lenient = options.unit, options.every_row
     valid = valid & np.isfinite(numbers)
     typical = float(np.median(numbers[valid])) if valid.any() else 0.0
+    windows = not unit and _SINCE_1601[0] < typical < _SINCE_1601[1]
+    if options.epoch is not None or windows:
+        return _from_epoch(numbers, valid, typical, unit, options.epoch or 1601)
     unix = _unix_unit(typical) if unit is None or _unix_unit(typical) == unit else None
     if unix:
+        seconds = typical * UNITS[unix] / SECOND
+        if unit is None and unix in ("s", "ns") and _SINCE_2001[0] < seconds < _SINCE_2001[1]:
+            warn(
+                f"The times are read as Unix times, in {1970 + seconds // 31_556_952:.0f}. Apple's "
+                "devices count from 2001: if these do, pass --epoch 2001, and if not, --epoch 1970."
+            )
         instants, valid = _scaled(numbers, UNITS[unix], valid)
-        name = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}[
-            unix
-        ]
-        return Times(instants, valid, Clock("UTC"), f"Unix {name}", zone_known=False)
+        return Times(instants, valid, Clock("UTC"), f"Unix {_LONG_UNITS[unix]}", zone_known=False)
+    unit = unit or unit_in(header)
     if unit == "spreadsheet" or (
         not unit
         and in_file
@@ -191,7 +226,7 @@ def _from_written(written: Written) -> Times:
 
 
 def parse_times(
-    column: pa.Array, options: ReadOptions, in_file: bool, place: Callable[[int], str]
+    column: pa.Array, options: ReadOptions, in_file: bool, place: Callable[[int], str], header: str
 ) -> Times:
     def describe(row: int) -> str:
         return f'{place(row)}: "{as_strings(column[row : row + 1])[0].as_py()[:60]}"'
@@ -215,7 +250,9 @@ def parse_times(
                 f"{describe(0)} is a float32, too coarse for Unix times. Load the column as "
                 "float64."
             )
-        return _from_numbers(numbers, np.ones(len(column), bool), options, in_file, describe(0))
+        return _from_numbers(
+            numbers, np.ones(len(column), bool), options, in_file, describe(0), header
+        )
     if column.type == pa.large_string() and not column.null_count and (clean := _iso(column)):
         return _from_written(clean)
     text = as_strings(column)
@@ -223,8 +260,20 @@ def parse_times(
         pc.match_substring_regex(pa.array(sample, pa.string()), f"{_NUMBER}|{_GROUPED}")
     )
     if not compact and sample and numeric.mean() > 0.5:
-        return _from_numbers(*_numbers_in(text, describe), options, in_file, describe(0))
+        return _from_numbers(*_numbers_in(text, describe), options, in_file, describe(0), header)
     return _from_written(_iso(text) or parse_written(text, options, describe))
+
+
+def as_written(times: Times, zone: str | None) -> Times:
+    """Times without a zone become instants, if the zone that they were written in is known."""
+    if zone is None or times.clock is None or not times.clock.naive:
+        return times
+    clock = Clock.of(zone)
+    instants = clock.instant(
+        np.where(times.valid, times.values, times.values[times.valid.argmax()])
+    )
+    note = f"{times.note}, written in {clock}"
+    return times._replace(values=instants, clock=clock, note=note, zone_known=clock != Clock("UTC"))
 
 
 def after_midnight(

@@ -7,8 +7,8 @@ import pandas as pd
 
 from jaxclem.errors import InputError
 from jaxclem.events.outages import Outages
-from jaxclem.reading.columns import USUAL_NAMES, plain
 from jaxclem.reading.formats import read_table
+from jaxclem.reading.names import USUAL_NAMES, plain
 from jaxclem.reading.options import ReadOptions
 from jaxclem.reading.read import is_file
 from jaxclem.reading.sources import open_sources

@@ -21,14 +21,6 @@ _ALWAYS = (
     "Episodes are inferred from the log alone. They are not observed sessions, and missing or "
     "deleted events change them."
 )
-_HEADINGS = {
-    "n_events": "events",
-    "log_likelihood": "log lik.",
-    "episodes_per_day": "episodes a day",
-    "episode_size": "size",
-    "cutoff": "cut-off",
-    "p_episodes": "p, no episodes",
-}
 
 
 def _what_was_fitted(record: Record) -> str:
@@ -73,14 +65,14 @@ def write_report(
     if len(cohort) == 1 and record.estimates.fitted[0]:
         sections = one_fit(Fit(record))
     else:
-        shown = brief_table(cohort.table.head(_ROWS), cohort.model).rename(columns=_HEADINGS)
+        shown = brief_table(cohort.table.head(_ROWS))
         more = [f"The first {_ROWS} of {len(cohort):,} rows; the table of fits has them all."] * (
             len(cohort) > _ROWS
         )
         sections = [*many_fits(cohort, covariates, marks), Section("The fits", [*more, shown])]
     for section in sections:
         if section.title == "What to distrust":
-            section.items.extend([*warnings, _ALWAYS])
+            section.items.extend([*dict.fromkeys([*record.warnings, *warnings]), _ALWAYS])
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("jaxclem", "report"), autoescape=True, trim_blocks=True
     )

@@ -12,17 +12,21 @@ from matplotlib.figure import Figure
 
 from jaxclem import analysis, plots
 from jaxclem.drawing.checks import panel_count
-from jaxclem.drawing.style import grid, title
+from jaxclem.drawing.fonts import find_fonts, literal
+from jaxclem.drawing.style import title
 from jaxclem.errors import InputError
 from jaxclem.plots.over_time import default_names
 from jaxclem.results import summary
 from jaxclem.results.cohort import Cohort
 from jaxclem.results.fit import Fit
 from jaxclem.results.population import Population
+from jaxclem.results.record import Record
+from jaxclem.results.verdict import verdict
 from jaxclem.wording import counted, number
 
+_PANEL_WIDTH = 4.0  # inches; at this width labels stay legible on a phone
 _FEW_USERS = 10  # below this, components and groups would describe noise
-_TESTED_FITS, _TESTED_EVENTS = 200, 100_000  # bound the time that the check of fit takes
+_TESTED_FITS, _TESTED_EVENTS = 100, 20_000  # bound the time that the check of fit takes
 _ADVICE = (
     "The flexible model (--model flexible) usually fits posts better, but need not "
     "divide them better."
@@ -31,7 +35,7 @@ _ADVICE = (
 
 class Picture(NamedTuple):
     caption: str
-    png: str
+    panels: list[str]  # each a PNG, so that a narrow screen can stack them
 
 
 class Section(NamedTuple):
@@ -40,30 +44,50 @@ class Section(NamedTuple):
 
 
 def picture(
-    caption: str, draw: Callable[[Any], Any], count: int = 1, size: tuple[float, float] = (3.5, 2.9)
+    caption: str, draw: Callable[[Any], Any], count: int = 1, height: float = 2.9
 ) -> Picture:
-    figure, data = Figure(), io.BytesIO()
-    draw(grid(figure, count, 3, size))
-    figure.savefig(data, format="png", dpi=110, metadata={"Software": None})
-    return Picture(caption, base64.b64encode(data.getvalue()).decode())
+    figures, panels = (
+        [Figure((_PANEL_WIDTH, height), layout="constrained") for _ in range(count)],
+        [],
+    )
+    draw([figure.add_subplot() for figure in figures])
+    for figure in figures:
+        figure.savefig(data := io.BytesIO(), format="png", dpi=150, metadata={"Software": None})
+        panels.append(base64.b64encode(data.getvalue()).decode())
+    return Picture(caption, panels)
 
 
-def _fit_pictures(fit: Fit, whose: str = "") -> list[Picture]:
+def _timelines(record: Record) -> list[Picture]:
+    """Of the users at the quartiles of activity."""
+    fitted = np.flatnonzero(record.estimates.fitted)
+    ranked = fitted[np.argsort(record.subjects.n_events[fitted], kind="stable")]
+    chosen = ranked[np.unique(len(ranked) * np.array([2, 3, 3.8]) // 4).astype(int)]
+
+    def draw(axes: list[Any]) -> None:
+        for at, ax in zip(chosen, axes, strict=True):
+            plots.timeline(Fit(record.take(at)), ax, days=10)
+            name = " in ".join(
+                filter(None, [record.subjects.users[at][:24], record.subjects.periods[at]])
+            )
+            ax.set_xlabel(literal(f"Time of day, for {name}"))
+            find_fonts(ax)
+
+    caption = "The first days of a typical user and of busier ones, with the episodes shaded."
     return [
         picture(
-            f"The first days{whose}: each event, with the likeliest episodes shaded.",
-            partial(plots.timeline, fit),
-            size=(10, 4.8),
-        ),
-        picture(f"When episodes{whose} start.", partial(plots.hazard, fit), size=(10, 3.2)),
+            caption if len(chosen) > 1 else "The first days, with the episodes shaded.",
+            draw,
+            len(chosen),
+            3.6,
+        )
     ]
 
 
 def _fit_check(fit: Fit) -> list[Any]:
     # A very long history gets fewer simulations; 19 still allow a test at the 5% level.
-    simulations = 99 if fit.n_events <= _TESTED_EVENTS else 19
+    simulations = 99 if fit.n_events <= 5 * _TESTED_EVENTS else 19
     found = fit.goodness_of_fit(simulations=simulations)
-    verdict = (
+    judged = (
         f"The model does not reproduce the gaps between events (p = {found.p_value:.2g}), so read "
         "its estimates as a rough summary. " + _ADVICE * (not fit.model.threads)
         if found.p_value <= 0.05
@@ -74,21 +98,25 @@ def _fit_check(fit: Fit) -> list[Any]:
         f"Where the model fits, the data stay within the grey envelope of {simulations} "
         "simulations, and the model within the blue bands."
     )
-    return [verdict, picture(caption, partial(plots.goodness_of_fit, found), panel_count(found))]
+    return [judged, picture(caption, partial(plots.goodness_of_fit, found), panel_count(found))]
 
 
-def _gaps(result: Fit | Cohort) -> list[Picture]:
+def _division(result: Fit | Cohort) -> list[Picture]:
     record = result._record
-    if (
-        not record.subjects.has_events
-        or not (record.subjects.n_events[record.estimates.fitted] > 1).any()
-    ):
+    if not record.subjects.has_events:
         return []
+    if not (record.subjects.n_events[record.estimates.fitted] > 1).any():
+        return _timelines(record)
     caption = (
-        "What was taken for an episode: every gap, split by the probability that it is "
-        "followed by a new one."
+        "Every gap, by whether a new episode follows it; and what other cut-offs would give. The "
+        "grey band runs from a third of the cut-off to three times it."
     )
-    return [picture(caption, partial(plots.gaps, result), size=(10, 3.2))]
+
+    def draw(axes: list[Any]) -> None:
+        plots.gaps(result, axes[0])
+        plots.sensitivity(result, axes[1:])
+
+    return [picture(caption, draw, 3, 3.3), *_timelines(record)]
 
 
 def one_fit(fit: Fit) -> list[Section]:
@@ -105,9 +133,13 @@ def one_fit(fit: Fit) -> list[Section]:
         for n, text in meanings.items()
     ]
     return [
-        Section("What was found", [" ".join(summary.fit_findings(record, row))]),
+        Section("What was found", [*verdict(record), " ".join(summary.fit_findings(record, row))]),
         Section("What to distrust", summary.fit_cautions(record, row)),
-        Section("The episodes", [*_gaps(fit), *(_fit_pictures(fit) if has_events else []), table]),
+        Section(
+            "The episodes",
+            [*_division(fit), picture("When episodes start.", partial(plots.hazard, fit))],
+        ),
+        Section("The model's parameters", [table]),
         Section(
             "How well the model fits",
             _fit_check(fit) if has_events else ["Not checked: the events were not kept."],
@@ -166,19 +198,18 @@ def _over_time(cohort: Cohort, marks: Mapping[str, Any] | None) -> list[Any]:
         picture(
             "When episodes start, period by period.",
             partial(plots.hazard_over_time, cohort, marks=marks),
-            size=(10, 3.8),
+            height=3.4,
         ),
     ]
 
 
-def _across_users(cohort: Cohort) -> list[Any]:
-    items: list[Any] = [
-        picture(
-            "How the fits differ; dashed lines are medians.",
-            partial(plots.distributions, cohort),
-            3,
-        )
-    ]
+def _distributions(cohort: Cohort) -> Picture:
+    draw = partial(plots.distributions, cohort, names=summary.MEASURES)
+    return picture("How users differ; dashed lines are medians.", draw, len(summary.MEASURES))
+
+
+def _papers_analyses(cohort: Cohort) -> list[Any]:
+    items: list[Any] = []
     if cohort.table["log_likelihood"].count() < _FEW_USERS:
         return items
     try:
@@ -186,7 +217,8 @@ def _across_users(cohort: Cohort) -> list[Any]:
         left_out = f" Unidentified and left out: {max(groups.left_out.values())}."
         items.append(
             picture(
-                "Three groups for each measure, by k-means on its logarithm." + left_out,
+                "Three groups for each measure of the fitted laws, by k-means on its logarithm."
+                + left_out,
                 partial(plots.groups, groups),
                 3,
             )
@@ -197,7 +229,7 @@ def _across_users(cohort: Cohort) -> list[Any]:
                 "When episodes start, each hazard scaled to a mean of one, and the main ways in "
                 f"which users differ. Unidentified and left out: {found.left_out}."
             )
-            items.append(picture(caption, partial(plots.components, found), 2, (5.2, 3.2)))
+            items.append(picture(caption, partial(plots.components, found), 2))
     except InputError as error:
         items.append(f"Groups and components are not shown: {error}")
     return items
@@ -209,7 +241,7 @@ def _effects(population: Population) -> list[Any]:
         "Effects on a typical user, with 95% intervals, each with the other covariates held still. "
         "A category is compared with its first level. They do not show causes."
     )
-    drawn = picture(caption, partial(plots.effects, population), 3, (3.5, 1.4 + 0.3 * count))
+    drawn = picture(caption, partial(plots.effects, population), 3, 1.4 + 0.3 * count)
     return [*summary.effect_findings(population.effects), drawn]
 
 
@@ -234,7 +266,7 @@ def _correlations(cohort: Cohort, covariates: pd.DataFrame) -> Section:
     caption = (
         "Rank correlations, with errors from 10,000 bootstrap replicates. They do not show causes."
     )
-    drawn = picture(caption, partial(plots.correlations, found), size=(10, 1.2 + 0.25 * len(found)))
+    drawn = picture(caption, partial(plots.correlations, found), height=1.2 + 0.25 * len(found))
     return Section("Covariates", [drawn, table.drop(columns=["lower", "upper"])])
 
 
@@ -242,36 +274,21 @@ def many_fits(
     cohort: Cohort, covariates: pd.DataFrame | None, marks: Mapping[str, Any] | None
 ) -> list[Section]:
     record, table = cohort._record, cohort.table
-    findings = [
-        f"The table has {counted(len(table), 'row')}: {summary.status_counts(table)}. "
-        + " ".join(summary.cohort_findings(record, table))
-    ]
+    findings = [*verdict(record), " ".join(summary.cohort_findings(record, table))]
+    counts = f"The table has {counted(len(table), 'row')}: {summary.status_counts(table)}."
     if not record.estimates.fitted.any():
-        return [Section("What was found", findings)]
-    found: list[Any] = _gaps(cohort)
-    found += _over_time(cohort, marks) if table["user"].nunique() == 1 else _across_users(cohort)
-    if record.subjects.has_events:
-        fitted = np.flatnonzero(record.estimates.fitted)
-        middle = fitted[
-            np.argsort(record.subjects.n_events[fitted], kind="stable")[len(fitted) // 2]
-        ]
-        name = " in ".join(
-            filter(
-                None,
-                [
-                    record.subjects.users[middle][:60] if table["user"].nunique() > 1 else None,
-                    record.subjects.periods[middle],
-                ],
-            )
-        )
-        found += [
-            f"For example, the fit of median size is that of {name}.",
-            _fit_pictures(Fit(record.take(middle)), " of that fit")[0],
-        ]
+        return [Section("What was found", [*findings, counts])]
+    several = table["user"].nunique() > 1
+    found = [
+        *_division(cohort),
+        *([_distributions(cohort)] if several else _over_time(cohort, marks)),
+    ]
+    analyses = _papers_analyses(cohort) if several else []
     return [
         Section("What was found", findings),
         Section("What to distrust", summary.cohort_cautions(record, table)),
         Section("The episodes", found),
         *_with_covariates(cohort, covariates),
-        Section("How well the model fits", _cohort_check(cohort)),
+        Section("How well the model fits", [counts, *_cohort_check(cohort)]),
+        *[Section("The paper's analyses", analyses)] * bool(analyses),
     ]

@@ -120,7 +120,7 @@ class Cohort:
         return f"<Cohort of {len(self):,} rows: {summary.status_counts(self.table)}>"
 
     def _repr_html_(self) -> str:
-        shown = summary.brief_table(self.table.head(10), self.model).to_html(index=False)
+        shown = summary.brief_table(self.table.head(10)).to_html(index=False)
         return f"<pre>{html.escape(self.summary())}</pre>{shown}<p>The first rows of .table</p>"
 
     def _batches(self) -> Iterator[Record]:

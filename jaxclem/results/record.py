@@ -44,6 +44,7 @@ class Record:
     cutoff: float | None = None  # that was given
     rule: Rule | None = None
     separate: bool | None = None  # the log was taken for separate recordings; None if not known
+    warnings: tuple[str, ...] = ()  # that were given about the input
 
     @property
     def model(self) -> Model:

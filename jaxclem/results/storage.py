@@ -88,7 +88,8 @@ def save_population(
 def save_record(path: Location, kind: str, record: Record, columns: Arrays) -> None:
     header, arrays = _common(kind, record.options, record.pool, record.conventions, record.rule)
     header["input"] |= {
-        name: getattr(record, name) for name in ("min_events", "bandwidth", "cutoff", "separate")
+        name: getattr(record, name)
+        for name in ("min_events", "bandwidth", "cutoff", "separate", "warnings")
     }
     if prior := record.options.population_prior:
         arrays |= _prefixed("prior", prior._asdict())
@@ -184,5 +185,5 @@ def _contents(header: Header, arrays: Arrays, path: Location) -> Any:
     return Record(
         options, *archive.unpacked(header, arrays, options.model), conventions,
         given["min_events"], origin, pool, given.get("bandwidth"), given.get("cutoff"), rule,
-        given.get("separate"),
+        given.get("separate"), tuple(given.get("warnings", ())),
     )  # fmt: skip

@@ -1,16 +1,17 @@
 """Fits in plain words."""
 
-import textwrap
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy
 
-from jaxclem.diagnostics.scales import other_scales
 from jaxclem.model.parameters import Role
 from jaxclem.model.spec import Model
 from jaxclem.results import notes
+from jaxclem.results.population import population_of
 from jaxclem.results.record import Record
+from jaxclem.results.verdict import verdict, wrapped
 from jaxclem.uncertainty import reported
 from jaxclem.uncertainty.flags import Flag, is_unidentified
 from jaxclem.wording import counted, duration, minutes, number, printable
@@ -20,11 +21,13 @@ THREAD_ADVICE = (
     "with cutoff (--cutoff 30min), or fold threads with merge_within (--merge-within 60s)."
 )
 EFFECT_WORDS = {
-    "episodes_per_day": ("fewer episodes a day", "more episodes a day"),
-    "episode_size": ("smaller episodes", "larger episodes"),
-    "episode_minutes": ("shorter episodes", "longer episodes"),
+    "episodes_per_day": "episodes a day",
+    "episode_size": "their size",
+    "episode_minutes": "their length",
 }
-_WIDTH, _MOST_LISTED = 96, 12
+MEASURES = ("episodes_per_day", "observed_size", "observed_minutes")
+_MOST_LISTED = 12
+_MOST_EFFECTS = 6
 
 
 class Summary(str):
@@ -62,21 +65,25 @@ def _with_error(row: pd.Series, name: str) -> str:
     return number(row[name]) + (f" (± {number(error)})" if np.isfinite(error) else "")
 
 
-def _choice(record: Record, whose: str, size: float, length: float, cutoff: float) -> list[str]:
-    """What the fit took an episode to be."""
-    if np.isnan(size):
-        return []
-    found = [
-        f"As observed, {whose} episodes hold {number(size)} events and last {minutes(length)}."
-    ]
-    if np.isfinite(cutoff):
-        found.append(f"A new one is likelier than not after a gap of {minutes(cutoff)}.")
-    if record.subjects.has_events and (others := other_scales(record.histories, cutoff / 1440)):
-        found.append(
-            f"The gaps also divide at about {' and '.join(map(duration, others))}; to take such a "
-            "scale instead, pass it as cutoff (--cutoff)."
+def observed(table: pd.DataFrame) -> pd.DataFrame:
+    """The measures that are shown. Files of format 1 have only the fitted laws' figures."""
+    laws = {"observed_size": table["episode_size"], "observed_minutes": table["episode_minutes"]}
+    return table[list(MEASURES)].fillna(laws)
+
+
+def watching(record: Record) -> str:
+    """Which spans the rates are over."""
+    spans = list(dict.fromkeys(record.histories.spans))
+    hidden = any(span.unobserved for span in spans)
+    less = ", less the unobserved periods" * hidden
+    if record.separate:
+        return (
+            "The log looks like separate recordings, so each user's rates are over their own span"
+            f"{less}; start and end overrule that."
         )
-    return found
+    if len(spans) == 1:
+        return f"Everyone is taken as watched from {spans[0]}{less}."
+    return f"Each row's rates are over its own span{less}."
 
 
 def fit_findings(record: Record, row: pd.Series) -> list[str]:
@@ -86,16 +93,12 @@ def fit_findings(record: Record, row: pd.Series) -> list[str]:
             "no more clustered than chance and their daily rhythm would make them. The estimates "
             "describe no real episodes."
         ]
-    model, error = record.model, row["se_episode_minutes"]
+    model, (_, size, length) = record.model, observed(row.to_frame().T).iloc[0]
     params = model.layout.named(reported.values(record.options, record.estimates)[0])
     return [
-        f"There are {_with_error(row, 'episodes_per_day')} episodes a day. By the fitted laws, one "
-        f"holds {_with_error(row, 'episode_size')} events and lasts "
-        f"{minutes(row['episode_minutes'])}"
-        f"{f' (± {minutes(error)})' if np.isfinite(error) else ''}, from its first event to its "
-        "last.",
+        f"There are {_with_error(row, 'episodes_per_day')} episodes a day. On average one holds "
+        f"{number(size)} events and lasts {minutes(length)}, from its first event to its last.",
         *(s for part in model.parts for s in part.findings(params, quoted_kinds(record))),
-        *_choice(record, "the", *row[["observed_size", "observed_minutes", "cutoff_minutes"]]),
     ]
 
 
@@ -104,7 +107,7 @@ def fit_cautions(record: Record, row: pd.Series) -> list[str]:
     cautions = [(text := "; ".join(own))[0].upper() + text[1:] + "."] if own else []
     if notes.looks_like_threads(record)[0]:
         cautions.append(f"These episodes {THREAD_ADVICE}")
-    if row["episode_minutes"] > 720:
+    if row["observed_minutes"] > 720:
         cautions.append(
             "Episodes last over 12 hours, so they are spells of activity, not sittings."
         )
@@ -131,13 +134,6 @@ def _joined_kinds(record: Record) -> list[str]:
     )
 
 
-def _wrapped(sentences: list[str], prefix: str = "") -> list[str]:
-    return [
-        textwrap.fill(prefix + text, _WIDTH, subsequent_indent="  " if prefix else "")
-        for text in sentences
-    ]
-
-
 def fit_summary(record: Record, row: pd.Series, flags: dict[str, str]) -> Summary:
     span, status = record.histories.spans[0], row["status"].replace("_", " ")
     clock = f", {span.clock}" if span.clock else ""
@@ -147,14 +143,18 @@ def fit_summary(record: Record, row: pd.Series, flags: dict[str, str]) -> Summar
     lines[1] += (
         f" after {row['iterations']} iterations; log likelihood {row['log_likelihood']:,.2f}"
     )
-    lines += ["", *_wrapped([" ".join(fit_findings(record, row) + _joined_kinds(record))]), ""]
-    width = max(map(len, names := meanings(record)))
+    findings = " ".join(fit_findings(record, row) + _joined_kinds(record))
+    lines += ["", *wrapped([*verdict(record), findings]), ""]
+    names = dict(list(meanings(record).items())[:_MOST_LISTED])
+    width = max(map(len, names))
     lines.append(f"{'':{width}}  {'estimate':>10}  {'std. error':>12}")
     for name, meaning in names.items():
         error = flags.get(name) or number(row[f"se_{name}"])
         cells = (f"{printable(name):{width}}", f"{number(row[name]):>10}", f"{error:>12}")
         lines.append("  ".join([*cells, meaning]).rstrip())
-    cautions = _wrapped(fit_cautions(record, row), "Warning: ")
+    if more := len(meanings(record)) - len(names):
+        lines.append(f"… and {more} more, in params and the table.")
+    cautions = wrapped([*record.warnings, *fit_cautions(record, row)], "Warning: ")
     return Summary("\n".join([*lines, *([""] + cautions if cautions else [])]))
 
 
@@ -170,25 +170,21 @@ def cohort_findings(record: Record, table: pd.DataFrame) -> list[str]:
             "than their daily rhythm would make them, as many as chance would give. The estimates "
             "describe no real episodes."
         ]
-    names = ["episodes_per_day", "episode_size", "episode_minutes"]
-    observed = ["observed_size", "observed_minutes", "cutoff_minutes"]
-    middle = table.loc[fitted & ~lacking, names + observed].median()
-    which = (
-        f"Of {total:,} fits, {showing:,} show evidence of episodes. Their"
-        if showing < total
-        else "The"
-    )
+    rate, size, length = observed(table[fitted]).median()
+    whose = "user" if table["period"].isna().all() else "row"
+    evidence = f"Of {total:,} fits, {showing:,} show evidence of episodes on their own."
     return [
-        f"{which} median fit has {number(middle['episodes_per_day'])} episodes a day, of "
-        f"{number(middle['episode_size'])} events and {minutes(middle['episode_minutes'])} by "
-        "the fitted laws.",
-        *_choice(record, "the median fit's", *middle[observed]),
+        f"The median {whose} has {number(rate)} episodes a day, which on average hold "
+        f"{number(size)} events and last {minutes(length)}.",
+        watching(record),
+        *[evidence] * (showing < total),
         *_joined_kinds(record),
     ]
 
 
-def _percents(*logs: float) -> str:
-    return " to ".join(f"{change:.0%}" for change in sorted(abs(np.expm1(logs))))
+def _ratio(row: Any) -> str:
+    estimate, lower, upper = (number(np.exp(own)) for own in (row.estimate, row.lower, row.upper))
+    return f"{EFFECT_WORDS[row.parameter]} by {estimate} ({lower} to {upper})"
 
 
 def effect_findings(effects: pd.DataFrame) -> list[str]:
@@ -197,20 +193,14 @@ def effect_findings(effects: pd.DataFrame) -> list[str]:
     for name, own in effects[effects["parameter"].isin(EFFECT_WORDS)].groupby(
         "covariate", sort=False
     ):
-        clear = [
-            f"{abs(np.expm1(row.estimate)):.0%} "
-            f"{EFFECT_WORDS[row.parameter][int(row.estimate > 0)]} "
-            f"({_percents(row.lower, row.upper)})"
-            for row in own.itertuples()
-            if row.lower * row.upper > 0
-        ]
-        verdict = (
-            f"goes with {', '.join(clear)}"
-            if clear
-            else "makes no clear difference to episodes a day, size or length"
-        )
         level = "=" in name or name.endswith(" missing")
-        sentences.append(f"{'Having' if level else 'One more unit of'} {name} {verdict}.")
+        ratios = ", ".join(map(_ratio, own.itertuples()))
+        unclear = (
+            " None of these is clearly a difference." * (own["lower"] * own["upper"] <= 0).all()
+        )
+        sentences.append(
+            f"{'Having' if level else 'One more unit of'} {printable(name)} multiplies {ratios}.{unclear}"
+        )
     return sentences
 
 
@@ -230,16 +220,11 @@ def cohort_cautions(record: Record, table: pd.DataFrame) -> list[str]:
         },
         f"episodes that {THREAD_ADVICE}": notes.looks_like_threads(record).sum(),
         "episodes over 12 hours long, which are spells of activity, not sittings.": (
-            table["episode_minutes"] > 720
+            table["observed_minutes"] > 720
         ).sum(),
         "not converged; their rows say why.": fitted - (table["status"] == "converged").sum(),
     }
-    unsettled = ["The population did not settle, so its estimates are rough."] * bool(
-        record.pool and not record.pool.converged
-    )
-    return [
-        f"{count:,} of {fitted:,} fits have {what}" for what, count in counts.items() if count
-    ] + unsettled
+    return [f"{count:,} of {fitted:,} fits have {what}" for what, count in counts.items() if count]
 
 
 def status_counts(table: pd.DataFrame) -> str:
@@ -248,37 +233,35 @@ def status_counts(table: pd.DataFrame) -> str:
 
 
 def cohort_summary(record: Record, table: pd.DataFrame) -> Summary:
-    events = table["n_events"][record.estimates.fitted].sum()
+    events, population = table["n_events"][record.estimates.fitted].sum(), population_of(record)
+    effects = effect_findings(population.effects) if population else []
+    if effects[_MOST_EFFECTS:]:
+        effects[_MOST_EFFECTS:] = [
+            "The other covariates are in population.effects, and the report."
+        ]
     lines = [
         f"{record.estimates.fitted.sum():,} fits of {events:,} events with "
         f"{model_name(record.model)}{', pooled' * bool(record.pool)}",
         f"{counted(len(table), 'row')} for {counted(table['user'].nunique(), 'user')}: "
         f"{status_counts(table)}",
-        *_wrapped([" ".join(cohort_findings(record, table))]),
-        *_wrapped(cohort_cautions(record, table), "Warning: "),
+        *wrapped([*verdict(record), " ".join(cohort_findings(record, table)), *effects]),
+        *wrapped([*record.warnings, *cohort_cautions(record, table)], "Warning: "),
     ]
     return Summary("\n".join(lines))
 
 
-def brief_table(table: pd.DataFrame, model: Model) -> pd.DataFrame:
+def brief_table(table: pd.DataFrame) -> pd.DataFrame:
     """The main columns, as text. Lengths of time have their units."""
     labels = ["user", *(["period"] if table["period"].notna().any() else []), "n_events", "status"]
-    numbers = [name for name in model.headline if name in model.layout.slices]
-    formats = {
-        "log_likelihood": "{:.1f}".format,
-        **dict.fromkeys([*numbers, "episodes_per_day", "episode_size"], number),
-        **dict.fromkeys(["episode_minutes", "cutoff_minutes"], minutes),
-        "episodes_p_value": lambda p: "<0.001" if p < 0.001 else f"{p:.2g}",
+    columns = {
+        "episodes_per_day": ("episodes a day", number),
+        "observed_size": ("size", number),
+        "observed_minutes": ("length", minutes),
+        "cutoff_minutes": ("cut-off", minutes),
+        "episodes_p_value": ("p, no episodes", lambda p: "<0.001" if p < 0.001 else f"{p:.2g}"),
     }
+    values = table.assign(**observed(table))
     shown = table[labels].assign(user=table["user"].map(printable))
-    for name, show in formats.items():
-        shown[name] = table[name].map(
-            lambda value, show=show: "" if np.isnan(value) else show(value)
-        )
-    return shown.rename(
-        columns={
-            "episode_minutes": "length",
-            "cutoff_minutes": "cutoff",
-            "episodes_p_value": "p_episodes",
-        }
-    )
+    for name, (heading, show) in columns.items():
+        shown[heading] = ["" if np.isnan(value) else show(value) for value in values[name]]
+    return shown.rename(columns={"n_events": "events"})

@@ -16,6 +16,7 @@ from jaxclem.results.record import Record
 from jaxclem.wording import duration, number
 
 _WIDTH = 96
+_MOST_EVENTS = 200_000
 _DOUBTFUL = (0.1, 0.9)
 SENSITIVITY = 3.0  # the factor by which the cut-off is varied
 
@@ -43,8 +44,16 @@ def wrapped(sentences: Iterable[str], prefix: str = "") -> list[str]:
     return [textwrap.fill(prefix + text, _WIDTH, subsequent_indent=indent) for text in sentences]
 
 
+def fitted_events(record: Record) -> Histories:
+    fitted = record.estimates.fitted
+    return record.events if fitted.all() else record.events.take(np.flatnonzero(fitted))
+
+
 def later_gaps(record: Record) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Of the fitted events after a first: the gap, the chance of a start, and whether it is one."""
+    if record.events.probability is None:  # the recursion must run, and a sample will do
+        fitted = np.flatnonzero(record.estimates.fitted)
+        record = record.take(fitted[:: 1 + record.subjects.n_events[fitted].sum() // _MOST_EVENTS])
     chance, starts = divided_events(record)
     later = ~record.events.is_first & ~np.isnan(chance)
     return record.events.gaps[later], chance[later], starts[later]
@@ -61,7 +70,7 @@ def scale_in(record: Record) -> Scale:
         scale = rule.scale
     else:
         middle = np.sqrt(max(shorter, longer / 100) * min(longer, 100 * shorter))
-        scale = scale_of(record.events, float(middle) if 0 < middle < np.inf else None)
+        scale = scale_of(fitted_events(record), float(middle) if 0 < middle < np.inf else None)
     cutoff = float(np.clip(scale.cutoff, shorter, longer))
     return scale._replace(
         cutoff=cutoff,
@@ -105,7 +114,7 @@ def rule_findings(rule: Rule, scale: Scale | None = None) -> list[str]:
             f"What most marks a start is {', then '.join(lesson.marks) or 'the gap'}.",
         ]
     if rule.given is None:
-        found = [f"No cut-off was given. The gaps suggest one of {cutoff}."]
+        found = [f"No cut-off was given. The division is nearest to one of {cutoff}."]
     elif rule.scale.cutoff == rule.given and cutoff == duration(rule.given):
         found = [f"The cut-off of {cutoff} was given."]
     else:
@@ -121,12 +130,14 @@ def rule_findings(rule: Rule, scale: Scale | None = None) -> list[str]:
         found.append(
             "The model describes these gaps, so it weighs the doubtful ones for each user."
         )
-    if scale.others:
-        found.append(
-            f"The gaps also divide at about {' and '.join(map(duration, scale.others))}; to take "
-            "such a scale instead, pass it as cutoff (--cutoff)."
-        )
-    return [" ".join(found)]
+    return [" ".join([*found, *_other_scales(scale)])]
+
+
+def _other_scales(scale: Scale) -> list[str]:
+    return [
+        f"The gaps also divide at about {' and '.join(map(duration, scale.others))}; to take such "
+        "a scale instead, pass it as cutoff (--cutoff)."
+    ] * bool(scale.others)
 
 
 def sensitivity(histories: Histories, cutoffs: np.ndarray) -> pd.DataFrame:
@@ -139,16 +150,22 @@ def sensitivity(histories: Histories, cutoffs: np.ndarray) -> pd.DataFrame:
 
 
 def verdict(record: Record) -> list[str]:
-    """For a record that a rule divided; else nothing."""
-    if record.rule is None or not record.estimates.fitted.any():
+    """What was given, what was found, and how much hangs on it."""
+    fitted, rule = record.estimates.fitted, record.rule
+    if not record.subjects.has_events or not fitted.any():
+        return rule_findings(rule) if rule and fitted.any() else []
+    if not (record.subjects.n_events[fitted] > 1).any():
         return []
     scale = scale_in(record)
-    found = rule_findings(record.rule, scale)
-    if not record.subjects.has_events or record.events.is_first.all():
-        return found
+    if rule:
+        found = rule_findings(rule, scale)
+    else:
+        given = f"A cut-off of {duration(record.cutoff)} was given. " if record.cutoff else ""
+        turn = f"A new episode is likelier than not after a gap of {duration(scale.cutoff)}."
+        found = [" ".join([given + turn, *_other_scales(scale)])]
     chance = later_gaps(record)[1]
     doubtful = np.mean((chance > _DOUBTFUL[0]) & (chance < _DOUBTFUL[1]))
-    table = sensitivity(record.events, scale.cutoff * SENSITIVITY ** np.arange(-1.0, 2))
+    table = sensitivity(fitted_events(record), scale.cutoff * SENSITIVITY ** np.arange(-1.0, 2))
     shorter, middle, longer = table.itertuples()
     return [
         *found,
