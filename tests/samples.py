@@ -84,3 +84,8 @@ def as_rows(frame):
 
 def boundary_f1(found, true):
     return 2 * np.sum(found & true) / (found.sum() + true.sum())
+
+
+def starts_of(labelled):
+    """Whether each row is the first of its episode. Ties aside, the rows must be in order."""
+    return ~labelled["episode_id"].duplicated()

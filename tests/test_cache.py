@@ -4,13 +4,16 @@ import os
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import pytest
+from samples import write
 
 import jaxclem
 from jaxclem import JaxclemWarning, Model
 from jaxclem.engine import cache
 from jaxclem.engine.compiled import kernel
+from jaxclem.engine.threads import cpu_quota
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="permissions are POSIX's")
 
@@ -48,10 +51,43 @@ def test_a_damaged_entry_is_replaced_without_a_word(damage, traces, tmp_path):
 
 def test_a_stale_entry_is_replaced_and_another_machine_has_its_own(traces, tmp_path, monkeypatch):
     traces()
-    monkeypatch.setattr(cache, "_source", lambda: b"a later release")
+    monkeypatch.setattr(cache, "_SOURCE_DIGEST", b"a later release")
+    monkeypatch.setattr(cache, "_source_digest", lambda: b"a later release")
     assert [traces(), traces(), len(list(tmp_path.glob("*/*")))] == [True, False, 1]
     monkeypatch.setattr(cache, "_machine", lambda: ("another",))
     assert [traces(), len(list(tmp_path.glob("*/*")))] == [True, 2]
+
+
+def test_an_upgrade_under_a_running_process_caches_nothing(traces, tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "_source_digest", lambda: b"a later release")
+    assert traces() and not list(tmp_path.glob("*/*"))
+
+
+def test_the_cache_is_bounded_over_all_machines(traces, tmp_path, monkeypatch):
+    old = write(tmp_path, "kernels-elsewhere/jaxclem.old", bytes(1 << 20))
+    monkeypatch.setattr(cache, "MOST_BYTES", 1 << 20)
+    assert [traces(), traces(), old.parent.exists()] == [True, False, False]
+
+
+def test_a_users_strict_settings_do_not_reach_our_kernels():
+    mixed = kernel()(lambda a, b: jax.numpy.add(a, b))
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        assert mixed(np.ones((2, 2)), np.arange(2)).tolist() == [[1, 2], [1, 2]]
+
+
+@pytest.mark.parametrize(
+    "files, cores",
+    [
+        ({"cpu.max": "150000 100000"}, 2),
+        ({"cpu.max": "max 100000"}, None),
+        ({"cpu/cpu.cfs_quota_us": "400000", "cpu/cpu.cfs_period_us": "100000"}, 4),
+        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, None),
+    ],
+)
+def test_a_containers_quota_is_read(files, cores, tmp_path):
+    for name, text in files.items():
+        write(tmp_path, name, text + "\n")
+    assert cpu_quota(tmp_path) == cores
 
 
 def test_the_cache_is_private(traces, tmp_path):

@@ -170,6 +170,7 @@ def test_rivals_take_many_kinds(three):
     assert len(hawkes.simulate(seed=0, n_users=50)) / 50 == pytest.approx(len(one), rel=0.2)
 
 
+@pytest.mark.filterwarnings("ignore:The times are plain numbers")
 def test_the_rarest_kinds_are_joined_and_a_large_table_has_errors(tmp_path, capsys):
     truth = kinds_params(9)
     events = jaxclem.simulate(truth, end=300, seed=0)

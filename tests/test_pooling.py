@@ -1,5 +1,7 @@
 """Populations, covariates and newcomers."""
 
+import zlib
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -163,8 +165,9 @@ def test_a_cohort_scores_and_forecasts_as_its_fits_do(crowd):
     assert np.isnan(scores[0])
     assert scores[2] == pytest.approx(cohort["u0003"].score(own.time, own.kind, start=12, end=DAYS))
     forecast = cohort.forecast(["6h", 7]).query("user == 'u0003'").drop(columns=["user", "period"])
-    alone = cohort["u0003"].filter().forecast(["6h", 7], simulations=500)
-    pd.testing.assert_frame_equal(forecast.reset_index(drop=True), alone)
+    seed = [0, zlib.crc32(repr(("u0003", None)).encode())]  # each row has its own random numbers
+    alone = cohort["u0003"].filter().forecast(["6h", 7], simulations=500, seed=seed)
+    pd.testing.assert_frame_equal(forecast.reset_index(drop=True), alone.assign(now=12.0))
 
 
 def test_pooling_predicts_better(crowd):

@@ -111,10 +111,11 @@ def test_frames(convert):
     assert as_rows(read(convert(FRAME))) == as_rows(FRAME)
 
 
+@pytest.mark.filterwarnings("ignore:The times are plain numbers")
 def test_legacy_code_pages_and_damaged_utf8(tmp_path):
     for name, encoding in (("Иван Петров", "cp1251"), ("张三和李四", "gbk")):
         text = f"user,time\n{name},0.5\n{name},0.6\n"
-        assert read(write(tmp_path, "t.csv", text.encode(encoding)))["user"][0] == name
+        assert read(write(tmp_path, "t.csv", text.encode(encoding)), unit="days")["user"][0] == name
     with pytest.raises(InputError, match="line 3: this is not valid utf-8"):
         read(write(tmp_path, "t.csv", "user,time\nÉloïse Zoë,0.5\n".encode() + b"Zo\xeb,0.6\n"))
     assert (
@@ -168,7 +169,7 @@ def test_named_columns_units_and_date_order(tmp_path):
 )
 def test_kinds_are_mapped_and_shown(tmp_path, capsys, column, labels, kinds):
     path = write(tmp_path, "t.csv", f"time,{column}\n0.1,{labels[0]}\n0.2,{labels[1]}\n")
-    assert jaxclem.read_events(path)["kind"].tolist() == kinds
+    assert jaxclem.read_events(path, unit="days")["kind"].tolist() == kinds
     assert f"{labels[0].lower()!r} = {kinds[0]}" in capsys.readouterr().err
 
 
@@ -220,6 +221,7 @@ REFUSED = {
 
 
 @pytest.mark.parametrize("contents", REFUSED, ids=REFUSED.values())
+@pytest.mark.filterwarnings("ignore:The times are plain numbers")
 def test_refusals_name_the_cause(tmp_path, contents):
     with pytest.raises(InputError, match=REFUSED[contents]):
         read(write(tmp_path, "t.csv", contents))

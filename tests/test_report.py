@@ -8,6 +8,8 @@ from samples import dated_events, write
 import jaxclem
 
 HOSTILE = '<img src=x onerror="console.error(1)">$\\x$'
+CLIPPED = """[document.documentElement, ...document.querySelectorAll(".table, pre")]
+    .filter(box => box.scrollWidth > box.clientWidth).length"""
 SHAPES = {
     "one user": (1, [], 4),
     "over time": (1, ["--period", "week", "--mark", "<b>=2021-02-14"], 4),
@@ -76,8 +78,14 @@ def test_a_browser_shows_the_pictures_offline_and_without_errors(report):
         page.on("pageerror", errors.append)
         page.goto((folder / "report.html").as_uri())
         widths = page.evaluate("[...document.images].map(image => image.naturalWidth)")
+        figures = page.locator("figure").count()
+        for width in (390, 1280):
+            page.set_viewport_size({"width": width, "height": 800})
+            assert page.evaluate(CLIPPED) == 0
+            # Panels are drawn four inches wide, so 10-point labels then have 11 pixels or more.
+            assert min(page.evaluate("[...document.images].map(image => image.width)")) >= 320
         browser.close()
-    assert len(widths) == pictures and min(widths) > 300 and not errors
+    assert figures == pictures and min(widths) > 300 and not errors
     assert [url for url in requests if not url.startswith("data:")] == [
         (folder / "report.html").as_uri()
     ]

@@ -14,6 +14,7 @@ import pytest
 from samples import PARAMS, dated_events
 
 import jaxclem
+from experiments.clicks import click_log
 from jaxclem import InputError
 
 # Small batches, so that a small cohort has many.
@@ -96,7 +97,7 @@ def test_a_killed_run_resumes(partitions, table, tmp_path, small_batches, monkey
 
 def test_other_data_or_options_are_refused_and_damage_is_refitted(crowd, table, tmp_path):
     jaxclem.fit_many(crowd, out=tmp_path)
-    with pytest.raises(InputError, match=r"other options \(window\)"):
+    with pytest.raises(InputError, match=r"other options \(window was None, and is now 7"):
         jaxclem.fit_many(crowd, out=tmp_path, window=7)
     for other in ({"events": crowd[1:]}, {"events": crowd, "tz": "Asia/Tokyo"}):
         with pytest.raises(InputError, match="other data"):
@@ -207,19 +208,56 @@ def test_a_failing_cluster_gets_one_line(partitions, command, monkeypatch):
         assert code == 2 and "was lost" in err and "resumes" in err
 
 
-def test_the_command_on_partitions_survives_a_lost_worker(
-    client, partitions, table, tmp_path, command, small_batches
-):
+def test_a_tasks_own_error_is_not_blamed_on_the_scheduler(client, partitions, monkeypatch):
+    def fail(*_):
+        raise PermissionError("this file is locked")
+
+    monkeypatch.setattr("jaxclem.batching.partitions._survey", fail)
+    with pytest.raises(PermissionError, match="locked"):
+        jaxclem.fit_many(partitions, client=client)
+
+
+def kill_a_worker(client, folder, pattern):
+    """As soon as a part is written. The list then says how many there were."""
     victim, parts_at_death = next(iter(client.run(os.getpid).values())), []
 
     def kill():
         for _ in range(12_000):
-            if parts := list(tmp_path.glob("parts/*.npz")):
+            if parts := list(folder.glob(pattern)):
                 os.kill(victim, signal.SIGKILL)
                 return parts_at_death.append(len(parts))
             time.sleep(0.01)
 
     (killer := threading.Thread(target=kill)).start()
+    return killer, parts_at_death
+
+
+def test_a_cluster_labels_and_fits_a_folder_as_one_process_does_though_a_worker_is_lost(
+    client, tmp_path, command, small_batches
+):
+    clicks = click_log(users=200, visits=10, days=14).rename_axis("row").reset_index()
+    (folder := tmp_path / "events").mkdir()
+    for week, part in clicks.groupby(clicks["time"].dt.day // 7):
+        part.to_parquet(folder / f"{week}.parquet", index=False)
+    here, there = (
+        jaxclem.fit_many(folder, model=jaxclem.Model.robust(), client=own) for own in (None, client)
+    )
+    assert_same(there.table, here.table)
+    killer, parts_at_death = kill_a_worker(client, out := tmp_path / "out", "*.parquet")
+    code, _, err = command(
+        "label", folder, "--scheduler", client.scheduler.address, "--output", out
+    )
+    killer.join()
+    assert code == 0 and parts_at_death[0] < len(list(out.glob("*.parquet"))), err
+    found = pd.read_parquet(out).sort_values("row", ignore_index=True)
+    pd.testing.assert_frame_equal(found, jaxclem.label(clicks), check_dtype=False)
+    client.wait_for_workers(2)
+
+
+def test_the_command_on_partitions_survives_a_lost_worker(
+    client, partitions, table, tmp_path, command, small_batches
+):
+    killer, parts_at_death = kill_a_worker(client, tmp_path, "parts/*.npz")
     code, _, err = command(
         "fit", partitions, "--scheduler", client.scheduler.address, "--out", tmp_path, "--episodes"
     )

@@ -127,7 +127,7 @@ def _rule_and_population(
         return sampled.rule, run.population._pool.normal
     if not sampled.rule.model_decides or sampled.sample is None:
         return sampled.rule, None
-    pool = learn_population(sampled.sample, prepared.options, sampled.rule, errors=False)
+    pool, _ = learn_population(sampled.sample, prepared.options, sampled.rule, errors=False)
     return sampled.rule, pool.normal
 
 

@@ -88,6 +88,7 @@ def _memoryless_orders(
 ) -> tuple[Pool, list[Order]]:
     """The population from a sample, in one compiled loop; then an order for each batch."""
     options, users = order.options, sampled.census.users.tolist()
+    starts = _starts(run.initial, options.model, users)
     if run.population:
         pool = run.population._pool
         design = regression.design(pool.columns, run.covariates, users, new=True)
@@ -99,10 +100,13 @@ def _memoryless_orders(
             most = dividing.COVARIATE_EVENTS
             sample = dividing.draw_sample(sampled.runner, sampled.census, order.least, most)
         own = design[pd.Series(range(len(users))).groupby(users).first()[sample.users]]
-        pool = dividing.learn_population(sample, options, sampled.rule, columns, own)
+        pool, modes = dividing.learn_population(sample, options, sampled.rule, columns, own)
+        # If the model decides, users start from the centre, as they will under this population.
+        if starts is None and not sampled.rule.model_decides and len(set(users)) == len(users):
+            starts = pd.DataFrame(modes, sample.users).reindex(users).to_numpy()
     census = sampled.census if sampled.runner is runner else None
     sizes = census.sizes if census else [batch.fitted for batch in runner.batches]
-    prior, starts = pool.normal.prior(design), _starts(run.initial, options.model, users)
+    prior = pool.normal.prior(design)
     return pool, [
         order._replace(
             options=replace(options, population_prior=prior.of(at)),

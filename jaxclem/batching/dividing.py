@@ -93,7 +93,8 @@ def learn_population(
     columns: Sequence[regression.Column] = (),
     design: np.ndarray | None = None,
     errors: bool = True,
-) -> Pool:
+) -> tuple[Pool, np.ndarray]:
+    """The population, and its members' modes."""
     histories, layout = sample.histories, options.model.layout
     design = np.ones((len(sample), 1)) if design is None else design
     problem = problem_of(histories, options, rule, design)
@@ -112,7 +113,7 @@ def learn_population(
         owner = pd.factorize(np.array(sample.users, object))[0]
         exact = improved(normal, summaries, design, owner, layout, centre_prior(options), 1)
         normal = normal._replace(error=exact.error, spread_error=exact.spread_error)
-    return Pool(normal, list(columns), len(sample), passes, converged, memoryless=True)
+    return Pool(normal, list(columns), len(sample), passes, converged, memoryless=True), modes.free
 
 
 def start_probabilities(

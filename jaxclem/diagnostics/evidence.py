@@ -5,8 +5,8 @@ times of day, their days are then independent and equally likely, whatever that 
 history is compared with copies in which each event keeps its time of day and moves to a random
 day. Episodes show as a lower mean log gap. Kinds play no part, so no habit of kind can mislead.
 
-A timer's episodes have no short gaps, and show instead as long silences: a higher sum of
-gap × log(gap). That test counts for a fiftieth, so that the two together keep their level.
+A timer's episodes have no short gaps, and show instead as silences far longer than the usual gap.
+That test counts for a fiftieth, so that the two together keep their level.
 """
 
 import zlib
@@ -22,7 +22,7 @@ from jaxclem.events.histories import Histories
 _COPIES = 16
 _REDRAWS = 30
 _FEWEST_EVENTS = 4
-_FEWEST_FOR_SILENCES = 50  # events; with fewer, that sum is far from normal
+_SILENCE = np.float32(np.log(8))  # over the median gap
 _LEAST_DAYS = 3.0  # in a shorter span there are too few days, and events move within their hour
 _HOUR = 1 / 24
 
@@ -86,11 +86,11 @@ def episodes_p_values(histories: Histories) -> np.ndarray:
             gaps = (times[:, 1:] - times[:, :-1] + floors[at]).astype(np.float32)  # for faster logs
             logs = np.log(gaps)
             sums[0, at, rows] = logs.sum(1, dtype=float)
-            sums[1, at, rows] = (
-                -np.einsum("cg,cg->c", gaps, logs - np.float32(np.log(mean_gap[at]))) / mean_gap[at]
-            )
+            if rows.start == 0:
+                long = np.partition(logs[0], len(logs[0]) // 2)[len(logs[0]) // 2] + _SILENCE
+            sums[1, at, rows] = -np.maximum(logs - long, 0).sum(1, dtype=float)
     observed, copies = sums[..., 0], sums[..., 1:]
-    spread = np.maximum(copies.std(2, ddof=1), 1e-5 * histories.counts) * np.sqrt(1 + 1 / _COPIES)
+    least = np.array([1e-5 * histories.counts, np.ones(len(histories))])  # silences are rare
+    spread = np.maximum(copies.std(2, ddof=1), least) * np.sqrt(1 + 1 / _COPIES)
     short, silent = scipy.special.stdtr(_COPIES - 1, (observed - copies.mean(2)) / spread)
-    silent = np.where(histories.counts >= _FEWEST_FOR_SILENCES, 50 * silent, 1.0)
-    return np.where(histories.counts >= _FEWEST_EVENTS, np.minimum(short, silent), 1.0)
+    return np.where(histories.counts >= _FEWEST_EVENTS, np.minimum(short, 50 * silent), 1.0)

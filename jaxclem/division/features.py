@@ -1,7 +1,7 @@
 """What may mark a start: the gaps around an event, the kinds, and the user's own columns."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ _NEARBY = 5  # gaps on each side, that give the pace of the moment
 _MOST_LEVELS = 400  # of one feature; rarer ones count as unseen
 _FEW_VALUES = 12  # numbers with no more distinct values than this are codes
 
-Feature = np.ndarray | pd.Categorical  # NaN where it is missing
+Feature: TypeAlias = np.ndarray | pd.Categorical  # NaN where it is missing
 
 
 class Term(NamedTuple):
@@ -62,7 +62,9 @@ def term_for(name: str, feature: Feature) -> Term | None:
         varies = len(common) and common.iloc[0] < len(feature)
         return Term(name, levels=tuple(common.index)) if varies else None
     values = feature[~np.isnan(feature)]
-    knots = np.unique(np.quantile(values, [0.001, 0.15, 0.5, 0.85, 0.999])) if len(values) else []
+    knots = np.unique(
+        np.quantile(values, [0.001, 0.15, 0.5, 0.85, 0.999]) if len(values) else values
+    )
     return Term(name, tuple(map(float, knots))) if len(knots) > 1 else None
 
 

@@ -83,8 +83,11 @@ def posterior(before: np.ndarray, modes: Modes) -> np.ndarray:
     return np.where((before == 0) | (before == 1), before, expit(modes.log_odds))
 
 
-def misfit(histories: Histories, model: Model, modes: Modes, starts: np.ndarray) -> float:
-    """The share of gaps that lie in the wrong tenth of their fitted law, beyond chance."""
+def misfit(
+    histories: Histories, model: Model, modes: Modes, starts: np.ndarray, slack: float
+) -> float:
+    """The share of gaps that lie in the wrong tenth of their fitted law, less `slack` times the
+    share that chance would put there."""
     weight = user_weights(histories.counts)[histories.owner]
     later, params = ~histories.is_first, model.layout.params(modes.free.T)
     gaps = blurred(histories.gaps[later], histories.resolution[histories.owner[later]])
@@ -104,7 +107,7 @@ def misfit(histories: Histories, model: Model, modes: Modes, starts: np.ndarray)
 
     shares = []
     for observed, wanted in ((inside, np.full(_BINS, inside.mean())), (ended, expected)):
-        chance = 1.2 * np.sqrt(wanted).sum()  # half as much again as Poisson counts stray
+        chance = slack * np.sqrt(2 / np.pi * wanted).sum()
         shares.append((np.abs(observed - wanted).sum() - chance) / 2 / max(observed.sum(), 1))
     return float(max(shares))
 
@@ -119,11 +122,29 @@ def _checked(sample: Histories, model: Model, rule: Rule, passes: int) -> float:
     shorter, longer = cut_interval(sample.gaps[later], 2 * starts[later] - 1)
     reach = 10 if rule.given is None else 3
     agrees = shorter < reach * rule.scale.cutoff and longer > rule.scale.cutoff / reach
-    return misfit(sample, model, modes, starts) if agrees else np.inf
+    # Few gaps cannot refute the model, so it gets less slack where it overrules a real cut-off.
+    own, by_cutoff = starts[later] > 0.5, sample.gaps[later] > rule.scale.cutoff
+    differs = (own != by_cutoff).sum() > 0.05 * (own.sum() + by_cutoff.sum())
+    slack = 0.5 if differs and (rule.scale.has_break or rule.given) else 1.5
+    return misfit(sample, model, modes, starts, slack) if agrees else np.inf
+
+
+def _has_bursts(sample: Histories, model: Model, scale: Scale) -> bool:
+    """Whether the gaps within episodes break again, and two kinds do not account for it."""
+    for other in (own for own in scale.others if own < scale.cutoff):
+        quick, within = sample.gaps < other, sample.gaps < scale.cutoff
+        shares = [
+            np.mean(quick[own]) for kind in (0, 1) if (own := within & (sample.kind == kind)).any()
+        ]
+        if model.axis.count != 2 or np.ptp(shares) < 0.6:
+            return True
+    return False
 
 
 def _model_describes(sample: Histories, model: Model, rule: Rule) -> bool:
     """A short fit of the times alone settles most logs. Two kinds may have two rates of gaps."""
+    if _has_bursts(sample, model, rule.scale):
+        return False
     sample = sample.first_events(_CHECKED_EACH)
     work = np.maximum(sample.counts, 32)
     sample = sample.take(np.flatnonzero(np.cumsum(work) - work < _CHECKED_EVENTS))

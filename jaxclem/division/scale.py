@@ -36,7 +36,7 @@ class Scale(NamedTuple):
     lower: float  # the cut-offs that score nearly as well
     upper: float
     others: tuple[float, ...]  # further breaks in the gaps, the clearest first
-    bend: float  # of the log density at the cut-off, less its standard error
+    bend: float  # of the log density at the cut-off, less two standard errors
     clarity: float  # the F1 between the divisions at two thirds of the cut-off and at three halves
     has_break: bool
 
@@ -89,14 +89,14 @@ def gap_histogram(histories: Histories, silences: bool = False) -> Histogram:
 
 
 def _smoothed(counts: np.ndarray, bandwidth: float) -> tuple[np.ndarray, np.ndarray]:
-    """The density, and the second derivative of its log less one standard error."""
+    """The density, and the second derivative of its log less two standard errors."""
     z = np.arange(-int(4 * bandwidth / _STEP), int(4 * bandwidth / _STEP) + 1) * _STEP / bandwidth
     kernel = np.exp(-z * z / 2) / np.exp(-z * z / 2).sum()
     derivatives = (kernel, -z / bandwidth * kernel, (z * z - 1) / bandwidth**2 * kernel)
     density, slope, curve = (np.convolve(counts, own, "same") for own in derivatives)
     density = density + kernel.max()  # one more gap everywhere keeps the log finite
     error = np.sqrt((derivatives[2] ** 2).sum() / density)
-    return density, curve / density - (slope / density) ** 2 - error
+    return density, curve / density - (slope / density) ** 2 - 2 * error
 
 
 def _mixture_threshold(x: np.ndarray, share: np.ndarray, start: float, law: str) -> float:
@@ -157,7 +157,7 @@ def find_scale(histogram: Histogram, given: float | None, tuning: Tuning | None 
     peaks = np.minimum(np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1])
     deep = np.clip(np.log(peaks / density) - _DEEP, 0, 2) * inner
     # A bend far out in the tail concerns few gaps, and counts for less.
-    evidence = np.log1p(bend / tuning.slight * np.sqrt(above / 0.1))
+    evidence = np.log1p(bend / tuning.slight * np.sqrt(np.minimum(above / 0.1, 1)))
     night = histogram.has_nights & (x > np.log(_NIGHT[0])) & (x < np.log(_NIGHT[1]))
     usable = evidence * (~night & (above < _SHARE_OF_STARTS[1]))
     score = tuning.unaided * usable - (x - _classic_threshold(histogram)) ** 2 / 2
@@ -169,8 +169,11 @@ def find_scale(histogram: Histogram, given: float | None, tuning: Tuning | None 
         score = tuning.given * (usable + favoured) * within_reach + 2 * deep - away**2 / 2
     best = int(score.argmax())
     chosen = x[best]
-    if given is not None and (score[best] <= 0 or abs(chosen - np.log(given)) < _STEP):
-        chosen = np.log(given)
+    if given is not None:
+        around = np.interp(np.log(given * np.array([1 / 1.5, 1.5])), x, above)
+        same = np.abs(around - above[best]).max() < 0.01 * above[best]  # as in an empty valley
+        if same or score[best] <= 0 or abs(chosen - np.log(given)) < _STEP:
+            chosen = np.log(given)
     worse = np.flatnonzero(score < score[best] - 1)
     lower = x[worse[worse < best].max(initial=0)]
     upper = x[worse[worse > best].min(initial=len(x) - 1)]
@@ -188,7 +191,7 @@ def find_scale(histogram: Histogram, given: float | None, tuning: Tuning | None 
         float(np.exp(min(lower, chosen))),
         float(np.exp(max(upper, chosen))),
         others,
-        float(np.interp(chosen, x, bend)),
+        float(bend[best]),
         float(2 * fewer / (fewer + more)),
         has_break,
     )

@@ -27,9 +27,9 @@ from jaxclem.engine.compiled import kernel
 from jaxclem.events.histories import Histories
 
 FEWEST_KNOWN = 5  # starts, and as many gaps within episodes
-_MOST_KNOWN = 1 << 15  # gaps; more are thinned evenly
+_MOST_KNOWN = 5000  # gaps; of more, mostly the easy ones are left out
 _FOLDS, _RUNS = 4, 24  # neighbouring gaps are alike, so folds are made of runs of them
-_PENALTIES = (0.5, 5.0, 50.0)
+_PENALTIES = (0.7, 7.0)
 _USUAL_SLOPE = 2.0  # of the log odds in the log gap
 
 
@@ -55,19 +55,45 @@ class Lesson(NamedTuple):
         return expit(log_odds)
 
 
-def scores(found: np.ndarray, true: np.ndarray) -> list[float]:
-    """Precision, recall and F1."""
-    both, claimed, actual = (found & true).sum(), found.sum(), true.sum()
-    totals = (claimed, actual, (claimed + actual) / 2)
-    return [float(both / max(total, 1)) for total in totals]
+class Known(NamedTuple):
+    """The known gaps that are learnt from."""
+
+    events: np.ndarray
+    starts: np.ndarray
+    weight: np.ndarray  # the number of known gaps that each stands for
+    fold: np.ndarray
+
+    def scores(self, found: np.ndarray) -> list[float]:
+        """Precision, recall and F1."""
+        both, claimed, actual = np.array([found & self.starts, found, self.starts]) @ self.weight
+        return [float(both / max(total, 1)) for total in (claimed, actual, (claimed + actual) / 2)]
 
 
-def tuned_cutoff(log_gap: np.ndarray, starts: np.ndarray) -> float:
-    """The log gap that gives the highest F1: midway between two that were seen."""
+def tuned_cutoff(log_gap: np.ndarray, starts: np.ndarray, counted: np.ndarray) -> np.ndarray:
+    """For each row of `counted`, the log gap with the highest F1: midway between two seen."""
     values, which = np.unique(log_gap.round(6), return_inverse=True)
-    found, right = (np.cumsum(np.bincount(which, own)[::-1])[::-1] for own in (None, starts))
-    best = int(np.argmax(right / (found + starts.sum())))
-    return float((values[best] + (values[best - 1] if best else values[0] - 1)) / 2)
+    cuts = []
+    for own in counted:
+        found, right = (np.bincount(which, w)[::-1].cumsum()[::-1] for w in (own, own & starts))
+        score = right / np.maximum(found + right[0], 1)
+        best = np.flatnonzero(score == score.max())
+        cuts.append((values[best[-1]] + (values[best[0] - 1] if best[0] else values[0] - 1)) / 2)
+    return np.array(cuts)
+
+
+def _thinned(known: Known, away: np.ndarray) -> Known:
+    """The gaps that a cut-off gets wrong, or nearly, say most. `away` is their log distance."""
+    if len(away) <= _MOST_KNOWN:
+        return known
+    worth = np.abs(known.starts - expit(_USUAL_SLOPE * away)) + 0.02
+    chance = np.zeros(len(worth))
+    for _ in range(8):
+        certain = chance == 1
+        chance = np.minimum(worth * (_MOST_KNOWN - 1 - certain.sum()) / worth[~certain].sum(), 1)
+    # Systematic sampling in order of worth, which keeps the totals nearly exact.
+    order = np.lexsort((worth, known.starts))
+    kept = np.sort(order[np.diff(np.floor(np.cumsum(chance[order]) + 0.5), prepend=0) > 0])
+    return Known(known.events[kept], known.starts[kept], 1 / chance[kept], known.fold[kept])
 
 
 @kernel(effort=1)
@@ -101,10 +127,8 @@ def _prior_precision(term: Term, penalty: float) -> np.ndarray:
 class _Regression:
     """One fit on all the known gaps, and one without each fold, solved together."""
 
-    def __init__(
-        self, terms: list[Term], seen: dict[str, Feature], starts: np.ndarray, fold: np.ndarray
-    ):
-        self.terms, self.starts, self.fold = terms, starts, fold
+    def __init__(self, terms: list[Term], seen: dict[str, Feature], known: Known) -> None:
+        self.terms, self.known, starts = terms, known, known.starts
         self.edges = np.cumsum([0, *(term.size for term in terms)])
         entries = [
             (first + position, factor)
@@ -118,27 +142,31 @@ class _Regression:
         )
         self.centre = np.zeros(self.edges[-1])
         self.centre[: len(terms[0].knots)] = _USUAL_SLOPE * np.array(terms[0].knots)
-        chance = expit(self.design @ self.centre)
-        weighted = self.design * (chance * (1 - chance) + 0.01)[:, None]
-        self.information = (self.design.T @ weighted).toarray()
+        self.weights = np.tile(self.centre[:, None], _FOLDS + 1)
 
-    def fit(self, penalty: float) -> tuple[np.ndarray, np.ndarray]:
-        """The weights, and each gap's log odds from the fit that did not see it."""
-        count, fits = len(self.starts), _FOLDS + 1
-        size = _MOST_KNOWN // 8 if count <= _MOST_KNOWN // 8 else _MOST_KNOWN
-        starts, counted, log_odds = np.zeros(size), np.zeros((size, fits)), np.zeros((size, fits))
-        starts[:count], counted[:count] = self.starts, self.fold[:, None] != np.arange(fits)
-        precision = scipy.linalg.block_diag(*(_prior_precision(t, penalty) for t in self.terms))
+    def fit(self, penalty: float) -> np.ndarray:
+        """From the last fit's weights. It gives each gap's log odds by the fit that left it out."""
+        known, count, fits = self.known, len(self.known.starts), _FOLDS + 1
+        starts = np.pad(1.0 * known.starts, (0, _MOST_KNOWN - count))
+        counted, log_odds = np.zeros((2, _MOST_KNOWN, fits))
+        counted[:count] = known.weight[:, None] * (known.fold[:, None] != np.arange(fits))
+        precision = scipy.sparse.block_diag(
+            [_prior_precision(t, penalty) for t in self.terms], "csr"
+        )
         # In these coordinates the objective is nearly round, and L-BFGS needs few steps.
-        root = np.linalg.cholesky(self.information + precision)
-        whitening = scipy.linalg.solve_triangular(root, np.eye(len(root)), lower=True).T
+        chance = expit(self.design @ self.weights[:, -1])
+        weighted = self.design * (known.weight * (chance * (1 - chance) + 1e-3))[:, None]
+        root = np.linalg.cholesky((self.design.T @ weighted + precision).toarray())
+        whitening = scipy.linalg.lapack.dtrtri(root, lower=True)[0].T
+        transposed = self.design.T.tocsr()
 
         def objective(position: np.ndarray) -> tuple[float, np.ndarray]:
-            away = whitening @ position.reshape(-1, fits)
-            log_odds[:count] = self.design @ (self.centre[:, None] + away)
+            weights = self.weights + whitening @ position.reshape(-1, fits)
+            log_odds[:count] = self.design @ weights
             loss, slope = map(np.asarray, _conditional(log_odds, starts, counted))
+            away = weights - self.centre[:, None]
             pull = precision @ away
-            gradient = whitening.T @ (self.design.T @ slope[:count] + pull)
+            gradient = whitening.T @ (transposed @ slope[:count] + pull)
             return float(loss + (pull * away).sum() / 2), gradient.ravel()
 
         found = scipy.optimize.minimize(
@@ -146,36 +174,35 @@ class _Regression:
             np.zeros(len(root) * fits),
             method="L-BFGS-B",
             jac=True,
-            options={"gtol": 0.02, "ftol": 1e-5, "maxiter": 60},
+            options={"gtol": 0.05, "ftol": 2e-4, "maxiter": 50},
         )
-        weights = self.centre[:, None] + whitening @ found.x.reshape(-1, fits)
-        return weights[:, -1], (self.design @ weights)[np.arange(count), self.fold]
+        self.weights = self.weights + whitening @ found.x.reshape(-1, fits)
+        return (self.design @ self.weights)[np.arange(count), known.fold]
 
-    def best(self) -> tuple[list[np.ndarray], np.ndarray]:
-        """At the penalty that predicts best. A higher one is tried while that improves."""
+    def best(self, penalties: Sequence[float]) -> tuple[list[np.ndarray], np.ndarray]:
+        """Each term's weights, and the held-out log odds, at the penalty that predicts best."""
         least = np.inf
-        for penalty in _PENALTIES if len(self.terms) > 1 else _PENALTIES[:1]:
-            weights, held_out = self.fit(penalty)
-            loss = (np.logaddexp(held_out, 0) - self.starts * held_out).sum()
-            if loss > least:
-                break
-            least, chosen = loss, (np.split(weights, self.edges[1:-1]), held_out)
+        for penalty in sorted(penalties, reverse=True):
+            held_out = self.fit(penalty)
+            loss = self.known.weight @ (np.logaddexp(held_out, 0) - self.known.starts * held_out)
+            if loss < least:
+                least, chosen = loss, (np.split(self.weights[:, -1], self.edges[1:-1]), held_out)
         return chosen
 
 
 def _marks(
-    terms: list[Term], weights: list[np.ndarray], seen: dict[str, Feature], starts: np.ndarray
+    terms: list[Term], weights: list[np.ndarray], seen: dict[str, Feature], known: Known
 ) -> list[str]:
     """The terms that most raise the log odds of the starts over those of the other events."""
-    lifts = {}
+    lifts, starts = {}, known.starts
+    share = known.weight / np.where(starts, known.weight @ starts, -known.weight @ ~starts)
     for term, own in zip(terms, weights, strict=True):
-        effect = term.effect(seen[term.name], own)
-        name = term.name
+        effect, name = term.effect(seen[term.name], own), term.name
         if term.levels and not name.startswith("a change"):
             position = term.design(seen[term.name])[0][0]
-            lift = np.bincount(position[starts], effect[starts] - effect.mean(), term.size)
-            name += f" (most of all “{term.levels[lift[:-1].argmax()]}”)"
-        lifts[name] = effect[starts].mean() - effect[~starts].mean()
+            lift = np.bincount(position, share * starts * (effect - effect.mean()), term.size)
+            name += f" (most of all “{term.levels[int(lift[:-1].argmax())]}”)"
+        lifts[name] = share @ effect
     strongest = sorted(lifts, key=lambda name: -lifts[name])[:3]
     return [name for name in strongest if lifts[name] > 0.1 * lifts[strongest[0]]]
 
@@ -184,35 +211,35 @@ def teach(histories: Histories, kinds: Sequence[str]) -> Lesson | None:
     """None if too little is known."""
     if histories.known is None:
         return None
-    known = np.flatnonzero(histories.known >= 0)
-    total = int(histories.known[known].sum())
-    if len(known) > _MOST_KNOWN:
-        known = np.sort(np.random.default_rng(0).choice(known, _MOST_KNOWN, replace=False))
-    starts = histories.known[known] == 1
+    events = np.flatnonzero(histories.known >= 0)
+    starts = histories.known[events] == 1
     if min(starts.sum(), (~starts).sum()) < FEWEST_KNOWN:
         return None
-    log_gap = log_gaps(histories, 1.0)[known]
-    fold = np.arange(len(known)) * min(_RUNS, len(known)) // len(known) % _FOLDS
-    cuts = np.array([tuned_cutoff(log_gap[fold != at], starts[fold != at]) for at in range(_FOLDS)])
-    by_cutoff = scores(log_gap > cuts[fold], starts)
-    cutoff = float(np.exp(tuned_cutoff(log_gap, starts)))
-
-    columns = numeric_columns(
-        None if histories.evidence is None else histories.evidence.iloc[known]
+    fold = np.arange(len(events)) * min(_RUNS, len(events)) // len(events) % _FOLDS
+    known, log_gap = (
+        Known(events, starts, np.ones(len(events)), fold),
+        log_gaps(histories, 1.0)[events],
     )
-    seen = {name: own[known] for name, own in features(histories, cutoff, kinds, columns)}
+    cuts = tuned_cutoff(log_gap, starts, fold != np.arange(_FOLDS + 1)[:, None])
+    by_cutoff, cutoff = known.scores(log_gap > cuts[fold]), float(np.exp(cuts[-1]))
+
+    known = _thinned(known, log_gap - cuts[-1])
+    columns = numeric_columns(
+        None if histories.evidence is None else histories.evidence.iloc[events]
+    )
+    seen = {name: own[known.events] for name, own in features(histories, cutoff, kinds, columns)}
     terms = [term for name in seen if (term := term_for(name, seen[name]))]
-    weights, held_out = _Regression(terms, seen, starts, fold).best()
+    weights, held_out = _Regression(terms, seen, known).best(_PENALTIES)
     # For calibrated probabilities, the threshold that maximises F1 is half of that F1.
-    threshold = max(scores(held_out > 0, starts)[2] / 2, 0.25)
-    by_model = scores(expit(held_out) > threshold, starts)
-    if by_model[2] <= by_cutoff[2]:
+    threshold = max(known.scores(held_out > 0)[2] / 2, 0.25)
+    by_model = known.scores(expit(held_out) > threshold)
+    if by_model[2] <= known.scores(seen[GAP] + cuts[-1] > cuts[known.fold])[2]:
         terms, by_model, columns = (
-            [Term(GAP, terms[0].knots[:: len(terms[0].knots) - 1])],
+            [Term(GAP, (terms[0].knots[0], terms[0].knots[-1]))],
             by_cutoff,
             {},
         )
-        weights, _ = _Regression(terms, seen, starts, fold).best()
+        weights, _ = _Regression(terms, seen, known).best(_PENALTIES[:1])
         weights[0][1] = max(weights[0][1], weights[0][0] + 1e-3)  # a longer gap is no less a start
         threshold = float(expit(terms[0].effect(np.zeros(1), weights[0])[0]))
     return Lesson(
@@ -222,6 +249,6 @@ def teach(histories: Histories, kinds: Sequence[str]) -> Lesson | None:
         [own.tolist() for own in weights],
         threshold,
         {"model": by_model, "cutoff": by_cutoff},
-        _marks(terms, weights, seen, starts),
-        total,
+        _marks(terms, weights, seen, known),
+        int(starts.sum()),
     )

@@ -227,7 +227,7 @@ def _with_knowledge(
     if episode is not None:
         user = log.user[rows]
         cut = histories.is_first[1:] & (user[1:] == user[:-1]) & (episode[1:] == episode[:-1])
-        if split := np.count_nonzero(cut & (episode[1:] >= 0)):
+        if split := int(np.count_nonzero(cut & (episode[1:] >= 0))):
             warn(
                 f"{counted(split, 'known episode')} cross from one period to the next, and are split."
             )

@@ -1,5 +1,6 @@
 """The Hessian of each history's log partition, and its scores summed over blocks of time."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -23,32 +24,48 @@ class Derivatives(NamedTuple):
     rows: np.ndarray  # (2, history and its last wait): the log weights to begin and to extend
 
 
-@kernel(static=1, effort=1, scatters=True)
+@kernel(static=1, scatters=True)
 def chunk_derivatives(model: Model, chunk: Chunk, free: Array, decides: Any) -> tuple[Array, ...]:
     """This is `jax.hessian`, one column at a time, with the rows' scores from the same pass.
 
-    Histories share no parameter, so one product gives that column for all of them.
+    Histories share no parameter, so one product gives that column for all of them. The hazard is
+    the costly part, so the other columns leave it alone and take their cross terms from its own.
     """
-    joint = model.layout.joint
+    joint, beta = free[:, : model.layout.joint], model.layout.slices["beta"]
+    count, others = joint.shape[1], np.delete(np.arange(joint.shape[1]), beta)
 
-    def total(own: Array) -> tuple[Array, Any]:
-        weights = row_weights(tables_of(model, free, own), chunk)
+    def total(own: Array, hazard: Any = None) -> tuple[Array, Any]:
+        tables = tables_of(model, free, own)
+        weights = row_weights(tables if hazard is None else tables._replace(hazard=hazard), chunk)
         terms = log_partition(weights, chunk, decides)
         return terms.sum(), (terms, weights)
 
-    (gradient, (_, weights)), along = jax.linearize(jax.grad(total, has_aux=True), free[:, :joint])
+    slope = jax.grad(total, has_aux=True)
+    (gradient, (_, weights)), by_beta = jax.linearize(
+        lambda own: slope(joint.at[:, beta].set(own)), joint[:, beta]
+    )
+    by_others = jax.linearize(partial(slope, hazard=tables_of(model, free, joint).hazard), joint)[1]
     starts = jax.grad(lambda own: log_partition(own, chunk, decides).sum())(weights).begin
 
     def episodes(rescaled: Array) -> Array:
         return jax.ops.segment_sum(starts * rescaled, chunk.history, len(free))
 
-    def column(direction: Array) -> tuple[Array, Array, Array]:
-        hessian, (scores, slopes) = along(jnp.broadcast_to(direction, gradient.shape))
+    def column(along: Any, direction: Array) -> tuple[Array, Array, Array]:
+        hessian, (scores, slopes) = along(jnp.tile(direction, (len(free), 1)))
         return hessian, scores, episodes(slopes.rescaled)
 
-    hessian, scores, slopes = jax.lax.map(column, np.eye(joint))
+    columns = (
+        jax.lax.map(partial(column, by_others), np.eye(count)[others]),
+        jax.lax.map(partial(column, by_beta), np.eye(count - len(others))),
+    )
+    hessian, scores, slopes = (
+        jnp.concatenate([rest[: beta.start], own, rest[beta.start :]])
+        for rest, own in zip(*columns, strict=True)
+    )
+    hessian = hessian.swapaxes(0, 1)
+    hessian = hessian.at[:, :, beta].set(hessian[:, beta].swapaxes(1, 2))
     slopes /= jnp.maximum(episodes(weights.rescaled), 1e-300)
-    return hessian.swapaxes(0, 1), scores.T, slopes.T, gradient, jnp.stack(weights[:2], axis=1)
+    return hessian, scores.T, slopes.T, gradient, jnp.stack(weights[:2], axis=1)
 
 
 def derivatives(problem: Problem, modes: Modes) -> Derivatives:

@@ -160,7 +160,8 @@ def _user_step(
     informations = jax.vmap(partial(_information, model))(free, counts.pairs, gradient, of_beta)
 
     objective = jax.ops.segment_sum(terms, chunk.history, len(free))
-    steps, sums, gain, volume = [], [], 0.0, 0.0
+    steps, sums = [], []
+    gain, volume = jnp.zeros((2, len(free)))
     limits = jnp.pad(
         users.bounds, ((0, 0), (0, 0), (0, layout.size - joint)), constant_values=np.nan
     )
@@ -295,8 +296,10 @@ def climb(model: Model, chunks: Chunk, users: Users, settings: Settings, start: 
         objective -= members / 2 * reduce(jnp.add, [jnp.log(own).sum() for own in pivots])
         coefficients, precision, gain = _new_centre(layout, state.coefficients, sums, settings)
         covariances = [
-            _new_covariance(layout, at, *own, settings.varies[at], members)
-            for at, *own in zip(blocks_of(layout), state.covariances, precisions, sums, strict=True)
+            _new_covariance(layout, at, old, inverse, own, settings.varies[at], members)
+            for at, old, inverse, own in zip(
+                blocks_of(layout), state.covariances, precisions, sums, strict=True
+            )
         ]
         change = jnp.abs(objective - state.objective) + (users.member * by_user.gain).sum()
         settled = (change < settings.tolerance) & (gain < 1e-3 * coefficients.size)

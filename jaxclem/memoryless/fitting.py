@@ -158,7 +158,7 @@ def fit_population(
     users, settings, state = _inputs(
         problem, chunks, normal, problem.design @ normal.coefficients, influence
     )
-    tolerance = 0.02 + 1e-3 * (len(problem.histories) + layout.size)
+    tolerance = 0.02 + 2e-3 * (len(problem.histories) + layout.size)
     settings = settings._replace(most_passes=np.int64(most_passes), tolerance=np.float64(tolerance))
     state = em.climb(options.model, chunks.arrays, users, settings, state)
 

@@ -31,7 +31,7 @@ class Prior(NamedTuple):
             [self.precision.diagonal(), self.table_precision]
         )
 
-    def pull(self, free: np.ndarray) -> np.ndarray:
+    def pull(self, free: Any) -> np.ndarray:
         """The gradient of the log density."""
         away, size = self.centre - free, len(self.precision)
         joint, table = away[..., :size], away[..., size:]

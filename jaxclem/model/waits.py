@@ -169,7 +169,7 @@ class Waits(Part):
         design, weights, cells = integral.grid(self.shape)
         return np.einsum("inc,jnc->cij", design * weights * cells, design)
 
-    def hazard_information(self, mass: np.ndarray) -> np.ndarray:
+    def hazard_information(self, mass: Any) -> Any:
         """For β the M-step is a Poisson regression. Within a cell, the hazard is taken as level."""
         outer, cells = self._outer, self.cells
         # A product for each job rounds it the same way whatever else is in the batch.

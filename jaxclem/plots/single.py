@@ -93,7 +93,7 @@ def timeline(fit: Fit, ax: Axes | None = None, *, days: int = 21, skip: int = 0)
     if width > 3:
         clock_axis(ax.xaxis, (3 if width > 6 else 1) * (1 + narrow))
     else:  # a short recording
-        marks = np.linspace(*hours, 4)
+        marks = np.linspace(hours[0], hours[1], 4)
         ax.set_xticks(marks, [f"{pd.Timestamp(mark, unit='h'):%H:%M:%S}" for mark in marks])
     ax.set(xlim=hours, ylim=(shown[-1] + 0.6, shown[0] - 0.6), xlabel="Time of day")
     handles = [*ax.get_legend_handles_labels()[0], Patch(color=_SHADE, label="episode")]

@@ -129,7 +129,12 @@ def with_markers(
     )
     counts = np.bincount(owners, minlength=len(histories))
     marked = replace(
-        histories, time=times[order], kind=kind, pinned=pinned, lean=lean, counts=counts
+        replace(histories, known=None, evidence=None, probability=None),
+        time=times[order],
+        kind=kind,
+        pinned=pinned,
+        lean=lean,
+        counts=counts,
     )
     return marked, np.argsort(order)[: len(time)]
 

@@ -114,7 +114,7 @@ def _time_columns(
         varying = starts
     # A moment that many events share may be the start of a recording, from which numbers count.
     rivals = [at for at in numbers[:1] if varying and distinct(at) > 2 * distinct(varying[0])]
-    if len(varying + rivals) > 1:
+    if len(varying + rivals) > 1 or (len(moments) > 1 and not (varying or named or numbers)):
         raise (InputError if named else NoEvents)(
             f"{source}: columns {_listed(names, sorted(moments + rivals))} "
             f"{'both' if len(moments + rivals) == 2 else 'all'} hold times. Name the one to use "

@@ -47,6 +47,13 @@ def _records(
     )
 
 
+def _merit(reading: tuple[Header, bool, bool, str, list[list[str]]]) -> tuple[Any, ...]:
+    """Names with spaces in them are commoner than cells between spaces."""
+    header, not_space, quotes, *_ = reading
+    timed, named, *rest = header.score
+    return timed, timed > 0 and not_space and header.width > 1, named, not_space, rest, quotes
+
+
 def _layout(name: str, sample: str, options: ReadOptions) -> Layout:
     readings: list[tuple[Header, bool, bool, str, list[list[str]]]] = []
     for separator in (_NO_SEPARATOR, *(s for s in _SEPARATORS if s in sample)):
@@ -56,9 +63,7 @@ def _layout(name: str, sample: str, options: ReadOptions) -> Layout:
                 readings.append((header, separator != " ", quotes, separator, rows))
     if not readings:
         raise NoEvents(f"{name} is empty. Give a file with a time column.")
-    header, _, _, separator, rows = max(
-        readings, key=lambda r: (r[0].score[:2], r[1], r[0].score[2:], r[2])
-    )
+    header, _, _, separator, rows = max(readings, key=_merit)
     names = (
         position_names(header.width) if header.row < 0 else [c.strip() for c in rows[header.row]]
     )

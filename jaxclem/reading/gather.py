@@ -236,7 +236,8 @@ def gather(
         columns, names = _roles(table, roles)
         table.passed["row(s) above the header"] += table.titles
         notes.extend(f"{count:,} {why} passed over" for why, count in table.passed.items() if count)
-        if "user" not in columns and options.user is None and not (parts or table.one_account):
+        one_person = table.one_account or (user is not None and len(tables) == 1)
+        if "user" not in columns and options.user is None and not (parts or one_person):
             _warn_of_users(table, roles, options, user is None)
         if "user" not in columns and user is not None:
             columns["user"] = pa.repeat(user, len(table.rows))

@@ -36,7 +36,7 @@ def _blank(values: list[str], codes: np.ndarray) -> np.ndarray:
 
 
 def _without_missing(values: list[str]) -> list[str]:
-    return ["" if normal(value) in MISSING else value for value in values]
+    return ["" if len(value) < 10 and normal(value) in MISSING else value for value in values]
 
 
 def _not_an_event(gathered: Gathered, row: int, time: str) -> str | None:

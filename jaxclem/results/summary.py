@@ -195,8 +195,8 @@ def effect_findings(effects: pd.DataFrame) -> list[str]:
     ):
         level = "=" in name or name.endswith(" missing")
         ratios = ", ".join(map(_ratio, own.itertuples()))
-        unclear = (
-            " None of these is clearly a difference." * (own["lower"] * own["upper"] <= 0).all()
+        unclear = " None of these is clearly a difference." * bool(
+            (own["lower"] * own["upper"] <= 0).all()
         )
         sentences.append(
             f"{'Having' if level else 'One more unit of'} {printable(name)} multiplies {ratios}.{unclear}"

@@ -85,15 +85,17 @@ def cutoff_of(record: Record) -> Cutoff:
 
     scale, given = scale_in(record), record.rule.given if record.rule else record.cutoff
     return Cutoff(
-        *map(delta, scale[:3]),
-        None if given is None else delta(given),
-        list(map(delta, scale.others)),
+        estimate=delta(scale.cutoff),
+        lower=delta(scale.lower),
+        upper=delta(scale.upper),
+        given=None if given is None else delta(given),
+        others=list(map(delta, scale.others)),
     )
 
 
 def clarity_word(scale: Scale) -> str:
     return (
-        "clear" if scale.clarity >= 0.9 else "fairly clear" if scale.clarity >= 0.7 else "unclear"
+        "clear" if scale.clarity >= 0.95 else "fairly clear" if scale.clarity >= 0.75 else "unclear"
     )
 
 
@@ -115,14 +117,15 @@ def rule_findings(rule: Rule, scale: Scale | None = None) -> list[str]:
         ]
     if rule.given is None:
         found = [f"No cut-off was given. The division is nearest to one of {cutoff}."]
-    elif rule.scale.cutoff == rule.given and cutoff == duration(rule.given):
+    elif cutoff == duration(rule.given):
         found = [f"The cut-off of {cutoff} was given."]
     else:
         found = [
             f"A cut-off of {duration(rule.given)} was given, and the gaps moved it to {cutoff}."
         ]
     if scale.has_break:
-        found.append(f"The gaps show a break there, and the division is {clarity_word(scale)}.")
+        link = "but" if clarity_word(scale) == "unclear" else "and"
+        found.append(f"The gaps show a break there, {link} the division is {clarity_word(scale)}.")
     else:
         whose = "a guess" if rule.given is None else "your choice, and not a finding"
         found.append(f"The gaps show no clear break there, so that scale is {whose}.")
