@@ -54,7 +54,8 @@ READ = {
         2,
     ),
     "runs of tabs": (
-        f"Start time\t\tuser\tRoom\n-----\t\t----\t---\n{T[0]}\tal\t\tHall\n{T[1]}\tbo\tAttic\n{T[2]}\t\tal\tHall\n",
+        f"Start time\t\tuser\tRoom\n-----\t\t----\t---\n"
+        f"{T[0]}\tal\t\tHall\n{T[1]}\tbo\tAttic\n{T[2]}\t\tal\tHall\n",
         {},
         2,
     ),

@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxclem.events.log import Log
-from jaxclem.model.spec import Model
 from jaxclem.api.preparing import Prepared
 from jaxclem.api.run import Run
 from jaxclem.errors import warn
 from jaxclem.events.histories import Histories
+from jaxclem.events.log import Log
 from jaxclem.events.outages import shared_silence
 from jaxclem.events.selection import Scope
+from jaxclem.model.spec import Model
 from jaxclem.results.record import Record
 from jaxclem.uncertainty.estimates import Caution
 from jaxclem.wording import counted, duration
@@ -64,14 +64,15 @@ def warn_of_results(record: Record, scope: Scope, run: Run) -> None:
     if (pool := record.pool) and run.population is None:
         if not pool.converged:
             warn(
-                f"The population did not settle in {pool.rounds} rounds, so its estimates are rough."
+                f"The population did not settle in {pool.rounds} rounds, so its estimates are "
+                "rough."
             )
         layout = record.model.layout
         capped = (pool.normal.spread > 0.999 * layout.widest) & layout.rates[: layout.joint]
         if capped.any() and not pool.memoryless:
             warn(
-                f"The spread of {layout.names[capped.argmax()]} among users is at its cap, so users' "
-                "intervals are too narrow. Pass steady=False to the model to lift the cap."
+                f"The spread of {layout.names[capped.argmax()]} among users is at its cap, so "
+                "users' intervals are too narrow. Pass steady=False to the model to lift the cap."
             )
     for caution, name, own, side in (
         (Caution.JOINS_LATE, "start", "first", "before the first"),

@@ -14,9 +14,13 @@ from jaxclem.events.histories import Histories
 _STEP = 0.1  # of the histogram, in natural logs
 _MARGIN = 40  # empty bins at each end
 _BANDWIDTHS = (0.35, 0.7)
-_SHARE_OF_STARTS = (0.002, 0.7)  # a bend outside this range is not taken for the break
+_FEWEST_STARTS = 0.002  # a share of the gaps; a bend beyond it is not taken for the break
+_MOSTLY_STARTS = (0.6, 0.85)  # over this range of shares, a bend comes to mean bursts instead
 _NIGHT = (3 / 24, 1.5)  # days; a bend there is sleep, and not the end of an episode
 _DEEP = 2.0  # the log depth past which a valley draws a given cut-off from further away
+_SLIGHT_MOVE = np.log(1.25)  # a given cut-off stands, rather than move by less
+_STRAGGLERS = 12  # gaps
+_EITHER_WAY = np.log([2 / 3, 3 / 2])
 _CLEAR = 1.0  # the evidence of a bend that counts as a break
 _APART = np.log(3.0)  # two scales this close are one, and a given cut-off is this rough
 
@@ -37,7 +41,9 @@ class Scale(NamedTuple):
     upper: float
     others: tuple[float, ...]  # further breaks in the gaps, the clearest first
     bend: float  # of the log density at the cut-off, less two standard errors
-    clarity: float  # the F1 between the divisions at two thirds of the cut-off and at three halves
+    clarity: (
+        float  # the F1 between the divisions at 2/3 and 3/2 of the cut-off, for the rarer class
+    )
     has_break: bool
 
 
@@ -51,8 +57,8 @@ class Histogram(NamedTuple):
 
 def user_weights(counts: np.ndarray) -> np.ndarray:
     """The weight of each of a user's events, so that a crawler cannot outweigh the people."""
-    most = max(5 * np.median(counts[counts > 0]), 100) if counts.any() else 1
-    return np.minimum(most / np.maximum(counts, 1), 1.0)
+    usual = np.median(counts[counts > 2]) if (counts > 2).any() else 1
+    return np.minimum(max(5 * usual, 100) / np.maximum(counts, 1), 1.0) ** 2
 
 
 def blurred(gaps: np.ndarray, ticks: np.ndarray) -> np.ndarray:
@@ -147,53 +153,99 @@ def _classic_threshold(histogram: Histogram) -> float:
     return float(np.median([otsu, least_error, *mixtures]))
 
 
-def find_scale(histogram: Histogram, given: float | None, tuning: Tuning | None = None) -> Scale:
-    tuning = tuning or Tuning()
+class _Profile(NamedTuple):
+    """What the histogram says at each possible cut-off."""
+
+    x: np.ndarray  # its log
+    above: np.ndarray  # the share of gaps that are longer
+    bend: np.ndarray
+    evidence: np.ndarray  # of a break
+    usable: np.ndarray  # the same, where a break could be the one between episodes
+    height: np.ndarray  # of the density, against the lower of the peaks on its two sides
+    deep: np.ndarray  # by how much a valley is deeper than `_DEEP`
+    night: np.ndarray
+    wide_density: np.ndarray
+
+    def share_above(self, log_gaps: np.ndarray | float) -> np.ndarray:
+        return np.interp(log_gaps, self.x, self.above)
+
+
+def _profile(histogram: Histogram, tuning: Tuning) -> _Profile:
     x, counts = histogram.centres, histogram.counts
-    densities, bends = zip(*(_smoothed(counts, width) for width in _BANDWIDTHS), strict=True)
-    density, above = densities[0], np.maximum(1 - np.cumsum(counts) / counts.sum(), 0)
-    inner = (x > np.log(1.5 * histogram.tick)) & (above > _SHARE_OF_STARTS[0]) & (above < 0.98)
+    (density, wide), bends = zip(*(_smoothed(counts, own) for own in _BANDWIDTHS), strict=True)
+    above = np.maximum(1 - np.cumsum(counts) / counts.sum(), 0)
+    inner = (x > np.log(1.5 * histogram.tick)) & (above > _FEWEST_STARTS) & (above < 0.98)
     bend = np.maximum(np.max(bends, axis=0), 0) * inner
-    peaks = np.minimum(np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1])
-    deep = np.clip(np.log(peaks / density) - _DEEP, 0, 2) * inner
     # A bend far out in the tail concerns few gaps, and counts for less.
     evidence = np.log1p(bend / tuning.slight * np.sqrt(np.minimum(above / 0.1, 1)))
     night = histogram.has_nights & (x > np.log(_NIGHT[0])) & (x < np.log(_NIGHT[1]))
-    usable = evidence * (~night & (above < _SHARE_OF_STARTS[1]))
-    score = tuning.unaided * usable - (x - _classic_threshold(histogram)) ** 2 / 2
-    unaided = x[score.argmax()]
+    usable = evidence * ~night * np.interp(above, _MOSTLY_STARTS, [1, 0])
+    peaks = np.minimum(np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1])
+    deep = np.clip(np.log(peaks / density) - _DEEP, 0, 2) * inner
+    return _Profile(x, above, bend, evidence, usable, density / peaks, deep, night, wide)
+
+
+def _unaided(histogram: Histogram, profile: _Profile, weight: float) -> tuple[float, np.ndarray]:
+    """The log cut-off, and every one's score."""
+    x = profile.x
+    score = weight * profile.usable - (x - _classic_threshold(histogram)) ** 2 / 2
+    # A mean of the best nearby, unlike the very best, does not jump when a few events are added.
+    near = np.abs(x - x[score.argmax()]) < 1.6
+    chosen = np.average(x[near], weights=np.exp(4 * (score[near] - score.max())))
+    # With few gaps the bend is at the foot of the peak, short of the last stragglers.
+    passed = (profile.share_above(chosen) - profile.above) * histogram.counts.sum()
+    beyond = (x >= chosen) & (x < chosen + 2) & (passed < _STRAGGLERS)
+    beyond &= profile.above > _FEWEST_STARTS
+    density = profile.wide_density[beyond]
+    if beyond.any() and density.min() < density[0] / 2:
+        chosen = x[beyond][density.argmin()]
+    return float(chosen), score
+
+
+def _near_given(
+    profile: _Profile, given: float, unaided: float, weight: float
+) -> tuple[float, np.ndarray]:
+    """The same, from the log of the user's cut-off. Of two breaks in reach, ours is favoured."""
+    x, away = profile.x, np.abs(profile.x - given)
+    favoured = 0.5 * np.exp(-(((x - unaided) / 0.25) ** 2) / 2) * (profile.usable > _CLEAR)
+    in_reach = np.exp(-16 * np.maximum(away - _APART, 0) ** 2)
+    score = weight * (profile.usable + favoured) * in_reach + 2 * profile.deep - away**2 / 2
+    best = score.argmax()
+    change = np.abs(profile.share_above(given + _EITHER_WAY) - profile.above[best]).max()
+    stands = change < 0.01 * profile.above[best] or score[best] <= 0 or away[best] < _SLIGHT_MOVE
+    return given if stands else float(x[best]), score
+
+
+def find_scale(histogram: Histogram, given: float | None, tuning: Tuning | None = None) -> Scale:
+    tuning = tuning or Tuning()
+    profile, x = _profile(histogram, tuning), histogram.centres
+    unaided, score = _unaided(histogram, profile, tuning.unaided)
+    chosen = unaided
     if given is not None:
-        away = np.abs(x - np.log(given))
-        favoured = 0.5 * np.exp(-((x - unaided) ** 2) / 2 / 0.25**2) * (usable > _CLEAR)
-        within_reach = np.exp(-16 * np.maximum(away - _APART, 0) ** 2)
-        score = tuning.given * (usable + favoured) * within_reach + 2 * deep - away**2 / 2
+        chosen, score = _near_given(profile, np.log(given), unaided, tuning.given)
     best = int(score.argmax())
-    chosen = x[best]
-    if given is not None:
-        around = np.interp(np.log(given * np.array([1 / 1.5, 1.5])), x, above)
-        same = np.abs(around - above[best]).max() < 0.01 * above[best]  # as in an empty valley
-        if same or score[best] <= 0 or abs(chosen - np.log(given)) < _STEP:
-            chosen = np.log(given)
     worse = np.flatnonzero(score < score[best] - 1)
     lower = x[worse[worse < best].max(initial=0)]
     upper = x[worse[worse > best].min(initial=len(x) - 1)]
-    fewer, more = np.interp(chosen + np.array([1, -1]) * np.log(1.5), x, above) + 1e-9
+
+    more, fewer = profile.share_above(chosen + _EITHER_WAY) + 1e-9
     near = np.abs(x - chosen) < 0.35
-    has_break = bool(
-        evidence[near].max(initial=0) > _CLEAR or deep[near].any() or fewer > 0.97 * more > 0.002
-    )
-    nameable = ~night & (x < np.log(histogram.span / 50))  # the span itself bends the longest gaps
-    others = _other_scales(x, evidence * nameable, density / peaks, chosen)
+    bent = profile.evidence[near].max(initial=0) > _CLEAR or profile.deep[near].any()
+    empty = fewer > 0.97 * more and _FEWEST_STARTS < more < 0.98
+    has_break = bool(bent or empty)
+    # The span itself bends the longest gaps.
+    nameable = ~profile.night & (x < np.log(histogram.span / 50))
+    others = _other_scales(x, profile.evidence * nameable, profile.height, chosen)
     if not has_break and (np.abs(unaided - np.append(np.log(others), chosen)) > _APART).all():
         others = (float(np.exp(unaided)), *others[:1])
     return Scale(
-        float(np.exp(chosen)),
-        float(np.exp(min(lower, chosen))),
-        float(np.exp(max(upper, chosen))),
-        others,
-        float(bend[best]),
-        float(2 * fewer / (fewer + more)),
-        has_break,
+        cutoff=float(np.exp(chosen)),
+        lower=float(np.exp(min(lower, chosen))),
+        upper=float(np.exp(max(upper, chosen))),
+        others=others,
+        bend=float(profile.bend[best]),
+        clarity=float(min(2 * fewer / (fewer + more), 2 * (1 - more) / (2 - fewer - more + 1e-8))),
+        has_break=has_break,
     )
 
 

@@ -88,7 +88,9 @@ def shared_silence(histories: Histories, users: Sequence[str]) -> str | None:
     usual = np.partition(gaps, -4)[-4]
     for at in sorted(np.argpartition(gaps, -3)[-3:], key=lambda at: -gaps[at]):
         middle = ordered[at] + gaps[at] / 2
-        long = gaps[at] > 3 * usual and (gaps[at] > 1 or whole < 0.5)
+        long = (
+            0.02 < at / len(gaps) < 0.98 and gaps[at] > 3 * usual and (gaps[at] > 1 or whole < 0.5)
+        )
         if not long or (first.unobserved and first.hides(np.array([middle]))[0]):
             continue
         # Events come in bursts, so what the silence lacks is counted in users' active stretches.

@@ -229,7 +229,8 @@ def _with_knowledge(
         cut = histories.is_first[1:] & (user[1:] == user[:-1]) & (episode[1:] == episode[:-1])
         if split := int(np.count_nonzero(cut & (episode[1:] >= 0))):
             warn(
-                f"{counted(split, 'known episode')} cross from one period to the next, and are split."
+                f"{counted(split, 'known episode')} cross from one period to the next, and are "
+                "split."
             )
     if scope.leans and cutoff is None and episode is not None:
         with warnings.catch_warnings(action="ignore"):  # they are given below

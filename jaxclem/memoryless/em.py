@@ -5,8 +5,9 @@ form one block with a full covariance; every other position is a block of its ow
 has no spread, so that every user has the centre's value.
 
 For a user with gradient g and information H, under the prior precision P, let C = (H + P)⁻¹. What
-the user knows of the centre is then the precision W = P - P C P and the score s = P (mode - centre).
-The centre moves by generalised least squares, and the covariance towards Σ s sᵀ = Σ W.
+the user knows of the centre is then the precision W = P - P C P and the score
+s = P (mode - centre). The centre moves by generalised least squares, and the covariance towards
+Σ s sᵀ = Σ W.
 """
 
 from functools import partial, reduce
@@ -21,6 +22,7 @@ from jaxclem.arrays import inverted
 from jaxclem.engine.compiled import kernel
 from jaxclem.memoryless.chunks import Chunk
 from jaxclem.memoryless.likelihood import Tables, kind_tables, log_partition, row_weights, tables_of
+from jaxclem.model.counts import switch_table
 from jaxclem.model.layout import Layout, Prior
 from jaxclem.model.parameters import Role
 from jaxclem.model.spec import Model
@@ -114,7 +116,13 @@ def _information(
     diagonal = (directions * products).sum(0)
     if model.axis.many:  # for a share, the larger of its observed and expected counts
         begins, extends = counts[:, :2].T.reshape(2, -1, model.axis.count)
-        switches = (model.sticky * begins + extends)[1:][~np.eye(model.axis.count, dtype=bool)]
+        switches = extends[1:]
+        if model.sticky:  # a switch also moves the openings, through its column's mean
+            table = switch_table(layout.params(free), model.axis.count)
+            share = table / table.sum(0)
+            through = begins.sum(0) * share
+            switches += begins[1:] + through + table * (through * share).sum(1, keepdims=True)
+        switches = switches[~np.eye(model.axis.count, dtype=bool)]
         for name, observed in (("opening", begins.sum(0)), ("switch", switches)):
             at = layout.slices[name]
             diagonal = diagonal.at[at].set(observed + jnp.maximum(-gradient[at], 0))

@@ -59,14 +59,22 @@ def sensitivity(result: Fit | Cohort, axes: Panels | None = None) -> np.ndarray:
     )
     seconds, factor = table["cutoff"] * 86400, verdict.SENSITIVITY
     unit, size = ("minutes", 1440) if table["days"].max() > 2 / 1440 else ("seconds", 86400)
-    curves = {"Episodes": table["episodes"], f"Mean length ({unit})": table["days"] * size}
+    curves = {
+        "Episodes": table["episodes"],
+        f"Mean length ({unit})": (table["days"] * size).where(table["days"] > 0),
+    }
     for ax, (name, values) in zip(axes, curves.items(), strict=True):
         ax.axvspan(
             cutoff * 86400 / factor, cutoff * 86400 * factor, color=GREY, alpha=0.15, linewidth=0
         )
         ax.axvline(cutoff * 86400, color="black", linewidth=1)
         ax.plot(seconds, values, color=BLUE)
-        ax.set(ylabel=name, ylim=(0, None))
+        ax.set_ylabel(name)
+        if values.max() > 10 * values.min():
+            ax.set_yscale("log")
+            plain_log(ax.yaxis)
+        else:
+            ax.set_ylim(0, None)
         _gap_axis(ax, seconds.min(), seconds.max(), "Cut-off")
     return axes
 

@@ -11,6 +11,7 @@ from jaxclem.analysis import GROUPS, Components, Groups
 from jaxclem.drawing.fonts import find_fonts, literal
 from jaxclem.drawing.style import (
     BLUE,
+    COMPACT,
     GREY,
     LINES,
     SKY,
@@ -67,8 +68,9 @@ def components(found: Components, axes: Panels | None = None) -> np.ndarray:
             label=f"{rank}: {share:.0%}",
         )
     modes.axhline(0, color=GREY, linewidth=0.5)
-    modes.set(title="Principal components")
-    modes.legend(frameon=False, title="Share of variance")
+    modes.set(title="Components, and their shares")
+    modes.margins(y=0.3)
+    modes.legend(frameon=False, ncols=3, loc="upper center", **COMPACT)
     for ax in axes:
         clock_axis(ax.xaxis, 6)
         ax.set(xlim=(0, 24), xlabel="Time of day")

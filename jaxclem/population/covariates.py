@@ -83,8 +83,8 @@ def choose_columns(covariates: pd.DataFrame | None, users: Sequence[str]) -> lis
     table, columns = by_user(covariates, users), list[Column]()
     if (covered := table.index.isin(users).sum()) < len(set(users)) / 2:
         warn(
-            f"Only {covered:,} of {len(set(users)):,} users have covariates, so the effects rest on "
-            "those few. Check that both tables spell the users alike."
+            f"Only {covered:,} of {len(set(users)):,} users have covariates, so the effects rest "
+            "on those few. Check that both tables spell the users alike."
         )
     table = table.reindex(users)
     kept = [np.ones(len(users))]

@@ -48,12 +48,13 @@ _IDENTIFYING = frozenset(
 _CONTENT = frozenset(
     "url uri link href title text message body content comment description page path query search "
     "referrer referer transition artist album track song episode show video channel app package "
-    "product products item category type kind event action activity behavior behaviour status state "
+    "product products item category type kind event action activity behavior behaviour status "
+    "state "
     "count duration ms played size length amount price value score rating place location country "
     "city language platform os browser agent source medium domain host site header command visit "
     "session reason shuffle offline skipped mode fps day month year hour weekday date time zone "
     "parent label tag tags likes favorites retweets replies version format unit folder file "
-    "probability".split()
+    "probability client".split()
 )
 _TIMES = frozenset("time timestamp tstamp ts datetime start onset begin".split())
 _ENDS = frozenset("end ended stop stopped finish finished offset until updated modified".split())

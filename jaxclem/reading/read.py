@@ -125,8 +125,9 @@ def _without_copies(found: list[tuple[Table, str | None]]) -> list[tuple[Table, 
             copies.append(f"{table.source}, beside {first.source}")
     if copies:
         warn(
-            f"{counted(len(copies), 'file')} with the name and length of another, in another format, "
-            f"taken as copies and not read; the first is {copies[0]}. If they differ, rename them."
+            f"{counted(len(copies), 'file')} with the name and length of another, in another "
+            f"format, taken as copies and not read; the first is {copies[0]}. If they differ, "
+            "rename them."
         )
     return kept
 

@@ -199,7 +199,8 @@ def effect_findings(effects: pd.DataFrame) -> list[str]:
             (own["lower"] * own["upper"] <= 0).all()
         )
         sentences.append(
-            f"{'Having' if level else 'One more unit of'} {printable(name)} multiplies {ratios}.{unclear}"
+            f"{'Having' if level else 'One more unit of'} {printable(name)} multiplies "
+            f"{ratios}.{unclear}"
         )
     return sentences
 

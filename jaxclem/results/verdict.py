@@ -36,12 +36,16 @@ class Cutoff(NamedTuple):
 
         given = f"; given {show(self.given)}" if self.given is not None else ""
         others = f"; others {', '.join(map(show, self.others))}" if self.others else ""
-        return f"<Cutoff of {show(self.estimate)} ({show(self.lower)} to {show(self.upper)}){given}{others}>"
+        interval = f"{show(self.lower)} to {show(self.upper)}"
+        return f"<Cutoff of {show(self.estimate)} ({interval}){given}{others}>"
 
 
 def wrapped(sentences: Iterable[str], prefix: str = "") -> list[str]:
     indent = "  " if prefix else ""
-    return [textwrap.fill(prefix + text, _WIDTH, subsequent_indent=indent) for text in sentences]
+    return [
+        textwrap.fill(prefix + text, _WIDTH, subsequent_indent=indent, break_on_hyphens=False)
+        for text in sentences
+    ]
 
 
 def fitted_events(record: Record) -> Histories:
@@ -108,7 +112,8 @@ def rule_findings(rule: Rule, scale: Scale | None = None) -> list[str]:
         learnt = f"The division was learnt from {lesson.starts:,} known starts"
         if model <= plain:
             return [
-                f"{learnt}. Nothing beat a cut-off of {cutoff}, whose F1 is {plain:.2f} out of sample."
+                f"{learnt}. Nothing beat a cut-off of {cutoff}, whose F1 is {plain:.2f} out of "
+                "sample."
             ]
         return [
             f"{learnt}. Out of sample its F1 is {model:.2f}, where the best cut-off, "
@@ -173,7 +178,7 @@ def verdict(record: Record) -> list[str]:
     return [
         *found,
         f"{doubtful:.1%} of gaps are doubtful. Cutting at {duration(middle.cutoff)} gives "
-        f"{number(middle.episodes)} episodes, of {duration(middle.days)} on average; a cut-off three "
-        f"times shorter gives {number(shorter.episodes)}, of {duration(shorter.days)}; and one three "
-        f"times longer {number(longer.episodes)}, of {duration(longer.days)}.",
+        f"{number(middle.episodes)} episodes, of {duration(middle.days)} on average. Three times "
+        f"shorter gives {number(shorter.episodes)}, of {duration(shorter.days)}, and three times "
+        f"longer {number(longer.episodes)}, of {duration(longer.days)}.",
     ]
