@@ -23,6 +23,8 @@ from jaxclem.model.spec import Model
 
 _CUTOFF_REACH, _MODEL_REACH = np.log(5), np.log(20)  # gaps further from the cut-off are certain
 _CHECKED_EVENTS, _CHECKED_EACH = 12_000, 2_000
+_FEWEST_WAITS = 100  # with fewer, the model's law of waits cannot be checked
+_MOST_KINDS = 7  # habits among more are slow to fit, and likelier to pass for episodes
 _MOST_MISFIT = 0.025
 _BINS = 10
 
@@ -143,7 +145,12 @@ def _has_bursts(sample: Histories, model: Model, scale: Scale) -> bool:
 
 def _model_describes(sample: Histories, model: Model, rule: Rule) -> bool:
     """A short fit of the times alone settles most logs. Two kinds may have two rates of gaps."""
-    if _has_bursts(sample, model, rule.scale):
+    long = np.count_nonzero(sample.gaps[~sample.is_first] > rule.scale.cutoff)
+    if (
+        long < _FEWEST_WAITS
+        or model.axis.count > _MOST_KINDS
+        or _has_bursts(sample, model, rule.scale)
+    ):
         return False
     sample = sample.first_events(_CHECKED_EACH)
     work = np.maximum(sample.counts, 32)
@@ -178,6 +185,4 @@ def choose_rule(
         shorter, longer = cut_interval(taught.gaps[known], 2.0 * taught.known[known] - 1)
         guess = np.sqrt(shorter * longer) if shorter > 0 and longer < np.inf else None
     rule = Rule(scale_of(sample, guess, silences), given, kinds)
-    if sample.is_first.all():
-        return rule
     return rule._replace(model_decides=_model_describes(sample, model, rule))

@@ -42,10 +42,8 @@ class Cutoff(NamedTuple):
 
 def wrapped(sentences: Iterable[str], prefix: str = "") -> list[str]:
     indent = "  " if prefix else ""
-    return [
-        textwrap.fill(prefix + text, _WIDTH, subsequent_indent=indent, break_on_hyphens=False)
-        for text in sentences
-    ]
+    wrapper = textwrap.TextWrapper(_WIDTH, prefix, indent, break_on_hyphens=False)
+    return list(map(wrapper.fill, sentences))
 
 
 def fitted_events(record: Record) -> Histories:
