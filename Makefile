@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 SLOW := tests/test_notebooks.py tests/test_real_data.py
 
-.PHONY: demo test test-slow test-versions lint benchmark
+.PHONY: demo test notebooks test-slow test-versions lint benchmark
 
 demo: .venv/.base
 	$(BIN)/python -m experiments.demo
 
 test: .venv/.test
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal $(addprefix --ignore=,$(SLOW))
+
+notebooks: .venv/.test
+	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter execute --inplace notebooks/*.ipynb
 
 test-slow: .venv/.test
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal $(SLOW)

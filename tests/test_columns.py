@@ -59,6 +59,9 @@ READ = {
         {},
         2,
     ),
+    "remarks with dates": ("# Made: 2020-01-14\n" + table("user,time", "aab", T), {}, 2),
+    "a title over unusual names": ("Report,\n,\n" + table("Player,Seen", "aab", T), {}, 2),
+    "a pasted block": ("```csv\n" + table("user,time", "aab", T) + "```\n", {}, 2),
     "one NUL": (table("user,time,text", "aab", T, ["a\0b", "c", "d"]), {}, 2),
     "deep records": (json.dumps(nested([{"user": "a", "time": t} for t in T], 40)), {}, 1),
     "records with another name for time": (

@@ -5,10 +5,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from samples import dated_events
+from samples import write
 from scipy import stats
 
 import jaxclem
+from experiments.clicks import click_log
 from jaxclem.cli.arguments import build_parser
 
 ROOT = Path(__file__).parents[1]
@@ -19,27 +20,42 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.S)
 
 
-def test_the_readmes_examples_run(tmp_path, monkeypatch, command):
+def write_examples(folder):
+    """The files that the README and the recipes speak of."""
+    clicks = click_log(users=500, visits=6, days=28)  # as `make demo` does
+    plain, early = clicks.drop(columns="visit"), clicks["time"] < "2026-03-16"
+    tables = {
+        "clicks": plain,
+        "out/demo/clicks": plain,
+        "known": clicks.assign(visit=clicks["visit"].where(early)),
+        "tomorrow": plain[~early],
+        "patchy": plain[~plain["time"].between("2026-03-09", "2026-03-12")],
+        "people": plain[["user"]].drop_duplicates().assign(plan=lambda own: own.index % 2 == 0),
+    }
+    for name, table in tables.items():
+        write(folder, f"{name}.csv", table.to_csv(index=False))
+    (folder / "events").mkdir()
+    plain.to_parquet(folder / "events" / "all.parquet")
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/recipes.md"])
+def test_the_examples_run_as_typed(page, tmp_path, monkeypatch, command):
+    distributed = pytest.importorskip("distributed")
     monkeypatch.chdir(tmp_path)
-    events = dated_events(users=2, days=25)
-    events.assign(user=events["user"].replace("u0001", "ann")).to_csv("posts.csv", index=False)
-    lines = [
-        line
-        for block in blocks(PAGES[0], "sh")
-        for line in block.splitlines()
-        if "jaxclem fit" in line
-    ]
-    for line in lines:
-        assert command(*shlex.split(line, comments=True)[1:])[0] == 0
-    names = {}
-    for block in blocks(PAGES[0], "python"):
+    write_examples(tmp_path)
+    names, printed = {}, []
+    for block in blocks(ROOT / page, "python"):
         exec(block, names)
-    assert (
-        lines
-        and (tmp_path / "results" / "report.html").exists()
-        and names["fit"].converged
-        and names["events"]["episode"].notna().all()
-    )
+    options = {"n_workers": 1, "processes": False, "host": "127.0.0.1", "dashboard_address": None}
+    with distributed.LocalCluster(protocol="tcp://", **options) as cluster:
+        for line in re.findall(r"^jaxclem (.*)", "\n".join(blocks(ROOT / page, "sh")), re.M):
+            line = line.replace("tcp://HOST:8786", cluster.scheduler_address)
+            code, out, err = command(*shlex.split(line, comments=True))
+            assert code == 0, err
+            printed.append(out + err)
+    assert printed and names["sessions"]["episode_id"].notna().all()
+    for shown in blocks(ROOT / page, "text"):
+        assert shown in printed[0]
 
 
 def test_the_gap_law_in_the_manual_works():

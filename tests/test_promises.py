@@ -130,10 +130,24 @@ def test_files_of_format_2_open_whole():
         np.testing.assert_allclose(own.effects["estimate"], expected["effects"], rtol=1e-7)
 
 
+def test_files_of_format_3_open_whole():
+    folder = HERE / "saved"
+    cohort = jaxclem.load(folder / "v3_taught_cohort.npz")
+    expected = json.loads((folder / "v3.json").read_text())
+    for column, values in expected["table"].items():
+        np.testing.assert_allclose(cohort.table[column], values, rtol=1e-9)
+    assert cohort.agreement()["f1"].tolist() == expected["f1"]
+    assert cohort.episodes()["episode_id"].tolist() == expected["ids"]
+    assert "less the unobserved periods" in " ".join(cohort.summary().split())
+    new = pd.DataFrame(expected["new"])
+    found = jaxclem.label(new.iloc[:, :-2], population=folder / "v3_population.npz")
+    pd.testing.assert_frame_equal(found, new, check_dtype=False)
+
+
 def test_the_same_command_runs_again_into_a_released_folder(command, tmp_path):
     folder = shutil.copytree(HERE / "saved/v1_out", tmp_path / "out")
     pd.read_csv(EVENTS)[1:].to_csv(other := tmp_path / "other.csv", index=False)
     assert "other data" in command("fit", other, "--out", folder)[2]
     assert "other options" in command("fit", EVENTS, "--out", folder, "--window", 7)[2]
     assert command("fit", EVENTS, "--out", folder, "--episodes")[0] == 0
-    assert "observed_size" in pd.read_csv(folder / "fits.csv")
+    assert pd.read_csv(folder / "fits.csv")["observed_size"].notna().all()  # so parts were refitted

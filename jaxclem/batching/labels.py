@@ -63,7 +63,7 @@ def label_columns(
 ) -> tuple[dict[str, pa.Array], Tally]:
     """For the input's rows. One that is no event, at -1, gets missing values."""
     first, missing = np.flatnonzero(starts), event_of_row < 0
-    episode = pa.array((np.cumsum(starts) - 1)[event_of_row], mask=missing)
+    episode = pa.array((np.cumsum(starts, dtype=np.int32) - 1)[event_of_row], mask=missing)
     columns = (
         episode_ids(subjects, first).take(episode),
         pa.array(chance[event_of_row], mask=missing),

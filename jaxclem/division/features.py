@@ -57,8 +57,9 @@ def term_for(name: str, feature: Feature) -> Term | None:
     if name == GAP:
         return Term(name, _GAP_KNOTS)
     if isinstance(feature, pd.Categorical):
-        counts = pd.Series(feature).value_counts().sort_index(key=lambda own: own.astype(str))
-        common = counts[counts > 1].sort_values(ascending=False, kind="stable")[:_MOST_LEVELS]
+        counts = pd.Series(np.bincount(feature.codes.astype(int) + 1)[1:])
+        counts = counts[counts > 1].rename(feature.categories.__getitem__).sort_index()
+        common = counts.sort_values(ascending=False, kind="stable")[:_MOST_LEVELS]
         varies = len(common) and common.iloc[0] < len(feature)
         return Term(name, levels=tuple(common.index)) if varies else None
     values = feature[~np.isnan(feature)]

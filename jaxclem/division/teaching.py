@@ -23,7 +23,7 @@ from jaxclem.division.features import (
     numeric_columns,
     term_for,
 )
-from jaxclem.engine.compiled import kernel
+from jaxclem.engine.compiled import kernel, to_device
 from jaxclem.events.histories import Histories
 
 FEWEST_KNOWN = 5  # starts, and as many gaps within episodes
@@ -96,7 +96,7 @@ def _thinned(known: Known, away: np.ndarray) -> Known:
     return Known(known.events[kept], known.starts[kept], 1 / chance[kept], known.fold[kept])
 
 
-@kernel(effort=1)
+@kernel()
 def _conditional(
     log_odds: Float[Array, "gap fit"], starts: Array, counted: Array
 ) -> tuple[Array, Array]:
@@ -158,6 +158,7 @@ class _Regression:
         weighted = self.design * (known.weight * (chance * (1 - chance) + 1e-3))[:, None]
         root = np.linalg.cholesky((self.design.T @ weighted + precision).toarray())
         whitening = scipy.linalg.lapack.dtrtri(root, lower=True)[0].T
+        starts, counted = to_device((starts, counted))
         transposed = self.design.T.tocsr()
 
         def objective(position: np.ndarray) -> tuple[float, np.ndarray]:

@@ -52,9 +52,8 @@ class Log:
 
         Known episodes that meet within a tick are kept in one piece each.
         """
-        narrow = np.uint16 if len(self.names) < 1 << 16 else self.user.dtype  # for a radix sort
-        order = np.argsort(self.user.astype(narrow), kind="stable")
-        user, steps = self.user[order], np.diff(self.time[order])
+        user, order = _grouped(self.user)
+        steps = np.diff(self.time[order])
         inside = user[1:] == user[:-1]
         falls, rises = (
             np.bincount(user[1:][inside & moves], minlength=len(self.names)) > 0
@@ -62,7 +61,7 @@ class Log:
         )
         if falls.any():
             order = np.argsort(self.time)
-            order = order[np.argsort(self.user[order].astype(narrow), kind="stable")]
+            order = order[_grouped(self.user[order])[1]]
             steps = np.diff(self.time[order])
         elif self.episode is None:
             return order
@@ -125,6 +124,14 @@ class Log:
         if self.pinned is not None:
             frame["pinned"] = self.pinned
         return frame
+
+
+def _grouped(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The sorted codes and their stable order. One sort of both is much quicker than argsort."""
+    keys = np.arange(len(codes), dtype=np.int64)
+    keys |= codes.astype(np.int64) << 32
+    keys.sort()
+    return (keys >> 32).astype(np.int32), keys & 0xFFFFFFFF
 
 
 def kind_column(kind: np.ndarray, labels: Sequence[str]) -> Any:

@@ -156,6 +156,7 @@ def _in_periods(
     for span, at in positions_by_span(watched, counts):
         edges, labels = _period_edges(span, period)
         pieces[id(span)] = list(map(span.part, edges, edges[1:])), labels
+        at = slice(None) if len(at) == len(time) else at
         own = time[at]
         if period is None:
             slot[at] = ((own >= span.start) & (own < span.end)) - 1
@@ -204,8 +205,10 @@ def select(
         refuse_unobserved(histories, rows, named)
     histories, cutoff = _with_knowledge(histories, log, rows, scope)
     lead = thread_leads(histories, scope.merge_within)
-    event_of_row, leads = np.full(len(time), -1), np.zeros(len(time), bool)
-    event_of_row[rows], leads[rows] = np.cumsum(lead) - 1, lead
+    event_of_row = np.full(len(time), -1)
+    event_of_row[rows] = np.cumsum(lead) - 1
+    leads = event_of_row >= 0
+    leads[rows[~lead]] = False
     users = np.repeat(np.array(log.names, object), sizes).tolist()
     periods = [label for _, labels in pieces for label in labels]
     subjects = Subjects.of(histories if lead.all() else histories.keep(lead), users, periods)

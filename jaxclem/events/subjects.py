@@ -20,7 +20,7 @@ class Subjects:
 
     @staticmethod
     def of(histories: Histories, users: Any = None, periods: Any = None) -> "Subjects":
-        ties = histories.total(histories.gaps == 0).astype(np.int64)
+        ties = np.bincount(histories.owner[histories.gaps == 0], minlength=len(histories))
         users = list(map(str, range(len(histories)))) if users is None else list(users)
         periods = [None] * len(histories) if periods is None else list(periods)
         return Subjects(histories, users, periods, histories.counts, ties)

@@ -148,6 +148,8 @@ def _tidied(data: bytes) -> bytes:
     lines = [line for line in data[:_SAMPLE].splitlines()[:TITLE_ROWS] if line.strip()]
     if any(_RULER.fullmatch(line) for line in lines[:3]):
         data = _RULER.sub(b"", data, count=2)
+    if data.startswith(b"```"):  # the fence around a pasted block
+        data = re.sub(rb"(?m)^```\w*", b"", data)
     cells = {len(re.split(rb"\t+", line.strip())) for line in lines}
     if len(cells) == 1 and any(b"\t\t" in line.strip() for line in lines):
         return re.sub(rb"\t+", b"\t", data)

@@ -32,7 +32,7 @@ _PATTERNS = {
 }
 _COMPILED = [(look, re.compile(pattern, re.I)) for look, pattern in _PATTERNS.items()]
 _HAS_DATE, _HAS_CLOCK = re.compile(_DATE, re.I), re.compile(r"\d[:h]\d\d|[t ]\d\d?\.\d\d", re.I)
-_NEVER = re.compile(r'[";|\t\n@]|://')  # in a time; addresses and wrongly split rows have them
+_NEVER = re.compile(r'[";|\t\n@]|://|^#')  # in a time; addresses and wrongly split rows have them
 _NOT_A_NAME = re.compile(
     r"://|^[/\[{]|(\S+\s+){4}|^-?\d{1,6}[.,]\d{1,9}$|^(true|false|yes|no)$", re.I
 )

@@ -140,6 +140,8 @@ def encoded(column: Any) -> tuple[list[str], np.ndarray]:
     indices = column.indices.cast(pa.int64())
     if indices.null_count:
         indices, values = indices.fill_null(len(values)), [*values, ""]
+    if "".join(values).isascii() and len(set(values)) == len(values):
+        return values, indices.to_numpy()
     # An accent can be stored in two ways, and both are the same text.
     codes = pd.factorize(np.array([unicodedata.normalize("NFC", v) for v in values], object))[0]
     return [values[at] for at in np.unique(codes, return_index=True)[1]], codes[indices.to_numpy()]
@@ -164,7 +166,9 @@ def find_header(rows: Sequence[Sequence[str]], options: ReadOptions) -> Header |
     def under(row: int, width: int, columns: Sequence[int], wanted: set[Look]) -> tuple[int, int]:
         below = [own for own in looks[row + 1 :] if own]
         timed = (sum(len(own) > at and own[at] in wanted for own in below) for at in columns)
-        return max(timed, default=0), sum(len(own) == width for own in below)
+        # Only rows of data count, or a title would gain from the header under it.
+        alike = (len(own) == width and (not wanted or bool(wanted & {*own})) for own in below)
+        return max(timed, default=0), sum(alike)
 
     if options.of_users:
         naming = [

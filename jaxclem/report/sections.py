@@ -27,6 +27,7 @@ from jaxclem.wording import counted, number
 _PANEL_WIDTH = 4.0  # inches; at this width labels stay legible on a phone
 _FEW_USERS = 10  # below this, components and groups would describe noise
 _TESTED_FITS, _TESTED_EVENTS = 100, 20_000  # bound the time that the check of fit takes
+_FEWEST_SIMULATIONS = 19  # that allow a test at the 5% level
 _ADVICE = (
     "The flexible model (--model flexible) usually fits posts better, but need not "
     "divide them better."
@@ -84,8 +85,7 @@ def _timelines(record: Record) -> list[Picture]:
 
 
 def _fit_check(fit: Fit) -> list[Any]:
-    # A very long history gets fewer simulations; 19 still allow a test at the 5% level.
-    simulations = 99 if fit.n_events <= 5 * _TESTED_EVENTS else 19
+    simulations = 99 if fit.n_events <= 5 * _TESTED_EVENTS else _FEWEST_SIMULATIONS
     found = fit.goodness_of_fit(simulations=simulations)
     judged = (
         f"The model does not reproduce the gaps between events (p = {found.p_value:.2g}), so read "
@@ -163,7 +163,7 @@ def _cohort_check(cohort: Cohort) -> list[Any]:
         fitted = fitted[
             : max(np.searchsorted(np.cumsum(record.subjects.n_events[fitted]), _TESTED_EVENTS), 1)
         ]
-        tested = Cohort(record.take(fitted)).goodness_of_fit()
+        tested = Cohort(record.take(fitted)).goodness_of_fit(simulations=_FEWEST_SIMULATIONS)
     rejected, total = int((tested <= 0.05).sum()), int(record.estimates.fitted.sum())
     which = (
         f"all {total:,} fits"
