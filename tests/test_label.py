@@ -190,3 +190,13 @@ def test_another_models_population_labels_too(clicks):
     ).all()
     with pytest.raises(InputError, match="Agreement needs"):
         cohort.agreement()
+
+
+@pytest.mark.parametrize("cutoff", ["40s", "1min", "20min"])
+def test_a_timer_beside_the_cutoff_is_not_doubtful(cutoff):
+    rng = np.random.default_rng(0)
+    gaps = np.where(np.arange(2400) % 40, rng.normal(30, 1, 2400), rng.uniform(4e3, 9e4, 2400))
+    time = pd.Timestamp("2026-03-02") + pd.to_timedelta(np.cumsum(gaps).round(), "s")
+    found = jaxclem.label(pd.DataFrame({"user": "ann", "time": time}), cutoff=cutoff)
+    assert found["episode_id"].nunique() == 60
+    assert found["start_probability"].sum() == pytest.approx(60, rel=0.06)

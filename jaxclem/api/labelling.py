@@ -14,7 +14,7 @@ from jaxclem.api.running import fit_prepared, sample_rule, takes_memoryless_path
 from jaxclem.arguments import Duration, Events, Frame, ZoneByUser
 from jaxclem.batching import labels
 from jaxclem.batching.dividing import learn_population
-from jaxclem.batching.labels import Tally
+from jaxclem.batching.labels import Totals
 from jaxclem.batching.runner import Runner
 from jaxclem.division.rule import Rule
 from jaxclem.errors import InputError, warn
@@ -35,7 +35,7 @@ _PART = "labelled-{:06d}.parquet"
 
 class Labelled(NamedTuple):
     columns: dict[str, pa.Array]  # none for a folder, whose workers wrote them
-    tally: Tally
+    totals: Totals
     rule: Rule | None
 
 
@@ -146,10 +146,10 @@ def label_reading(reading: Reading, scope: Scope, options: Options, run: Run) ->
         record = fit_prepared(prepared, run)[0]
         (chance, starts), rule = divided_events(record), record.rule
     event_of_row, leads = selection.of_input(reading.log, reading.rows)
-    columns, tally = labels.label_columns(selection.subjects, chance, starts, event_of_row)
+    columns, totals = labels.label_columns(selection.subjects, chance, starts, event_of_row)
     if not selection.leads.all():  # an event that was folded into another starts nothing
         columns["start_probability"] = pa.array(chance[event_of_row] * leads, mask=event_of_row < 0)
-    return Labelled(columns, tally, rule)
+    return Labelled(columns, totals, rule)
 
 
 def label_folder(

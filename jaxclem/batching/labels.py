@@ -21,7 +21,7 @@ LABEL_COLUMNS = ("episode_id", "start_probability")
 _DIGITS = np.frombuffer(bytes(range(256)).hex().encode(), np.uint16)
 
 
-class Tally(NamedTuple):
+class Totals(NamedTuple):
     """What the command says of a division. Parts of a log add up."""
 
     rows: int
@@ -29,28 +29,25 @@ class Tally(NamedTuple):
     sizes: pd.Series  # the number of episodes of each size
     lengths: pd.Series  # and of each length in days, to three digits
 
-    def plus(self, other: "Tally") -> "Tally":
+    def plus(self, other: "Totals") -> "Totals":
         counts = (a.add(b, fill_value=0) for a, b in zip(self[2:], other[2:], strict=True))
-        return Tally(self.rows + other.rows, self.users + other.users, *counts)
+        return Totals(self.rows + other.rows, self.users + other.users, *counts)
 
 
-def raw_times(histories: Histories, events: np.ndarray) -> np.ndarray:
-    """Of some events: instants, or days if there is no clock."""
+def _milliseconds(histories: Histories, events: np.ndarray) -> np.ndarray:
+    """Of some events, since 1970 or day zero. Finer digits would depend on where a span starts."""
     starts = np.array([span.start for span in histories.spans])[histories.owner[events]]
-    zero = histories.spans[0]
-    return starts + (
-        zero.raw(histories.time[events]) - zero.start if zero.clock else histories.time[events]
-    )
+    if histories.spans[0].clock:
+        return (starts // 1000 + np.round(histories.time[events] * 864e8).astype(np.int64)) // 1000
+    return np.round((starts + histories.time[events]) * 864e8).astype(np.int64) // 1000
 
 
 def episode_ids(subjects: Subjects, first: np.ndarray) -> pa.Array:
     """Sixteen hexadecimal digits: a hash of the user and of the episode's first moment."""
     histories = subjects.histories
-    moments = raw_times(histories, first)
-    moments = moments if moments.dtype.kind == "i" else np.round(moments * 864e8).astype(np.int64)
     users = pd.util.hash_array(np.array(subjects.users, object), categorize=False)
-    keys = users[histories.owner[first]] ^ pd.util.hash_array(moments)
-    # Known episodes can begin within one tick, and are then told apart by their order.
+    keys = users[histories.owner[first]] ^ pd.util.hash_array(_milliseconds(histories, first))
+    # Episodes can begin within one millisecond, and are then told apart by their order.
     index = np.arange(len(keys))
     repeat = index - np.maximum.accumulate(np.where(keys != np.roll(keys, 1), index, 0))
     digits = _DIGITS[pd.util.hash_array(keys + repeat.astype(np.uint64)).view(np.uint8)]
@@ -60,7 +57,7 @@ def episode_ids(subjects: Subjects, first: np.ndarray) -> pa.Array:
 
 def label_columns(
     subjects: Subjects, chance: np.ndarray, starts: np.ndarray, event_of_row: np.ndarray
-) -> tuple[dict[str, pa.Array], Tally]:
+) -> tuple[dict[str, pa.Array], Totals]:
     """For the input's rows. One that is no event, at -1, gets missing values."""
     first, missing = np.flatnonzero(starts), event_of_row < 0
     episode = pa.array((np.cumsum(starts, dtype=np.int32) - 1)[event_of_row], mask=missing)
@@ -71,8 +68,8 @@ def label_columns(
     sizes, time = np.diff(first, append=len(starts)), subjects.histories.time
     lengths = np.exp(np.log(time[first + sizes - 1] - time[first] + 1e-15).round(4))
     counts = (pd.Series(own).value_counts(sort=False) for own in (sizes, lengths))
-    tally = Tally(len(event_of_row), int(np.count_nonzero(subjects.n_events)), *counts)
-    return dict(zip(LABEL_COLUMNS, columns, strict=True)), tally
+    totals = Totals(len(event_of_row), int(np.count_nonzero(subjects.n_events)), *counts)
+    return dict(zip(LABEL_COLUMNS, columns, strict=True)), totals
 
 
 def kept_names(names: list[str]) -> list[str]:
@@ -102,11 +99,11 @@ def batch_probabilities(
 
 def write_labelled(
     loaded: Loaded, options: Options, rule: Rule, normal: Normal | None, path: Path
-) -> Tally:
+) -> Totals:
     """One batch of a partitioned folder, as one Parquet file."""
     assert loaded.rows is not None
     (table, event_of_row), chance = loaded.rows, batch_probabilities(loaded, options, rule, normal)
-    columns, tally = label_columns(loaded.subjects, chance, rule.starts(chance), event_of_row)
+    columns, totals = label_columns(loaded.subjects, chance, rule.starts(chance), event_of_row)
     with written_atomically(path) as file:
         parquet.write_table(with_labels(table, columns), file)
-    return tally
+    return totals

@@ -79,13 +79,11 @@ def estimate_members(
     covariance, degrees = default_covariance(options, shape, flags)
 
     chance = posterior(problem.starts, modes) if rule.model_decides else problem.starts
-    starts = rule.starts(chance)
-    counted = chance if rule.model_decides else 1.0 * starts
-    episodes = histories.total(counted)
+    episodes = histories.total(chance)
     values, slopes = sandwich.derived(
         model, modes.free, episodes / histories.watched_days, shape.episode_slope
     )
-    days = histories.total((1 - counted) * np.where(histories.is_first, 0.0, histories.gaps))
+    days = histories.total((1 - chance) * np.where(histories.is_first, 0.0, histories.gaps))
     cutoffs = np.full(count, rule.scale.cutoff)
     if rule.model_decides:
         cutoffs = _turning_gaps(histories, model, modes.free, values, rule.scale.cutoff)
@@ -103,7 +101,7 @@ def estimate_members(
         derived=values,
         derived_slopes=slopes,
         observed=np.column_stack([*observed, episodes_p_values(histories)]),
-        cautions=np.int16(Caution.MACHINE) * _machines(histories, starts),
+        cautions=np.int16(Caution.MACHINE) * _machines(histories, rule.starts(chance)),
         iterations=traced[:, 1:].sum(1),
         traces=modes.traces.T[traced | (np.arange(traced.shape[1]) == 0)],
     )

@@ -53,7 +53,7 @@ def _median(counts: pd.Series) -> float:
 
 
 def account(found: Labelled) -> str:
-    rows, users, sizes, lengths = found.tally
+    rows, users, sizes, lengths = found.totals
     length = _median(lengths)
     return "\n".join(
         [

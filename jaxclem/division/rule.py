@@ -49,8 +49,7 @@ class Rule(NamedTuple):
             found = self.lesson.probabilities(histories, self.kinds)
         else:
             away = log_gaps(histories, self.scale.cutoff)
-            # Where two log-linear tails cross, the bend is a quarter of the odds' squared slope.
-            slope = 0.0 if self.model_decides else max(3.0, 2.5 * np.sqrt(self.scale.bend))
+            slope = 0.0 if self.model_decides else self.scale.slope
             near = np.flatnonzero(np.abs(away) < (_CUTOFF_REACH if slope else _MODEL_REACH))
             found = 1.0 * (away > 0)
             found[near] = expit(slope * away[near])

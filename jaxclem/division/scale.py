@@ -8,6 +8,7 @@ the user's cut-off, or else the median of five classic thresholds. Without a ben
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
 from jaxclem.events.histories import Histories
 
@@ -21,6 +22,7 @@ _DEEP = 2.0  # the log depth past which a valley draws a given cut-off from furt
 _SLIGHT_MOVE = np.log(1.25)  # a given cut-off stands, rather than move by less
 _STRAGGLERS = 12  # gaps
 _EITHER_WAY = np.log([2 / 3, 3 / 2])
+_LEAST_SLOPE, _MOST_SLOPE = 3.0, 40.0
 _CLEAR = 1.0  # the evidence of a bend that counts as a break
 _APART = np.log(3.0)  # two scales this close are one, and a given cut-off is this rough
 
@@ -40,10 +42,8 @@ class Scale(NamedTuple):
     lower: float  # the cut-offs that score nearly as well
     upper: float
     others: tuple[float, ...]  # further breaks in the gaps, the clearest first
-    bend: float  # of the log density at the cut-off, less two standard errors
-    clarity: (
-        float  # the F1 between the divisions at 2/3 and 3/2 of the cut-off, for the rarer class
-    )
+    slope: float  # of the log odds of a start, in the log gap
+    clarity: float  # F1 between the cuts at 2/3 and 3/2 of the cut-off, for the rarer class
     has_break: bool
 
 
@@ -216,6 +216,19 @@ def _near_given(
     return given if stands else float(x[best]), score
 
 
+def _slope(histogram: Histogram, profile: _Profile, chosen: float, bend: float) -> float:
+    """Where two log-linear tails cross, the bend is a quarter of the odds' squared slope.
+
+    A peak of gaps to one side, such as a timer's, is not doubtful. So the odds steepen until the
+    expected number of starts is within 5% of the number that the cut-off gives.
+    """
+    slope, away = max(_LEAST_SLOPE, 2.5 * float(np.sqrt(bend))), profile.x - chosen
+    cut = histogram.counts @ np.clip(away / _STEP + 0.5, 0, 1)
+    while slope < _MOST_SLOPE and abs(histogram.counts @ expit(slope * away) - cut) > 0.05 * cut:
+        slope *= 1.25
+    return slope
+
+
 def find_scale(histogram: Histogram, given: float | None, tuning: Tuning | None = None) -> Scale:
     tuning = tuning or Tuning()
     profile, x = _profile(histogram, tuning), histogram.centres
@@ -243,7 +256,7 @@ def find_scale(histogram: Histogram, given: float | None, tuning: Tuning | None 
         lower=float(np.exp(min(lower, chosen))),
         upper=float(np.exp(max(upper, chosen))),
         others=others,
-        bend=float(profile.bend[best]),
+        slope=_slope(histogram, profile, chosen, profile.bend[best]),
         clarity=float(min(2 * fewer / (fewer + more), 2 * (1 - more) / (2 - fewer - more + 1e-8))),
         has_break=has_break,
     )
@@ -266,5 +279,5 @@ def _other_scales(
 def scale_of(histories: Histories, given: float | None, silences: bool = False) -> Scale:
     if histories.is_first.all() and not (silences and len(histories.time)):
         cutoff = given or 1 / 48  # nothing divides, so the usual half hour is as good as any
-        return Scale(cutoff, cutoff, cutoff, (), 0.0, 1.0, False)
+        return Scale(cutoff, cutoff, cutoff, (), _LEAST_SLOPE, 1.0, False)
     return find_scale(gap_histogram(histories, silences), given)

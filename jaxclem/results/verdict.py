@@ -17,6 +17,7 @@ from jaxclem.wording import duration, number
 
 _WIDTH = 96
 _MOST_EVENTS = 200_000
+_CLARITY = ((0.95, "clear"), (0.75, "fairly clear"), (0.0, "unclear"))
 _DOUBTFUL = (0.1, 0.9)
 SENSITIVITY = 3.0  # the factor by which the cut-off is varied
 
@@ -61,12 +62,12 @@ def later_gaps(record: Record) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return record.events.gaps[later], chance[later], starts[later]
 
 
-def scale_in(record: Record) -> Scale:
+def scale_in(record: Record, later: tuple[np.ndarray, ...] | None = None) -> Scale:
     """The rule's scale; or, if a model or a lesson divided the log, the cut-off nearest to that."""
     rule = record.rule
     if rule and not record.subjects.has_events:
         return rule.scale
-    gaps, _, starts = later_gaps(record)
+    gaps, _, starts = later or later_gaps(record)
     shorter, longer = cut_interval(gaps, 2.0 * starts - 1)
     if rule:
         scale = rule.scale
@@ -96,9 +97,7 @@ def cutoff_of(record: Record) -> Cutoff:
 
 
 def clarity_word(scale: Scale) -> str:
-    return (
-        "clear" if scale.clarity >= 0.95 else "fairly clear" if scale.clarity >= 0.75 else "unclear"
-    )
+    return next(word for least, word in _CLARITY if scale.clarity >= least)
 
 
 def rule_findings(rule: Rule, scale: Scale | None = None) -> list[str]:
@@ -162,14 +161,15 @@ def verdict(record: Record) -> list[str]:
         return rule_findings(rule) if rule and fitted.any() else []
     if not (record.subjects.n_events[fitted] > 1).any():
         return []
-    scale = scale_in(record)
+    later = later_gaps(record)
+    scale = scale_in(record, later)
     if rule:
         found = rule_findings(rule, scale)
     else:
         given = f"A cut-off of {duration(record.cutoff)} was given. " if record.cutoff else ""
         turn = f"A new episode is likelier than not after a gap of {duration(scale.cutoff)}."
         found = [" ".join([given + turn, *_other_scales(scale)])]
-    chance = later_gaps(record)[1]
+    chance = later[1]
     doubtful = np.mean((chance > _DOUBTFUL[0]) & (chance < _DOUBTFUL[1]))
     table = sensitivity(fitted_events(record), scale.cutoff * SENSITIVITY ** np.arange(-1.0, 2))
     shorter, middle, longer = table.itertuples()
