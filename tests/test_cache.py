@@ -65,8 +65,10 @@ def test_an_upgrade_under_a_running_process_caches_nothing(traces, tmp_path, mon
 
 def test_the_cache_is_bounded_over_all_machines(traces, tmp_path, monkeypatch):
     old = write(tmp_path, "kernels-elsewhere/jaxclem.old", bytes(1 << 20))
+    recent = write(tmp_path, "kernels-nearby/jaxclem.recent", bytes(1 << 19))
+    os.utime(old, (0, 0))
     monkeypatch.setattr(cache, "MOST_BYTES", 1 << 20)
-    assert [traces(), traces(), old.parent.exists()] == [True, False, False]
+    assert [traces(), traces(), old.parent.exists(), recent.exists()] == [True, False, False, True]
 
 
 def test_a_users_strict_settings_do_not_reach_our_kernels():

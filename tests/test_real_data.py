@@ -8,6 +8,7 @@ import pytest
 from samples import boundary_f1
 
 import jaxclem
+from experiments.episodes import logs
 
 
 @pytest.fixture
@@ -80,8 +81,17 @@ def test_the_papers_model_finds_the_retinas_bursts(shared):
     assert f1(log, jaxclem.fit_many(log, model=model, start="first", end="last")) >= 0.85
 
 
-@pytest.mark.filterwarnings("ignore:No time zone")
-@pytest.mark.parametrize("name, least", [("phone", 0.65), ("tutor", 0.75), ("retina", 0.87)])
-def test_the_robust_model_finds_recorded_episodes_unaided(shared, name, least):
-    log = recorded(shared, name)
-    assert f1(log, jaxclem.fit_many(log, model=jaxclem.Model.robust())) >= least
+@pytest.mark.filterwarnings("ignore::jaxclem.JaxclemWarning")
+def test_label_comes_near_the_best_cutoff_of_the_recorded_logs(shared):
+    unaided, given = [], []
+    for log in (logs.load(shared / "episodes", name) for name in logs.NAMES):
+
+        def score(log=log, **options):
+            ids = jaxclem.label(log[["user", "time"]], **options)["episode_id"]
+            return logs.f1(log, ids != ids.shift())
+
+        unaided.append(score())
+        for seconds in logs.best_cut(log) * np.array([1 / 3, 1, 3]):
+            given.append(score(cutoff=seconds / 86400))
+            assert given[-1] > logs.f1(log, log["gap"] > seconds) - 0.15
+    assert np.mean(unaided) >= 0.73 and np.mean(given) >= 0.73

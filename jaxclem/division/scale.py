@@ -212,7 +212,9 @@ def _near_given(
     score = weight * (profile.usable + favoured) * in_reach + 2 * profile.deep - away**2 / 2
     best = score.argmax()
     change = np.abs(profile.share_above(given + _EITHER_WAY) - profile.above[best]).max()
-    stands = change < 0.01 * profile.above[best] or score[best] <= 0 or away[best] < _SLIGHT_MOVE
+    near = np.abs(x - x[best]) < _BANDWIDTHS[0]
+    drawn = profile.usable[near].max() > _CLEAR or profile.deep[near].any()
+    stands = not drawn or change < 0.01 * profile.above[best] or away[best] < _SLIGHT_MOVE
     return given if stands else float(x[best]), score
 
 
