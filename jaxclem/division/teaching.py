@@ -5,6 +5,8 @@ it is a logistic regression. Cross-validation chooses its penalty, and whether i
 """
 
 from collections.abc import Sequence
+from functools import cache
+from importlib import import_module
 from typing import NamedTuple
 
 import jax
@@ -13,6 +15,7 @@ import numpy as np
 import scipy
 from jaxtyping import Array, Float
 from scipy.special import expit
+from threadpoolctl import ThreadpoolController
 
 from jaxclem.division.features import (
     GAP,
@@ -124,6 +127,12 @@ def _prior_precision(term: Term, penalty: float) -> np.ndarray:
     return precision
 
 
+@cache
+def _thread_pools() -> ThreadpoolController:
+    import_module("scipy.optimize")  # SciPy has a BLAS of its own, which must be loaded to be found
+    return ThreadpoolController()
+
+
 class _Regression:
     """One fit on all the known gaps, and one without each fold, solved together."""
 
@@ -184,7 +193,9 @@ class _Regression:
         """Each term's weights, and the held-out log odds, at the penalty that predicts best."""
         least = np.inf
         for penalty in sorted(penalties, reverse=True):
-            held_out = self.fit(penalty)
+            # On matrices this small, BLAS's threads only wait for one another.
+            with _thread_pools().limit(limits=1, user_api="blas"):
+                held_out = self.fit(penalty)
             loss = self.known.weight @ (np.logaddexp(held_out, 0) - self.known.starts * held_out)
             if loss < least:
                 least, chosen = loss, (np.split(self.weights[:, -1], self.edges[1:-1]), held_out)
