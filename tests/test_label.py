@@ -200,3 +200,12 @@ def test_a_timer_beside_the_cutoff_is_not_doubtful(cutoff):
     found = jaxclem.label(pd.DataFrame({"user": "ann", "time": time}), cutoff=cutoff)
     assert found["episode_id"].nunique() == 60
     assert found["start_probability"].sum() == pytest.approx(60, rel=0.06)
+
+
+def test_the_cutoff_moves_smoothly_as_a_log_without_a_break_grows():
+    rng = np.random.default_rng(0)
+    log = pd.DataFrame({"user": 0, "time": np.cumsum(rng.lognormal(-9, 2, 20_000))})
+    counts = []
+    for size in range(10_000, 20_000, 500):
+        counts.append(jaxclem.label(log[:size])["episode_id"][:10_000].nunique())
+    assert np.abs(np.diff(np.log(counts))).max() < 0.03

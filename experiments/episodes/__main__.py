@@ -54,7 +54,9 @@ def tuning_left_out(logs):
     """Each log's F1 under the constants that do best on the other seven."""
     grid = [
         Tuning(*values)
-        for values in itertools.product((1, 2, 2.5, 3, 5), (0.25, 0.5, 0.75, 1), (0.03, 0.1, 0.3))
+        for values in itertools.product(
+            (1, 1.5, 2.25, 3, 5), (0.25, 0.5, 0.75, 1), (0.03, 0.1, 0.3)
+        )
     ]
     scores = np.empty((len(logs), len(grid), 1 + len(FACTORS)))
     for at, log in enumerate(logs.values()):

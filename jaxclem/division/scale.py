@@ -30,7 +30,7 @@ _APART = np.log(3.0)  # two scales this close are one, and a given cut-off is th
 class Tuning(NamedTuple):
     """`experiments.episodes` varies these, with each log left out of the choice in turn."""
 
-    unaided: float = 2.5  # the weight of the evidence against the classic thresholds
+    unaided: float = 2.25  # the weight of the evidence against the classic thresholds
     given: float = 0.5  # and against a user's cut-off
     slight: float = 0.1  # a bend, below which the evidence is proportional to it
 
@@ -127,7 +127,18 @@ def _mixture_threshold(x: np.ndarray, share: np.ndarray, start: float, law: str)
         odds[below] = np.minimum.accumulate(odds[below][::-1])[::-1]
         odds[above] = np.maximum.accumulate(odds[above])
         longer = 1 / (1 + np.exp(-np.clip(odds, -50, 50)))
-    return float(x[np.argmax(longer > 0.5)] if longer[-1] > 0.5 else start)
+    if (at := np.argmax(odds > 0)) == 0 or odds[-1] <= 0:
+        return start
+    return float(np.interp(0, odds[at - 1 : at + 1], x[at - 1 : at + 1]))
+
+
+def _best_split(x: np.ndarray, score: np.ndarray) -> float:
+    """The top of a parabola through the best scores, so that it does not jump as a log grows."""
+    at = score.argmax()
+    before, best, after = score[at - 1 : at + 2]
+    curved = np.isfinite(before + after) and before + after < 2 * best
+    shift = (after - before) / (2 * best - before - after) if curved else 0.0
+    return float(x[at] + _STEP * (1 + shift) / 2)
 
 
 def _classic_threshold(histogram: Histogram) -> float:
@@ -145,10 +156,13 @@ def _classic_threshold(histogram: Histogram) -> float:
     splits = (below > 0.01) & (below < 0.995)
     if not splits.any():  # all gaps are alike
         return float(x[share.argmax()] + _APART)
-    otsu = x[np.where(splits, sizes.prod(0) * (means[1] - means[0]) ** 2, -1).argmax()]
-    least_error = x[
-        np.where(splits, (sizes * np.log(variances / sizes**2)).sum(0), np.inf).argmin()
-    ]
+    otsu, least_error = (
+        _best_split(x, np.where(splits, score, -np.inf))
+        for score in (
+            sizes.prod(0) * (means[1] - means[0]) ** 2,
+            (sizes * np.log(sizes**2 / variances)).sum(0),
+        )
+    )
     mixtures = [_mixture_threshold(x, share, otsu, law) for law in ("tied", "free", "exponential")]
     return float(np.median([otsu, least_error, *mixtures]))
 

@@ -160,7 +160,7 @@ class _Regression:
         counted, log_odds = np.zeros((2, _MOST_KNOWN, fits))
         counted[:count] = known.weight[:, None] * (known.fold[:, None] != np.arange(fits))
         precision = scipy.sparse.block_diag(
-            [_prior_precision(t, penalty) for t in self.terms], "csr"
+            [scipy.sparse.coo_array(_prior_precision(t, penalty)) for t in self.terms], "csr"
         )
         # In these coordinates the objective is nearly round, and L-BFGS needs few steps.
         chance = expit(self.design @ self.weights[:, -1])
