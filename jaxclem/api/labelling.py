@@ -1,6 +1,7 @@
 """`label`: the caller's rows, each with its episode."""
 
 from collections.abc import Sequence
+from functools import reduce
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -180,7 +181,5 @@ def label_folder(
         at: (prepared.options, rule, normal, output / _PART.format(at))
         for at in range(len(runner.batches))
     }
-    first, *rest = (own for _, own in runner.map(labels.write_labelled, work, "labelling"))
-    for own in rest:
-        first = first.plus(own)
-    return Labelled({}, first, rule)
+    parts = (own for _, own in runner.map(labels.write_labelled, work, "labelling"))
+    return Labelled({}, reduce(Totals.plus, parts), rule)

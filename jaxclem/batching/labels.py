@@ -27,7 +27,7 @@ class Totals(NamedTuple):
     rows: int
     users: int
     sizes: pd.Series  # the number of episodes of each size
-    lengths: pd.Series  # and of each length in days, to three digits
+    lengths: pd.Series  # and of each length in days, to about four digits
 
     def plus(self, other: "Totals") -> "Totals":
         counts = (a.add(b, fill_value=0) for a, b in zip(self[2:], other[2:], strict=True))

@@ -52,7 +52,7 @@ def _median(counts: pd.Series) -> float:
     return float(totals.index[totals.searchsorted(totals.iloc[-1] / 2)])
 
 
-def account(found: Labelled) -> str:
+def summary_of(found: Labelled) -> str:
     rows, users, sizes, lengths = found.totals
     length = _median(lengths)
     return "\n".join(
@@ -93,4 +93,4 @@ def label(arguments: Namespace, asked: ReadOptions, scope: Scope) -> None:
                     parquet.write_table(table, file)
                 else:
                     write_cells(table, file, marked=True)
-    print(account(found), file=sys.stderr)
+    print(summary_of(found), file=sys.stderr)

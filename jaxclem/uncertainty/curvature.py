@@ -103,11 +103,6 @@ def _tile(model: Model, cap: int, tile: Tile) -> tuple[Any, Any]:
     return sweep.error, (parts, expected[BEGIN])
 
 
-def block_lengths(histories: Histories) -> np.ndarray:
-    """Days, or shorter blocks for a short span."""
-    return np.minimum(1.0, histories.days / LEAST_BLOCKS)
-
-
 def block_of_time(time: np.ndarray, days: np.ndarray) -> np.ndarray:
     """Counted within a span of so many days."""
     length = np.minimum(1.0, days / LEAST_BLOCKS)
