@@ -6,8 +6,8 @@ from matplotlib import pyplot
 
 import jaxclem
 from experiments.common import parser, save, show
-from jaxclem.drawing.checks import envelope
-from jaxclem.drawing.style import BLUE, ORANGE, clock_axis
+from jaxclem.plots.checks import envelope
+from jaxclem.plots.style import BLUE, ORANGE, clock_axis
 
 # As (kind, source kind), reposts first; the paper's process 1 is the originals.
 HEIGHT = np.array([[2.0, 0.0], [1.0, 2.0]])

@@ -12,15 +12,15 @@ import numpy as np
 import jaxclem
 from experiments.common import parser
 from experiments.prediction.cases import tuning_cases
-from jaxclem.comparing import held_out
+from jaxclem.api.comparing import held_out
 from jaxclem.estimation import search as optima
+from jaxclem.estimation.config import Options
 from jaxclem.estimation.objective import Objective
-from jaxclem.estimation.options import Options
 from jaxclem.model import priors
 from jaxclem.model.blocks import build_blocks
 from jaxclem.model.layout import Prior
+from jaxclem.prediction.hawkes import Rival, RivalPrior
 from jaxclem.prediction.scoring import score_histories
-from jaxclem.rivals.features import Rival, RivalPrior
 
 WORTHWHILE = 2e-4  # nats an event
 NARROWEST = 0.9  # keeps priors on logs and logits weak, whatever these accounts would like

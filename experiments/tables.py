@@ -10,7 +10,7 @@ from scipy import stats
 import jaxclem
 from experiments import paper_values
 from experiments.common import EPISODE, FOURIER, PAPER_SETTINGS, parser, save, show
-from jaxclem.drawing.style import BLUE, GREY
+from jaxclem.plots.style import BLUE, GREY
 
 NAMES = [*EPISODE, "beta_0", "beta_1", "beta_2"]
 

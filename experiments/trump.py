@@ -7,7 +7,7 @@ from matplotlib import pyplot
 import jaxclem
 from experiments.common import EPISODE, NEW_YORK, own_phone, parser, save, show
 from jaxclem import plots
-from jaxclem.drawing.checks import envelope
+from jaxclem.plots.checks import envelope
 
 MARKS = {"candidacy": "2015-06-16", "in office": "2017-01-20"}
 

@@ -21,42 +21,40 @@ _SOURCE_DIGEST = _source_digest()
 
 if TYPE_CHECKING:
     from jaxclem import analysis, plots
+    from jaxclem.api.comparing import compare
     from jaxclem.api.drifting import fit_drift
     from jaxclem.api.fitting import fit, fit_many, load
+    from jaxclem.api.hawkes import fit_hawkes
     from jaxclem.api.labelling import label
-    from jaxclem.api.likelihood import log_likelihood, parent_probabilities
-    from jaxclem.api.simulating import simulate
-    from jaxclem.comparing import compare
+    from jaxclem.api.likelihood import log_likelihood, parent_probabilities, simulate
+    from jaxclem.data.reading.read import read_events
     from jaxclem.engine.cache import use_cache
     from jaxclem.errors import InputError, JaxclemWarning
     from jaxclem.model.count_laws import CountLaw
     from jaxclem.model.laws import GapLaw, WaitLaw
     from jaxclem.model.spec import Model
-    from jaxclem.reading.read import read_events
-    from jaxclem.report.page import write_report
+    from jaxclem.plots.report import write_report
     from jaxclem.results.cohort import Cohort
     from jaxclem.results.fit import Fit
     from jaxclem.results.population import Population
-    from jaxclem.rivals.hawkes import fit_hawkes
 
 _HOMES = {
-    "comparing": ("compare",),
+    "api.comparing": ("compare",),
     "engine.cache": ("use_cache",),
     "errors": ("InputError", "JaxclemWarning"),
     "api.fitting": ("fit", "fit_many", "load"),
     "api.drifting": ("fit_drift",),
     "api.labelling": ("label",),
-    "api.likelihood": ("log_likelihood", "parent_probabilities"),
+    "api.likelihood": ("log_likelihood", "parent_probabilities", "simulate"),
     "model.count_laws": ("CountLaw",),
     "model.laws": ("GapLaw", "WaitLaw"),
     "results.population": ("Population",),
     "model.spec": ("Model",),
-    "reading.read": ("read_events",),
-    "report.page": ("write_report",),
+    "data.reading.read": ("read_events",),
+    "plots.report": ("write_report",),
     "results.cohort": ("Cohort",),
     "results.fit": ("Fit",),
-    "rivals.hawkes": ("fit_hawkes",),
-    "api.simulating": ("simulate",),
+    "api.hawkes": ("fit_hawkes",),
 }
 
 __all__ = [

@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 
 from jaxclem.arguments import Seed
 from jaxclem.errors import InputError, check_choice, check_count, check_number
+from jaxclem.estimation.covariates import by_user
+from jaxclem.estimation.flags import is_unidentified
 from jaxclem.model.parameters import Role
-from jaxclem.population.covariates import by_user
 from jaxclem.results.cohort import Cohort
-from jaxclem.uncertainty.flags import is_unidentified
 
 __all__ = ["activity_groups", "correlations", "features", "hazard_components", "smooth"]
 

@@ -1,10 +1,11 @@
 """Array code that runs alike under NumPy, on a CPU, and compiled by JAX, on other devices."""
 
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import numpy as np
 
+AnyArray: TypeAlias = np.ndarray | jax.Array
 T = TypeVar("T")
 _SLAB = 1 << 20  # entries
 

@@ -167,7 +167,7 @@ def test_records_in_two_formats_are_read_once(tmp_path):
 
 
 def test_a_bomb_is_refused_before_it_is_unpacked(tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxclem.reading.sources._ALWAYS_ALLOWED", 1 << 20)
+    monkeypatch.setattr("jaxclem.data.reading.sources._ALWAYS_ALLOWED", 1 << 20)
     source, sizes, plain = (
         write(tmp_path, "f.gz", gzip.compress(bytes(1 << 24)) * 40),
         [],

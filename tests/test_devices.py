@@ -9,8 +9,11 @@ from samples import PARAMS
 import jaxclem
 from jaxclem import Model
 from jaxclem.arrays import solved
-from jaxclem.engine import compiled, lanes, loops, tiles
-from jaxclem.estimation import ascent, climb, estep
+from jaxclem.engine import compiled, lanes, tiles
+from jaxclem.engine import lanes as loops
+from jaxclem.estimation import estep
+from jaxclem.estimation import loop as climb
+from jaxclem.estimation import steps as ascent
 from jaxclem.estimation.mstep import Statistics
 from jaxclem.estimation.objective import point_from
 from jaxclem.model.moments import episode_moments

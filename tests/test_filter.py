@@ -7,8 +7,8 @@ from scipy import stats
 
 import jaxclem
 from jaxclem import InputError, Model
-from jaxclem.events.clock import Span
-from jaxclem.events.histories import Histories
+from jaxclem.data.clock import Span
+from jaxclem.data.histories import Histories
 from jaxclem.model.values import to_free
 from jaxclem.prediction.filtering import Filter
 

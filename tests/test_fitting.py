@@ -8,8 +8,8 @@ from samples import EPISODE, PARAMS, SECOND
 import jaxclem
 from jaxclem import InputError, Model
 from jaxclem.engine.tiles import Jobs
-from jaxclem.estimation import ascent
-from jaxclem.estimation.climb import climb
+from jaxclem.estimation import steps as ascent
+from jaxclem.estimation.loop import climb
 from jaxclem.estimation.search import objective_of
 
 

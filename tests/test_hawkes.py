@@ -8,7 +8,7 @@ from scipy.interpolate import BSpline
 
 import jaxclem
 from experiments.misspecification import BRANCHING, TIME_SCALES, simulate_hawkes
-from jaxclem.rivals.features import rescaled_waits
+from jaxclem.prediction.hawkes import rescaled_waits
 
 SCALES = np.array([1, 10, 60, 600, 3600, 21600]) * SECOND
 

@@ -169,7 +169,7 @@ def test_bad_input_gets_one_line(flags, message, clicks, tmp_path, command, monk
 
 def test_a_folder_is_labelled_in_parts_and_loses_no_row(clicks, tmp_path, command, monkeypatch):
     for name in ("BATCH_BLOCKS", "_LEAST_BLOCKS"):
-        monkeypatch.setattr(f"jaxclem.batching.runner.{name}", 24)
+        monkeypatch.setattr(f"jaxclem.engine.batches.{name}", 24)
     events = clicks.assign(row=clicks.index, user=clicks["user"].mask(clicks.index == 3))
     (folder := tmp_path / "events").mkdir()
     for week, part in events.groupby(events["time"].dt.day // 7):

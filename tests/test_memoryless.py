@@ -11,18 +11,19 @@ from samples import PARAMS, SECOND, random_params
 
 import jaxclem
 from jaxclem import Model
+from jaxclem.data.reading.read import read
+from jaxclem.data.selection import Scope, select
 from jaxclem.engine.tiles import Jobs
-from jaxclem.estimation.labels import label
-from jaxclem.estimation.options import Options
-from jaxclem.events.selection import Scope, select
-from jaxclem.memoryless import curvature as flat
-from jaxclem.memoryless import em, fitting
-from jaxclem.memoryless.chunks import Chunk
+from jaxclem.estimation.config import Options
+from jaxclem.estimation.hessian import curvature, day_groups
+from jaxclem.estimation.memoryless import em
+from jaxclem.estimation.memoryless import hessian as flat
+from jaxclem.estimation.memoryless import modes as fitting
+from jaxclem.estimation.memoryless.chunks import Chunk
+from jaxclem.estimation.population import Normal
+from jaxclem.estimation.posterior import label
 from jaxclem.model.blocks import build_blocks
 from jaxclem.model.values import to_free
-from jaxclem.population.normal import Normal
-from jaxclem.reading.read import read
-from jaxclem.uncertainty.curvature import curvature, day_groups
 
 TWO = Model.robust(hazard="spline").for_rule()
 MODELS = {"two kinds": TWO, "three kinds": Model.robust(hazard="spline", kinds="abc").for_rule()}

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from experiments.prediction import neural
-from jaxclem.events.clock import Span
-from jaxclem.events.histories import Histories
+from jaxclem.data.clock import Span
+from jaxclem.data.histories import Histories
 
 
 def test_the_network_gives_a_proper_density_from_the_past_alone():

@@ -10,7 +10,7 @@ from samples import EPISODE, PARAMS
 import jaxclem
 from experiments.pooling import CENTRE, DAYS, EFFECT, SPREAD, simulated
 from jaxclem import InputError, JaxclemWarning, Model
-from jaxclem.population import normal
+from jaxclem.estimation import population as normal
 
 SPAN = {"start": 0, "end": DAYS}
 
@@ -179,7 +179,7 @@ def test_pooling_predicts_better(crowd):
 
 
 def test_a_pooled_run_resumes_from_its_last_round(crowd, tmp_path, monkeypatch):
-    from jaxclem.batching import rounds
+    from jaxclem.fitting import pooling as rounds
 
     few, calls, summarise = crowd[0].query("user < 'u0100'"), [], rounds.summarise
 

@@ -11,8 +11,8 @@ from samples import as_rows, read, write
 
 import jaxclem
 from jaxclem import InputError, JaxclemWarning
-from jaxclem.events.selection import Scope, select
-from jaxclem.reading.read import read as read_log
+from jaxclem.data.reading.read import read as read_log
+from jaxclem.data.selection import Scope, select
 
 FRAME = pd.DataFrame(
     {
@@ -233,7 +233,7 @@ def test_limits_on_unpacking(tmp_path, monkeypatch):
         nested = zipped({"inner.zip": nested})
     with pytest.raises(InputError, match="nest"):
         read(write(tmp_path, "deep.zip", nested))
-    monkeypatch.setattr("jaxclem.reading.sources._ALWAYS_ALLOWED", 1 << 20)
+    monkeypatch.setattr("jaxclem.data.reading.sources._ALWAYS_ALLOWED", 1 << 20)
     for bomb in (gzip.compress(b"0" * (1 << 24)), zipped({"a.csv": "0" * (1 << 24)})):
         with pytest.raises(InputError, match="over the limit"):
             read(write(tmp_path, "bomb", bomb))

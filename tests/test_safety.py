@@ -14,8 +14,8 @@ from samples import PARAMS, dated_events, write
 
 import jaxclem
 from jaxclem import InputError, JaxclemWarning
-from jaxclem.batching.checkpoints import Checkpoints
 from jaxclem.engine import threads
+from jaxclem.fitting.checkpoints import Checkpoints
 
 COMMAND = [sys.executable, "-m", "jaxclem"]
 posix = pytest.mark.skipif(not sys.platform.startswith("linux"), reason="needs Linux")
@@ -33,7 +33,7 @@ def path(text, tmp_path):
 
 @pytest.fixture
 def no_report(monkeypatch):
-    monkeypatch.setattr("jaxclem.report.page.write_report", lambda _, path, **more: path)
+    monkeypatch.setattr("jaxclem.plots.report.write_report", lambda _, path, **more: path)
 
 
 @pytest.mark.parametrize("name", ["episodes.csv", "fits.csv", "report.html", "labels.csv"])
@@ -69,7 +69,7 @@ def test_of_runs_that_start_together_one_gets_the_folder(tmp_path):
 
 
 def test_drift_checks_its_folder_before_it_fits(path, command, monkeypatch):
-    monkeypatch.setattr("jaxclem.batching.drift.local_fits", None)
+    monkeypatch.setattr("jaxclem.fitting.drift.local_fits", None)
     code, _, err = command("fit", path, "--user", "none", "--drift", 3, "--out", path / "out")
     assert code == 2 and "Cannot use" in err
 

@@ -19,7 +19,7 @@ from jaxclem import InputError
 
 # Small batches, so that a small cohort has many.
 SMALL_BATCHES = (
-    "from jaxclem.batching import runner; runner.BATCH_BLOCKS = runner._LEAST_BLOCKS = 24; "
+    "from jaxclem.engine import batches; batches.BATCH_BLOCKS = batches._LEAST_BLOCKS = 24; "
 )
 
 
@@ -36,7 +36,7 @@ def table(crowd):
 @pytest.fixture
 def small_batches(monkeypatch):
     for name in ("BATCH_BLOCKS", "_LEAST_BLOCKS"):
-        monkeypatch.setattr(f"jaxclem.batching.runner.{name}", 24)
+        monkeypatch.setattr(f"jaxclem.engine.batches.{name}", 24)
 
 
 @pytest.fixture(scope="module")
@@ -69,7 +69,7 @@ def test_several_devices_share_the_work(partitions, table, tmp_path):
 
 def test_plain_loops_give_the_same_table(partitions, table, tmp_path):
     code = (
-        "import sys, jaxclem; from jaxclem.engine import loops; loops.can_fuse = lambda: False; "
+        "import sys, jaxclem; from jaxclem.engine import lanes; lanes.can_fuse = lambda: False; "
         "jaxclem.fit_many(sys.argv[1]).save(sys.argv[2])"
     )
     environment = {**os.environ, "JAXCLEM_CACHE_DIR": ""}
@@ -177,7 +177,7 @@ def test_workers_of_another_version_or_none_are_named(client, crowd, monkeypatch
         monkeypatch.context() as patch,
         pytest.raises(InputError, match="has jaxclem .*Install version 9"),
     ):
-        patch.setattr("jaxclem.batching.cluster.__version__", "9")
+        patch.setattr("jaxclem.engine.cluster.__version__", "9")
         jaxclem.fit_many(crowd, client=client)
     with monkeypatch.context() as patch, pytest.raises(InputError, match="lacks jaxclem"):
         patch.setattr(client, "run", lambda function: {"tcp://worker": ""})
@@ -198,10 +198,10 @@ def test_a_failing_cluster_gets_one_line(partitions, command, monkeypatch):
         assert code == 2 and "no workers" in err.splitlines()[-1]
         own.scale(1)
         monkeypatch.setenv("JAXCLEM_WORKER_WAIT", "60")
-        monkeypatch.setattr("jaxclem.batching.partitions._survey", lambda *_: os._exit(1))
+        monkeypatch.setattr("jaxclem.fitting.partitions._survey", lambda *_: os._exit(1))
         code, _, err = command(*flags)
         assert code == 2 and "Workers died" in err and "resumes" in err
-        monkeypatch.setattr("jaxclem.batching.partitions._survey", lambda *_: time.sleep(3))
+        monkeypatch.setattr("jaxclem.fitting.partitions._survey", lambda *_: time.sleep(3))
         own.wait_for_workers(1)
         threading.Timer(1.5, own.sync, [own.scheduler.close]).start()
         code, _, err = command(*flags)
@@ -212,7 +212,7 @@ def test_a_tasks_own_error_is_not_blamed_on_the_scheduler(client, partitions, mo
     def fail(*_):
         raise PermissionError("this file is locked")
 
-    monkeypatch.setattr("jaxclem.batching.partitions._survey", fail)
+    monkeypatch.setattr("jaxclem.fitting.partitions._survey", fail)
     with pytest.raises(PermissionError, match="locked"):
         jaxclem.fit_many(partitions, client=client)
 

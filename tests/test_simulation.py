@@ -7,11 +7,11 @@ from scipy import stats
 
 import jaxclem
 from jaxclem import Model
-from jaxclem.events.selection import Scope, select
+from jaxclem.data.reading.read import read
+from jaxclem.data.selection import Scope, select
 from jaxclem.model.moments import episode_moments
 from jaxclem.model.values import to_free
-from jaxclem.reading.read import read
-from jaxclem.simulation.paths import replicas
+from jaxclem.prediction.simulation import replicas
 
 FIRST_ROW = {
     "alpha": 0.6,

@@ -8,7 +8,7 @@ from samples import PARAMS
 import jaxclem
 from jaxclem import Model, arrays
 from jaxclem.estimation import search
-from jaxclem.estimation.climb import climb
+from jaxclem.estimation.loop import climb
 from jaxclem.model.values import to_free
 
 SPAN = {"start": 0, "end": 30}

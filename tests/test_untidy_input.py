@@ -310,7 +310,7 @@ def test_a_time_that_the_clocks_skipped_is_a_bad_row(tmp_path, command):
 
 
 def test_only_the_posts_of_a_huge_archive_are_unpacked(tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxclem.reading.sources.MOST_BYTES", 10_000)
+    monkeypatch.setattr("jaxclem.data.reading.sources.MOST_BYTES", 10_000)
     members = {
         "data/tweets.js": ARCHIVE.encode(),
         "data/media/film.mp4": np.random.default_rng(0).bytes(50_000),

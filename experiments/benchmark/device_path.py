@@ -7,10 +7,12 @@ from unittest.mock import patch
 import jax
 import numpy as np
 
-from jaxclem.engine import compiled, resident, tiles
-from jaxclem.estimation import climb, estep, objective
+from jaxclem.engine import compiled, tiles
+from jaxclem.engine import tiles as resident
+from jaxclem.estimation import estep, objective
+from jaxclem.estimation import hessian as curvature
+from jaxclem.estimation import loop as climb
 from jaxclem.model.rows import BLOCK
-from jaxclem.uncertainty import curvature
 
 
 def observed(function, record):

@@ -167,12 +167,12 @@ def e_step():
     import jax
 
     from experiments.benchmark.limit import forward_backward
+    from jaxclem.data.reading.read import read
+    from jaxclem.data.selection import Scope, select
     from jaxclem.engine import lanes
     from jaxclem.estimation import estep
-    from jaxclem.events.selection import Scope, select
     from jaxclem.model.blocks import build_blocks
     from jaxclem.model.values import to_free
-    from jaxclem.reading.read import read
 
     model, params, found = jaxclem.Model(), {**TYPICAL, "beta": DAY}, []
     # Users of 63 events fill one block each, so both codes can take a block as a lane.

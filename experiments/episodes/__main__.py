@@ -12,9 +12,9 @@ import jaxclem
 from experiments.common import DAYTIME, parser, show
 from experiments.episodes import rivals
 from experiments.episodes.logs import NAMES, best_cut, f1, first_half, load, random_runs, untouched
-from jaxclem.division.scale import Tuning, find_scale, gap_histogram, scale_of
-from jaxclem.events.selection import Scope, select
-from jaxclem.reading.read import read
+from jaxclem.data.reading.read import read
+from jaxclem.data.selection import Scope, select
+from jaxclem.sessions.scale import Tuning, find_scale, gap_histogram, scale_of
 
 ROBUST = jaxclem.Model.robust()
 PERIODS = (("2020-09-20", "2020-10-18"), ("2020-10-18", "2020-11-15"))

@@ -7,7 +7,7 @@ import jaxclem
 from experiments.common import parser, show
 from experiments.prediction import neural
 from experiments.prediction.cases import college_cases, congress_cases, is_odd, trump_cases
-from jaxclem.comparing import MODELS, fit_past, held_out
+from jaxclem.api.comparing import MODELS, fit_past, held_out
 from jaxclem.prediction.outlook import outlook
 
 ALONE = ("hawkes", "paper", "flexible", "predictive")

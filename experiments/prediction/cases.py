@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from experiments.common import NEW_YORK, accounts
-from jaxclem.comparing import period_cases, split_cases
-from jaxclem.events.selection import Scope, select
-from jaxclem.reading.read import read
+from jaxclem.api.comparing import period_cases, split_cases
+from jaxclem.data.reading.read import read
+from jaxclem.data.selection import Scope, select
 
 
 def split(events, cut, before=21, after=21, least=40):

@@ -11,11 +11,11 @@ from scipy import stats
 import jaxclem
 from experiments.common import accounts, parser, show
 from experiments.prediction.cases import split
-from jaxclem.comparing import MODELS, fit_past
+from jaxclem.api.comparing import MODELS, fit_past
 from jaxclem.engine.threads import parallel
 from jaxclem.prediction.forecasting import forecast_covariance, futures, shortest_interval
-from jaxclem.rivals.fitting import fit_rival
-from jaxclem.simulation.paths import replicas
+from jaxclem.prediction.hawkes_fitting import fit_rival
+from jaxclem.prediction.simulation import replicas
 
 ORIGINS = [f"2020-10-{day}" for day in (11, 14, 17, 20, 23)]  # on five days of the week
 PAST, HORIZONS, COPIES = 21, (1, 7), 512

@@ -15,7 +15,7 @@ import numpy as np
 import optax
 from jax.scipy import special, stats
 
-from jaxclem.events.histories import decayed_sums
+from jaxclem.data.histories import decayed_sums
 
 SCALES = np.array([1 / 1440, 1 / 144, 1 / 24, 1 / 4, 2.0, 14.0])  # days
 CENTRE, SPREAD = -3.5, 3.0  # of log gaps, roughly

@@ -5,7 +5,7 @@ import pandas as pd
 import jaxclem
 from experiments.common import parser, show
 from experiments.prediction.cases import congress_cases, is_odd, tuning_cases
-from jaxclem.comparing import held_out
+from jaxclem.api.comparing import held_out
 
 PARTS = {
     "pooling": {},

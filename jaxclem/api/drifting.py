@@ -5,25 +5,25 @@ from typing import Literal
 
 import numpy as np
 
-from jaxclem.api.cautions import warn_of_input
 from jaxclem.api.preparing import prepare_log
 from jaxclem.api.run import Run
 from jaxclem.arguments import Duration, Labels, Moment, Times, Zone
-from jaxclem.batching import drift
-from jaxclem.batching.checkpoints import Checkpoints, data_digest
+from jaxclem.data.clock import show_time
+from jaxclem.data.histories import Subjects
+from jaxclem.data.log import Log
+from jaxclem.data.reading.arrays import Conventions, log_of_arrays
+from jaxclem.data.reading.kinds import KindMap
+from jaxclem.data.reading.read import Reading
+from jaxclem.data.selection import Scope
 from jaxclem.errors import InputError, check_number
-from jaxclem.estimation.options import Options
-from jaxclem.events.clock import show_time
-from jaxclem.events.log import Log
-from jaxclem.events.selection import Scope
-from jaxclem.events.subjects import Subjects
+from jaxclem.estimation.config import Options
 from jaxclem.files import Location
+from jaxclem.fitting import drift
+from jaxclem.fitting.cautions import warn_of_input
+from jaxclem.fitting.checkpoints import Checkpoints, data_digest
+from jaxclem.fitting.result import Record
 from jaxclem.model.spec import Model
-from jaxclem.reading.arrays import Conventions, log_of_arrays
-from jaxclem.reading.kinds import KindMap
-from jaxclem.reading.read import Reading
 from jaxclem.results.cohort import Cohort
-from jaxclem.results.record import Record
 
 _MOST_POINTS = 200
 

@@ -22,16 +22,16 @@ from jaxclem.arguments import (
     Zone,
     ZoneByUser,
 )
-from jaxclem.batching.partitions import parquet_files
+from jaxclem.data.reading.arrays import read_arrays
+from jaxclem.data.reading.options import MOST_KINDS, ReadOptions
+from jaxclem.data.reading.read import read
+from jaxclem.data.reading.users import read_outages
+from jaxclem.data.selection import Scope
 from jaxclem.errors import InputError, noting_warnings
-from jaxclem.estimation.options import Options
-from jaxclem.events.selection import Scope
+from jaxclem.estimation.config import Options
 from jaxclem.files import Location
+from jaxclem.fitting.partitions import parquet_files
 from jaxclem.model.spec import Model
-from jaxclem.reading.arrays import read_arrays
-from jaxclem.reading.options import MOST_KINDS, ReadOptions
-from jaxclem.reading.read import read
-from jaxclem.reading.users import read_outages
 from jaxclem.results import storage
 from jaxclem.results.cohort import Cohort
 from jaxclem.results.fit import Fit

@@ -13,23 +13,23 @@ from jaxclem.api.preparing import Prepared, prepare_folder, prepare_log
 from jaxclem.api.run import Run
 from jaxclem.api.running import fit_prepared, sample_rule, takes_memoryless_path
 from jaxclem.arguments import Duration, Events, Frame, ZoneByUser
-from jaxclem.batching import labels
-from jaxclem.batching.dividing import learn_population
-from jaxclem.batching.labels import Totals
-from jaxclem.batching.runner import Runner
-from jaxclem.division.rule import Rule
+from jaxclem.data.reading.cells import typed_frame
+from jaxclem.data.reading.options import MOST_KINDS, ReadOptions
+from jaxclem.data.reading.read import Reading, is_file, read
+from jaxclem.data.reading.users import read_outages
+from jaxclem.data.selection import Scope
+from jaxclem.engine.batches import Runner
 from jaxclem.errors import InputError, warn
-from jaxclem.estimation.options import Options
-from jaxclem.events.selection import Scope
+from jaxclem.estimation.config import Options
+from jaxclem.estimation.population import Normal
 from jaxclem.files import Location
+from jaxclem.fitting import labelling as labels
+from jaxclem.fitting.dividing import learn_population
+from jaxclem.fitting.labelling import Totals
 from jaxclem.model.spec import Model
-from jaxclem.population.normal import Normal
-from jaxclem.reading.cells import typed_frame
-from jaxclem.reading.options import MOST_KINDS, ReadOptions
-from jaxclem.reading.read import Reading, is_file, read
-from jaxclem.reading.users import read_outages
 from jaxclem.results.labels import divided_events
 from jaxclem.results.population import Population, population_from
+from jaxclem.sessions.rule import Rule
 
 _PART = "labelled-{:06d}.parquet"
 

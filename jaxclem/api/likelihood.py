@@ -1,26 +1,30 @@
 """The likelihood and the parent probabilities at given parameters."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jaxtyping import Array
 
-from jaxclem.arguments import Labels, Moment, Times, Window, Zone
-from jaxclem.errors import InputError, check_count
-from jaxclem.estimation.labels import label
-from jaxclem.estimation.options import chosen_window
-from jaxclem.events.selection import Scope, Selection, select
+from jaxclem.arguments import Labels, Moment, Seed, Times, Window, Zone
+from jaxclem.data.clock import Clock, Span, parse_moment
+from jaxclem.data.reading.arrays import log_of_arrays
+from jaxclem.data.reading.kinds import KindMap
+from jaxclem.data.selection import Scope, Selection, select
+from jaxclem.data.spans import checked_span
+from jaxclem.errors import InputError, check_count, check_number
+from jaxclem.estimation.config import chosen_window
+from jaxclem.estimation.posterior import label
 from jaxclem.model.blocks import build_blocks, window_count, window_index
 from jaxclem.model.parameters import Params
 from jaxclem.model.spec import Model, check_model
 from jaxclem.model.values import checked, is_traced, model_of, to_free
 from jaxclem.prediction import traced
 from jaxclem.prediction.scoring import score_histories
-from jaxclem.reading.arrays import log_of_arrays
-from jaxclem.reading.kinds import KindMap
+from jaxclem.prediction.simulation import simulated_frame
 
 _NEEDS_FLOAT64 = (
     "JAX has rounded the inputs to float32, where a one-second gap can become zero. Call "
@@ -221,3 +225,53 @@ def parent_probabilities(
     selection, blocks = problem.prepare(*problem.data)
     parent = label(problem.model, to_free(params, problem.model)[None], blocks).parent
     return blocks.at_events(parent)[selection.event_of_row]
+
+
+def _span(start: Any, end: Any, tz: Any) -> Span:
+    zone = tz or getattr(start, "tzinfo", None) or getattr(end, "tzinfo", None)
+    dated = not isinstance(end, int | float | np.number)
+    clock = (Clock.of(zone) if zone else Clock(naive=True)) if dated else None
+    return checked_span(
+        Span(parse_moment("start", start, clock), parse_moment("end", end, clock), clock)
+    )
+
+
+def simulate(
+    params: Params | Sequence[Params],
+    *,
+    model: Model | None = None,
+    end: Moment,
+    start: Moment = 0,
+    seed: Seed = None,
+    n_users: int | None = None,
+    tz: Zone | None = None,
+    resolution: float | None = None,
+) -> pd.DataFrame:
+    """Events drawn from the model: a DataFrame of `user`, `time`, `kind` and `parent`.
+
+    Args:
+        params: one dict for all users, or a list with one for each.
+        start, end: days, or dates. An episode under way at `end` is cut there.
+        seed: anything that `numpy.random.default_rng` takes.
+        n_users: how many independent users; one by default.
+        tz: the zone, if `start` and `end` are dates.
+        resolution: round times down to this many days, as a clock would.
+    """
+    check_model(model := model or Model())
+    each = [params] if isinstance(params, Mapping) else list(params)
+    check_count("n_users", count := len(each) if n_users is None else n_users)
+    if len(each) not in (1, count):
+        raise InputError(
+            f"There are {len(each)} sets of parameters for {count} users. Leave n_users out."
+        )
+    if resolution is not None:
+        check_number("resolution", resolution)
+    model = model_of(each[0], model)
+    free = np.stack([to_free(own, model) for own in each])
+    return simulated_frame(
+        model,
+        np.repeat(free, count // len(each), 0),
+        _span(start, end, tz),
+        seed,
+        resolution or 0.0,
+    )

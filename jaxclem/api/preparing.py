@@ -9,20 +9,20 @@ import numpy as np
 import pandas as pd
 
 from jaxclem.api.run import Run
-from jaxclem.batching.checkpoints import data_digest
-from jaxclem.batching.partitions import survey_folder
-from jaxclem.batching.preparation import model_for, settled
-from jaxclem.batching.runner import Batch, Loaded, batches_of
+from jaxclem.data.histories import Subjects
+from jaxclem.data.log import Log
+from jaxclem.data.reading.kinds import KindMap
+from jaxclem.data.reading.options import ReadOptions
+from jaxclem.data.reading.read import Reading
+from jaxclem.data.selection import Scope, Selection, select
+from jaxclem.data.spans import Watching
+from jaxclem.engine.batches import Batch, Loaded, batches_of
 from jaxclem.errors import InputError
-from jaxclem.estimation.options import Options, chosen_window
-from jaxclem.events.log import Log
-from jaxclem.events.selection import Scope, Selection, select
-from jaxclem.events.spans import Watching
-from jaxclem.events.subjects import Subjects
+from jaxclem.estimation.config import Options, chosen_window
+from jaxclem.fitting.checkpoints import data_digest
+from jaxclem.fitting.partitions import survey_folder
+from jaxclem.fitting.preparation import model_for, settled
 from jaxclem.model.spec import Model
-from jaxclem.reading.kinds import KindMap
-from jaxclem.reading.options import ReadOptions
-from jaxclem.reading.read import Reading
 
 
 class Prepared(NamedTuple):

@@ -5,15 +5,15 @@ from typing import Any
 
 import pandas as pd
 
-from jaxclem.batching import cluster
+from jaxclem.data.log import Log
+from jaxclem.data.reading.kinds import KindMap
+from jaxclem.data.reading.options import ReadOptions
+from jaxclem.data.selection import Scope
+from jaxclem.engine import cluster
 from jaxclem.errors import InputError, check_count
-from jaxclem.estimation.options import Options
-from jaxclem.events.log import Log
-from jaxclem.events.selection import Scope
+from jaxclem.estimation.config import Options
 from jaxclem.files import Location
 from jaxclem.model.spec import Model
-from jaxclem.reading.kinds import KindMap
-from jaxclem.reading.options import ReadOptions
 from jaxclem.results.population import Population
 
 USUAL_MIN_EVENTS = 30

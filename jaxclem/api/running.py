@@ -8,27 +8,28 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxclem.api.cautions import warn_of_cutoff, warn_of_input, warn_of_results
 from jaxclem.api.preparing import Prepared, zone_of
 from jaxclem.api.run import Run
-from jaxclem.batching import dividing
-from jaxclem.batching.checkpoints import Checkpoints, digest
-from jaxclem.batching.cohorts import Fitted, Order, compiling_ahead, fit_batches
-from jaxclem.batching.rounds import call_roll, fit_population
-from jaxclem.batching.runner import Runner, batches_of
-from jaxclem.division.rule import Rule, choose_rule
+from jaxclem.data.histories import Subjects
+from jaxclem.data.reading.arrays import Conventions
+from jaxclem.data.reading.read import Reading
+from jaxclem.engine.batches import Runner, batches_of
 from jaxclem.errors import InputError, noted_warnings
-from jaxclem.estimation.options import Options
-from jaxclem.events.subjects import Subjects
+from jaxclem.estimation import covariates as regression
+from jaxclem.estimation.config import Options
+from jaxclem.estimation.population import Pool
+from jaxclem.fitting import dividing
+from jaxclem.fitting.batch import Fitted, Order, compiling_ahead, fit_batches
+from jaxclem.fitting.cautions import warn_of_cutoff, warn_of_input, warn_of_results
+from jaxclem.fitting.checkpoints import Checkpoints, digest
+from jaxclem.fitting.dividing import choose_rule
+from jaxclem.fitting.pooling import call_roll, fit_population
+from jaxclem.fitting.result import Origin, Record
 from jaxclem.model.spec import Model
 from jaxclem.model.values import partly_free
-from jaxclem.population import covariates as regression
-from jaxclem.population.normal import Pool
-from jaxclem.reading.arrays import Conventions
-from jaxclem.reading.read import Reading
 from jaxclem.results.cohort import Cohort
 from jaxclem.results.fit import Fit
-from jaxclem.results.record import Origin, Record
+from jaxclem.sessions.rule import Rule
 
 
 class Sampled(NamedTuple):

@@ -10,15 +10,15 @@ import numpy as np
 import pandas as pd
 
 from jaxclem.cli import outputs
+from jaxclem.data.clock import Clock
+from jaxclem.data.reading.names import plain
+from jaxclem.data.reading.options import ReadOptions
+from jaxclem.data.reading.read import Reading, read
+from jaxclem.data.reading.users import read_outages, read_users
+from jaxclem.data.selection import Scope, duration_in_days
+from jaxclem.data.zones import ByUser
 from jaxclem.errors import InputError
-from jaxclem.events.clock import Clock
-from jaxclem.events.selection import Scope, duration_in_days
-from jaxclem.events.zones import ByUser
 from jaxclem.files import as_csv
-from jaxclem.reading.names import plain
-from jaxclem.reading.options import ReadOptions
-from jaxclem.reading.read import Reading, read
-from jaxclem.reading.users import read_outages, read_users
 
 _COMPARED = ("tz", "start", "end", "period", "resolution", "merge_within")
 
@@ -103,7 +103,7 @@ def label(arguments: Namespace) -> None:
 def compare(arguments: Namespace) -> None:
     scope = _with_users(_scope(arguments), arguments.users)
     reading, _ = _read(arguments, _read_options(arguments), scope)
-    from jaxclem import comparing
+    from jaxclem.api import comparing
 
     _choose_cache(arguments)
     models = arguments.models and arguments.models.split(",")
@@ -123,8 +123,8 @@ def fit(arguments: Namespace) -> None:
     if arguments.out:
         outputs.refuse_to_overwrite(arguments)
     from jaxclem.api.run import Run
-    from jaxclem.batching.partitions import parquet_files
     from jaxclem.cli import fitting
+    from jaxclem.fitting.partitions import parquet_files
     from jaxclem.results.population import population_from
 
     run = Run(

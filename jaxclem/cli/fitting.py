@@ -11,12 +11,12 @@ from jaxclem.api.drifting import drifting
 from jaxclem.api.preparing import prepare_folder, prepare_log
 from jaxclem.api.run import Run, check_cluster
 from jaxclem.api.running import fit_prepared
+from jaxclem.data.reading.options import ReadOptions
+from jaxclem.data.reading.read import Reading, merged
+from jaxclem.data.selection import Scope
 from jaxclem.errors import InputError
-from jaxclem.estimation.options import Options
-from jaxclem.events.selection import Scope
+from jaxclem.estimation.config import Options
 from jaxclem.model.spec import Model
-from jaxclem.reading.options import ReadOptions
-from jaxclem.reading.read import Reading, merged
 from jaxclem.results.cohort import Cohort
 from jaxclem.results.summary import brief_table
 from jaxclem.wording import counted, printable

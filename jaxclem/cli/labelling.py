@@ -10,15 +10,15 @@ from pyarrow import parquet
 
 from jaxclem.api.labelling import Labelled, label_folder, label_reading, robust_options
 from jaxclem.api.run import Run
-from jaxclem.batching.labels import with_labels
-from jaxclem.batching.partitions import parquet_files
 from jaxclem.cli.fitting import connected
+from jaxclem.data.reading.cells import write_cells
+from jaxclem.data.reading.options import ReadOptions
+from jaxclem.data.reading.read import merged, read
+from jaxclem.data.selection import Scope
 from jaxclem.errors import InputError
-from jaxclem.events.selection import Scope
 from jaxclem.files import written_atomically
-from jaxclem.reading.cells import write_cells
-from jaxclem.reading.options import ReadOptions
-from jaxclem.reading.read import merged, read
+from jaxclem.fitting.labelling import with_labels
+from jaxclem.fitting.partitions import parquet_files
 from jaxclem.results.population import population_from
 from jaxclem.results.verdict import rule_findings, wrapped
 from jaxclem.wording import counted, duration, printable

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import pandas as pd
 import pyarrow as pa
 
+from jaxclem.data.clock import parse_moment
+from jaxclem.data.log import Log
+from jaxclem.data.reading.cells import write_cells
+from jaxclem.data.reading.users import read_covariates
 from jaxclem.errors import InputError, noted_warnings
-from jaxclem.events.clock import parse_moment
-from jaxclem.events.log import Log
 from jaxclem.files import SAVED_NAME, is_result, write_csv, written_atomically
-from jaxclem.reading.cells import write_cells
-from jaxclem.reading.users import read_covariates
 
 if TYPE_CHECKING:
     from jaxclem.results.cohort import Cohort
@@ -26,7 +26,8 @@ class Extras(NamedTuple):
     marks: dict[str, Any]
 
     def check(self, log: Log, pooled: bool) -> None:
-        from jaxclem.analysis import by_user, checked_covariates
+        from jaxclem.analysis import checked_covariates
+        from jaxclem.estimation.covariates import by_user
 
         if self.covariates is not None:
             (by_user if pooled else checked_covariates)(self.covariates, log.names)
@@ -86,7 +87,7 @@ def write_results(
     cells: pa.Table | None,
 ) -> None:
     """The fits first, so that nothing later can lose them."""
-    from jaxclem.report.page import write_report
+    from jaxclem.plots.report import write_report
 
     folder, record = Path(arguments.out), cohort._record
     cohort.save(folder / SAVED_NAME)

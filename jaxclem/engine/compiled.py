@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxclem.engine import cache
-from jaxclem.engine.loops import on_cpu
+from jaxclem.engine.lanes import on_cpu
 from jaxclem.engine.threads import check_process, devices, own_device, parallel
 from jaxclem.model.spec import Model
 

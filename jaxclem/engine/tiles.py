@@ -7,20 +7,21 @@ age, or a lane's run-up, could have misplaced; a job with too much is run again 
 """
 
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Int
 
 from jaxclem.arrays import namespace
-from jaxclem.engine import loops
+from jaxclem.data.histories import ranges
 from jaxclem.engine.compiled import kernel, to_device, to_numpy
-from jaxclem.engine.lanes import Tile, lane_blocks, strip_blocks, tile_blocks
+from jaxclem.engine.lanes import Tile, lane_blocks, on_cpu, strip_blocks, tile_blocks
 from jaxclem.engine.threads import check_wanted, own_device, parallel
-from jaxclem.events.histories import ranges
 from jaxclem.model.blocks import Blocks
 from jaxclem.model.rows import Rows
 from jaxclem.model.spec import Model
@@ -115,7 +116,7 @@ def _run_at_cap(function: TileKernel, blocks: Blocks, jobs: Jobs, cap: int) -> t
         # Padding repeats the stream from its start, where a history begins and nothing leaks in.
         # So one block of it is in use, to shield the stream from the unused ones.
         at, used = own % len(source), np.int32((own <= len(source)).sum())
-        if loops.on_cpu():
+        if on_cpu():
             gather = partial(_gather, source[at], size := tile_blocks(cap))
             free, rows = _gather(owner[at], size, jobs.free), jax.tree.map(gather, blocks.rows)
         else:
@@ -182,3 +183,45 @@ def first_cap(model: Model) -> int:
 def next_cap(cap: Any) -> Any:
     """Each cap costs a compile, so the rare large ones are spaced widely."""
     return namespace(cap).minimum(4 * cap, LAST_CAP)
+
+
+Load = Int[Array, "3 block"]  # each block's source and job, and whether it is more than padding
+
+
+def plan(blocks: Blocks, history: np.ndarray, cap: np.ndarray) -> list[tuple[int, Load]]:
+    """The tiles, each with its cap, for the jobs whose `cap` is not zero."""
+    caps, loads = [], []
+    for own in np.unique(cap[cap > 0]).tolist():
+        jobs = np.flatnonzero(cap == own)
+        source, owner = stream_of(blocks, history[jobs])
+        for positions in tile_positions(len(source), own):
+            at = positions % len(source)
+            caps.append(own)
+            loads.append(np.array([source[at], jobs[owner[at]], at == positions]))
+    return list(zip(caps, to_device(loads), strict=True))
+
+
+@kernel()
+def _gathered(rows: Rows, free: Array, load: Load) -> Tile:
+    source, job, _ = load
+    return Tile(jnp.int32(len(job)), free[job], rows_at(rows, source))
+
+
+@kernel()
+def _added(worst: Array, sums: Array, load: Load, error: Array, values: Array) -> Any:
+    job = jnp.where(load[2], load[1], len(sums))
+    return worst.at[job].max(error, mode="drop"), sums.at[job].add(values, mode="drop")
+
+
+def run_plan(
+    function: TileKernel,
+    blocks: Blocks,
+    loads: Sequence[tuple[int, Load]],
+    free: Array,
+    zeros: tuple[Array, Array],
+) -> tuple[Array, Array]:
+    """Each job's worst error, and the sum of its blocks' values, starting from `zeros`."""
+    rows, found = kept_on_device(blocks.rows), zeros
+    for cap, load in loads:
+        found = _added(*found, load, *function(cap, _gathered(rows, free, load)))
+    return found

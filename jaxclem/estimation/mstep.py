@@ -18,7 +18,8 @@ from jaxclem.model.layout import Prior
 from jaxclem.model.parameters import SINE, Parameter, Role
 from jaxclem.model.rows import Rows
 from jaxclem.model.spec import Model
-from jaxclem.model.weights import BEGIN, EXTEND, as_tally, row_terms, tally_of, tally_shape
+from jaxclem.model.statistics import as_tally, tally_of, tally_shape
+from jaxclem.model.weights import BEGIN, EXTEND, row_terms
 
 _NOTHING = 1e-200
 # Offspring are what parents leave over, so a smaller expected count of them is mostly rounding.

@@ -9,11 +9,10 @@ from jaxclem.arrays import cleared, namespace
 from jaxclem.engine.lanes import Tile
 from jaxclem.engine.tiles import CAP_TOLERANCE, Jobs, run_tiles
 from jaxclem.estimation import estep, mstep
-from jaxclem.estimation.order import is_ordered
 from jaxclem.model.blocks import Blocks
 from jaxclem.model.layout import Prior
 from jaxclem.model.spec import Model
-from jaxclem.model.weights import as_tally, tally_shape
+from jaxclem.model.statistics import as_tally, is_ordered, tally_shape
 
 
 class Point(NamedTuple):

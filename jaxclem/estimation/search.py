@@ -4,13 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxclem.estimation.climb import Summit, climb
+from jaxclem.data.histories import Histories
+from jaxclem.estimation.config import Options
+from jaxclem.estimation.loop import Summit, climb
 from jaxclem.estimation.objective import Objective
-from jaxclem.estimation.options import Options
-from jaxclem.estimation.race import leaders
-from jaxclem.estimation.scouting import can_scout
+from jaxclem.estimation.screening import can_scout
 from jaxclem.estimation.starts import default_cuts, scouted_points, starting_points
-from jaxclem.events.histories import Histories
+from jaxclem.estimation.steps import leaders
 from jaxclem.model.blocks import build_blocks
 from jaxclem.model.parameters import Role
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxclem.estimation.scouting import scout
-from jaxclem.events.histories import Histories
+from jaxclem.data.histories import Histories
+from jaxclem.estimation.screening import scout
 from jaxclem.model.parameters import Role
 from jaxclem.model.part import Tally
 from jaxclem.model.spec import Model

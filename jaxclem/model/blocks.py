@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxclem.events.histories import Histories, decayed_sums, positions_by_span, ranges
+from jaxclem.data.histories import Histories, decayed_sums, positions_by_span, ranges
 from jaxclem.model.hazards import daily_wave
 from jaxclem.model.pace import pace_of_rows
 from jaxclem.model.rows import BLOCK, EXCITATION_DAYS, MARKER, Resets, Rows

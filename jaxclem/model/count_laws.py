@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxclem.model.registry import Registered
+from jaxclem.model.laws import Registered
 
 COUNT_LAWS: dict[str, "CountLaw"] = {}
 _SERIES_TERMS = 4096

@@ -1,12 +1,14 @@
 """Gaps: the time from an event to the offspring that follows it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 from numpy.polynomial.legendre import leggauss
 
 from jaxclem.model import priors
@@ -14,7 +16,6 @@ from jaxclem.model.laws import GAP_LAWS, GapLaw
 from jaxclem.model.parameters import Parameter, Params, Role, safe_log, share
 from jaxclem.model.part import Part, Ratios, Tally, daily_terms, swing
 from jaxclem.model.rows import Rows
-from jaxclem.model.rowwise import rowwise
 from jaxclem.wording import duration
 
 THREAD_SIGMA = 1.0  # fixed: a narrower law would gain from the rounding of times
@@ -216,3 +217,32 @@ class Gaps(Part):
                 f"Events in a thread are about {duration(1 / params['thread_rho'])} apart."
             )
         return found
+
+
+RowFunction = Callable[[Float[Array, "value row"], Any], Float[Array, "row"]]
+
+
+def rowwise(function: RowFunction) -> RowFunction:
+    """The same function of (values, data), differentiated once by each of a row's values.
+
+    Plain autodiff would run it again for each of the model's parameters. These rules hold no
+    formula: they keep the few derivatives that autodiff gives, and apply the chain rule.
+    """
+
+    def gradient(values: Array, data: Any) -> Array:
+        return jax.grad(lambda own: function(own, data).sum())(values)
+
+    value, slopes = jax.custom_jvp(function), jax.custom_jvp(gradient)
+
+    @value.defjvp
+    def _value_changes(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+        return value(*primals), (slopes(*primals) * tangents[0]).sum(0)
+
+    @slopes.defjvp
+    def _slopes_change(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+        values, data = primals
+        found, along = jax.linearize(lambda own: gradient(own, data), values)
+        curvatures = jax.vmap(along)(np.eye(len(values))[..., None] * jnp.ones_like(values))
+        return found, (curvatures * tangents[0][:, None]).sum(0)
+
+    return value

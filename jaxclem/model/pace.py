@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxclem.arrays import namespace
-from jaxclem.events.histories import Histories, decayed_sums
+from jaxclem.data.histories import Histories, decayed_sums
 from jaxclem.model.rows import MARKER
 
 PACE_DAYS = 2.0

@@ -5,15 +5,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
-from jaxclem.arrays import namespace
 from jaxclem.forward import Weights
 from jaxclem.model.counts import Count
 from jaxclem.model.parameters import Params
-from jaxclem.model.part import Tally
-from jaxclem.model.rows import MARKER, Rows
+from jaxclem.model.rows import Rows
 from jaxclem.model.spec import Model
 
 BEGIN, EXTEND = 0, 1
@@ -126,38 +123,3 @@ def lane_weights(model: Model, terms: list[Array], rows: Rows, cap: int) -> Weig
         return taper * jnp.exp(jnp.where(usable, wanted, 0.0) - jnp.where(usable, held, 0.0))
 
     return Weights(terms[BEGIN], terms[EXTEND], ratio)
-
-
-def tally_of(model: Model, rows: Rows, parent: Array, offspring: Array) -> Float[Array, "sum kind"]:
-    """The fields of a `Tally`, for one block."""
-    waits, switches = parent * (rows.previous != MARKER), offspring * rows.switch
-    log_gap = jnp.log(rows.gap.astype(jnp.float32))  # which is faster, and fine for comparing
-    by_kind = [
-        parent,
-        offspring * ~rows.switch,
-        switches,
-        offspring * rows.gap,
-        offspring * log_gap,
-    ]
-    # One sum at a time, which XLA does much faster than a sum over their stack.
-    is_each = model.axis.is_each(rows.kind)
-    # Waits are only ever used in total, so they are all put under the first kind.
-    first = np.arange(model.axis.size) == 0
-    sums = jnp.stack(
-        [(values * is_each).sum(-1) for values in by_kind]
-        + [values.sum() * first for values in (waits, waits * rows.gap, waits * log_gap)]
-    )
-    if not model.axis.many:
-        return sums
-    leaving = switches + model.sticky * waits * (rows.kind != rows.previous)
-    return jnp.vstack([sums, (leaving * model.axis.is_each(rows.previous)).sum(-1)])
-
-
-def tally_shape(model: Model) -> tuple[int, int]:
-    return len(Tally._fields) - (not model.axis.many), model.axis.size
-
-
-def as_tally(sums: Float[Any, "job sum kind"]) -> Tally:
-    sums = sums.swapaxes(0, 1)
-    # Rounding can leave a count just below zero.
-    return Tally(*namespace(sums).maximum(sums[:4], 0.0), *sums[4:])

@@ -1,6 +1,6 @@
 """Plots. Each takes matplotlib axes, or makes them, and returns them."""
 
-from jaxclem.drawing.checks import goodness_of_fit, residuals
+from jaxclem.plots.checks import goodness_of_fit, residuals
 from jaxclem.plots.choices import effects, gaps, sensitivity
 from jaxclem.plots.cohorts import components, correlations, distributions, groups
 from jaxclem.plots.over_time import hazard_over_time, parameters_over_time

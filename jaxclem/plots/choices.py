@@ -4,26 +4,27 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from jaxclem.division.scale import blurred
-from jaxclem.drawing.fonts import find_fonts, literal
-from jaxclem.drawing.style import (
+from jaxclem.errors import InputError
+from jaxclem.plots.style import (
     BLUE,
     COMPACT,
     GREY,
     ORANGE,
     TITLES,
     Panels,
+    find_fonts,
+    literal,
     panel,
     panels,
     plain_log,
 )
-from jaxclem.errors import InputError
 from jaxclem.results import verdict
 from jaxclem.results.cohort import Cohort
 from jaxclem.results.fit import Fit
 from jaxclem.results.labels import event_probabilities
 from jaxclem.results.population import Population
 from jaxclem.results.summary import EFFECT_WORDS
+from jaxclem.sessions.scale import blurred
 from jaxclem.wording import duration
 
 _MOST_EVENTS = 300_000

@@ -8,8 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from jaxclem.analysis import GROUPS, Components, Groups
-from jaxclem.drawing.fonts import find_fonts, literal
-from jaxclem.drawing.style import (
+from jaxclem.plots.style import (
     BLUE,
     COMPACT,
     GREY,
@@ -17,6 +16,8 @@ from jaxclem.drawing.style import (
     SKY,
     Panels,
     clock_axis,
+    find_fonts,
+    literal,
     panel,
     panels,
     plain_log,

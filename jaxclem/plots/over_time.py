@@ -10,10 +10,20 @@ from matplotlib.axes import Axes
 
 from jaxclem.analysis import smooth
 from jaxclem.arguments import Moment
-from jaxclem.drawing.fonts import find_fonts, literal
-from jaxclem.drawing.style import BLUE, RED, Panels, clock_axis, panel, panels, plain_log, title
 from jaxclem.errors import InputError, check_choice
 from jaxclem.model.parameters import Role
+from jaxclem.plots.style import (
+    BLUE,
+    RED,
+    Panels,
+    clock_axis,
+    find_fonts,
+    literal,
+    panel,
+    panels,
+    plain_log,
+    title,
+)
 from jaxclem.results.cohort import Cohort
 
 _DERIVED = ("episodes_per_day", "episode_size", "episode_minutes")

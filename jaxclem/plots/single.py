@@ -7,9 +7,19 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
-from jaxclem.drawing.fonts import find_fonts, literal
-from jaxclem.drawing.style import BLUE, COMPACT, GREEN, GREY, ORANGE, RED, clock_axis, panel
 from jaxclem.errors import check_count
+from jaxclem.plots.style import (
+    BLUE,
+    COMPACT,
+    GREEN,
+    GREY,
+    ORANGE,
+    RED,
+    clock_axis,
+    find_fonts,
+    literal,
+    panel,
+)
 from jaxclem.results.fit import Fit
 
 _SHADE, _LEAST_WIDTH = "#c9c9c9", 0.004  # of the axis, so that a single event shows as an episode

@@ -9,18 +9,18 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxclem.arguments import Duration, Labels, Moment, Seed, Times
+from jaxclem.data.clock import Span, parse_moment, show_time
+from jaxclem.data.histories import Histories
+from jaxclem.data.log import USUAL_KINDS, Log
+from jaxclem.data.reading.arrays import Conventions, log_of_arrays
+from jaxclem.data.selection import duration_in_days, thread_leads
+from jaxclem.data.zones import localise
 from jaxclem.errors import InputError, check_count, check_level, check_number
-from jaxclem.events.clock import Span, parse_moment, show_time
-from jaxclem.events.histories import Histories
-from jaxclem.events.log import USUAL_KINDS, Log
-from jaxclem.events.selection import duration_in_days, thread_leads
-from jaxclem.events.zones import localise
 from jaxclem.model.spec import Model
 from jaxclem.prediction.forecasting import extended, futures, shortest_interval
 from jaxclem.prediction.outlook import Outlook, outlook, outlook_at
 from jaxclem.prediction.residuals import ResidualChecks, check_residuals
-from jaxclem.reading.arrays import Conventions, log_of_arrays
-from jaxclem.simulation.frames import plain_rates
+from jaxclem.prediction.simulation import plain_rates
 from jaxclem.wording import duration
 
 _NEXT_POINTS = 2000

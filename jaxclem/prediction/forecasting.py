@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxclem.data.histories import Histories
 from jaxclem.engine.compiled import in_chunks, kernel
 from jaxclem.engine.lanes import Tile, each_strip, to_blocks
 from jaxclem.engine.tiles import Jobs, run_tiles
 from jaxclem.errors import warn
 from jaxclem.estimation import estep
-from jaxclem.events.histories import Histories
+from jaxclem.estimation.estimates import Estimates
 from jaxclem.model import sampler
 from jaxclem.model.blocks import build_blocks
 from jaxclem.model.hazards import daily_wave
@@ -23,9 +24,7 @@ from jaxclem.model.parameters import Role
 from jaxclem.model.rows import BLOCK, Rows
 from jaxclem.model.spec import Model
 from jaxclem.prediction.outlook import offspring_terms, outlook_at
-from jaxclem.simulation.frames import plain_rates
-from jaxclem.simulation.paths import simulate_histories
-from jaxclem.uncertainty.estimates import Estimates
+from jaxclem.prediction.simulation import plain_rates, simulate_histories
 
 _LANES = 512
 _MOST_IN_ALL = 100_000_000  # simulated events

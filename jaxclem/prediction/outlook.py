@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxclem.data.histories import Histories, decayed_sums
 from jaxclem.engine.compiled import in_chunks, kernel
 from jaxclem.engine.lanes import Tile, each_block, each_strip, run_up, to_blocks, to_lanes
 from jaxclem.engine.tiles import Jobs, run_tiles
 from jaxclem.estimation import estep
 from jaxclem.estimation.estep import Terms
-from jaxclem.events.histories import Histories, decayed_sums
 from jaxclem.model import weights
 from jaxclem.model.blocks import Blocks, build_blocks, window_count, window_index
 from jaxclem.model.continuation import next_offspring, odds_of_going_on

@@ -26,7 +26,7 @@ class ResidualChecks(NamedTuple):
 
     def plot(self, axes: Any = None) -> Any:
         """The QQ plot and the autocorrelations, on two axes."""
-        from jaxclem.drawing import checks
+        from jaxclem.plots import checks
 
         return checks.residuals(self, axes)
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxclem.estimation.labels import label
-from jaxclem.estimation.options import chosen_window
-from jaxclem.events.histories import Histories
+from jaxclem.data.histories import Histories
+from jaxclem.estimation.config import chosen_window
+from jaxclem.estimation.posterior import label
 from jaxclem.model.blocks import build_blocks
 from jaxclem.model.spec import Model
 from jaxclem.prediction.outlook import log_unfinished

@@ -12,23 +12,26 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxclem.arguments import Duration, Events, MomentByUser, Seed, ZoneByUser
-from jaxclem.batching.episodes import episode_table
-from jaxclem.diagnostics.goodness import p_values
-from jaxclem.division.teaching import FEWEST_KNOWN
+from jaxclem.data.reading.arrays import check_kinds_given, zone_to_keep
+from jaxclem.data.reading.options import ReadOptions
+from jaxclem.data.reading.read import read
+from jaxclem.data.selection import Scope, select
 from jaxclem.engine.threads import parallel
 from jaxclem.errors import InputError, check_level
-from jaxclem.events.selection import Scope
 from jaxclem.files import Location
+from jaxclem.fitting.episodes import episode_table
+from jaxclem.fitting.result import Record
+from jaxclem.inference import intervals
+from jaxclem.inference.goodness import p_values
 from jaxclem.model.spec import Model
+from jaxclem.prediction.scoring import score_histories
 from jaxclem.results import storage, summary
 from jaxclem.results.fit import Fit
 from jaxclem.results.labels import fitted_parts, joinable_labels
-from jaxclem.results.later import later_scores
 from jaxclem.results.population import Population, population_of
-from jaxclem.results.record import Record
 from jaxclem.results.table import build_table
 from jaxclem.results.verdict import Cutoff, cutoff_of
-from jaxclem.uncertainty import intervals
+from jaxclem.sessions.teaching import FEWEST_KNOWN
 
 Key = str | tuple[str, str]
 
@@ -262,3 +265,27 @@ class Cohort:
     def save(self, path: Location) -> None:
         """Write all the fits to one file that `jaxclem.load` opens."""
         storage.save_record(path, "cohort", self._record, self._columns)
+
+
+def later_scores(record: Record, events: Events, scope: Scope, unfinished: bool) -> np.ndarray:
+    kinds, merge_within, follow_data, *_ = record.conventions
+    log = read(events, ReadOptions(original=kinds if kinds.codes else None), keep_strays=True).log
+    check_kinds_given(log, kinds)
+    clocks = dict(
+        zip(record.subjects.users, (s.clock for s in record.histories.spans), strict=True)
+    )
+    zones = {user: zone for user in log.names if (zone := zone_to_keep(clocks.get(user), log))}
+    scope = replace(
+        scope, tz=scope.tz or zones or None, merge_within=merge_within, follow_data=follow_data
+    )
+    later, scores = select(log, scope).subjects, np.full(len(record.subjects), np.nan)
+    for which, part in fitted_parts(record):
+        at = pd.Index(later.users).get_indexer(part.subjects.users)
+        if (seen := at >= 0).any():
+            histories = replace(
+                later.histories.take(at[seen]), resolution=part.histories.resolution[seen]
+            )
+            histories = record.for_scoring(histories)
+            free, window = part.estimates.free[seen], record.options.window
+            scores[which[seen]] = score_histories(record.model, free, histories, window, unfinished)
+    return scores

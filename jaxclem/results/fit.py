@@ -11,23 +11,25 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxclem.arguments import Labels, Moment, Seed, Times, Window, Zone
-from jaxclem.batching.episodes import episode_table, event_times
-from jaxclem.diagnostics.goodness import GoodnessOfFit, goodness_of_fit
+from jaxclem.data.log import kind_column
+from jaxclem.data.reading.arrays import other_history
+from jaxclem.data.selection import Scope, thread_leads
 from jaxclem.errors import InputError, check_count, check_level, warn
-from jaxclem.events.log import kind_column
-from jaxclem.events.selection import Scope, thread_leads
+from jaxclem.estimation import reported
+from jaxclem.estimation.estimates import Status
 from jaxclem.files import Location
+from jaxclem.fitting.episodes import episode_table, event_times
+from jaxclem.fitting.result import Origin, Record
+from jaxclem.inference import intervals
+from jaxclem.inference import wald as inference
+from jaxclem.inference.goodness import GoodnessOfFit, goodness_of_fit
 from jaxclem.model.spec import Model
 from jaxclem.prediction.filtering import Filter
 from jaxclem.prediction.forecasting import forecast_covariance
 from jaxclem.prediction.scoring import score_histories
-from jaxclem.reading.arrays import other_history
-from jaxclem.results import inference, storage, summary, table
+from jaxclem.prediction.simulation import simulated_frame
+from jaxclem.results import storage, summary, table
 from jaxclem.results.labels import event_probabilities, joinable_labels
-from jaxclem.results.record import Origin, Record
-from jaxclem.simulation.frames import simulated_frame
-from jaxclem.uncertainty import intervals, reported
-from jaxclem.uncertainty.estimates import Status
 
 
 class Fit:

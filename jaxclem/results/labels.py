@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from jaxclem.data.histories import ranges
 from jaxclem.errors import InputError, warn
-from jaxclem.estimation.labels import label, likeliest_parents
-from jaxclem.events.histories import ranges
+from jaxclem.estimation.posterior import label, likeliest_parents
+from jaxclem.fitting.result import Origin, Record
 from jaxclem.model.blocks import build_blocks
-from jaxclem.results.record import Origin, Record
 
 _AT_ONCE = 2000  # histories, which bounds the memory of the batched methods
 

@@ -8,19 +8,19 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from jaxclem.division.rule import Rule
+from jaxclem.data.reading.arrays import Conventions
 from jaxclem.errors import InputError
-from jaxclem.estimation.options import Options
+from jaxclem.estimation import reported, sandwich
+from jaxclem.estimation.config import Options
+from jaxclem.estimation.covariates import Column
+from jaxclem.estimation.estimates import Estimates
+from jaxclem.estimation.population import Pool
 from jaxclem.files import Location
+from jaxclem.fitting.result import Record
 from jaxclem.model.moments import MINUTES
 from jaxclem.model.spec import Model
-from jaxclem.population.covariates import Column
-from jaxclem.population.normal import Pool
-from jaxclem.reading.arrays import Conventions
 from jaxclem.results import storage
-from jaxclem.results.record import Record
-from jaxclem.uncertainty import reported, sandwich
-from jaxclem.uncertainty.estimates import Estimates
+from jaxclem.sessions.rule import Rule
 
 _MEASURES = ("episodes_per_day", "episode_size", "episode_minutes", "daily_hazard")
 _Z = float(scipy.special.ndtri(0.975))

@@ -9,20 +9,20 @@ import pandas as pd
 import pyarrow as pa
 
 from jaxclem import __version__
-from jaxclem.batching import archive
-from jaxclem.batching.archive import Arrays, Header
-from jaxclem.division.rule import Rule
+from jaxclem.data.reading.arrays import Conventions
+from jaxclem.data.reading.kinds import KindMap, shown_of_two
 from jaxclem.errors import InputError, warn
-from jaxclem.estimation.options import Options
+from jaxclem.estimation.config import Options
+from jaxclem.estimation.covariates import Column
+from jaxclem.estimation.estimates import OBSERVED
+from jaxclem.estimation.population import Normal, Pool
 from jaxclem.files import SAVED_NAME, Location
+from jaxclem.fitting import archive
+from jaxclem.fitting.archive import Arrays, Header
+from jaxclem.fitting.result import Origin, Record
 from jaxclem.model.layout import Prior
 from jaxclem.model.spec import REGISTRIES, Model
-from jaxclem.population.covariates import Column
-from jaxclem.population.normal import Normal, Pool
-from jaxclem.reading.arrays import Conventions
-from jaxclem.reading.kinds import KindMap, shown_of_two
-from jaxclem.results.record import Origin, Record
-from jaxclem.uncertainty.estimates import OBSERVED
+from jaxclem.sessions.rule import Rule
 
 FORMAT_VERSION = 3
 

@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from jaxclem.estimation import reported
+from jaxclem.estimation.flags import Flag, is_unidentified
+from jaxclem.fitting.result import Record
 from jaxclem.model.parameters import Role
 from jaxclem.model.spec import Model
-from jaxclem.results import notes
+from jaxclem.results import table as notes
 from jaxclem.results.population import population_of
-from jaxclem.results.record import Record
 from jaxclem.results.verdict import verdict, wrapped
-from jaxclem.uncertainty import reported
-from jaxclem.uncertainty.flags import Flag, is_unidentified
 from jaxclem.wording import counted, duration, minutes, number, printable
 
 THREAD_ADVICE = (

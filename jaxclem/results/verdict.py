@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxclem.division.rule import Rule
-from jaxclem.division.scale import Scale, scale_of
-from jaxclem.events.histories import Histories
-from jaxclem.events.known import cut_interval
+from jaxclem.data.histories import Histories
+from jaxclem.data.known import cut_interval
+from jaxclem.fitting.result import Record
 from jaxclem.results.labels import divided_events
-from jaxclem.results.record import Record
+from jaxclem.sessions.rule import Rule
+from jaxclem.sessions.scale import Scale, scale_of
 from jaxclem.wording import duration, number
 
 _WIDTH = 96

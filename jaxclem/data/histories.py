@@ -1,0 +1,232 @@
+"""Many sorted event histories, stored end to end."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxclem.data.clock import Span
+
+
+def ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """The concatenation of `arange(start, start + length)` for each pair."""
+    return np.repeat(starts - np.cumsum(lengths) + lengths, lengths) + np.arange(lengths.sum())
+
+
+def positions_by_span(spans: Sequence[Span], counts: np.ndarray) -> Iterator[tuple[Span, Any]]:
+    """Each distinct span with its positions in an array that has `counts` items for each span."""
+    members: dict[int, list[int]] = {}
+    for index, span in enumerate(spans):
+        members.setdefault(id(span), []).append(index)
+    firsts = np.cumsum(counts) - counts
+    for group in members.values():
+        yield spans[group[0]], ranges(firsts[group], counts[group])
+
+
+def decayed_sums(pulses: np.ndarray, decay: np.ndarray) -> np.ndarray:
+    """Solve `sums[l] = decay[l] * sums[l - 1] + pulses[l]` along the last axis, by doubling."""
+    sums, decay, reach = pulses * np.ones_like(decay), decay.copy(), 1
+    while reach < sums.shape[-1] and decay[..., reach:].max() > 1e-30:
+        sums[..., reach:] += decay[..., reach:] * sums[..., :-reach]
+        decay[..., reach:] = decay[..., reach:] * decay[..., :-reach]
+        decay[decay < 1e-100] = 0.0  # subnormal numbers are slow
+        reach *= 2
+    return sums
+
+
+PER_EVENT = ("time", "kind", "pinned", "lean")
+
+
+@dataclass(frozen=True, eq=False)
+class Histories:
+    time: np.ndarray  # days since the start of the history's own span
+    kind: np.ndarray  # of two, 1 for an original and 0 for a repost
+    pinned: np.ndarray  # known to be a parent
+    lean: np.ndarray  # log odds of a parent that the user adds; minus infinity for an offspring
+    counts: np.ndarray  # events in each history
+    spans: Sequence[Span]
+    resolution: np.ndarray  # of each history's clock, in days
+    # By event, and only where there is any:
+    known: np.ndarray | None = None  # to learn from: 1 for a start, 0 for none, -1 if unknown
+    evidence: pd.DataFrame | None = None  # further columns to learn from
+    probability: np.ndarray | None = None  # of a start, from a fit that has it at no further cost
+
+    @staticmethod
+    def of(
+        time: np.ndarray, kind: np.ndarray, counts: Any, spans: Sequence[Span], resolution: Any
+    ) -> "Histories":
+        """Of which nothing more is known."""
+        pinned, lean = np.zeros(len(time), bool), np.zeros(len(time), np.float32)
+        ticks = resolution + np.zeros(len(spans))
+        return Histories(time, kind.astype(np.int8), pinned, lean, np.asarray(counts), spans, ticks)
+
+    @staticmethod
+    def single(time: np.ndarray, kind: np.ndarray, span: Span, resolution: Any) -> "Histories":
+        return Histories.of(time, kind, [len(time)], [span], resolution)
+
+    @staticmethod
+    def join(parts: Sequence["Histories"]) -> "Histories":
+        arrays = {
+            name: np.concatenate([getattr(part, name) for part in parts])
+            for name in (*PER_EVENT, "counts", "resolution")
+        }
+        for name in ("known", "evidence", "probability"):
+            values = [getattr(part, name) for part in parts]
+            if all(own is not None for own in values):
+                joined = pd.concat if name == "evidence" else np.concatenate
+                arrays[name] = joined(values)  # type: ignore[operator]
+        return Histories(spans=[span for part in parts for span in part.spans], **arrays)
+
+    def __len__(self) -> int:
+        return len(self.counts)
+
+    @cached_property
+    def firsts(self) -> np.ndarray:
+        return np.cumsum(self.counts) - self.counts
+
+    @cached_property
+    def days(self) -> np.ndarray:
+        return np.array([span.days for span in self.spans], float)
+
+    @cached_property
+    def watched_days(self) -> np.ndarray:
+        return np.array([span.watched_days for span in self.spans], float)
+
+    @cached_property
+    def owner(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self)), self.counts)
+
+    @cached_property
+    def is_first(self) -> np.ndarray:
+        first = np.zeros(len(self.time), bool)
+        first[self.firsts[self.counts > 0]] = True
+        return first
+
+    @cached_property
+    def gaps(self) -> np.ndarray:
+        """Days since the previous event; infinite for the first of a history."""
+        return np.where(self.is_first, np.inf, np.diff(self.time, prepend=0.0))
+
+    @property
+    def previous_kind(self) -> np.ndarray:
+        """Of the event before, or -1. Negative kinds mark moments, and are passed over."""
+        index = np.arange(len(self.kind))
+        last = np.roll(np.maximum.accumulate(np.where(self.kind >= 0, index, -1)), 1)
+        follows = (last >= np.repeat(self.firsts, self.counts)) & (last < index)
+        return np.where(follows, self.kind[last], -1).astype(np.int8)
+
+    @property
+    def extents(self) -> np.ndarray:
+        """(2, history): the times of the first and last events; zeros without any."""
+        ends = np.where(self.counts > 0, [self.firsts, self.firsts + self.counts - 1], -1)
+        return np.append(self.time, 0.0)[ends]
+
+    @property
+    def shortest_gap(self) -> np.ndarray:
+        """The mean true gap behind two events that the clock shows as tied."""
+        return self.resolution / 3
+
+    def total(self, values: np.ndarray) -> np.ndarray:
+        """Sum per-event values over each history."""
+        return np.bincount(self.owner, values, len(self))
+
+    def take(self, which: Any) -> "Histories":
+        which = np.atleast_1d(np.asarray(which, int))
+        at = ranges(self.firsts[which], self.counts[which])
+        return Histories(
+            counts=self.counts[which],
+            spans=[self.spans[index] for index in which],
+            resolution=self.resolution[which],
+            **self.at(at),
+        )
+
+    def at(self, events: np.ndarray) -> dict[str, Any]:
+        values = {name: getattr(self, name) for name in (*PER_EVENT, "known", "probability")}
+        found = {name: own[events] for name, own in values.items() if own is not None}
+        return found if self.evidence is None else found | {"evidence": self.evidence.iloc[events]}
+
+    def first_events(self, most: int) -> "Histories":
+        """Longer histories are cut short, and their spans with them."""
+        if not (long := np.flatnonzero(self.counts > most)).size:
+            return self
+        spans, ends = list(self.spans), self.days.copy()
+        ends[long] = self.time[self.firsts[long] + most] + self.resolution[long]
+        for at in long:
+            spans[at] = spans[at].part(spans[at].start, spans[at].raw(ends[at]).item())
+        early = np.arange(len(self.time)) - self.firsts[self.owner] < most
+        return replace(self.keep(early), spans=spans)
+
+    def keep(self, events: np.ndarray) -> "Histories":
+        return replace(self, counts=self.total(events).astype(int), **self.at(events))
+
+    def unlabelled(self) -> "Histories":
+        return Histories.of(self.time, self.kind, self.counts, self.spans, self.resolution)
+
+    def wall(self) -> np.ndarray:
+        """Each event's wall clock, in days since a Monday's midnight."""
+        if len(self) and all(span is self.spans[0] for span in self.spans):
+            return self.spans[0].wall(self.time)
+        wall = np.empty(len(self.time))
+        for span, at in positions_by_span(self.spans, self.counts):
+            wall[at] = span.wall(self.time[at])
+        return wall
+
+    def untied(self) -> "Histories":
+        """Tied events moved `shortest_gap` apart, so that any point process can score them."""
+        time, first, least = self.time.copy(), self.is_first, self.shortest_gap[self.owner]
+        late = np.flatnonzero(self.gaps < least)
+        while late.size:
+            time[late] = time[late - 1] + least[late]
+            late = late[late + 1 < len(time)] + 1
+            late = late[~first[late] & (time[late] < time[late - 1] + least[late])]
+        last_moment = np.nextafter(self.days, 0)[self.owner]
+        return replace(self, time=np.minimum(time, last_moment))
+
+
+@dataclass(frozen=True, eq=False)
+class Subjects:
+    histories: Histories
+    users: list[str]
+    periods: list[str | None]
+    n_events: np.ndarray
+    n_ties: np.ndarray
+    has_events: bool = True  # false for a partitioned data set, which no process held whole
+
+    @staticmethod
+    def of(histories: Histories, users: Any = None, periods: Any = None) -> "Subjects":
+        ties = np.bincount(histories.owner[histories.gaps == 0], minlength=len(histories))
+        users = list(map(str, range(len(histories)))) if users is None else list(users)
+        periods = [None] * len(histories) if periods is None else list(periods)
+        return Subjects(histories, users, periods, histories.counts, ties)
+
+    def __len__(self) -> int:
+        return len(self.users)
+
+    def take(self, which: Any) -> "Subjects":
+        which = np.atleast_1d(which)
+        return Subjects(
+            self.histories.take(which),
+            [self.users[at] for at in which],
+            [self.periods[at] for at in which],
+            self.n_events[which],
+            self.n_ties[which],
+            self.has_events,
+        )
+
+    def without_events(self) -> "Subjects":
+        nothing = np.zeros(len(self.histories.time), bool)
+        return replace(self, histories=self.histories.keep(nothing), has_events=False)
+
+    @staticmethod
+    def join(parts: Sequence["Subjects"]) -> "Subjects":
+        return Subjects(
+            Histories.join([part.histories for part in parts]),
+            [user for part in parts for user in part.users],
+            [period for part in parts for period in part.periods],
+            np.concatenate([part.n_events for part in parts]),
+            np.concatenate([part.n_ties for part in parts]),
+            parts[0].has_events,
+        )

@@ -1,0 +1,152 @@
+"""A log of events as it was given: all users, in the input's order."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxclem.data.clock import DAY, MINUTE, Clock, show_time
+from jaxclem.data.resolution import resolution_of
+from jaxclem.errors import InputError
+
+ONLY_USER = "all"
+LONGEST_SPAN_DAYS = 100 * 366
+_STRAY_GAP_DAYS = 5 * 365
+_SCRAMBLE = np.uint64(0x9E3779B97F4A7C15)
+USUAL_KINDS = ("repost", "original")
+
+
+@dataclass(frozen=True, eq=False)
+class Log:
+    names: list[str]
+    user: np.ndarray  # positions in `names`
+    time: np.ndarray  # nanoseconds on `clock`, or days if there is none
+    kind: np.ndarray
+    clock: Clock | None
+    offset: np.ndarray | None = None  # each row's own distance from UTC, where they differ
+    pinned: np.ndarray | None = None
+    zones: Mapping[str, str] = field(default_factory=dict)  # of single users
+    labels: Mapping[str, int] = field(default_factory=dict)  # how kinds were spelled
+    zone_known: bool = True
+    kinds: tuple[str, ...] = USUAL_KINDS  # the label to show for each
+    episode: np.ndarray | None = None  # codes of known episodes, or -1
+    row: np.ndarray | None = None  # each event's position in the input, if rows were dropped
+    evidence: pd.DataFrame | None = None  # further columns, from which starts may be learnt
+
+    def keep(self, rows: np.ndarray) -> "Log":
+        per_row = ("user", "time", "kind", "offset", "pinned", "episode", "row")
+        values: dict[str, Any] = {name: getattr(self, name) for name in per_row}
+        values["row"] = np.arange(len(self.time)) if self.row is None else self.row
+        kept = {name: v[rows] for name, v in values.items() if v is not None}
+        evidence = None if self.evidence is None else self.evidence.iloc[rows]
+        return replace(self, evidence=evidence, **kept)
+
+    @property
+    def one_kind(self) -> bool:
+        return bool((self.kind == 1).all())
+
+    def order(self) -> np.ndarray:
+        """Rows by user and time. Ties keep the direction of a sorted history, else go by kind.
+
+        Known episodes that meet within a tick are kept in one piece each.
+        """
+        user, order = _grouped(self.user)
+        steps = np.diff(self.time[order])
+        inside = user[1:] == user[:-1]
+        falls, rises = (
+            np.bincount(user[1:][inside & moves], minlength=len(self.names)) > 0
+            for moves in (steps < 0, steps > 0)
+        )
+        if falls.any():
+            order = np.argsort(self.time)
+            order = order[_grouped(self.user[order])[1]]
+            steps = np.diff(self.time[order])
+        elif self.episode is None:
+            return order
+        tie = inside & (steps == 0)
+        tied = np.flatnonzero(np.append(tie, False) | np.append(False, tie))
+        rows, own = order[tied], user[tied]
+        position, kind = np.where(falls[own], -rows, rows), self.kind[rows]
+        if len(self.kinds) > 2:  # by how often the user has it, so that names do not matter
+            pair = self.user.astype(np.int64) * len(self.kinds) + self.kind
+            kind = np.bincount(pair)[pair[rows]]
+        keys = [position, np.where((falls & rises)[own], kind, 0)]
+        if self.episode is not None and len(rows):
+            middle = pd.Series(self.time / 1.0).groupby([self.user, self.episode]).transform("mean")
+            known = self.episode[rows] >= 0
+            keys.append(np.where(known, middle.to_numpy()[rows], self.time[rows] / 1.0))
+        order[tied] = rows[np.lexsort((*keys, self.time[rows], own))]
+        return order
+
+    def ties(self) -> int:
+        """Counted on a 64-bit hash of user and time, as sorting the pairs is many times slower."""
+        keys = self.time.view(np.uint64) + self.user.astype(np.uint64) * _SCRAMBLE
+        return int(np.count_nonzero(np.diff(np.sort(keys)) == 0))
+
+    def resolution(self) -> float:
+        """The tick of the clock that recorded the times, in days."""
+        return resolution_of(self.time)
+
+    def strays(self) -> np.ndarray:
+        """The few rows that lie years from all the others, as a placeholder date does."""
+        stray, day = np.zeros(len(self.time), bool), DAY if self.clock else 1
+        if len(self.time) < 3 or (self.time.max() / day - self.time.min() / day) < _STRAY_GAP_DAYS:
+            return stray
+        days = np.sort(self.time) / day
+        few = max(1, len(days) // 20) if len(days) < 10 else max(3, len(days) // 20)
+        core = days[len(days) - 1 - few] - days[few]
+        for cut in np.flatnonzero(np.diff(days) > max(_STRAY_GAP_DAYS, 2 * core)):
+            if min(cut + 1, len(days) - cut - 1) <= few:
+                early = self.time / day <= days[cut]
+                stray |= early if cut + 1 <= few else ~early
+        return stray
+
+    def refuse_strays(self, place: Callable[[int], str], remedy: str) -> None:
+        if (rows := np.flatnonzero(self.strays())).size:
+            when = show_time(self.time[rows[0]], self.clock)
+            raise InputError(f"{place(rows[0])}: {when} is years from the other events. {remedy}")
+
+    def to_frame(self) -> pd.DataFrame:
+        def of_users(values: list[str]) -> Any:
+            return pd.array(values, dtype="str").take(self.user)
+
+        time = self.clock.stamps(self.time) if self.clock else self.time
+        kind = kind_column(self.kind, self.kinds)
+        frame = pd.DataFrame({"user": of_users(self.names), "time": time, "kind": kind})
+        if self.episode is not None:
+            frame["episode"] = pd.Series(self.episode + 1, dtype="Int64").mask(self.episode < 0)
+        if self.offset is not None:
+            frame["utc_offset_minutes"] = self.offset // MINUTE
+        if self.zones:
+            frame["tz"] = of_users([self.zones.get(name, "") for name in self.names])
+        if self.pinned is not None:
+            frame["pinned"] = self.pinned
+        return frame
+
+
+def _grouped(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The sorted codes and their stable order. One sort of both is much quicker than argsort."""
+    keys = np.arange(len(codes), dtype=np.int64)
+    keys |= codes.astype(np.int64) << 32
+    keys.sort()
+    return (keys >> 32).astype(np.int32), keys & 0xFFFFFFFF
+
+
+def kind_column(kind: np.ndarray, labels: Sequence[str]) -> Any:
+    """Three or more kinds go by their labels, and fewer by 1 and 0."""
+    numbered = len(labels) <= 2 or list(labels) == list(map(str, range(len(labels))))
+    return kind if numbered else pd.Categorical.from_codes(kind, list(labels))
+
+
+def check_span_length(days: float, span: Any, dated: bool) -> None:
+    if days > LONGEST_SPAN_DAYS:
+        remedy = (
+            "Remove any placeholder dates,"
+            if dated
+            else "Numbers are read as days: convert them to dates, give their unit (--unit),"
+        )
+        raise InputError(
+            f"The span, {span}, is over the limit of 100 years. {remedy} or narrow start and end."
+        )

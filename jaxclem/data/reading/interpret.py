@@ -1,0 +1,203 @@
+"""From gathered columns to a log, with an account of what was understood."""
+
+import re
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxclem.data.clock import DAY, show_time
+from jaxclem.data.log import ONLY_USER, Log
+from jaxclem.data.reading.clocks import refuse_dates_alone, skipped_by_clock, with_clocks
+from jaxclem.data.reading.duplicates import DUPLICATES, duplicates
+from jaxclem.data.reading.gather import Gathered
+from jaxclem.data.reading.kinds import NO_KIND, KindMap, map_kinds, normal, truth
+from jaxclem.data.reading.looks import MISSING
+from jaxclem.data.reading.names import names_utc
+from jaxclem.data.reading.options import ReadOptions
+from jaxclem.data.reading.table import as_strings, encoded
+from jaxclem.data.reading.times import Times, after_midnight, as_written, complaint, parse_times
+from jaxclem.errors import InputError, warn
+from jaxclem.wording import counted
+
+_SKIP = "Mend it, or pass --skip-bad-rows (skip_bad_rows=True, of read_events)."
+_DROP = "Drop such rows first, as with dropna(), or by read_events(..., skip_bad_rows=True)."
+_TOTALS = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|合计|总计)\b", re.I)
+# What programs write for an unknown date: the zeros of Unix, spreadsheets, SAS, DOS and Apple.
+_PLACEHOLDERS = np.array(
+    ["1970", "1900", "1899-12-30", "1904", "1960", "1980", "2001"], "M8[ns]"
+).view(np.int64)
+
+
+def _blank(values: list[str], codes: np.ndarray) -> np.ndarray:
+    return np.array([not value for value in values], bool)[codes]
+
+
+def _without_missing(values: list[str]) -> list[str]:
+    return ["" if len(value) < 10 and normal(value) in MISSING else value for value in values]
+
+
+def _not_an_event(gathered: Gathered, row: int, time: str) -> str | None:
+    table, at = gathered.find(row)
+    cells = gathered.cells_at(np.array([row])).iloc[0]
+    if at >= len(table.rows) - 3 and any(map(_TOTALS.match, cells)):
+        return "it is a row of totals, not an event"
+    if at == 0 and len(table.rows) > 1 and not re.search(r"\d", "".join(cells).replace("8601", "")):
+        return f"it is a row of units or a second header ({time[:30]!r}), not an event"
+    return None
+
+
+def _good_rows(
+    gathered: Gathered,
+    times: Times,
+    blanks: dict[str, np.ndarray],
+    options: ReadOptions,
+    notes: list[str],
+) -> np.ndarray:
+    bad = ~times.valid | np.any([np.zeros_like(times.valid), *blanks.values()], axis=0)
+    bad[list(gathered.faults)] = True
+    bad |= (never := skipped_by_clock(times, options.tz))
+    if not bad.any():
+        return ~bad
+    row = int(bad.argmax())
+    value = as_strings(gathered.columns["time"][row : row + 1])[0].as_py()
+    missing = [f"the {role} is missing" for role, blank in blanks.items() if blank[row]]
+    if never[row]:
+        missing = [f"{value} never happened in {options.tz}, as the clocks skipped it"]
+    why = (
+        gathered.faults.get(row)
+        or _not_an_event(gathered, row, value)
+        or (missing[0] if times.valid[row] else complaint(value))
+    )
+    if bad.all():
+        raise InputError(
+            f"{gathered.place(row)}: {why}. No row can be read; see --time, --user and --kind."
+        )
+    if options.every_row and not options.skip_bad_rows:
+        rows = np.flatnonzero(bad)
+        cells = pc.utf8_lower(as_strings(gathered.columns["time"].take(rows))).to_pylist()
+        empty = np.isin(cells, [*MISSING, "nat"]) | (blanks["user"] & times.valid)[rows]
+        if (empty & ~np.isin(rows, list(gathered.faults))).all():
+            warn(
+                f"{counted(len(rows), 'row')} without a user or a time got no label; the first is "
+                f"{gathered.place(row)}."
+            )
+            return ~bad
+    if not options.skip_bad_rows:
+        others = f" ({bad.sum() - 1:,} more row(s) have faults)" if bad.sum() > 1 else ""
+        remedy = _SKIP if gathered.tables[0].in_file else _DROP
+        if bad.mean() > 0.5:  # a wrong column is likelier, and skipping would lose the log
+            used = ", ".join(f"{role} = {name!r}" for role, name in gathered.names.items())
+            remedy = f"Most rows are so, with {used}. Name other columns: --user, --time or --kind."
+        raise InputError(f"{gathered.place(row)}: {why}{others}. {remedy}")
+    notes.append(f"{bad.sum():,} bad row(s) skipped; the first is {gathered.place(row)}: {why}")
+    return ~bad
+
+
+def interpret(
+    gathered: Gathered, options: ReadOptions, notes: list[str], keep_strays: bool = False
+) -> Log:
+    columns, first = gathered.columns, gathered.tables[0]
+    count = len(columns["time"])
+    if not count:
+        raise InputError(f"{first.source} has no events. Give a file with rows under its header.")
+    header = gathered.names["time"]
+    times = parse_times(columns["time"], options, first.in_file, gathered.place, header)
+    if "since_midnight" in columns:
+        times = after_midnight(times, columns["since_midnight"], options, gathered.place)
+    times = as_written(times, options.written_in or ("UTC" if names_utc(header) else None))
+    notes.insert(0, f"times: {times.note}")
+    if not options.midnights:
+        refuse_dates_alone(times, first.source)
+    zeros = np.zeros(count, int)
+    names, user = encoded(columns["user"]) if "user" in columns else ([ONLY_USER], zeros)
+    if rounded := [name for name in names if re.fullmatch(r"\d([.,]\d+)?E\+\d\d", name)]:
+        warn(
+            f"{len(rounded):,} user id(s) such as {rounded[0]} were rounded by a spreadsheet, so "
+            "different users may be merged. Export that column again, as text."
+        )
+    labels, label = encoded(columns["kind"]) if "kind" in columns else (["1"], zeros)
+    if options.every_row:
+        labels = [text or NO_KIND for text in _without_missing(labels)]
+    good = _good_rows(
+        gathered,
+        times,
+        {"user": _blank(names, user), "kind": _blank(_without_missing(labels), label)},
+        options,
+        notes,
+    )
+
+    if "kind" not in columns and not isinstance(options.original, KindMap | None):
+        raise InputError(f"{first.source}: --original needs a kind column. Name it with --kind.")
+    kinds = KindMap()
+    if "kind" in columns:
+        present = Counter[str]()
+        for text, events in zip(labels, np.bincount(label[good]).tolist(), strict=False):
+            present[text] += events
+        present = +present
+        kinds = map_kinds(present, gathered.names["kind"], options, first.source, notes)
+    kind = np.array([kinds.codes.get(normal(text), 1) for text in labels], np.int8)[label]
+    log = Log(
+        names, user, times.values, kind, times.clock, times.offset,
+        labels=kinds.codes, zone_known=times.zone_known, kinds=kinds.shown,
+    )  # fmt: skip
+    if "episode" in columns:
+        values, codes = encoded(columns["episode"])
+        log = replace(log, episode=np.where(_blank(_without_missing(values), codes), -1, codes))
+    if options.evidence:
+        log = replace(log, evidence=gathered.evidence(options.evidence))
+    if (
+        "pinned" in columns and not first.in_file
+    ):  # in an export, "pinned" is about the profile page
+        values, codes = encoded(columns["pinned"])
+        log = replace(log, pinned=np.array(list(map(truth, values)))[codes])
+    if not keep_strays:
+        good = _without_strays(log, gathered, good, options, notes)
+    if (
+        "id" in columns
+        and options.user != "none"
+        and not (options.every_row and "user" in columns)
+        and (repeated := duplicates(gathered, log, good)).any()
+        and not options.every_row
+    ):
+        notes.append(f"{repeated.sum():,} {DUPLICATES}")
+        good = good & ~repeated
+    log = with_clocks(log, gathered, good, notes)
+    categorical = (
+        "user" in columns and pa.types.is_dictionary(columns["user"].type) and not first.in_file
+    )
+    return _sorted_users(log if good.all() else log.keep(good), keep_idle=categorical)
+
+
+def _without_strays(
+    log: Log, gathered: Gathered, good: np.ndarray, options: ReadOptions, notes: list[str]
+) -> np.ndarray:
+    rows, kept = np.flatnonzero(good), log if good.all() else log.keep(good)
+    if not options.skip_bad_rows:
+        # Other old dates may well be real. A fit asks about them, as they would set its span.
+        stray = rows[kept.strays()]
+        for row in stray[:1000] if log.clock else ():
+            if np.abs(log.time[row] / DAY - _PLACEHOLDERS / DAY).min() < 2:
+                when = show_time(log.time[row], log.clock)
+                raise InputError(
+                    f"{gathered.place(row)}: {when} is years from the other events. {_SKIP}"
+                )
+    elif (stray := rows[kept.strays()]).size:
+        when = show_time(log.time[stray[0]], log.clock)
+        notes.append(
+            f"{len(stray):,} stray date(s) skipped; the first is {gathered.place(stray[0])}: {when}"
+        )
+        good[stray] = False
+    return good
+
+
+def _sorted_users(log: Log, keep_idle: bool) -> Log:
+    """So that the order of the rows does not decide the order of the results."""
+    active = np.bincount(log.user, minlength=len(log.names)) > 0
+    kept = [at for at, name in enumerate(log.names) if active[at] or (keep_idle and name)]
+    kept.sort(key=log.names.__getitem__)
+    position = np.zeros(len(log.names), np.int32)
+    position[kept] = np.arange(len(kept))
+    return replace(log, names=[log.names[at] for at in kept], user=position[log.user])

@@ -1,0 +1,284 @@
+"""A table as a file or frame holds it, before its columns mean anything."""
+
+import datetime as dt
+import unicodedata
+import uuid
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxclem.data.reading.columns import named_columns, ranked
+from jaxclem.data.reading.looks import Look, look_of
+from jaxclem.data.reading.options import ReadOptions
+from jaxclem.errors import InputError
+
+_RUNS, _RUN = 10, 30
+TITLE_ROWS = 100  # searched for the header
+
+
+@dataclass
+class Table:
+    source: str
+    format: str
+    names: list[str]
+    columns: Sequence[Any]  # anything that `as_arrow` takes; unused ones are never converted
+    rows: np.ndarray  # the number that a person would find each row by
+    row_word: str = "row"
+    faults: dict[int, str] = field(default_factory=dict)  # by position
+    one_account: bool = False  # its files are parts of one user's history
+    in_file: bool = True
+    titles: int = 0  # rows above the header
+    index: tuple[str, ...] = ()  # columns that only label a frame's rows
+    passed: Counter[str] = field(default_factory=Counter)  # rows that hold no event, by reason
+
+    def named(self, name: str, flag: str) -> pa.Array:
+        if name not in self.names:
+            listed = ", ".join(repr(own[:40]) for own in self.names[:20])
+            raise InputError(f"{self.source}: no column {name!r} among {listed}. See {flag}.")
+        return as_arrow(self.columns[self.names.index(name)])
+
+    def as_table(self) -> pa.Table:
+        kept = [at for at, name in enumerate(self.names) if name not in self.index]
+        columns = [self.columns[at] for at in kept]
+        return pa.Table.from_arrays(
+            [own if isinstance(own, pa.ChunkedArray) else as_arrow(own) for own in columns],
+            [self.names[at] for at in kept],
+        )
+
+    def sample(self, at: int) -> list[str]:
+        """Runs of cells from all through a column, its first cells first."""
+        column, count = self.columns[at], len(self.rows)
+        firsts = np.linspace(0, count - _RUN, _RUNS).astype(int)
+        at_rows = (
+            (firsts[:, None] + np.arange(_RUN)).ravel() if count > _RUN * _RUNS else range(count)
+        )
+        if isinstance(column, list):
+            return as_strings([column[row] for row in at_rows]).to_pylist()
+        if count <= _RUN * _RUNS:
+            return as_strings(column).to_pylist()
+        if hasattr(column, "iloc"):
+            return as_strings(column.iloc[at_rows]).to_pylist()
+        return [
+            cell
+            for first in firsts
+            for cell in as_strings(column[first : first + _RUN]).to_pylist()
+        ]
+
+
+def as_text(value: Any) -> str | None:
+    if (
+        value is None
+        or value is pd.NaT
+        or value is pd.NA
+        or (isinstance(value, float) and value != value)
+    ):
+        return None
+    if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
+        return str(int(value))
+    if isinstance(value, bytes):
+        text = value.decode(errors="replace")
+        if text.isprintable() and "\ufffd" not in text:
+            return text
+        return str(uuid.UUID(bytes=value)) if len(value) == 16 else f"0x{value.hex()}"
+    if type(value) is dt.date:  # how a workbook returns midnight
+        return f"{value} 00:00:00"
+    return str(value).encode(errors="replace").decode()
+
+
+def as_arrow(column: Any) -> pa.Array:
+    """Typed columns keep their type; mixed ones become text."""
+    if not isinstance(column, pa.Array | pa.ChunkedArray):
+        # Arrow would put datetimes with different offsets on one clock.
+        mixed = isinstance(column, list) or column.dtype == object
+        if mixed and pd.api.types.infer_dtype(column, skipna=False) == "string":
+            with suppress(UnicodeError):
+                return pa.array(column, pa.large_string())
+        column = (
+            pa.array(map(as_text, column), pa.large_string())
+            if mixed
+            else pa.array(column, from_pandas=True)
+        )
+    if isinstance(column, pa.ChunkedArray):
+        if pa.types.is_string(column.type):
+            column = column.cast(pa.large_string())
+        column = column.combine_chunks()
+    if isinstance(column.type, pa.BaseExtensionType):
+        column = column.storage
+    return column
+
+
+def as_strings(column: Any) -> pa.Array:
+    """Without outer spaces; missing values are empty."""
+    column = as_arrow(column)
+    if (
+        pa.types.is_floating(column.type)
+        or pa.types.is_nested(column.type)
+        or "binary" in str(column.type)
+    ):
+        column = as_arrow(column.to_pylist())
+    try:
+        text = column.cast(pa.large_string())
+    except pa.ArrowException:
+        text = as_arrow(column.to_pylist())
+    return pc.utf8_trim(text.fill_null(""), " \t\r\n\xa0\u202f\ufeff\u200b")
+
+
+def encoded(column: Any) -> tuple[list[str], np.ndarray]:
+    """The distinct values as text, and each row's position among them."""
+    column = as_arrow(column)
+    if not pa.types.is_dictionary(column.type):
+        plain = not (pa.types.is_nested(column.type) or pa.types.is_null(column.type))
+        column = pc.dictionary_encode(column if plain else as_strings(column))
+    values = as_strings(column.dictionary).to_pylist()
+    indices = column.indices.cast(pa.int64())
+    if indices.null_count:
+        indices, values = indices.fill_null(len(values)), [*values, ""]
+    if "".join(values).isascii() and len(set(values)) == len(values):
+        return values, indices.to_numpy()
+    # An accent can be stored in two ways, and both are the same text.
+    codes = pd.factorize(np.array([unicodedata.normalize("NFC", v) for v in values], object))[0]
+    return [values[at] for at in np.unique(codes, return_index=True)[1]], codes[indices.to_numpy()]
+
+
+class Header(NamedTuple):
+    row: int  # or -1 if the table has none
+    width: int
+    # Rows that have a time where they should; whether names say so; the roles named; rows alike.
+    score: tuple[int, ...]
+
+
+def position_names(width: int) -> list[str]:
+    return [str(at + 1) for at in range(width)]
+
+
+def find_header(rows: Sequence[Sequence[str]], options: ReadOptions) -> Header | None:
+    """The row under which the most rows have a time. None if there are no cells at all."""
+    looks = [list(map(look_of, row)) for row in rows]
+    filled = [at for at, row in enumerate(rows) if any(row)]
+
+    def under(row: int, width: int, columns: Sequence[int], wanted: set[Look]) -> tuple[int, int]:
+        below = [own for own in looks[row + 1 :] if own]
+        timed = (sum(len(own) > at and own[at] in wanted for own in below) for at in columns)
+        # Only rows of data count, or a title would gain from the header under it.
+        alike = (len(own) == width and (not wanted or bool(wanted & {*own})) for own in below)
+        return max(timed, default=0), sum(alike)
+
+    if options.of_users:
+        naming = [
+            at for at in filled if ranked("user", [cell.strip() for cell in rows[at]], options)
+        ]
+        row = (naming or filled or [-1])[0]
+        alike = under(row, len(rows[row]), (), set())[1] if filled else 0
+        return (
+            Header(row, len(rows[row]), (bool(naming), True, alike, len(rows[row])))
+            if filled
+            else None
+        )
+    found = []
+    for at in filled[:TITLE_ROWS]:
+        width, cells = len(rows[at]), [cell.strip() for cell in rows[at]]
+        if Look.MOMENT in looks[at]:
+            continue
+        roles = named_columns(
+            cells, replace(options, time=None) if str(options.time).isdecimal() else options
+        )
+        named = "time" in roles and Look.DATE not in looks[at]
+        columns = [own[0] for own in ranked("time", cells, options)] if named else range(width)
+        timed, alike = under(at, width, columns, {*Look} - {Look.OTHER} if named else {Look.MOMENT})
+        if named or Look.NUMBER not in looks[at] or at != filled[0]:
+            found.append(
+                Header(at, width, (timed, named, len(roles) * named, alike, sum(map(bool, cells))))
+            )
+    if filled and {*looks[filled[0]]} - {Look.OTHER}:
+        width = len(rows[filled[0]])
+        timed, alike = under(
+            -1, width, range(width), {Look.MOMENT} if width > 1 else {*Look} - {Look.OTHER}
+        )
+        # A title such as "Exported,2021-03-04 10:00" is no first event if a header follows.
+        if not any(header.score[0] and header.score[1] for header in found):
+            found.append(Header(-1, width, (timed, False, 0, alike, width)))
+    return max(found, key=lambda header: header.score, default=None)
+
+
+def from_rows(
+    source: str, format: str, rows: Sequence[Sequence[Any]], header: int, separator: str = ""
+) -> Table:
+    """Rows of any length under a header. Cells beyond it suggest that the row has shifted."""
+    body = rows[header + 1 :]
+    if header < 0:
+        widths = Counter(len(row) for row in body[:200] if any(row))
+        names = position_names(max(widths, key=lambda width: (widths[width], -width)))
+    else:
+        names = [(as_text(cell) or "").strip() for cell in rows[header]]
+    width, last = len(names), [str(row[-1]) for row in body[:200] if len(row) == len(names)]
+    # Free text in the last column may hold the separator: nothing after it can have shifted.
+    prose = sum(" " in cell.strip() and look_of(cell) is Look.OTHER for cell in last)
+    if separator and width > 2 and 2 * prose >= max(len(last), 1):
+        body = [
+            [*row[: width - 1], separator.join(row[width - 1 :])] if row[width:] else row
+            for row in body
+        ]
+    columns = [[row[at] if at < len(row) else None for row in body] for at in range(width)]
+    faults = {
+        at: (
+            f"it has {len(row)} fields but the header has {width}; quote text that holds the "
+            "separator"
+        )
+        for at, row in enumerate(body)
+        if len(row) > width and any(str(cell).strip() for cell in row[width:])
+    }
+    if "完整日期" in names:  # weibo-crawler appends the fields of the post that is reposted
+        faults = {}
+    return Table(
+        source,
+        format,
+        names,
+        columns,
+        np.arange(len(body)) + header + 2,
+        faults=faults,
+        titles=max(header, 0),
+    )
+
+
+def from_frame(frame: Any) -> Table:
+    """A pandas, Polars or Arrow frame, or a dict of columns. The caller's frame is not changed."""
+    if hasattr(frame, "collect"):  # a lazy frame
+        frame = frame.collect()
+    if isinstance(frame, dict):
+        try:
+            frame = pd.DataFrame(frame)
+        except ValueError as error:
+            raise InputError(f"These columns do not make a table: {error}.") from None
+    index: tuple[str, ...] = ()
+    if isinstance(frame, pd.DataFrame):
+        if isinstance(frame.index, pd.DatetimeIndex) or any(frame.index.names):
+            levels = [name or "index" for name in frame.index.names]
+            levels = [
+                "time"
+                if n == "index"
+                and isinstance(frame.index, pd.DatetimeIndex)
+                and "time" not in named_columns(list(map(str, frame.columns)), ReadOptions())
+                else n
+                for n in levels
+            ]
+            new = {
+                n: frame.index.get_level_values(i) for i, n in enumerate(levels) if n not in frame
+            }
+            frame, index = frame.reset_index(drop=True).assign(**new), tuple(map(str, new))
+        names, columns = list(frame.columns), [frame.iloc[:, at] for at in range(frame.shape[1])]
+    elif hasattr(frame, "to_arrow") or hasattr(frame, "__arrow_c_stream__"):
+        frame = frame.to_arrow() if hasattr(frame, "to_arrow") else pa.table(frame)
+        names, columns = frame.column_names, frame.columns
+    else:
+        raise InputError(
+            f"Events cannot be read from a {type(frame).__name__}. Pass a path or a data frame."
+        )
+    names, rows = list(map(str, names)), np.arange(len(frame))
+    return Table("events", "data frame", names, columns, rows, in_file=False, index=index)

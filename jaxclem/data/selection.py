@@ -1,0 +1,264 @@
+"""From a log to histories: spans, calendar periods, and merged threads."""
+
+import datetime as dt
+import re
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxclem.data.clock import DAY, Clock, Span, parse_moment, show_time
+from jaxclem.data.histories import Histories, Subjects, positions_by_span
+from jaxclem.data.known import implied_cutoff, with_cutoff, with_episodes
+from jaxclem.data.log import Log
+from jaxclem.data.outages import Outages, refuse_unobserved, with_breaks, with_outages
+from jaxclem.data.resolution import user_resolutions
+from jaxclem.data.spans import Extents, Watching, bounds_of, judged, user_spans
+from jaxclem.data.zones import ByUser, user_clocks
+from jaxclem.errors import InputError, check_choice, check_number, warn
+from jaxclem.wording import counted
+
+PERIODS = {"day": "D", "week": "W-SUN", "month": "M", "quarter": "Q", "year": "Y"}
+_MOST_HISTORIES = 50_000_000
+
+
+@dataclass(frozen=True)
+class Scope:
+    """Which events to fit. `tz`, `start` and `end` may map users to their own values."""
+
+    tz: Any = None
+    start: Any = None
+    end: Any = None
+    period: Any = None
+    resolution: float | None = None
+    merge_within: Any = None
+    cutoff: Any = None
+    unobserved: Outages = ()
+    follow_data: bool = False  # in the default spans; see `user_spans`
+    leans: bool = True  # the cut-off is added as log odds here; else a rule takes it later
+    judge_strays: bool = True
+    # What a part of a log must be told about the whole, or what a population has decided.
+    usual_resolution: float | None = None
+    watching: Watching | None = None
+    shows_days: bool | None = None
+
+    @property
+    def cutoff_days(self) -> float | None:
+        if self.cutoff is None:
+            return None
+        check_number("cutoff", days := duration_in_days("cutoff", self.cutoff))
+        return days
+
+    @property
+    def merge_days(self) -> float | None:
+        given = self.merge_within
+        return None if given is None else duration_in_days("merge_within", given)
+
+
+class Selection(NamedTuple):
+    subjects: Subjects
+    event_of_row: np.ndarray  # each row's position among the events, or -1
+    leads: np.ndarray  # for each row: is it the first, or only, row of its event?
+    watching: Watching
+    cutoff: float | None  # that was given, or that known episodes imply
+
+    @property
+    def histories(self) -> Histories:
+        return self.subjects.histories
+
+    def of_input(self, log: Log, rows: int) -> tuple[np.ndarray, np.ndarray]:
+        """`event_of_row` and `leads` for all the input's rows, of which the log may lack some."""
+        if log.row is None:
+            return self.event_of_row, self.leads
+        event, leads = np.full(rows, -1), np.zeros(rows, bool)
+        event[log.row], leads[log.row] = self.event_of_row, self.leads
+        return event, leads
+
+
+def duration_in_days(name: str, value: Any) -> float:
+    """A number of days, a timedelta, or text such as "30s"."""
+    if isinstance(value, str) and not re.search(r"[a-zA-Z]\s*$", value):
+        raise InputError(f"{name} is {value!r}. Add a unit, as in 30s or 5min.")
+    if isinstance(value, str | dt.timedelta | np.timedelta64):
+        if isinstance(value, str):  # pandas is giving up these spellings
+            value = re.sub(
+                r"(?<![a-zA-Z])[dwHS](?![a-zA-Z])", lambda unit: unit[0].swapcase(), value
+            )
+        try:
+            value = pd.Timedelta(value) / pd.Timedelta(days=1)
+        except ValueError:
+            raise InputError(f"{name} is {value!r}. Write it as 30s or 5min.") from None
+    check_number(name, value, zero=True)
+    return float(value)
+
+
+def _period_edges(span: Span, period: Any) -> tuple[list[Any], list[str | None]]:
+    if period is None:
+        return [span.start, span.end], [None]
+    if not isinstance(period, str):
+        check_number("period", period)
+        if span.days / period > 1e6:
+            raise InputError(f"period={period:g} days is too short for this span. Lengthen it.")
+        starts = span.raw(np.arange(0, span.days - 1e-9, period)).tolist()
+        return [*starts, span.end], [show_time(start, span.clock) for start in starts]
+    check_choice("period", period, PERIODS)
+    if span.clock is None:
+        raise InputError(f"period={period!r} needs dates. For numbers, give a length in days.")
+    first, last = pd.DatetimeIndex(span.clock.wall([span.start, span.end - 1]).view("M8[ns]"))
+    periods = pd.period_range(first.floor("s"), last.floor("s"), freq=PERIODS[period])
+    inner = span.clock.instant(periods.start_time.as_unit("ns").asi8[1:]).tolist()
+    return [span.start, *inner, span.end], [str(p).split("/")[0] for p in periods]
+
+
+def _refuse_outside(time: np.ndarray, outside: np.ndarray, order: np.ndarray, span: Span) -> None:
+    if (rows := np.flatnonzero(outside)).size:
+        raise InputError(
+            f"Event {order[rows[0]]}, at {show_time(time[rows[0]], span.clock)}, is outside the "
+            "span "
+            f"from {span} (end is exclusive). Widen start and end, or leave the event out."
+        )
+
+
+def _watched(
+    log: Log, scope: Scope, clocks: list[Any], time: np.ndarray, counts: np.ndarray
+) -> tuple[list[Span], np.ndarray, Watching]:
+    """Each user's span and resolution, from their sorted times."""
+    if scope.resolution is not None:
+        check_number("resolution", scope.resolution)
+    tick = scope.resolution or scope.usual_resolution or log.resolution()
+    resolutions = (
+        np.full(len(counts), float(tick))
+        if scope.resolution
+        else user_resolutions(time, counts, tick)
+    )
+    lasts = np.cumsum(counts) - 1
+    padded = time if len(time) else np.zeros(1, time.dtype)
+    extents = Extents(counts, padded.take(lasts - counts + 1, mode="clip"), padded[lasts])
+    watching = scope.watching or judged(bounds_of(clocks, extents, tick), extents, bool(log.clock))
+    if scope.shows_days is not None:
+        watching = watching._replace(shows_days=scope.shows_days)
+    given = (scope.start, scope.end)
+    spans = user_spans(log.names, clocks, extents, given, resolutions, watching, scope.follow_data)
+    if scope.unobserved:
+        spans = with_outages(spans, log.names, scope.unobserved)
+    return spans, resolutions, watching
+
+
+def _in_periods(
+    watched: list[Span], time: np.ndarray, counts: np.ndarray, period: Any
+) -> tuple[np.ndarray, np.ndarray, list[tuple[list[Span], list[str | None]]]]:
+    """Each event's period, or -1, and the days since it began; and each user's periods."""
+    slot, elapsed, pieces = np.empty(len(time), int), np.empty(len(time)), {}
+    for span, at in positions_by_span(watched, counts):
+        edges, labels = _period_edges(span, period)
+        pieces[id(span)] = list(map(span.part, edges, edges[1:])), labels
+        at = slice(None) if len(at) == len(time) else at
+        own = time[at]
+        if period is None:
+            slot[at] = ((own >= span.start) & (own < span.end)) - 1
+            elapsed[at] = span.elapsed(own)
+        else:
+            index = np.searchsorted(edges, own, "right") - 1
+            slot[at] = np.where(index < len(labels), index, -1)
+            elapsed[at] = (own - np.array(edges)[index]) / (DAY if span.clock else 1)
+    return slot, elapsed, [pieces[id(span)] for span in watched]
+
+
+def select(
+    log: Log, scope: Scope, strict: bool = False, place: Callable[[int], str] | None = None
+) -> Selection:
+    """One history for each user and period. With `strict`, events outside are an error.
+
+    `place` names one of the input's rows.
+    """
+
+    def named(row: int) -> str:
+        row = row if log.row is None else log.row[row]
+        return place(row) if place else f"Event {row}"
+
+    if scope.judge_strays and (scope.start is None or scope.end is None):
+        bounded = np.flatnonzero(_within_given_bounds(log, scope))
+        within = log if len(bounded) == len(log.time) else log.keep(bounded)
+        within.refuse_strays(lambda row: named(bounded[row]), "Remove it, or give start and end.")
+    clocks, instants = user_clocks(log, scope.tz)
+    rows = replace(log, time=instants).order()
+    time, counts = instants[rows], np.bincount(log.user, minlength=len(log.names))
+    watched, resolutions, watching = _watched(log, scope, clocks, time, counts)
+    slot, elapsed, pieces = _in_periods(watched, time, counts, scope.period)
+    if strict:
+        _refuse_outside(time, slot < 0, rows, watched[0])
+
+    sizes = np.array([len(labels) for _, labels in pieces], int)
+    if sizes.sum() > _MOST_HISTORIES:
+        raise InputError(f"That makes {sizes.sum():,} rows. Choose a longer period.")
+    owner = np.repeat(np.cumsum(sizes) - sizes, counts) + slot
+    if not (inside := slot >= 0).all():
+        owner, rows, elapsed = owner[inside], rows[inside], elapsed[inside]
+    spans = [span for own, _ in pieces for span in own]
+    events = np.bincount(owner, minlength=len(spans))
+    histories = Histories.of(elapsed, log.kind[rows], events, spans, np.repeat(resolutions, sizes))
+    if scope.unobserved:
+        refuse_unobserved(histories, rows, named)
+    histories, cutoff = _with_knowledge(histories, log, rows, scope)
+    lead = thread_leads(histories, scope.merge_within)
+    event_of_row = np.full(len(time), -1)
+    event_of_row[rows] = np.cumsum(lead) - 1
+    leads = event_of_row >= 0
+    leads[rows[~lead]] = False
+    users = np.repeat(np.array(log.names, object), sizes).tolist()
+    periods = [label for _, labels in pieces for label in labels]
+    subjects = Subjects.of(histories if lead.all() else histories.keep(lead), users, periods)
+    return Selection(subjects, event_of_row, leads, watching, cutoff)
+
+
+def _with_knowledge(
+    histories: Histories, log: Log, rows: np.ndarray, scope: Scope
+) -> tuple[Histories, float | None]:
+    """Without a cut-off, the known episodes give one, which tells the other events their scale."""
+    cutoff = scope.cutoff_days
+    if log.pinned is not None:
+        histories = replace(histories, pinned=log.pinned[rows])
+    if scope.unobserved:
+        histories = with_breaks(histories, cutoff)
+    if log.evidence is not None:
+        histories = replace(histories, evidence=log.evidence.iloc[rows])
+    episode = None if log.episode is None else log.episode[rows]
+    if episode is not None:
+        user = log.user[rows]
+        cut = histories.is_first[1:] & (user[1:] == user[:-1]) & (episode[1:] == episode[:-1])
+        if split := int(np.count_nonzero(cut & (episode[1:] >= 0))):
+            warn(
+                f"{counted(split, 'known episode')} cross from one period to the next, and are "
+                "split."
+            )
+    if scope.leans and cutoff is None and episode is not None:
+        with warnings.catch_warnings(action="ignore"):  # they are given below
+            cutoff = implied_cutoff(with_episodes(histories.unlabelled(), episode))
+    if scope.leans and cutoff is not None:
+        # Three or more kinds are better evidence near the cut-off than the cut-off is.
+        histories = with_cutoff(histories, cutoff, graded=len(log.kinds) <= 2)
+    return histories if episode is None else with_episodes(histories, episode), cutoff
+
+
+def _within_given_bounds(log: Log, scope: Scope) -> np.ndarray:
+    """Roughly, the rows that a single start or end keeps: a stray beyond it does no harm."""
+    keep = np.ones(len(log.time), bool)
+    clock = Clock() if log.clock else None
+    for name, value, sign in (("start", scope.start, 1), ("end", scope.end, -1)):
+        own, value = ByUser.of(value)
+        if value is not None and not own and value not in ("first", "last"):
+            keep &= (log.time > parse_moment(name, value, clock)) == (sign > 0)
+    return keep
+
+
+def thread_leads(histories: Histories, merge_within: Any) -> np.ndarray:
+    """An event this close to the one before joins it; the first gives the time and the kind."""
+    if merge_within is None:
+        return np.ones(len(histories.time), bool)
+    slack = np.minimum(histories.resolution / 2, 1e-9)[histories.owner]
+    return (
+        histories.gaps > duration_in_days("merge_within", merge_within) + slack
+    ) | histories.pinned

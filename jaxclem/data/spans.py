@@ -1,0 +1,136 @@
+"""When each user was watched, from `start`, `end` and the events."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxclem.data.clock import DAY, Span, parse_moment
+from jaxclem.data.log import check_span_length
+from jaxclem.data.zones import per_user
+from jaxclem.errors import InputError
+
+OWN_EVENT = {"start": "first", "end": "last"}
+_CYCLE_DAYS = 2.0
+_RECORDING_EVENTS = 20  # a user with fewer is a visitor, and not a recording
+_MOST_PADDING = 16 / 24  # days, that the midnights may add to a short log
+
+
+class Extents(NamedTuple):
+    """Of each user. Without events, the times mean nothing."""
+
+    counts: np.ndarray
+    first: np.ndarray
+    last: np.ndarray
+
+
+class Watching(NamedTuple):
+    """What a whole log shows of when its users were watched."""
+
+    midnights: tuple[Any, Any] | None  # the wall times around all events
+    edges: tuple[Any, Any] | None  # the first event, and a tick past the last
+    separate: bool = False  # it holds separate recordings, each with its own span
+    shows_days: bool = True  # it is long enough for a daily cycle
+
+    def merged(self, other: "Watching") -> "Watching":
+        """For two parts of one log."""
+        pairs = zip(self[:2], other[:2], strict=True)
+        return Watching(*((min(a[0], b[0]), max(a[1], b[1])) for a, b in pairs))  # type: ignore
+
+
+def _midnights(clock: Any, first: Any, last: Any) -> tuple[Any, Any]:
+    if clock is None:
+        return float(np.floor(first)), float(np.floor(last)) + 1
+    return int(clock.wall(first)) // DAY * DAY, (int(clock.wall(last)) // DAY + 1) * DAY
+
+
+def _past(last: Any, tick: float, dated: bool) -> Any:
+    return last + (max(round(tick * DAY), 1) if dated else max(tick, 1e-9))
+
+
+def bounds_of(clocks: list[Any], extents: Extents, tick: float) -> Watching:
+    """The midnights and the edges alone."""
+    by_clock: dict[int, list[int]] = {}
+    for user in np.flatnonzero(extents.counts).tolist():
+        by_clock.setdefault(id(clocks[user]), []).append(user)
+    found = None
+    for users in by_clock.values():
+        clock = clocks[users[0]]
+        first, last = extents.first[users].min().item(), extents.last[users].max().item()
+        own = Watching(_midnights(clock, first, last), (first, _past(last, tick, bool(clock))))
+        found = own if found is None else found.merged(own)
+    return found or Watching(None, None)
+
+
+def shows_days(days: np.ndarray, counts: np.ndarray) -> bool:
+    """Whether most events belong to users who were seen for long enough to show a daily cycle."""
+    return bool(2 * counts[days >= _CYCLE_DAYS].sum() >= counts.sum())
+
+
+def judged(bounds: Watching, extents: Extents, dated: bool) -> Watching:
+    """Everyone was watched while a log ran, unless it is made of long and separate recordings."""
+    if bounds.edges is None:
+        return bounds
+    day, counts = DAY if dated else 1, extents.counts
+    whole, own = bounds.edges[1] / day - bounds.edges[0] / day, (extents.last - extents.first) / day
+    recorded = counts >= _RECORDING_EVENTS
+    if dated or whole >= _CYCLE_DAYS:
+        separate = counts[recorded & (own < whole / 2)].sum() >= 0.9 * counts.sum()
+    else:  # seconds on each recording's own clock
+        separate = 2 * counts[recorded].sum() >= counts.sum()
+    cycle = shows_days(own, counts) if separate else whole >= _CYCLE_DAYS
+    return bounds._replace(separate=bool(separate), shows_days=bool(cycle))
+
+
+def user_spans(
+    names: list[str],
+    clocks: list[Any],
+    extents: Extents,
+    given: tuple[Any, Any],
+    resolutions: np.ndarray,
+    watching: Watching,
+    follow_data: bool,
+) -> list[Span]:
+    """`given` are the start and the end. Equal spans share one object.
+
+    By default a span is the midnights around the whole log. With `follow_data`, a short log is
+    not padded far, and a separate recording has its own span.
+    """
+    spans, day = dict[Any, Span](), DAY if clocks and clocks[0] else 1
+    tight = follow_data and not watching.shows_days
+    recorded = (extents.counts >= _RECORDING_EVENTS) & (follow_data and watching.separate)
+
+    def bound(side: int, value: Any, user: int) -> Any:
+        name, clock = ("start", "end")[side], clocks[user]
+        if value is not None and value != OWN_EVENT[name]:
+            return parse_moment(name, value, clock)
+        if watching.midnights is None or watching.edges is None:
+            raise InputError("There are no events. Give some, or give both start and end.")
+        first, last, around = (
+            extents.first[user].item(),
+            extents.last[user].item(),
+            watching.midnights,
+        )
+        if extents.counts[user] and (value is not None or (tight and recorded[user])):
+            return (first, _past(last, float(resolutions[user]), bool(clock)))[side]
+        padding = (around[1] - around[0] - watching.edges[1] + watching.edges[0]) / day
+        if tight and padding > _MOST_PADDING:
+            return watching.edges[side]
+        around = _midnights(clock, first, last) if recorded[user] else around
+        return int(clock.instant(around[side])) if clock else around[side]
+
+    def span_of(user: int, start: Any, end: Any, own: bool) -> Span:
+        personal = own or start == "first" or end == "last"
+        if (key := (id(clocks[user]), start, end, user if personal else None)) not in spans:
+            span = Span(bound(0, start, user), bound(1, end, user), clocks[user])
+            spans[key] = spans.setdefault(span, checked_span(span))
+        return spans[key]
+
+    starts, ends = per_user("start", given[0], names), per_user("end", given[1], names)
+    return list(map(span_of, range(len(names)), starts, ends, recorded.tolist()))
+
+
+def checked_span(span: Span) -> Span:
+    if span.end <= span.start:
+        raise InputError(f"The span from {span} is empty. Put start before end.")
+    check_span_length(span.days, span, bool(span.clock))
+    return span

@@ -1,0 +1,108 @@
+"""Deciding whose clock each user's events follow."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxclem.data.clock import Clock, show_time
+from jaxclem.data.log import Log
+from jaxclem.errors import InputError, warn
+
+# One zone for each common rule of daylight saving. Only its offsets are used.
+_USUAL_ZONES = (
+    *(f"America/{city}" for city in ("New_York", "Chicago", "Denver", "Los_Angeles")),
+    *(f"America/{city}" for city in ("Anchorage", "Halifax", "Sao_Paulo", "Santiago")),
+    *(f"Europe/{city}" for city in ("London", "Berlin", "Helsinki", "Moscow")),
+    *("Australia/Sydney", "Australia/Adelaide", "Pacific/Auckland"),
+)
+
+
+def zone_behind(instants: np.ndarray, offsets: np.ndarray) -> Clock | None:
+    """A zone that explains every offset, which tells when between events the clocks changed."""
+    for clock in map(Clock, _USUAL_ZONES):
+        if all(
+            np.array_equal(clock.wall(instants[part]) - instants[part], offsets[part])
+            for part in (slice(8), slice(None))
+        ):
+            return clock
+    return None
+
+
+class ByUser(NamedTuple):
+    """An option's value for some users, and for the rest."""
+
+    own: Mapping[str, Any]
+    default: Any = None
+
+    @staticmethod
+    def of(value: Any) -> "ByUser":
+        """From one value for all, or a dict or Series by user."""
+        if hasattr(value, "items"):
+            return ByUser({str(user): own for user, own in value.items()})
+        return value if isinstance(value, ByUser) else ByUser({}, value)
+
+    def filled(self, default: Any) -> "ByUser":
+        return self._replace(default=default) if self.default is None else self
+
+    def among(self, users: list[str]) -> Any:
+        own = {user: self.own[user] for user in users if user in self.own}
+        return ByUser(own, self.default) if own else self.default
+
+
+def per_user(name: str, value: Any, names: list[str]) -> list[Any]:
+    own, default = ByUser.of(value)
+    if own and not own.keys() & set(names):
+        raise InputError(f"{name} is given for {next(iter(own))!r}, who is not among the users.")
+    return [own.get(user, default) for user in names]
+
+
+def localise(wall: np.ndarray, user: np.ndarray, clock: Clock) -> np.ndarray:
+    """Wall times, in the input's order, as instants."""
+    early, late = clock.instant(wall), clock.instant(wall, later=True)
+    if (skipped := np.flatnonzero(clock.wall(early) != wall)).size:
+        when = show_time(wall[skipped[0]], Clock(naive=True))
+        raise InputError(
+            f"{when} never happened in {clock}: the clocks skipped it. If the times are UTC, "
+            "write them with a Z; if they ignore summer time, give an offset such as -05:00 as tz."
+        )
+    twice = np.flatnonzero(early != late)
+    if twice.size:
+        warn(
+            f"{len(twice)} time(s) fall in an hour that {clock} has twice, such as "
+            f"{show_time(early[twice[0]], clock)}. The order of the rows decides which; "
+            "where it cannot, the first is taken. Write offsets to be sure."
+        )
+    for person in np.unique(user[twice]):
+        own = np.flatnonzero(user == person)
+        own = own if wall[own[0]] <= wall[own[-1]] else own[::-1]
+        chosen = early[own]
+        for at in np.flatnonzero(early[own] != late[own]):
+            if at and chosen[at] < chosen[at - 1]:
+                chosen[at] = late[own[at]]
+        if (np.diff(chosen) >= 0).all():
+            early[own] = chosen
+    return early
+
+
+def user_clocks(log: Log, tz: Any) -> tuple[list[Any], np.ndarray]:
+    """Each user's clock, and the times as instants on them."""
+    if log.clock is None:
+        if tz is not None:
+            raise InputError("tz needs dates, but the times are numbers of days. Leave it out.")
+        return [None] * len(log.names), log.time
+    asked = per_user("tz", tz, log.names)
+    zones = [zone or log.zones.get(name) for zone, name in zip(asked, log.names, strict=True)]
+    known = {zone: Clock.of(zone) if zone else log.clock for zone in set(zones)}
+    clocks, time = [known[zone] for zone in zones], log.time
+    if log.offset is not None and not all(zones):
+        order = np.lexsort((log.time, log.user))
+        for rows in np.split(order, np.flatnonzero(np.diff(log.user[order])) + 1):
+            if rows.size and not zones[log.user[rows[0]]]:
+                clocks[log.user[rows[0]]] = Clock.following(log.time[rows], log.offset[rows])
+    if log.clock.naive:
+        time = time.copy()
+        for zone in filter(None, known):
+            rows = np.array([own == zone for own in zones])[log.user]
+            time[rows] = localise(log.time[rows], log.user[rows], known[zone])
+    return clocks, time

@@ -1,1 +1,0 @@
-"""Does the model fit, and what does it predict?"""

@@ -1,1 +1,0 @@
-"""Styles, and the plots that need only tables. Importing a module here imports matplotlib."""

@@ -1,0 +1,327 @@
+"""The compiled loop: an E-step, a Newton step for each user, and the population's update.
+
+Users' parameters are normal about a centre that covariates shift. The scalars and the daily hazard
+form one block with a full covariance; every other position is a block of its own. A tied parameter
+has no spread, so that every user has the centre's value.
+
+For a user with gradient g and information H, under the prior precision P, let C = (H + P)⁻¹. What
+the user knows of the centre is then the precision W = P - P C P and the score
+s = P (mode - centre). The centre moves by generalised least squares, and the covariance towards
+Σ s sᵀ = Σ W.
+"""
+
+from functools import partial, reduce
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxclem.arrays import inverted
+from jaxclem.engine.compiled import kernel
+from jaxclem.estimation.memoryless.chunks import Chunk
+from jaxclem.estimation.memoryless.likelihood import (
+    Tables,
+    kind_tables,
+    log_partition,
+    row_weights,
+    tables_of,
+)
+from jaxclem.estimation.population import EFFECT_SPREAD, PRIOR_USERS
+from jaxclem.model.counts import switch_table
+from jaxclem.model.layout import Layout, Prior
+from jaxclem.model.parameters import Role
+from jaxclem.model.spec import Model
+
+TIED_VARIANCE = 1e-8
+_HELD = 1e12  # the information that keeps a parameter on its bound
+_LONGEST_STEP = 1.0  # on the log or logit scale
+_WIDEST_SPREAD = 3.0
+_WIDEST_BY_KIND = 0.7  # a user has few events of each of many kinds
+
+
+class Users(NamedTuple):
+    """Each field has the axes (chunk, history, …)."""
+
+    design: Any
+    bounds: Any  # (2, joint position)
+    member: Any  # one, or zero for an empty slot
+    influence: Any  # on the tied parameters; less than one for the very busiest
+
+
+class Settings(NamedTuple):
+    chunks: Any  # the numbers of those to visit
+    count: Any  # and how many they are
+    model_decides: Any  # see `log_partition`
+    most_passes: Any
+    tolerance: Any  # of the objective
+    weak: Prior  # on the centre
+    bounds: Any  # (2, position), of the centre
+    varies: Any  # by position: it is neither tied nor fixed
+
+
+class ByUser(NamedTuple):
+    """Of the last pass. All but `free` are from before its step."""
+
+    free: Any  # the joint positions; a large table of kinds is the centre's
+    objective: Any
+    gain: Any  # that the step promises
+    log_odds: Any  # by row, of a start, by the model alone
+    rescaled: Any  # by row
+
+
+class State(NamedTuple):
+    users: ByUser
+    coefficients: Any  # (1 + column, position)
+    covariances: list[Any]  # (block, d, d), for each of `blocks_of`
+    precision: Any  # by position: of the centre, were the others known
+    objective: Any  # Laplace's approximation to the log marginal likelihood
+    passes: Any
+    settled: Any
+
+
+class _Sums(NamedTuple):
+    """Over users, for one set of blocks."""
+
+    precision: Float[Array, "column column block d d"]
+    score: Float[Array, "column block d"]
+    squares: Float[Array, "block d d"]
+
+
+def blocks_of(layout: Layout) -> list[np.ndarray]:
+    """The positions, as (block, d): the one correlated block, then all the others."""
+    correlated = np.array(
+        [not p.tied and (p.size is None or p.role is Role.HAZARD) for p in layout.entries]
+    )
+    return [np.flatnonzero(correlated)[None], np.flatnonzero(~correlated)[:, None]]
+
+
+def widest_spreads(layout: Layout) -> np.ndarray:
+    by_kind = [bool(p.suffixes) and p.role is not Role.RATE for p in layout.entries]
+    return np.where(by_kind, _WIDEST_BY_KIND, _WIDEST_SPREAD)
+
+
+def _information(
+    model: Model, free: Array, counts: Array, gradient: Array, of_beta: Array
+) -> list[Array]:
+    """One user's complete-data information in each set of blocks, from the expected statistics."""
+    layout, single = model.layout, blocks_of(model.layout)[1]
+
+    def of_kinds(own: Array) -> Array:
+        return -(kind_tables(model, layout.joint_params(own, free))[0] * counts).sum()
+
+    # The entries of a vector by kind do not interact, so one product gives all their curvatures.
+    own = [p for p in layout.parameters if p.role is not Role.HAZARD and not p.rows]
+    directions = np.array([[entry is p for entry in layout.entries] for p in own], float)
+    products = jax.vmap(lambda v: jax.jvp(jax.grad(of_kinds), (free,), (v,))[1])(directions)
+    scalars = [at for at, p in enumerate(own) if p.size is None and not p.tied]
+    positions = [layout.slices[own[at].name].start for at in scalars]
+    dense = jax.scipy.linalg.block_diag(products[np.ix_(scalars, positions)], of_beta)
+
+    diagonal = (directions * products).sum(0)
+    if model.axis.many:  # for a share, the larger of its observed and expected counts
+        begins, extends = counts[:, :2].T.reshape(2, -1, model.axis.count)
+        switches = extends[1:]
+        if model.sticky:  # a switch also moves the openings, through its column's mean
+            table = switch_table(layout.params(free), model.axis.count)
+            share = table / table.sum(0)
+            through = begins.sum(0) * share
+            switches += begins[1:] + through + table * (through * share).sum(1, keepdims=True)
+        switches = switches[~np.eye(model.axis.count, dtype=bool)]
+        for name, observed in (("opening", begins.sum(0)), ("switch", switches)):
+            at = layout.slices[name]
+            diagonal = diagonal.at[at].set(observed + jnp.maximum(-gradient[at], 0))
+    return [dense[None], jnp.maximum(diagonal, 0)[single][..., None]]
+
+
+def _times(matrix: Array, vector: Array) -> Array:
+    return (matrix * vector[..., None, :]).sum(-1)
+
+
+def _blocked(value: Array, slope: Array, bounds: Array) -> Array:
+    """Whether a parameter sits on a bound, and would go further."""
+    low, high = bounds[..., 0, :], bounds[..., 1, :]
+    return ((value <= low) & (slope <= 0)) | ((value >= high) & (slope >= 0))
+
+
+def _limited(step: Array) -> Array:
+    return step / jnp.maximum(jnp.abs(step).max(-1, keepdims=True) / _LONGEST_STEP, 1)
+
+
+def _user_step(
+    model: Model, state: State, precisions: list[Array], settings: Settings, data: Any
+) -> tuple[ByUser, list[_Sums], Array]:
+    """For one chunk: the users' new state, their sums, and their part in the objective."""
+    layout, (chunk, users, free) = model.layout, data
+    joint, centre = layout.joint, users.design @ state.coefficients
+    free = jnp.where(settings.varies[:joint], free, centre[:, :joint])
+    free = jnp.clip(free, users.bounds[:, 0], users.bounds[:, 1])
+    free = jnp.hstack([free, centre[:, joint:]])
+    away = jnp.where(settings.varies, free - centre, 0.0)
+
+    def total(tables: Tables) -> tuple[Array, Any]:
+        weights = row_weights(tables, chunk)
+        terms = log_partition(weights, chunk, settings.model_decides)
+        return terms.sum(), (terms, weights)
+
+    tables, pullback = jax.vjp(
+        partial(tables_of, model, free), free, jnp.zeros((len(free), model.parts.waits.cells))
+    )
+    counts, (terms, weights) = jax.grad(total, has_aux=True)(tables)  # the E-step
+    gradient, mass = pullback(counts)
+    of_beta = model.parts.waits.hazard_information(-mass)
+    informations = jax.vmap(partial(_information, model))(free, counts.pairs, gradient, of_beta)
+
+    objective = jax.ops.segment_sum(terms, chunk.history, len(free))
+    steps, sums = [], []
+    gain, volume = jnp.zeros((2, len(free)))
+    limits = jnp.pad(
+        users.bounds, ((0, 0), (0, 0), (0, layout.size - joint)), constant_values=np.nan
+    )
+    for at, information, precision in zip(blocks_of(layout), informations, precisions, strict=True):
+        pull, varies = _times(precision, away[:, at]), settings.varies[at]
+        slope = gradient[:, at] - pull
+        held = _blocked(free[:, at], slope, limits[:, :, at].swapaxes(1, 2)) & varies
+        information += _HELD * held[..., None] * np.eye(at.shape[1])
+        posterior, pivots = inverted(information + precision)
+        newton = _times(posterior, slope)
+        step = newton * varies
+        steps.append(_limited(step).reshape(len(free), -1))
+        gain += (step * slope).sum((1, 2)) / 2
+        objective -= (pull * away[:, at]).sum((1, 2)) / 2
+        volume -= jnp.where(held | ~varies, 0.0, jnp.log(pivots)).sum((1, 2)) / 2
+
+        weight = jnp.where(varies.any(-1), users.member[:, None], users.influence[:, None])
+        score = weight[..., None] * _times(precision, away[:, at] + newton)
+        products = (
+            users.design[:, :, None, None] * users.design[:, None, :, None] * weight[:, None, None]
+        )
+        sums.append(
+            _Sums(
+                products.sum(0)[..., None, None] * precision
+                - precision @ jnp.einsum("uceb,ubpq->cebpq", products, posterior) @ precision,
+                jnp.einsum("uc,ubp->cbp", users.design, score),
+                jnp.einsum("ubp,ubq->bpq", score, score),
+            )
+        )
+    moved = (free + _in_order(layout, steps))[:, :joint]
+    moved = jnp.clip(moved, users.bounds[:, 0], users.bounds[:, 1])
+    result = ByUser(moved, objective, gain, weights.begin - weights.extend, weights.rescaled)
+    return result, sums, (users.member * (objective + volume)).sum()
+
+
+def _in_order(layout: Layout, pieces: list[Array]) -> Array:
+    """Values for each set of blocks, along the last axis, as one vector."""
+    order = np.argsort(np.concatenate([at.ravel() for at in blocks_of(layout)]))
+    return jnp.concatenate(pieces, axis=-1)[..., order]
+
+
+def _new_centre(
+    layout: Layout, coefficients: Array, sums: list[_Sums], settings: Settings
+) -> tuple[Array, Array, Array]:
+    """The coefficients, the precision of the centre, and the gain that the step promises."""
+    columns = len(coefficients)
+    effects = np.where(np.arange(layout.size) < layout.joint, EFFECT_SPREAD**-2, _HELD)
+    prior = jnp.vstack([settings.weak.diagonal + 1e-3, np.tile(effects, (columns - 1, 1))])
+    slope = _in_order(layout, [own.score.reshape(columns, -1) for own in sums])
+    slope += jnp.vstack([settings.weak.pull(coefficients[0]), -effects * coefficients[1:]])
+    fixed = settings.bounds[0] == settings.bounds[1]
+    held = jnp.vstack(
+        [_blocked(coefficients[0], slope[0], settings.bounds), *[fixed] * (columns - 1)]
+    )
+    slope = jnp.where(held, 0.0, slope)
+    steps, precisions = [], []
+    for at, own in zip(blocks_of(layout), sums, strict=True):
+        blocks, size = len(at), columns * at.shape[1]
+        diagonal, right = (
+            values[:, at].swapaxes(0, 1).reshape(blocks, size)
+            for values in (prior + _HELD * held, slope)
+        )
+        matrix = own.precision.transpose(2, 0, 3, 1, 4).reshape(blocks, size, size)
+        matrix += diagonal[..., None] * np.eye(size)
+        step = _limited(_times(inverted(matrix)[0], right))
+        steps.append(step.reshape(blocks, columns, -1).swapaxes(0, 1).reshape(columns, -1))
+        precisions.append(matrix.diagonal(0, 1, 2)[:, : at.shape[1]].ravel())
+    step = _in_order(layout, steps)
+    moved = coefficients + step
+    moved = moved.at[0].set(jnp.clip(moved[0], *settings.bounds))
+    return moved, _in_order(layout, precisions), (step * slope).sum() / 2
+
+
+def _new_covariance(
+    layout: Layout,
+    at: np.ndarray,
+    old: Array,
+    precision: Array,
+    sums: _Sums,
+    varies: Array,
+    members: Array,
+) -> Array:
+    """A Σ Aᵀ, which stays positive definite, for A halfway from the identity to (Σ W)⁻¹ Σ s sᵀ.
+
+    The prior is worth `PRIOR_USERS` users with the usual variances, and as many more as the block
+    has parameters with the fitted variances and no correlations.
+    """
+    usual = np.array([p.among**2 for p in layout.entries])[at]
+    size, eye, total = old.shape[-1], np.eye(old.shape[-1]), sums.score[0]
+    squares = sums.squares - total[..., None] * total[..., None, :] / members
+    squares += precision @ (eye * (PRIOR_USERS * usual[..., None] + size * old)) @ precision
+    weight = sums.precision[0, 0] * jnp.maximum(1 - len(sums.score) / members, 0)
+    ratio = inverted(weight + (PRIOR_USERS + size) * precision)[0] @ squares
+    both = varies[..., None] & varies[..., None, :]
+    spread = jnp.sqrt(old.diagonal(0, 1, 2))
+    change = jnp.where(both, ratio - eye, 0.0) / 2
+    largest = jnp.abs(change * spread[..., None, :] / spread[..., None]).sum(2).max(1)
+    factor = eye + change / jnp.maximum(largest / 0.9, 1)[:, None, None]
+    new = factor @ old @ factor.swapaxes(1, 2)
+    scale = jnp.minimum(widest_spreads(layout)[at] / jnp.sqrt(new.diagonal(0, 1, 2)), 1)
+    return jnp.where(both, new * scale[..., None] * scale[..., None, :], TIED_VARIANCE * eye)
+
+
+@kernel(static=1, scatters=True)
+def climb(model: Model, chunks: Chunk, users: Users, settings: Settings, start: State) -> State:
+    """Passes over the data, until the objective and the centre have both settled."""
+    layout = model.layout
+    members = users.member.sum()
+
+    def one_pass(state: State) -> State:
+        precisions, pivots = zip(*map(inverted, state.covariances), strict=True)
+        visit = partial(_user_step, model, state, list(precisions), settings)
+
+        def add_chunk(number: Array, carry: Any) -> Any:
+            by_user, *totals = carry
+            at = settings.chunks[number]
+            own, *more = visit(jax.tree.map(lambda a: a[at], (chunks, users, by_user.free)))
+            by_user = jax.tree.map(lambda whole, part: whole.at[at].set(part), by_user, own)
+            return by_user, *jax.tree.map(jnp.add, totals, more)
+
+        columns = len(state.coefficients)
+        nothing = [
+            _Sums(
+                jnp.zeros((columns, columns, *c.shape)), jnp.zeros((columns, *c.shape[:2])), 0 * c
+            )
+            for c in state.covariances
+        ]
+        by_user, sums, objective = jax.lax.fori_loop(
+            0, settings.count, add_chunk, (state.users, nothing, jnp.zeros(()))
+        )
+        objective += settings.weak.log_density(state.coefficients[0])
+        objective -= members / 2 * reduce(jnp.add, [jnp.log(own).sum() for own in pivots])
+        coefficients, precision, gain = _new_centre(layout, state.coefficients, sums, settings)
+        covariances = [
+            _new_covariance(layout, at, old, inverse, own, settings.varies[at], members)
+            for at, old, inverse, own in zip(
+                blocks_of(layout), state.covariances, precisions, sums, strict=True
+            )
+        ]
+        change = jnp.abs(objective - state.objective) + (users.member * by_user.gain).sum()
+        settled = (change < settings.tolerance) & (gain < 1e-3 * coefficients.size)
+        return State(
+            by_user, coefficients, covariances, precision, objective, state.passes + 1, settled
+        )
+
+    def unfinished(state: State) -> Array:
+        return ~state.settled & (state.passes < settings.most_passes)
+
+    return jax.lax.while_loop(unfinished, one_pass, start)

@@ -1,0 +1,87 @@
+"""From free estimates to the values, errors and intervals that people see."""
+
+from functools import partial
+
+import jax
+import numpy as np
+import scipy
+from jaxtyping import Array
+
+from jaxclem.engine.compiled import in_chunks, kernel
+from jaxclem.estimation.config import Options
+from jaxclem.estimation.estimates import Estimates
+from jaxclem.estimation.flags import Flag
+from jaxclem.model.layout import Layout
+from jaxclem.model.spec import Model
+
+
+@kernel(static=1)
+def _link_slopes(model: Model, free: Array) -> Array:
+    return jax.grad(lambda u: model.layout.natural(u).sum())(free)
+
+
+def link_slopes(model: Model, free: np.ndarray) -> np.ndarray:
+    """The derivative of each natural parameter by its own free one."""
+    return in_chunks(partial(_link_slopes, model), 256, np.nan_to_num(free))
+
+
+def fixed_values(options: Options) -> np.ndarray:
+    """Exactly on an end of the range, where the search could only come close."""
+    values = options.model.layout.reported(options.held)
+    return np.where(np.abs(values) < 1e-25, 0.0, values)
+
+
+def values(options: Options, found: Estimates) -> np.ndarray:
+    reported = options.model.layout.reported(found.free)
+    reported = np.where(found.flags == Flag.FIXED, fixed_values(options), reported)
+    return np.where(found.flags == Flag.NO_EFFECT, np.nan, reported)
+
+
+def _variances(layout: Layout, found: Estimates) -> np.ndarray:
+    """On the free scale, and for a share of its log; NaN where there is none."""
+    variance = np.hstack([np.einsum("jpp->jp", found.covariance), found.table_variance])
+    shares = layout.reported(found.free)
+    for at in layout.distributions:
+        if at.start < layout.joint:
+            with_total = np.einsum("jpq,jq->jp", found.covariance[:, at, at], shares[:, at])
+        else:
+            with_total = variance[:, at] * shares[:, at]
+        variance[:, at] += (with_total * shares[:, at]).sum(1, keepdims=True) - 2 * with_total
+    return np.where(variance > 0, variance, np.nan)
+
+
+def _is_share(layout: Layout) -> np.ndarray:
+    return np.array([p.rows > 0 for p in layout.entries])
+
+
+def standard_errors(model: Model, found: Estimates) -> np.ndarray:
+    layout = model.layout
+    slopes = np.where(
+        _is_share(layout), layout.reported(found.free), link_slopes(model, found.free)
+    )
+    errors = np.sqrt(_variances(layout, found)) * np.abs(slopes)
+    return np.where(found.flags == Flag.NONE, errors, np.nan)
+
+
+def covariance(model: Model, found: Estimates) -> np.ndarray:
+    """Of the first history. NaN in the rows and columns of parameters that have no variance."""
+    layout, shares = model.layout, model.layout.reported(found.free)[0]
+    free = scipy.linalg.block_diag(found.covariance[0], np.diag(found.table_variance[0]))
+    slopes = np.diag(link_slopes(model, found.free)[0])
+    for at in layout.distributions:
+        slopes[at, at] = np.diag(shares[at]) - np.outer(shares[at], shares[at])
+    known = np.where(np.isfinite(standard_errors(model, found)[0]), 1.0, np.nan)
+    return slopes @ np.nan_to_num(free) @ slopes.T * np.outer(known, known)
+
+
+def wald_limits(layout: Layout, found: Estimates, level: float) -> np.ndarray:
+    """(…, 2): intervals that are symmetric on the free scale, or for a share on the logit's."""
+    reach = scipy.special.ndtri((1 + level) / 2) * np.sqrt(_variances(layout, found))
+    domain = layout.free(np.array([p.link.domain for p in layout.entries]).T)
+    shares, ends = np.where(_is_share(layout), layout.reported(found.free), 0.5), []
+    with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
+        for step in (-reach, reach):
+            of_shares = scipy.special.expit(scipy.special.logit(shares) + step / (1 - shares))
+            others = layout.natural(np.clip(found.free + step, *domain))
+            ends.append(np.where(_is_share(layout), of_shares, others))
+    return np.stack(ends, axis=-1)

@@ -1,0 +1,221 @@
+"""A folder of Parquet files that no single process holds.
+
+A first pass surveys each file. Users are then dealt into groups of bounded size, and each task
+reads its own users from the files that have them. Both passes use the reader that one machine
+uses; the survey adds what no task can see by itself. Tasks share nothing, so a lost one reruns.
+"""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial, reduce
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxclem.data.log import Log
+from jaxclem.data.reading.columns import find_columns
+from jaxclem.data.reading.duplicates import DUPLICATES
+from jaxclem.data.reading.formats import read_parquet
+from jaxclem.data.reading.kinds import NO_KIND, KindMap, map_kinds, normal
+from jaxclem.data.reading.looks import MISSING
+from jaxclem.data.reading.options import ReadOptions
+from jaxclem.data.reading.read import read_tables, users_of_files
+from jaxclem.data.reading.sources import folder_files
+from jaxclem.data.reading.table import Table, as_arrow, encoded
+from jaxclem.data.resolution import resolution_from, tick_counts
+from jaxclem.data.selection import Scope, Selection, select
+from jaxclem.data.spans import Extents, Watching, judged
+from jaxclem.data.zones import ByUser
+from jaxclem.engine.batches import Batch, Loaded, plan, run_calls
+from jaxclem.errors import InputError
+from jaxclem.fitting.checkpoints import digest
+
+
+class Survey(NamedTuple):
+    users: pd.DataFrame  # the size, min and max of each one's times
+    labels: Counter[str]
+    kind_column: str
+    extremes: Log  # the first and last events on each clock, which fix the default span
+    ticks: np.ndarray | None
+    resolution: float
+    notes: list[str]
+    digest: str
+    present: list[str]  # every user in the file, even one without a readable event
+
+
+class Partitioned(NamedTuple):
+    batches: list[Batch]
+    events: dict[str, int]  # by user
+    kinds: KindMap
+    sample: Log  # a few events, which show what clock they are on
+    scope: Scope
+    days: float  # in a typical history
+    notes: list[str]
+    digest: str
+
+
+def parquet_files(path: Any) -> list[str]:
+    """The files of a folder that holds Parquet alone; else none."""
+    if not isinstance(path, str | Path) or not Path(path).is_dir():
+        return []
+    names = folder_files(Path(path), [])
+    return names if all(name.endswith((".parquet", ".pq")) for name in names) else []
+
+
+def _read(folder: Path, name: str, reading: ReadOptions, users: list[str] | None = None) -> Table:
+    table = read_parquet(name, folder / name)
+    at = find_columns(table.names, table.sample, reading, name).get("user")
+    if users is not None and at is not None:
+        values, codes = encoded(table.columns[at])
+        keep = np.isin(np.array(values, object), users)[codes]
+        table.columns = [as_arrow(column).filter(keep) for column in table.columns]
+        table.rows = table.rows[keep]
+    return table
+
+
+def _survey(
+    folder: Path, reading: ReadOptions, keep_strays: bool, name: str, user: str | None
+) -> Survey | None:
+    table = _read(folder, name, reading)
+    if not len(table.rows):
+        return None
+    roles = find_columns(table.names, table.sample, reading, name)
+    at, present = (
+        roles.get("kind"),
+        encoded(table.columns[roles["user"]])[0] if "user" in roles else [],
+    )
+    values, codes = ([], np.empty(0, int)) if at is None else encoded(table.columns[at])
+    labels = Counter[str]()
+    for value, count in zip(values, np.bincount(codes).tolist(), strict=False):
+        labels[NO_KIND if reading.every_row and normal(value) in MISSING else value] += count
+    labels.pop("", None)
+    column, notes = "" if at is None else table.names[at], list[str]()
+    any_kinds = replace(reading, original=list(labels)[:1] or None, keep_rows=False)
+    log = read_tables([(table, user)], any_kinds, notes, keep_strays).log
+    if not keep_strays:
+        log.refuse_strays(lambda _: name, "Remove it, or give start and end.")
+    zones, zone_of = np.unique([log.zones.get(own, "") for own in log.names], return_inverse=True)
+    wall = log.time + (0 if log.offset is None else log.offset)
+    groups = [np.flatnonzero(zone_of[log.user] == zone) for zone in range(len(zones))]
+    ends = [
+        rows[pick(times[rows])]
+        for rows in groups
+        for pick in (np.argmin, np.argmax)
+        for times in (log.time, wall)
+    ]
+    users = pd.Series(log.time).groupby(log.user).agg(["size", "min", "max"]).set_axis(log.names)
+    ticks = tick_counts(log.time) if log.clock else None
+    per_row = [log.time, log.user, codes, log.offset, log.episode]
+    if log.evidence is not None:
+        per_row.append(pd.util.hash_pandas_object(log.evidence, index=False).to_numpy())
+    return Survey(
+        users, labels, column, log.keep(np.unique(ends)), ticks,
+        log.resolution(), [note for note in notes if DUPLICATES not in note],
+        digest([*per_row, log.names, labels, log.zones, log.clock]), present,
+    )  # fmt: skip
+
+
+def _common_scope(surveys: list[Survey], users: pd.DataFrame, scope: Scope) -> Scope:
+    """With the span and resolution of the whole data set."""
+    clocks = {survey.extremes.clock for survey in surveys}
+    if len({None if c is None else c.naive for c in clocks}) > 1 or (
+        len(clocks) > 1 and scope.tz is None
+    ):
+        raise InputError(
+            "The files' times are on different clocks. Pass --tz, or write them alike."
+        )
+    dated, resolution = None not in clocks, min(survey.resolution for survey in surveys)
+    if dated:
+        resolution = max(resolution, resolution_from(sum(survey.ticks for survey in surveys)))  # type: ignore[misc, arg-type]
+    scope = replace(scope, usual_resolution=resolution)
+    parts = [_selected(survey, Scope(scope.tz, usual_resolution=resolution)) for survey in surveys]
+    bounds = reduce(Watching.merged, [part.watching for part in parts])
+    watching = judged(
+        bounds, Extents(*(users[name].to_numpy() for name in ("size", "min", "max"))), dated
+    )
+    return replace(scope, watching=watching)
+
+
+def _selected(survey: Survey, scope: Scope) -> Selection:
+    """The survey's first and last events."""
+    used, user = np.unique(survey.extremes.user, return_inverse=True)
+    log = replace(survey.extremes, names=[survey.extremes.names[at] for at in used], user=user)
+    return select(replace(log, episode=None), _own(scope, log.names))
+
+
+def _own(scope: Scope, users: list[str]) -> Scope:
+    """Options that are given by user, for these users only."""
+    own = {name: ByUser.of(getattr(scope, name)).among(users) for name in ("tz", "start", "end")}
+    return replace(scope, judge_strays=False, **own)
+
+
+def _load(
+    folder: Path,
+    files: dict[str, str | None],
+    users: list[str],
+    reading: ReadOptions,
+    scope: Scope,
+    keep_strays: bool,
+) -> Loaded:
+    tables = [(_read(folder, name, reading, users), user) for name, user in files.items()]
+    # Rows that the survey skipped as strays are skipped again; it has refused any others.
+    found = read_tables(tables, reading, [], keep_strays or not reading.skip_bad_rows)
+    selection = select(found.log, scope, place=found.place)
+    rows = (
+        (found.cells, selection.of_input(found.log, found.rows)[0]) if reading.keep_rows else None
+    )
+    return Loaded(selection.subjects, [note for note in found.notes if DUPLICATES in note], rows)
+
+
+def survey_folder(
+    folder: Any, reading: ReadOptions, scope_for: Callable[[Log | None], Scope], client: Any
+) -> Partitioned:
+    """`scope_for` may suit the scope to a sample of the events."""
+    scope = scope_for(None)
+    folder, notes = Path(folder).resolve(), list[str]()
+    files = users_of_files(folder_files(folder, notes), reading)
+    keep_strays = scope.start is not None or scope.end is not None or not scope.judge_strays
+    calls = [
+        partial(tuple, (_survey, folder, reading, keep_strays, *item)) for item in files.items()
+    ]
+    found = dict(run_calls(calls, client))
+    surveys = {name: found[at] for at, name in enumerate(files) if found[at]}
+    if not surveys:
+        raise InputError(f"{folder} has no events. Give a folder of Parquet files with rows.")
+    every, homes, labels = list(surveys.values()), dict[str, list[str]](), Counter[str]()
+    for name, own in surveys.items():
+        labels.update(own.labels)
+        notes += own.notes
+        for user in {*own.users.index, *own.present}:
+            homes.setdefault(user, []).append(name)
+    users = pd.concat([own.users for own in every]).groupby(level=0)
+    users = users.agg({"size": "sum", "min": "min", "max": "max"})
+    users = users.loc[sorted(users.index)]
+    kinds = map_kinds(labels, every[0].kind_column, reading, folder.name, notes)
+    scope, reading = (
+        _common_scope(every, users, scope_for(every[0].extremes)),
+        replace(reading, original=kinds if labels else None),
+    )
+
+    groups = [users.index[own].tolist() for own in plan(users["size"].to_numpy())]
+    if reading.every_row:  # rows without a user or a time are written too
+        groups[0] += sorted(homes.keys() - set(users.index))
+
+    def batch(group: list[str]) -> Batch:
+        own = {name: files[name] for name in sorted({n for user in group for n in homes[user]})}
+        load = partial(_load, folder, own, group, reading, _own(scope, group), keep_strays)
+        return Batch(group, lambda: load)
+
+    return Partitioned(
+        list(map(batch, groups)),
+        users["size"].to_dict(),
+        kinds,
+        every[0].extremes,
+        scope,
+        float(np.median([span.days for span in _selected(every[0], scope).histories.spans])),
+        notes,
+        digest([*(own.digest for own in every), kinds, scope]),
+    )

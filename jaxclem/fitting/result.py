@@ -1,0 +1,106 @@
+"""Everything that is known about a set of fits. `Fit` and `Cohort` are views of it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxclem.data.histories import Histories, Subjects
+from jaxclem.data.known import with_cutoff
+from jaxclem.data.reading.arrays import Conventions
+from jaxclem.errors import InputError
+from jaxclem.estimation.config import Options
+from jaxclem.estimation.estimates import Estimates
+from jaxclem.estimation.population import Pool
+from jaxclem.model.spec import Model
+from jaxclem.sessions.rule import Rule
+
+
+class Origin(NamedTuple):
+    """The input's rows."""
+
+    event_of_row: np.ndarray  # a position among the events, or -1
+    leads: np.ndarray  # the first, or only, row of its event
+    labels: pd.Index  # the input's own
+
+    @staticmethod
+    def in_order(count: int) -> "Origin":
+        return Origin(np.arange(count), np.ones(count, bool), pd.RangeIndex(count))
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    options: Options
+    subjects: Subjects
+    estimates: Estimates
+    conventions: Conventions = Conventions()
+    min_events: int = 2
+    origin: Origin | None = None
+    pool: Pool | None = None
+    bandwidth: float | None = None
+    cutoff: float | None = None  # that was given
+    rule: Rule | None = None
+    separate: bool | None = None  # the log was taken for separate recordings; None if not known
+    warnings: tuple[str, ...] = ()  # that were given about the input
+
+    @property
+    def model(self) -> Model:
+        return self.options.model
+
+    @property
+    def histories(self) -> Histories:
+        return self.subjects.histories
+
+    @property
+    def kinds(self) -> list[str]:
+        """The label of each code."""
+        shown = self.conventions.kind_map
+        return list(self.model.kinds or (shown.shown if shown.codes else ("", "event")))
+
+    @property
+    def events(self) -> Histories:
+        if not self.subjects.has_events:
+            raise InputError(
+                "Fits from partitioned files or from fit_drift do not hold their events. "
+                "Fit the events that you need with fit or fit_many."
+            )
+        return self.histories
+
+    def divided(self, histories: Histories) -> Histories:
+        """Other events, with what these were told of their starts."""
+        if self.rule:
+            usable = not self.rule.evidence or histories.evidence is not None
+            return (self.rule if usable else self.rule._replace(lesson=None)).applied(histories)
+        cutoff = self.conventions.cutoff
+        return with_cutoff(histories, cutoff, not self.model.kinds) if cutoff else histories
+
+    def for_scoring(self, histories: Histories) -> Histories:
+        """Other events, so that their log likelihood means what the fit's does."""
+        return histories if self.pool and self.pool.memoryless else self.divided(histories)
+
+    def take(self, which: Any) -> "Record":
+        which = np.atleast_1d(which)
+        return replace(
+            self,
+            options=self.options.of(which),
+            subjects=self.subjects.take(which),
+            estimates=self.estimates.take(which),
+            origin=None,
+        )
+
+    @cached_property
+    def _rows_by_event(self) -> tuple[np.ndarray, np.ndarray]:
+        assert self.origin is not None
+        order = np.argsort(self.origin.event_of_row, kind="stable")
+        return order, self.origin.event_of_row[order]
+
+    def one(self, at: int) -> "Record":
+        """One history, with its own rows of the input."""
+        if self.origin is None:
+            return self.take(at)
+        (order, events), first = self._rows_by_event, self.histories.firsts[at]
+        ends = np.searchsorted(events, [first, first + self.histories.counts[at]])
+        event, leads, labels = (field[np.sort(order[slice(*ends)])] for field in self.origin)
+        return replace(self.take(at), origin=Origin(event - first, leads, labels))

@@ -1,0 +1,231 @@
+"""The covariance methods that one fit offers besides its default, and profile intervals."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy
+
+from jaxclem.arguments import Seed
+from jaxclem.data.histories import Histories
+from jaxclem.engine.tiles import Jobs
+from jaxclem.errors import check_choice, check_count, warn
+from jaxclem.estimation import sandwich
+from jaxclem.estimation.config import Options
+from jaxclem.estimation.estimates import Estimates
+from jaxclem.estimation.flags import Flag, is_interior, is_unidentified, unfolded
+from jaxclem.estimation.hessian import Curvature, curvature, day_groups
+from jaxclem.estimation.loop import climb
+from jaxclem.estimation.reported import fixed_values, wald_limits
+from jaxclem.estimation.search import objective_of, search
+from jaxclem.model.blocks import build_blocks
+from jaxclem.prediction.simulation import replicas
+
+Divide = Callable[[Histories], Histories]
+COVARIANCE_METHODS = ("sandwich", "windows", "simulation", "hessian", "bootstrap")
+_PROFILE_STEPS, _CLOSE = 20, 2e-3  # the latter relative, in the fall and in the distance
+_SPILL = 1e-3  # that the cap on age may leave in a simulation's score
+_FARTHEST = 30.0  # that a profile looks, on the free scale
+
+
+def scores_at(histories: Histories, options: Options, free: np.ndarray) -> np.ndarray:
+    """The gradient of each history's log likelihood, at its own row of `free`."""
+    return objective_of(histories, options).scores(Jobs.of(options.model, free), _SPILL)
+
+
+def _curvature(
+    histories: Histories, options: Options, free: np.ndarray, by_window: bool
+) -> Curvature:
+    blocks = build_blocks(histories, options.model, options.window, edges=by_window)
+    groups = blocks.windows(options.window) if by_window else day_groups(histories, blocks)
+    return curvature(options.model, blocks, Jobs.of(options.model, free), groups)
+
+
+def covariances(
+    histories: Histories,
+    options: Options,
+    found: Estimates,
+    method: str,
+    replicates: int = 200,
+    seed: Seed = 0,
+    divided: Divide = lambda histories: histories,
+) -> np.ndarray:
+    """In free coordinates, for each history. NaN, with a warning, where the method cannot work.
+
+    `divided` tells simulated events what the real ones were told of their starts.
+    """
+    check_choice("method", method, COVARIANCE_METHODS)
+    check_count("replicates", replicates, least=2)
+    rng = np.random.default_rng(seed)
+    if method == "sandwich":
+        if np.isnan(found.covariance).any():
+            warn(
+                f"Events fall in fewer than {sandwich.FEWEST_BLOCKS} blocks of time, too few for "
+                'the sandwich. Use method="hessian" or "bootstrap".'
+            )
+        return found.covariance
+    if method == "bootstrap":
+        return np.stack([
+            _bootstrap(histories.take(i), options.of(i), found.take(i), replicates, rng, divided)
+            for i in range(len(histories))
+        ])  # fmt: skip
+    shape = _curvature(histories, options, found.free, by_window=method == "windows")
+    information, between_users = shape.information, np.zeros(())
+    if options.population_prior is not None:
+        information, between_users = sandwich.without_negative(information), options.prior.precision
+    bread = sandwich.inverse_information(options, information, found.flags)
+    if method == "hessian":
+        return bread
+    if method == "simulation":
+        meat = [
+            _simulated_meat(
+                histories.take(i), options.of(i), found.free[i], replicates, rng, divided
+            )
+            for i in range(len(histories))
+        ]
+        return sandwich.sandwich(bread, np.stack(meat) + between_users, found.flags)
+    return _over_windows(
+        sandwich.sandwich(bread, shape.meat + between_users, found.flags), shape.blocks, found.flags
+    )
+
+
+def _over_windows(covariance: np.ndarray, windows: np.ndarray, flags: np.ndarray) -> np.ndarray:
+    parameters = is_interior(flags).sum(1)
+    if (windows <= parameters).any():
+        worst = np.argmin(windows - parameters)
+        harm = "cannot be computed" if windows[worst] < 2 else "is singular and too small"
+        warn(
+            f"Too few blocks: with {windows[worst]} sub-window(s) for {parameters[worst]} "
+            f"parameters, the sandwich over sub-windows {harm}. Use the default method."
+        )
+    # A parameter that one sub-window alone informs has a score of zero in all of them.
+    covariance[windows < 2] = np.nan
+    vanished = np.einsum("jpp->jp", covariance) < 1e-9 * (windows[:, None] < 1e4) / windows[:, None]
+    return np.where(vanished[:, :, None] | vanished[:, None, :], 0.0, covariance)
+
+
+def _simulated_meat(
+    history: Histories,
+    options: Options,
+    free: np.ndarray,
+    copies: int,
+    rng: np.random.Generator,
+    divided: Divide,
+) -> np.ndarray:
+    simulated = divided(replicas(options.model, free[None], history, copies, rng))
+    scores = scores_at(simulated, options, np.tile(free, (copies, 1)))[
+        :, : options.model.layout.joint
+    ]
+    return scores.T @ scores / copies
+
+
+def _bootstrap(
+    history: Histories,
+    options: Options,
+    found: Estimates,
+    copies: int,
+    rng: np.random.Generator,
+    divided: Divide,
+) -> np.ndarray:
+    simulated = divided(replicas(options.model, found.free, history, copies, rng))
+    simulated = simulated.take(np.flatnonzero(simulated.counts > 1))
+    if len(simulated) < 2:
+        warn("The simulated histories have too few events to refit. Use another method.")
+        return np.full_like(found.covariance[0], np.nan)
+    point = search(objective_of(simulated, options), simulated, options).summit.point
+    refits = unfolded(options.model.layout, point.free[np.isfinite(point.objective)])
+    return sandwich.kept_only(
+        np.atleast_2d(np.cov(refits.T[: options.model.layout.joint]))[None], found.flags
+    )[0]
+
+
+def _crossing(
+    function: Callable[[np.ndarray, np.ndarray], np.ndarray], low: np.ndarray, high: np.ndarray
+) -> np.ndarray:
+    """Where each rising `function(which, x)` passes zero; `high` if it never does.
+
+    A profile falls about as the square of the distance, so in logs a few secant steps find it.
+    They come from far out, since a profile can rise again on another hill.
+    """
+    x, stride, slope = (low + 3 * high) / 4, (high - low) / 8, np.full(len(low), 2.0)
+    at, last, bracketed = np.arange(len(x)), np.full((2, len(x)), np.nan), np.zeros(len(x), bool)
+    for step in range(_PROFILE_STEPS):
+        value = function(at, x[at])
+        low[at], high[at] = np.where(value < 0, [x[at], high[at]], [low[at], x[at]])
+        bracketed[at] |= value >= 0
+        secant = (value - last[1, at]) / (x[at] - last[0, at])
+        slope[at], last[:, at] = np.where(secant > 0.05, secant, slope[at]), (x[at], value)
+        move = -value / slope[at] if step else -np.sign(value) * stride
+        guess = x[at] + np.clip(move, -stride[at], stride[at])
+        # The next guess is then far closer still.
+        close = (np.abs(value) < 10 * _CLOSE) & (step > 0)
+        # A profile that jumps between hills defeats the secant, and is bisected.
+        trusted = (low[at] < guess) & (guess < high[at]) & (step < 6)
+        otherwise = np.where(bracketed[at], (low[at] + high[at]) / 2, high[at])
+        x[at] = np.where(close | trusted, np.minimum(guess, high[at]), otherwise)
+        if not (at := at[~close & (high[at] - low[at] > _CLOSE)]).size:
+            break
+    return x
+
+
+def profile_limits(
+    histories: Histories, options: Options, found: Estimates, level: float
+) -> np.ndarray:
+    """For each boundary estimate, the free value at which its profile has fallen far enough.
+
+    The interval between the two is a likelihood-ratio interval. NaN for the other parameters.
+    """
+    limits = np.full(found.free.shape, np.nan)
+    history, index = np.nonzero(found.flags == Flag.BOUNDARY)
+    if not history.size:
+        return limits
+    layout, objective = options.model.layout, objective_of(histories, options)
+    held, problems = options.bounds(histories.resolution)[history], np.arange(len(history))
+    lowest, highest = held[problems, :, index].T
+    estimate = found.free[history, index]
+    periodic = layout.periodic[index]
+    inwards = np.where((estimate >= highest - 1e-6) | (periodic & (estimate > 1)), -1, 1)
+    room = np.where(periodic, np.pi / 2, np.minimum(highest - lowest, _FARTHEST))
+    peak = found.log_likelihood + options.prior.log_density(found.free)
+    if histories.probability is not None:  # that log likelihood is without the rule's log odds
+        peak = objective.at(
+            Jobs.of(options.model, found.free), options.bounds(histories.resolution)
+        ).objective
+    wanted = scipy.special.ndtri((1 + level) / 2) ** 2 / 2
+    # Other boundary estimates start just inside, or they could not move.
+    start = found.free[history] + 0.01 * (layout.mirrored & (found.flags[history] == Flag.BOUNDARY))
+
+    def log_fall(at: np.ndarray, log_distance: np.ndarray) -> np.ndarray:
+        """Relative to the one that is wanted."""
+        held[at, :, index[at]] = (estimate[at] + inwards[at] * np.exp(log_distance))[:, None]
+        point = climb(
+            objective,
+            start[at, None],
+            held[at],
+            history=history[at],
+            tolerance=1e-3,
+            max_iterations=100,
+        ).point
+        fall = (peak[history[at]] - point.objective) / wanted
+        return np.log(np.clip(fall, 1e-6, 1e6))
+
+    far = _crossing(log_fall, np.log(room * 1e-6), np.log(room))
+    unbounded = (far == np.log(room)) & ~periodic
+    limits[history, index] = estimate + inwards * np.where(unbounded, np.inf, np.exp(far))
+    return limits
+
+
+def intervals(
+    histories: Histories, options: Options, found: Estimates, covariance: np.ndarray, level: float
+) -> np.ndarray:
+    """(history, parameter, 2): Wald inside, profile on a boundary, the domain if unidentified."""
+    layout = options.model.layout
+    limits = wald_limits(layout, found._replace(covariance=covariance), level)
+    ends = np.stack([found.free, profile_limits(histories, options, found, level)])
+    profiles = np.sort(np.moveaxis(layout.natural(ends), 0, -1), axis=-1)
+    limits = np.where((found.flags == Flag.BOUNDARY)[..., None], profiles, limits)
+    # The floor under ties makes gaps look longer, so a rate that it distorts has no upper limit.
+    limits[found.flags == Flag.UNRESOLVED, 1] = np.inf
+    limits = np.where(
+        (found.flags == Flag.FIXED)[..., None], fixed_values(options)[:, None], limits
+    )
+    return np.where(is_unidentified(found.flags)[..., None], layout.domains, limits)

@@ -1,1 +1,0 @@
-"""The fit of models whose episodes have no memory, on flat arrays of events."""

@@ -1,0 +1,65 @@
+"""Expected sufficient statistics, and the constraint that is checked on them."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxclem.arrays import AnyArray, namespace
+from jaxclem.model.part import Tally
+from jaxclem.model.rows import MARKER, Rows
+from jaxclem.model.spec import Model
+
+
+def tally_of(model: Model, rows: Rows, parent: Array, offspring: Array) -> Float[Array, "sum kind"]:
+    """The fields of a `Tally`, for one block."""
+    waits, switches = parent * (rows.previous != MARKER), offspring * rows.switch
+    log_gap = jnp.log(rows.gap.astype(jnp.float32))  # which is faster, and fine for comparing
+    by_kind = [
+        parent,
+        offspring * ~rows.switch,
+        switches,
+        offspring * rows.gap,
+        offspring * log_gap,
+    ]
+    # One sum at a time, which XLA does much faster than a sum over their stack.
+    is_each = model.axis.is_each(rows.kind)
+    # Waits are only ever used in total, so they are all put under the first kind.
+    first = np.arange(model.axis.size) == 0
+    sums = jnp.stack(
+        [(values * is_each).sum(-1) for values in by_kind]
+        + [values.sum() * first for values in (waits, waits * rows.gap, waits * log_gap)]
+    )
+    if not model.axis.many:
+        return sums
+    leaving = switches + model.sticky * waits * (rows.kind != rows.previous)
+    return jnp.vstack([sums, (leaving * model.axis.is_each(rows.previous)).sum(-1)])
+
+
+def tally_shape(model: Model) -> tuple[int, int]:
+    return len(Tally._fields) - (not model.axis.many), model.axis.size
+
+
+def as_tally(sums: Float[Any, "job sum kind"]) -> Tally:
+    sums = sums.swapaxes(0, 1)
+    # Rounding can leave a count just below zero.
+    return Tally(*namespace(sums).maximum(sums[:4], 0.0), *sums[4:])
+
+
+def is_ordered(model: Model, tally: Tally) -> Bool[AnyArray, "job"]:
+    """Whether the mean and the mean log of offspring gaps are both below those of the waits.
+
+    The likelihood does not impose this, and its highest optimum often has the two swapped. Each
+    of two kinds must obey. More kinds are judged together, as most of them are rare.
+    """
+    xp = namespace(tally.parents)
+    gaps = xp.array([tally.offspring, tally.gap_days, tally.log_gaps])
+    if model.axis.many:
+        gaps = gaps.sum(-1, keepdims=True)
+    waits = xp.array([tally.waits, tally.wait_days, tally.log_waits]).sum(-1, keepdims=True)
+    shorter = (gaps[1:] * waits[0] < waits[1:] * gaps[0]).all(0)
+    # Where a prior holds the rates, a few events of a kind say little about them.
+    fewest = 5.0 if model.pooled else 1.0 if model.priors else 1e-3
+    too_few = (gaps[0] < fewest) | (waits[0] < max(fewest, 0.5))
+    return (shorter | too_few).all(-1)

@@ -1,0 +1,85 @@
+"""Putting the report's sections on a page."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import jinja2
+import pandas as pd
+
+from jaxclem import __version__
+from jaxclem.arguments import Moment
+from jaxclem.files import Location, written_atomically
+from jaxclem.fitting.result import Record
+from jaxclem.plots.sections import Picture, Section, many_fits, one_fit
+from jaxclem.results.cohort import Cohort
+from jaxclem.results.fit import Fit
+from jaxclem.results.summary import brief_table, model_name
+from jaxclem.wording import counted, duration
+
+_ROWS = 100
+_ALWAYS = (
+    "Episodes are inferred from the log alone. They are not observed sessions, and missing or "
+    "deleted events change them."
+)
+
+
+def _what_was_fitted(record: Record) -> str:
+    spans, options = record.histories.spans, record.options
+    clocks = {span.clock for span in spans}
+    whole = type(spans[0])(min(s.start for s in spans), max(s.end for s in spans), spans[0].clock)
+    clock = (
+        ""
+        if None in clocks
+        else " Times of day follow "
+        f"{spans[0].clock if len(clocks) == 1 else 'the clock of each user'}."
+    )
+    windows = (
+        f"sub-windows of {duration(options.window)}" if options.window else "the full likelihood"
+    )
+    return (
+        f"From {whole}, {counted(len(set(record.subjects.users)), 'user')} had "
+        f"{record.subjects.n_events.sum():,} "
+        f"events.{clock} The fit used "
+        f"{model_name(record.model)}{', pooled' * bool(record.pool)}, with {windows}."
+    )
+
+
+def write_report(
+    result: Fit | Cohort,
+    path: Location,
+    *,
+    covariates: pd.DataFrame | None = None,
+    marks: Mapping[str, Moment] | None = None,
+    reading: str = "",
+    warnings: Sequence[str] = (),
+) -> Path:
+    """Write one offline HTML file about a fit or a cohort.
+
+    Args:
+        covariates: numeric columns with a `user` column, to correlate with the estimates.
+        marks: labels and dates to mark on plots over time.
+        reading, warnings: an account of the input, and further cautions, to include.
+    """
+    record = result._record
+    cohort = result if isinstance(result, Cohort) else Cohort(record)
+    if len(cohort) == 1 and record.estimates.fitted[0]:
+        sections = one_fit(Fit(record))
+    else:
+        shown = brief_table(cohort.table.head(_ROWS))
+        more = [f"The first {_ROWS} of {len(cohort):,} rows; the table of fits has them all."] * (
+            len(cohort) > _ROWS
+        )
+        sections = [*many_fits(cohort, covariates, marks), Section("The fits", [*more, shown])]
+    for section in sections:
+        if section.title == "What to distrust":
+            section.items.extend([*dict.fromkeys([*record.warnings, *warnings]), _ALWAYS])
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("jaxclem", "plots"), autoescape=True, trim_blocks=True
+    )
+    environment.tests["picture"] = lambda item: isinstance(item, Picture)
+    page = environment.get_template("report.html").render(
+        fitted=_what_was_fitted(record), reading=reading, sections=sections, version=__version__
+    )
+    with written_atomically(path) as file:
+        file.write(page.encode())
+    return Path(path)

@@ -1,0 +1,293 @@
+"""The report's content, for one fit, one user over time, or a cohort."""
+
+import base64
+import io
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from jaxclem import analysis, plots
+from jaxclem.errors import InputError
+from jaxclem.fitting.result import Record
+from jaxclem.plots.checks import panel_count
+from jaxclem.plots.over_time import default_names
+from jaxclem.plots.style import find_fonts, literal, title
+from jaxclem.results import summary
+from jaxclem.results.cohort import Cohort
+from jaxclem.results.fit import Fit
+from jaxclem.results.population import Population
+from jaxclem.results.verdict import verdict
+from jaxclem.wording import counted, number
+
+_PANEL_WIDTH = 4.0  # inches; at this width labels stay legible on a phone
+_FEW_USERS = 10  # below this, components and groups would describe noise
+_TESTED_FITS, _TESTED_EVENTS = 100, 20_000  # bound the time that the check of fit takes
+_FEWEST_SIMULATIONS = 19  # that allow a test at the 5% level
+_ADVICE = (
+    "The flexible model (--model flexible) usually fits posts better, but need not "
+    "divide them better."
+)
+
+
+class Picture(NamedTuple):
+    caption: str
+    panels: list[str]  # each a PNG, so that a narrow screen can stack them
+
+
+class Section(NamedTuple):
+    title: str
+    items: list[Any]  # sentences, pictures and tables
+
+
+def picture(
+    caption: str, draw: Callable[[Any], Any], count: int = 1, height: float = 2.9
+) -> Picture:
+    figures, panels = (
+        [Figure((_PANEL_WIDTH, height), layout="constrained") for _ in range(count)],
+        [],
+    )
+    draw([figure.add_subplot() for figure in figures])
+    for figure in figures:
+        figure.savefig(data := io.BytesIO(), format="png", dpi=150, metadata={"Software": None})
+        panels.append(base64.b64encode(data.getvalue()).decode())
+    return Picture(caption, panels)
+
+
+def _timelines(record: Record) -> list[Picture]:
+    """Of the users at the quartiles of activity."""
+    fitted = np.flatnonzero(record.estimates.fitted)
+    ranked = fitted[np.argsort(record.subjects.n_events[fitted], kind="stable")]
+    chosen = ranked[np.unique(len(ranked) * np.array([2, 3, 3.8]) // 4).astype(int)]
+
+    def draw(axes: list[Any]) -> None:
+        for at, ax in zip(chosen, axes, strict=True):
+            plots.timeline(Fit(record.take(at)), ax, days=10)
+            name = " in ".join(
+                filter(None, [record.subjects.users[at][:24], record.subjects.periods[at]])
+            )
+            ax.set_xlabel(literal(f"Time of day, for {name}"))
+            find_fonts(ax)
+
+    caption = "The first days of a typical user and of busier ones, with the episodes shaded."
+    return [
+        picture(
+            caption if len(chosen) > 1 else "The first days, with the episodes shaded.",
+            draw,
+            len(chosen),
+            3.6,
+        )
+    ]
+
+
+def _fit_check(fit: Fit) -> list[Any]:
+    simulations = 99 if fit.n_events <= 5 * _TESTED_EVENTS else _FEWEST_SIMULATIONS
+    found = fit.goodness_of_fit(simulations=simulations)
+    judged = (
+        f"The model does not reproduce the gaps between events (p = {found.p_value:.2g}), so read "
+        "its estimates as a rough summary. " + _ADVICE * (not fit.model.threads)
+        if found.p_value <= 0.05
+        else "The gaps between events look like those that the model simulates (p = "
+        f"{found.p_value:.2g})."
+    )
+    caption = (
+        f"Where the model fits, the data stay within the grey envelope of {simulations} "
+        "simulations, and the model within the blue bands."
+    )
+    return [judged, picture(caption, partial(plots.goodness_of_fit, found), panel_count(found))]
+
+
+def _division(result: Fit | Cohort) -> list[Picture]:
+    record = result._record
+    if not record.subjects.has_events:
+        return []
+    if not (record.subjects.n_events[record.estimates.fitted] > 1).any():
+        return _timelines(record)
+    caption = (
+        "Every gap, by whether a new episode follows it; and what other cut-offs would give. The "
+        "grey band runs from a third of the cut-off to three times it."
+    )
+
+    def draw(axes: list[Any]) -> None:
+        plots.gaps(result, axes[0])
+        plots.sensitivity(result, axes[1:])
+
+    return [picture(caption, draw, 3, 3.3), *_timelines(record)]
+
+
+def one_fit(fit: Fit) -> list[Section]:
+    record, row, meanings = fit._record, fit._row, summary.meanings(fit._record)
+    has_events = record.subjects.has_events
+    table = pd.DataFrame(
+        {"parameter": list(meanings), "estimate": [number(row[n]) for n in meanings]}
+    )
+    if has_events:
+        limits = fit.conf_int()
+        table["95% interval"] = [" to ".join(map(number, limits.loc[name])) for name in meanings]
+    table["meaning"] = [
+        f"{text} ({fit.flags[n]})".strip() if n in fit.flags else text
+        for n, text in meanings.items()
+    ]
+    return [
+        Section("What was found", [*verdict(record), " ".join(summary.fit_findings(record, row))]),
+        Section("What to distrust", summary.fit_cautions(record, row)),
+        Section(
+            "The episodes",
+            [*_division(fit), picture("When episodes start.", partial(plots.hazard, fit))],
+        ),
+        Section("The model's parameters", [table]),
+        Section(
+            "How well the model fits",
+            _fit_check(fit) if has_events else ["Not checked: the events were not kept."],
+        ),
+    ]
+
+
+def _cohort_check(cohort: Cohort) -> list[Any]:
+    record = cohort._record
+    if "gof_p_value" in cohort.table:
+        tested = cohort.table["gof_p_value"].dropna()
+    elif not record.subjects.has_events:
+        return [
+            "Not checked: these fits do not hold their events. Fit a sample of the users on one "
+            "machine to check it."
+        ]
+    else:
+        fitted = np.random.default_rng(0).permutation(np.flatnonzero(record.estimates.fitted))[
+            :_TESTED_FITS
+        ]
+        fitted = fitted[
+            : max(np.searchsorted(np.cumsum(record.subjects.n_events[fitted]), _TESTED_EVENTS), 1)
+        ]
+        tested = Cohort(record.take(fitted)).goodness_of_fit(simulations=_FEWEST_SIMULATIONS)
+    rejected, total = int((tested <= 0.05).sum()), int(record.estimates.fitted.sum())
+    which = (
+        f"all {total:,} fits"
+        if len(tested) == total
+        else f"{len(tested):,} fits drawn at random from the {total:,}"
+    )
+    poor = rejected > 0.15 * len(tested)
+    return [
+        f"The gaps between events were compared with simulations for {which}. The model is "
+        "rejected at the 5% level for "
+        f"{rejected:,} ({rejected / len(tested):.0%}); if it were right, at most about 5% would "
+        "be. "
+        + (
+            "Read the estimates as a rough summary. " + _ADVICE * (not cohort.model.threads)
+            if poor
+            else ""
+        )
+    ]
+
+
+def _over_time(cohort: Cohort, marks: Mapping[str, Any] | None) -> list[Any]:
+    caption = (
+        "Each period's estimate with its 95% interval, and a smooth. A hollow point has no "
+        "standard error, as on a boundary."
+    )
+    return [
+        picture(
+            caption,
+            partial(plots.parameters_over_time, cohort, marks=marks),
+            len(default_names(cohort)),
+        ),
+        picture(
+            "When episodes start, period by period.",
+            partial(plots.hazard_over_time, cohort, marks=marks),
+            height=3.4,
+        ),
+    ]
+
+
+def _distributions(cohort: Cohort) -> Picture:
+    draw = partial(plots.distributions, cohort, names=summary.MEASURES)
+    return picture("How users differ; dashed lines are medians.", draw, len(summary.MEASURES))
+
+
+def _papers_analyses(cohort: Cohort) -> list[Any]:
+    items: list[Any] = []
+    if cohort.table["log_likelihood"].count() < _FEW_USERS:
+        return items
+    try:
+        groups = analysis.activity_groups(cohort, log=True)
+        left_out = f" Unidentified and left out: {max(groups.left_out.values())}."
+        items.append(
+            picture(
+                "Three groups for each measure of the fitted laws, by k-means on its logarithm."
+                + left_out,
+                partial(plots.groups, groups),
+                3,
+            )
+        )
+        if cohort.model.parts.waits.cycles:
+            found = analysis.hazard_components(cohort, shape_only=True)
+            caption = (
+                "When episodes start, each hazard scaled to a mean of one, and the main ways in "
+                f"which users differ. Unidentified and left out: {found.left_out}."
+            )
+            items.append(picture(caption, partial(plots.components, found), 2))
+    except InputError as error:
+        items.append(f"Groups and components are not shown: {error}")
+    return items
+
+
+def _effects(population: Population) -> list[Any]:
+    count = population.effects["covariate"].nunique()
+    caption = (
+        "Effects on a typical user, with 95% intervals, each with the other covariates held still. "
+        "A category is compared with its first level. They do not show causes."
+    )
+    drawn = picture(caption, partial(plots.effects, population), 3, 1.4 + 0.3 * count)
+    return [*summary.effect_findings(population.effects), drawn]
+
+
+def _with_covariates(cohort: Cohort, covariates: pd.DataFrame | None) -> list[Section]:
+    if cohort.population and len(cohort.population.effects):
+        return [Section("Covariates", _effects(cohort.population))]
+    return (
+        []
+        if covariates is None or covariates.select_dtypes(["number", "bool"]).empty
+        else [_correlations(cohort, covariates)]
+    )
+
+
+def _correlations(cohort: Cohort, covariates: pd.DataFrame) -> Section:
+    found = analysis.correlations(cohort, covariates, method="spearman").dropna()
+    if found.empty:
+        return Section("Covariates", ["Too few fitted users have covariates for a correlation."])
+    table = found.assign(
+        measure=found["measure"].map(lambda name: title(name, cohort.kinds)),
+        **{c: found[c].map("{:.2f}".format) for c in ("r", "std_error")},
+    )
+    caption = (
+        "Rank correlations, with errors from 10,000 bootstrap replicates. They do not show causes."
+    )
+    drawn = picture(caption, partial(plots.correlations, found), height=1.2 + 0.25 * len(found))
+    return Section("Covariates", [drawn, table.drop(columns=["lower", "upper"])])
+
+
+def many_fits(
+    cohort: Cohort, covariates: pd.DataFrame | None, marks: Mapping[str, Any] | None
+) -> list[Section]:
+    record, table = cohort._record, cohort.table
+    findings = [*verdict(record), " ".join(summary.cohort_findings(record, table))]
+    counts = f"The table has {counted(len(table), 'row')}: {summary.status_counts(table)}."
+    if not record.estimates.fitted.any():
+        return [Section("What was found", [*findings, counts])]
+    several = table["user"].nunique() > 1
+    found = [
+        *_division(cohort),
+        *([_distributions(cohort)] if several else _over_time(cohort, marks)),
+    ]
+    analyses = _papers_analyses(cohort) if several else []
+    return [
+        Section("What was found", findings),
+        Section("What to distrust", summary.cohort_cautions(record, table)),
+        Section("The episodes", found),
+        *_with_covariates(cohort, covariates),
+        Section("How well the model fits", [counts, *_cohort_check(cohort)]),
+        *[Section("The paper's analyses", analyses)] * bool(analyses),
+    ]

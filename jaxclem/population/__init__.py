@@ -1,1 +1,0 @@
-"""Pooling: users whose parameters are drawn from one population."""

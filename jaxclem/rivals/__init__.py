@@ -1,1 +1,0 @@
-"""Hawkes and Poisson processes, to measure the episode model against."""

@@ -1,1 +1,0 @@
-"""Drawing events from a model."""
