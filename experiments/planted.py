@@ -14,20 +14,20 @@ MORNING = np.array([-0.5, 0.0, 0.5, 1.0, 0.0, -0.7, -1.0])
 
 
 def true_hazards(beta, hours):
-    return np.exp(np.asarray(beta) @ MODEL.shape.design(np.asarray(hours) / 24).T)
+    return np.exp(np.asarray(beta) @ MODEL.parts.waits.shape.design(np.asarray(hours) / 24).T)
 
 
 def planted_cohort(users, days, seed):
     """Events, and a row of true values for each user. `popularity` goes with alpha."""
     rng = np.random.default_rng(seed)
     groups = {name: rng.choice(3, users, p=SHARES) for name in analysis.MEASURES}
-    popularity, noise, own, lean = rng.normal(size=(4, users))
+    popularity, noise, own, added_log_odds = rng.normal(size=(4, users))
     alpha, size = (
         special.expit(0.4 + 0.5 * popularity + 0.5 * own),
         np.array([1.8, 4.0, 7.5])[groups["episode_size"]],
     )
     rate = (size - 1) * 1440 / np.array([5.0, 20.0, 45.0])[groups["episode_minutes"]]
-    beta = DAY + 0.5 * lean[:, None] * MORNING
+    beta = DAY + 0.5 * added_log_odds[:, None] * MORNING
     level = np.array([1.5, 3.5, 6.0])[groups["daily_hazard"]]
     beta += np.log(level / true_hazards(beta, np.arange(48) / 2).mean(1))[:, None]
     params = [

@@ -8,7 +8,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.3.0"
+__version__ = "0.3.1"
 
 
 def _source_digest() -> bytes:
@@ -22,8 +22,7 @@ _SOURCE_DIGEST = _source_digest()
 if TYPE_CHECKING:
     from jaxclem import analysis, plots
     from jaxclem.api.comparing import compare
-    from jaxclem.api.drifting import fit_drift
-    from jaxclem.api.fitting import fit, fit_many, load
+    from jaxclem.api.fitting import fit, fit_drift, fit_many, load
     from jaxclem.api.hawkes import fit_hawkes
     from jaxclem.api.labelling import label
     from jaxclem.api.likelihood import log_likelihood, parent_probabilities, simulate
@@ -42,8 +41,7 @@ _HOMES = {
     "api.comparing": ("compare",),
     "engine.cache": ("use_cache",),
     "errors": ("InputError", "JaxclemWarning"),
-    "api.fitting": ("fit", "fit_many", "load"),
-    "api.drifting": ("fit_drift",),
+    "api.fitting": ("fit", "fit_drift", "fit_many", "load"),
     "api.labelling": ("label",),
     "api.likelihood": ("log_likelihood", "parent_probabilities", "simulate"),
     "model.count_laws": ("CountLaw",),

@@ -33,7 +33,7 @@ def _labels(cohort: Cohort) -> pd.Index:
 
 
 def _unidentified(cohort: Cohort) -> pd.DataFrame:
-    flags = is_unidentified(cohort._record.estimates.flags)
+    flags = is_unidentified(cohort._result.estimates.flags)
     return pd.DataFrame(flags, columns=cohort.model.layout.names)
 
 

@@ -37,6 +37,16 @@ def cleared(mask: Any, tree: T) -> T:
     return jax.tree.map(lambda a: xp.where(mask, xp.zeros((), a.dtype), a.T).T, tree)
 
 
+def take_rows(tree: T, rows: AnyArray | int) -> T:
+    return jax.tree.map(lambda field: field[rows], tree)
+
+
+def put_rows(tree: T, rows: np.ndarray, values: T) -> None:
+    """In place, so for NumPy's arrays only."""
+    for field, new in zip(jax.tree.leaves(tree), jax.tree.leaves(values), strict=True):
+        field[rows] = new
+
+
 def slabs(rows: int, width: int) -> list[slice]:
     """As many rows at a time as keep the scratch arrays of a long history small."""
     step = max(_SLAB // max(width, 1), 1)

@@ -25,7 +25,7 @@ class Weights(NamedTuple):
 
 
 class Filtered(NamedTuple):
-    """Of the rows after the run-up."""
+    """Of the rows after the burn-in."""
 
     increments: Float[Array, "row lane"]  # what each row adds to the log partition; no gradient
     last: Float[Array, "age lane"]  # final shares; their total of one carries the whole gradient
@@ -41,12 +41,12 @@ def newborn(cap: int, lanes: int) -> Float[Array, "age lane"]:
 def forward(
     weights: Weights,
     shares: Float[Array, "age lane"],
-    run_up: int = 0,
+    burn_in: int = 0,
     best: bool = False,
 ) -> Filtered:
     """Sum the weights of all labellings, or with `best` find the heaviest.
 
-    The first `run_up` rows only bring `shares` up to date: the rest are taken as given them.
+    The first `burn_in` rows only bring `shares` up to date: the rest are taken as given them.
     The oldest age stands for all older ones too, so the result is exact when `spill` is nil.
     """
     begin, extend = weights.begin, weights.extend
@@ -66,7 +66,7 @@ def forward(
         aged = ages * weights.ratio(index) * (go_on * unit)
         born, oldest = start * total * unit, either(aged[-2], aged[-1])
         after = jnp.concatenate([born[None], aged[:-2], oldest[None]])
-        first = jnp.where(index == run_up, lax.stop_gradient(ages), first)
+        first = jnp.where(index == burn_in, lax.stop_gradient(ages), first)
         return (after, first), (total, lax.stop_gradient(ages[-1]) * unit, ages * unit)
 
     # With only the totals kept, the gradient for `begin` stores nothing per age.
@@ -76,7 +76,7 @@ def forward(
         (shares, lax.stop_gradient(shares)),
         (jnp.arange(len(begin)), starts, continues),
     )
-    own, given = slice(run_up, None), totals[run_up]
+    own, given = slice(burn_in, None), totals[burn_in]
     totals = lax.stop_gradient(jnp.concatenate([totals[own], total_of(ages)[None]]))
     increments = jnp.where(possible[own], scale[own] + jnp.log(totals[1:]), -jnp.inf)
     last = ages * (totals[0] / totals[-1] / given)

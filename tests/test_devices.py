@@ -10,12 +10,9 @@ import jaxclem
 from jaxclem import Model
 from jaxclem.arrays import solved
 from jaxclem.engine import compiled, lanes, tiles
-from jaxclem.engine import lanes as loops
-from jaxclem.estimation import estep
-from jaxclem.estimation import loop as climb
-from jaxclem.estimation import steps as ascent
-from jaxclem.estimation.mstep import Statistics
-from jaxclem.estimation.objective import point_from
+from jaxclem.estimation import estep, loop, steps
+from jaxclem.estimation.mstep import Sums
+from jaxclem.estimation.objective import iterate_from
 from jaxclem.model.moments import episode_moments
 
 
@@ -24,10 +21,10 @@ def force(monkeypatch):
     def switch():
         monkeypatch.setenv("JAXCLEM_DEVICE_PATH", "1")
         monkeypatch.setattr(lanes, "DEVICE_TILES", (64,))  # each size costs a compile
-        loops.on_cpu.cache_clear()
+        lanes.on_cpu.cache_clear()
 
     yield switch
-    loops.on_cpu.cache_clear()
+    lanes.on_cpu.cache_clear()
 
 
 def test_events_are_sent_once_the_host_takes_no_step_and_the_table_is_the_same(force, monkeypatch):
@@ -35,18 +32,19 @@ def test_events_are_sent_once_the_host_takes_no_step_and_the_table_is_the_same(f
     events = jaxclem.simulate({**PARAMS, "mu1": 3.0}, end=8, n_users=11, seed=0)
     table, sent, plans = jaxclem.fit_many(events).table, [], []
     force()
-    real_send, real_plan, real_terms = tiles.to_device, climb.resident.plan, estep.tile_terms
+    real_send, real_plan, real_terms = tiles.to_device, tiles.plan_tiles, estep.tile_terms
 
     def terms(model, tile):
         assert all(isinstance(field, jax.Array) for field in jax.tree.leaves(tile.rows))
         return real_terms(model, tile)
 
-    monkeypatch.setattr(tiles, "to_device", lambda field: sent.append(field) or real_send(field))
-    monkeypatch.setattr(climb.resident, "plan", lambda *a: plans.append(a) or real_plan(*a))
+    monkeypatch.setattr(tiles, "to_device", lambda a: sent.append(a) or real_send(a))
+    monkeypatch.setattr(tiles, "plan_tiles", lambda *a: plans.append(a) or real_plan(*a))
     monkeypatch.setattr(estep, "tile_terms", terms)
-    monkeypatch.setattr(climb, "_on_host", None)
+    monkeypatch.setattr(loop, "iterate_on_host", None)
     pd.testing.assert_frame_equal(jaxclem.fit_many(events).table, table, rtol=1e-5)
-    assert len(sent) == len(jax.tree.leaves(plans[0][0].rows))
+    fields = [a for a in sent if isinstance(a, np.ndarray)]  # the plans are lists
+    assert len(fields) == len(jax.tree.leaves(plans[0][0].rows))
     assert max(cap.max() for *_, cap in plans) > tiles.FIRST_CAP
 
 
@@ -57,19 +55,19 @@ def test_events_are_sent_once_the_host_takes_no_step_and_the_table_is_the_same(f
 )
 def test_a_compiled_step_is_the_hosts(model, method, x64):
     rng, layout = np.random.default_rng(0), model.layout
-    climbers = ascent.Climbers.at(model, method, np.tile(layout.centre, (3, 1)), np.ones(3, bool))
+    state = steps.initial_state(model, method, np.tile(layout.centre, (3, 1)), np.full(3, -1))
     bounds = layout.bounds(np.full(3, 1e-6))
 
     def step(prior, old, sums, bounds):
-        tried = point_from(model, prior, old.trial, sums, bounds, old.active)
-        return ascent.advanced(model, method, 1e-8, old, tried, bounds)
+        tried = iterate_from(model, prior, old.trial, sums, bounds, old.active)
+        return steps.advance(model, method, 1e-8, old, tried, bounds)
 
     for gain in range(5):
-        sums = rng.uniform(1, 2, (3, Statistics.width(model)))
+        sums = rng.uniform(1, 2, (3, Sums.width(model)))
         sums[:, 0] = gain * np.array([100, 0, -100])
-        given = (layout.prior(1.0), climbers, sums, bounds)
-        on_device, climbers = jax.jit(step)(*given), step(*given)
-        for ours, theirs in zip(*map(jax.tree.leaves, (climbers, on_device)), strict=True):
+        given = (layout.prior(1.0), state, sums, bounds)
+        on_device, state = jax.jit(step)(*given), step(*given)
+        for ours, theirs in zip(*map(jax.tree.leaves, (state, on_device)), strict=True):
             np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=1e-9)
     assert "lapack" not in jax.jit(step).lower(*given).as_text()  # see `arrays.solved`
 
@@ -98,16 +96,16 @@ def test_no_kernel_of_a_sticky_models_moments_calls_lapack(x64):
 def test_every_kernel_of_a_fit_lowers_for_cuda(model, events, force, monkeypatch):
     lowered = set()
 
-    def only_lower(function, static, effort, args, key):
+    def only_lower(function, key, tuning, args):
         def of_arrays(*arrays):
-            return function(*args[:static], *arrays)
+            return function(*key.static, *arrays)
 
-        flat = jax.jit(lambda *leaves: jax.tree.leaves(of_arrays(*key[1].unflatten(leaves))))
-        exported = jax.export.export(flat, platforms=["cuda"])(*jax.tree.leaves(args[static:]))
+        flat = jax.jit(lambda *leaves: jax.tree.leaves(of_arrays(*key.structure.unflatten(leaves))))
+        exported = jax.export.export(flat, platforms=["cuda"])(*jax.tree.leaves(args))
         lowered.add((function.__name__, *exported.platforms))
         if function.__name__ == "device_step":  # nobody moves, and nobody needs another pass
             return lambda _, held, cap, *rest: (held, 1.0 * cap, 0 * cap)
-        shapes = jax.eval_shape(of_arrays, *args[static:])
+        shapes = jax.eval_shape(of_arrays, *args)
         return lambda *_: jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
 
     force()
@@ -118,8 +116,8 @@ def test_every_kernel_of_a_fit_lowers_for_cuda(model, events, force, monkeypatch
         jaxclem.fit_many(events, model=model, starts=2)
     wanted = [
         "tile_terms",
-        "posterior",
-        "statistics",
+        "expectations",
+        "block_sums",
         "device_step",
         "direct_part",
         "indirect_part",

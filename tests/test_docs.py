@@ -95,8 +95,11 @@ def test_everything_public_is_in_the_reference():
 
 
 def imported(path):
-    """Wherever they stand, in functions too."""
-    for node in ast.walk(ast.parse(path.read_text())):
+    """Wherever they stand, in functions too; but a result's method `plot` may call on `plots`."""
+    tree = ast.parse(path.read_text())
+    for node in ast.walk(tree):
+        if isinstance(node, ast.FunctionDef) and node.name == "plot":
+            node.body.clear()
         if isinstance(node, ast.ImportFrom):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
         elif isinstance(node, ast.Import):
@@ -118,4 +121,12 @@ def test_imports_follow_the_architecture():
             package, _, inner = name.partition(".")
             if package == "jaxclem" and (other := inner.split(".")[0]) in layer:
                 assert other == part or layer[other] < layer[part], f"{path.name} imports {name}"
-            assert package not in ("jax", "optax") or layer[part] > layer["reading"], path
+            assert package not in ("jax", "optax") or layer[part] > layer["data"], path
+
+
+def test_a_models_options_are_read_inside_its_package_alone():
+    options = set(jaxclem.Model().settings())
+    for path in set((ROOT / "jaxclem").rglob("*.py")) - set((ROOT / "jaxclem/model").glob("*.py")):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Attribute) and ast.unparse(node.value).endswith("model"):
+                assert node.attr not in options, f"{path.name}, line {node.lineno}"

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,8 +10,8 @@ from samples import EPISODE, PARAMS, SECOND
 import jaxclem
 from jaxclem import InputError, Model
 from jaxclem.engine.tiles import Jobs
-from jaxclem.estimation import steps as ascent
-from jaxclem.estimation.loop import climb
+from jaxclem.estimation import steps
+from jaxclem.estimation.loop import maximise
 from jaxclem.estimation.search import objective_of
 
 
@@ -33,14 +35,14 @@ def test_clem_climbs_to_a_stationary_point_and_lbfgs_agrees(events, window):
 
 
 def test_plain_em_steps_never_fall_even_without_the_safeguard(fitted):
-    record = fitted._record
+    result = fitted._result
     objective, bounds = (
-        objective_of(record.histories, record.options),
+        objective_of(result.histories, result.config),
         Model().layout.bounds(np.zeros(20)),
     )
     free, values = Model().layout.centre + np.random.default_rng(0).normal(size=(20, 13)), []
     for _ in range(25):
-        point = objective.at(Jobs.of(Model(), free, np.zeros(20, int)), bounds)
+        point = objective.evaluate(Jobs.of(Model(), free, np.zeros(20, int)), bounds)
         free = free + point.em_step
         values.append(point.objective)
     assert np.diff(values, axis=0).min() > -1e-8
@@ -48,20 +50,25 @@ def test_plain_em_steps_never_fall_even_without_the_safeguard(fitted):
 
 def test_a_start_beside_a_boundary_leaves_it_sooner_than_by_em_alone(monkeypatch):
     events = jaxclem.simulate({**PARAMS, "gamma": 0.005}, end=30, n_users=100, seed=0)
-    record, layout = jaxclem.fit_many(events, start=0, end=30)._record, Model().layout
-    starts = record.estimates.free[:, None].copy()
+    result, layout = jaxclem.fit_many(events, start=0, end=30)._result, Model().layout
+    starts = result.estimates.free[:, None].copy()
     starts[..., at := layout.index("gamma")] = 1e-6
-    problem = objective_of(record.histories, record.options), starts, layout.bounds(np.zeros(100))
-    helped, early = climb(*problem), climb(*problem, max_iterations=6)
-    monkeypatch.setattr(ascent, "_RARE", 0.0)
-    unhelped = climb(*problem, max_iterations=6)
-    assert helped.converged.all() and all(np.all(np.diff(trace) >= 0) for trace in helped.traces)
+    objective = objective_of(result.histories, result.config)
+
+    def run(iterations):
+        config = replace(result.config, max_iterations=iterations)
+        return maximise(objective, config, starts, layout.bounds(np.zeros(100)))
+
+    helped, early = run(500), run(6)
+    monkeypatch.setattr(steps, "_RARE", 0.0)
+    unhelped = run(6)
+    assert helped.converged.all() and all(np.all(np.diff(trace) >= 0) for trace in helped.trace)
     np.testing.assert_allclose(
-        helped.point.log_likelihood, record.estimates.log_likelihood, rtol=0, atol=1e-3
+        helped.iterate.log_likelihood, result.estimates.log_likelihood, rtol=0, atol=1e-3
     )
     # Six steps that each double the distance take the help.
-    leaving = record.estimates.free[:, at] > 0.01
-    distances = [np.abs(summit.point.free[leaving, at]) / 1e-6 for summit in (early, unhelped)]
+    leaving = result.estimates.free[:, at] > 0.01
+    distances = [np.abs(optimum.free[leaving, at]) / 1e-6 for optimum in (early, unhelped)]
     assert leaving.sum() > 30 and distances[0].min() > 32 and distances[1].min() < 8
 
 

@@ -209,3 +209,20 @@ def test_the_cutoff_moves_smoothly_as_a_log_without_a_break_grows():
     for size in range(10_000, 20_000, 500):
         counts.append(jaxclem.label(log[:size])["episode_id"][:10_000].nunique())
     assert np.abs(np.diff(np.log(counts))).max() < 0.03
+
+
+def test_a_failed_rerun_on_a_folder_leaves_the_earlier_labels(
+    clicks, tmp_path, command, monkeypatch
+):
+    (folder := tmp_path / "events").mkdir()
+    clicks.to_parquet(folder / "all.parquet")
+    flags = ("label", folder, "--output", tmp_path / "out")
+    assert command(*flags)[0] == 0
+    before = pd.read_parquet(tmp_path / "out")
+
+    def full_disk(*arguments):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr("pyarrow.parquet.write_table", full_disk)
+    assert "No space" in command(*flags, "--cutoff", "1min")[2]
+    pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / "out"), before)

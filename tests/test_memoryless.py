@@ -14,19 +14,20 @@ from jaxclem import Model
 from jaxclem.data.reading.read import read
 from jaxclem.data.selection import Scope, select
 from jaxclem.engine.tiles import Jobs
-from jaxclem.estimation.config import Options
-from jaxclem.estimation.hessian import curvature, day_groups
+from jaxclem.estimation.config import Config
+from jaxclem.estimation.hessian import curvature, daily_stretches
 from jaxclem.estimation.memoryless import em
 from jaxclem.estimation.memoryless import hessian as flat
 from jaxclem.estimation.memoryless import modes as fitting
 from jaxclem.estimation.memoryless.chunks import Chunk
-from jaxclem.estimation.population import Normal
-from jaxclem.estimation.posterior import label
+from jaxclem.estimation.population import PopulationFit
+from jaxclem.estimation.posterior import posterior_at
 from jaxclem.model.blocks import build_blocks
 from jaxclem.model.values import to_free
 
-TWO = Model.robust(hazard="spline").for_rule()
-MODELS = {"two kinds": TWO, "three kinds": Model.robust(hazard="spline", kinds="abc").for_rule()}
+RESOLVED = {"hazard": "spline", "gaps": "lognormal", "waits": "exponential"}
+TWO = Model.robust(**RESOLVED)
+MODELS = {"two kinds": TWO, "three kinds": Model.robust(kinds="abc", **RESOLVED)}
 OUTAGE = ((None, "2021-03-26 10:00", "2021-03-26 17:30"),)
 
 
@@ -46,7 +47,7 @@ def problem_for(model):
     events = events[(events["user"] != "u0003") | ~events["user"].duplicated()]
     histories = select(read(events).log, Scope(unobserved=OUTAGE)).histories
     starts = np.where(histories.pinned, 1.0, 0.5)
-    problem = fitting.Problem(histories, Options(model), starts, True, np.ones((3, 1)))
+    problem = fitting.Problem(histories, Config(model), starts, True, np.ones((3, 1)))
     return problem, np.stack([to_free(own, model) for own in params])
 
 
@@ -60,7 +61,7 @@ def test_it_is_the_general_recursions_likelihood(name):
     problem, free = problem_for(model)
     histories, found = problem.histories, derivatives_at(problem, free)
     blocks = build_blocks(histories, model)
-    general = label(model, free, blocks)
+    general = posterior_at(model, free, blocks)
     np.testing.assert_allclose(
         flat.log_likelihoods(problem, found), general.log_likelihood, rtol=1e-7
     )
@@ -68,8 +69,10 @@ def test_it_is_the_general_recursions_likelihood(name):
     chance = np.where(histories.is_first | histories.pinned, 1, 1 / (1 + np.exp(extend - begin)))
     np.testing.assert_allclose(chance, blocks.at_events(general.parent), atol=1e-5)
     if not model.kinds:
-        wanted = curvature(model, blocks, Jobs.of(model, free), day_groups(histories, blocks))
-        for ours, theirs in zip(found.curvature[:4], wanted, strict=False):
+        wanted, _ = curvature(
+            model, blocks, Jobs.of(model, free), daily_stretches(histories, blocks)
+        )
+        for ours, theirs in zip(found.curvature, wanted, strict=True):
             np.testing.assert_allclose(ours, theirs, rtol=1e-3, atol=1e-3)
 
 
@@ -86,11 +89,11 @@ def test_its_gradient_and_hessian_match_finite_differences(name):
 
 def test_it_lowers_for_cuda(x64):
     problem, free = problem_for(TWO)
-    chunks, normal = problem.packed(), Normal.around(TWO.layout, free[0], 1)
-    inputs = fitting._inputs(problem, chunks, normal, free, np.ones(3))
+    chunks, normal = problem.packed(), PopulationFit.around(TWO.layout, free[0], ())
+    inputs = fitting.loop_inputs(problem, chunks, normal, free, np.ones(3))
     first = Chunk._make(field[0] for field in chunks.arrays)
     calls = {
-        em.climb: (chunks.arrays, *inputs),
+        em.run_passes: (chunks.arrays, *inputs),
         flat.chunk_derivatives: (first, chunks.by_slot(free)[0], np.True_),
     }
     for kernel, arguments in calls.items():
@@ -145,10 +148,10 @@ def test_it_recovers_a_cohort_and_its_intervals_cover(spread_of_rates):
     covered = [truth[n].between(limits[f"lower_{n}"], limits[f"upper_{n}"]) for n in truth]
     assert 0.93 <= np.mean(covered) <= 0.97
     # The saved log odds let the general recursion, which serves the filter, divide alike.
-    record = cohort["u0001"]._record
-    blocks = build_blocks(record.events, record.model)
-    general = blocks.at_events(label(record.model, record.estimates.free, blocks).parent)
-    np.testing.assert_allclose(general, record.events.probability, atol=1e-4)
+    result = cohort["u0001"]._result
+    blocks = build_blocks(result.events, result.model)
+    general = blocks.at_events(posterior_at(result.model, result.estimates.free, blocks).parent)
+    np.testing.assert_allclose(general, result.events.probability, atol=1e-4)
 
 
 def test_a_fixed_parameter_is_held_and_the_others_are_fitted():

@@ -230,9 +230,9 @@ def test_a_population_remembers_the_zone_and_the_bootstrap_the_cutoff(clicks):
         str(jaxclem.fit_many(utc, population=population).episodes()["start"].dt.tz) == "Asia/Tokyo"
     )
     events = jaxclem.simulate(PARAMS, end=60, seed=0, resolution=SECOND)
-    record = jaxclem.fit(events["time"], cutoff="1min")._record
+    result = jaxclem.fit(events["time"], cutoff="1min")._result
     assert (
-        record.divided(record.events.unlabelled()).pinned.tolist() == record.events.pinned.tolist()
+        result.divided(result.events.unlabelled()).pinned.tolist() == result.events.pinned.tolist()
     )
 
 

@@ -10,7 +10,8 @@ from samples import EPISODE, PARAMS
 import jaxclem
 from experiments.pooling import CENTRE, DAYS, EFFECT, SPREAD, simulated
 from jaxclem import InputError, JaxclemWarning, Model
-from jaxclem.estimation import population as normal
+from jaxclem.estimation import empirical_bayes
+from jaxclem.estimation.population import PopulationFit
 
 SPAN = {"start": 0, "end": DAYS}
 
@@ -181,16 +182,16 @@ def test_pooling_predicts_better(crowd):
 def test_a_pooled_run_resumes_from_its_last_round(crowd, tmp_path, monkeypatch):
     from jaxclem.fitting import pooling as rounds
 
-    few, calls, summarise = crowd[0].query("user < 'u0100'"), [], rounds.summarise
+    few, calls, real = crowd[0].query("user < 'u0100'"), [], rounds.approximate
 
-    def counted(*arguments):
+    def counted(*arguments, **options):
         calls.append(1)
         if len(calls) == 3:
             raise KeyboardInterrupt
-        return summarise(*arguments)
+        return real(*arguments, **options)
 
     whole = jaxclem.fit_many(few, pool=True)
-    monkeypatch.setattr(rounds, "summarise", counted)
+    monkeypatch.setattr(rounds, "approximate", counted)
     with pytest.raises(KeyboardInterrupt):
         jaxclem.fit_many(few, pool=True, out=tmp_path)
     resumed = jaxclem.fit_many(few, pool=True, out=tmp_path)
@@ -203,9 +204,13 @@ def test_users_who_pull_without_end_leave_the_population_finite():
     layout, users, rng = jaxclem.Model(pooled=True).layout, 100, np.random.default_rng(0)
     free = layout.centre + rng.normal(size=(users, 1)) * rng.normal(size=layout.size)
     flat = np.zeros((users, layout.size, layout.size))
-    found = normal.Summaries(free, 10 * (free - layout.centre), flat, np.zeros((users, 0)))
-    own, design = normal.Normal.around(layout, layout.centre, 1), np.ones((users, 1))
+    found = empirical_bayes.Quadratics(
+        free, 10 * (free - layout.centre), flat, np.zeros((users, 0))
+    )
+    own, design = PopulationFit.around(layout, layout.centre, ()), np.ones((users, 1))
     for _ in range(40):
-        own = normal.improved(own, found, design, np.arange(users), layout, layout.prior(1.0), 4)
+        own = empirical_bayes.updated(
+            own, found, design, np.arange(users), layout, layout.prior(1.0), 4
+        )
     correlation = own.covariance / np.outer(own.spread, own.spread)
     assert own.spread.max() < 11 and np.linalg.eigvalsh(correlation)[0] > 1e-4

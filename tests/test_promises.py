@@ -151,3 +151,12 @@ def test_the_same_command_runs_again_into_a_released_folder(command, tmp_path):
     assert "other options" in command("fit", EVENTS, "--out", folder, "--window", 7)[2]
     assert command("fit", EVENTS, "--out", folder, "--episodes")[0] == 0
     assert pd.read_csv(folder / "fits.csv")["observed_size"].notna().all()  # so parts were refitted
+
+
+@pytest.mark.parametrize("name", ["v3_taught_cohort.npz", "v3_population.npz"])
+def test_saving_again_writes_the_same_names_and_values(name, tmp_path):
+    jaxclem.load(HERE / "saved" / name).save(tmp_path / name)
+    old, new = (dict(np.load(folder / name)) for folder in (HERE / "saved", tmp_path))
+    headers = [json.loads(arrays.pop("header").tobytes()) for arrays in (old, new)]
+    assert headers[0] | {"written_by": jaxclem.__version__} == headers[1]
+    np.testing.assert_equal(new, old)

@@ -99,7 +99,7 @@ def test_a_boundary_estimate_gets_a_profile_interval():
 
 
 def test_the_hazards_band_is_the_delta_method(fitted):
-    design = Model().shape.design(np.array([0.25, 0.6]))
+    design = Model().parts.waits.shape.design(np.array([0.25, 0.6]))
     variance = np.diag(
         design
         @ fitted.covariance().filter(like="beta").filter(like="beta", axis=0).to_numpy()

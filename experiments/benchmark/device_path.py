@@ -8,10 +8,7 @@ import jax
 import numpy as np
 
 from jaxclem.engine import compiled, tiles
-from jaxclem.engine import tiles as resident
-from jaxclem.estimation import estep, objective
-from jaxclem.estimation import hessian as curvature
-from jaxclem.estimation import loop as climb
+from jaxclem.estimation import device_loop, estep, hessian, objective
 from jaxclem.model.rows import BLOCK
 
 
@@ -39,20 +36,22 @@ def usage(fit):
     """
     sums, planned = Counter(), []
 
-    def stepped(result, seconds, model, rules, given, held, *rest):
-        moved = np.asarray(result[0].climbers.passes) - np.asarray(held.climbers.passes)
+    def stepped(result, seconds, model, method, n_starts, may_prune, constants, carry, *rest):
+        moved = np.asarray(result[0].state.passes) - np.asarray(carry.state.passes)
         sums["used"] += planned[-1] @ moved
 
     def streamed(result, seconds, function, blocks, jobs, *rest):
         sums["used"] += events_in(blocks, jobs.history).sum()
 
     records = {
-        (resident, "plan"): lambda _, __, blocks, own, cap: planned.append(events_in(blocks, own)),
-        (climb, "device_step"): stepped,
+        (tiles, "plan_tiles"): lambda _, __, blocks, own, cap: planned.append(
+            events_in(blocks, own)
+        ),
+        (device_loop, "device_step"): stepped,
         (objective, "run_tiles"): streamed,
-        (curvature, "run_tiles"): streamed,
+        (hessian, "run_tiles"): streamed,
         (estep, "tile_terms"): lambda terms, *_: sums.update(computed=len(terms[0]) * BLOCK),
-        (tiles, "to_device"): lambda field, *_: sums.update(sent=field.nbytes),
+        (tiles, "to_device"): lambda field, *_: sums.update(sent=getattr(field, "nbytes", 0)),
     }
     fit()
     timed = {

@@ -180,7 +180,7 @@ def e_step():
     events = jaxclem.simulate(params, end=60, n_users=size, seed=0).groupby("user").head(63)
     rows = build_blocks(select(read(events).log, Scope()).histories, model).rows
     tile = lanes.Tile(np.int32(size), np.tile(to_free(params, model), (size, 1)), rows)
-    terms, structure = estep.tile_terms(model, tile), jax.device_put(estep.structure(rows))
+    terms, structure = estep.tile_terms(model, tile), jax.device_put(rows.structure)
     # numba gets the width of strip that suits it, and is spared turning blocks into lanes.
     strips = {
         width: [
@@ -192,7 +192,7 @@ def e_step():
 
     def by_us(cap):
         return jax.block_until_ready(
-            estep.posterior(model, cap, False, tile.used, terms, structure)
+            estep.expectations(model.parts.counts.ageing, cap, False, tile.used, terms, structure)
         )
 
     def by_numba(cap, width):

@@ -35,7 +35,7 @@ def our_starts(log, columns=(), **options):
 def histories_of(log):
     """And whether the rule would count the silence around each user's events."""
     found = select(read(log[["user", "time"]]).log, Scope(follow_data=True))
-    return found.histories, found.watching.shows_days and not found.watching.separate
+    return found.histories, found.observation.shows_days and not found.observation.separate
 
 
 def from_times(log):

@@ -7,8 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxclem.api.run import Run
-from jaxclem.api.running import fit_subjects
 from jaxclem.arguments import Duration, Events, Moment, MomentByUser, ZoneByUser
 from jaxclem.data.clock import Span, parse_moment
 from jaxclem.data.histories import Histories, Subjects
@@ -16,10 +14,13 @@ from jaxclem.data.reading.read import read
 from jaxclem.data.selection import Scope, Selection, select
 from jaxclem.data.spans import shows_days
 from jaxclem.errors import InputError, check_choice, check_count
-from jaxclem.estimation.config import Options
+from jaxclem.estimation.config import Config
 from jaxclem.estimation.estimates import Estimates
 from jaxclem.fitting.cautions import warn_of_clock
-from jaxclem.fitting.preparation import settled
+from jaxclem.fitting.cohort import fit_dataset
+from jaxclem.fitting.dataset import Dataset
+from jaxclem.fitting.preparation import configure, with_knots
+from jaxclem.model.choices import resolved
 from jaxclem.model.spec import Model, check_model
 from jaxclem.prediction.hawkes import Rival, log_likelihood
 from jaxclem.prediction.hawkes_fitting import fit_rival
@@ -120,12 +121,11 @@ def period_cases(selection: Selection, min_events: int) -> Cases:
 def fit_past(
     model: Model, cases: Cases, one_kind: bool, kinds: Sequence[str], pool: bool | None
 ) -> tuple[Model, Estimates]:
-    run, long = Run(2, pool), shows_days(cases.past.days, cases.past.counts)
-    # Rivals give densities of the recorded times, and so must we.
-    model = replace(model, censored=False).for_kinds(one_kind, kinds).for_span(long)
-    options = settled(run.options(Options(model.for_scale(False))), cases.past, 2)
-    fitted = fit_subjects(Subjects.of(cases.past, cases.labels["user"]), options, run)
-    return options.model, fitted.estimates
+    model = replace(model, censored=False)  # rivals give densities of the recorded times
+    model = resolved(model, one_kind, kinds, shows_days(cases.past.days, cases.past.counts), "fit")
+    subjects = Subjects.of(cases.past, cases.labels["user"])
+    config = with_knots(configure(Config(), model, 2, pool), subjects)
+    return config.model, fit_dataset(Dataset.in_memory(subjects, config), config).estimates
 
 
 def held_out(

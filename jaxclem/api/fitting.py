@@ -1,15 +1,12 @@
-"""`fit`, `fit_many` and `load`."""
+"""`fit`, `fit_many`, `fit_drift` and `load`."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxclem.api.preparing import prepare_folder, prepare_log
-from jaxclem.api.run import Run, check_cluster
-from jaxclem.api.running import fit_prepared
 from jaxclem.arguments import (
     Duration,
     Events,
@@ -22,20 +19,24 @@ from jaxclem.arguments import (
     Zone,
     ZoneByUser,
 )
-from jaxclem.data.reading.arrays import read_arrays
+from jaxclem.data.reading.arrays import log_of_arrays, read_arrays
 from jaxclem.data.reading.options import MOST_KINDS, ReadOptions
-from jaxclem.data.reading.read import read
+from jaxclem.data.reading.read import Reading, read
 from jaxclem.data.reading.users import read_outages
 from jaxclem.data.selection import Scope
+from jaxclem.engine.cluster import check_workers
 from jaxclem.errors import InputError, noting_warnings
-from jaxclem.estimation.config import Options
+from jaxclem.estimation.config import Config
 from jaxclem.files import Location
-from jaxclem.fitting.partitions import parquet_files
+from jaxclem.fitting.cohort import fit_prepared
+from jaxclem.fitting.drift import fit_drifting
+from jaxclem.fitting.partitions import parquet_folder
+from jaxclem.fitting.preparation import configure, prepare
 from jaxclem.model.spec import Model
 from jaxclem.results import storage
 from jaxclem.results.cohort import Cohort
 from jaxclem.results.fit import Fit
-from jaxclem.results.population import Population, population_from
+from jaxclem.results.population import Population, result_of
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -100,30 +101,32 @@ def fit(
     """
     if covariates is not None and population is None:
         raise InputError("One user's covariates need a population. Pass population= too.")
-    run = Run(0, False, None, population, initial)
-    search = (1.0 if penalty is None else penalty, method, starts, max_iterations, tolerance, fixed)
-    options = run.options(
-        Options(Model() if model is None else model, window, *search), model is not None
+    config = Config(
+        window=window,
+        penalty=1.0 if penalty is None else penalty,
+        method=method,
+        starts=starts,
+        max_iterations=max_iterations,
+        tolerance=tolerance,
+        fixed=fixed,
+        initial=_initial(initial),
+        reading=ReadOptions(max_kinds=max_kinds),
+        scope=Scope(
+            tz, start, end, None, resolution, merge_within, cutoff, read_outages(unobserved)
+        ),
     )
-    reading = read_arrays(
-        times,
-        kinds,
-        pinned,
-        run.reading(ReadOptions(max_kinds=max_kinds), options.model),
-        None,
-        episode,
-    )
-    if (count := len(reading.log.time)) < run.least(options.model):
+    config = configure(config, model, min_events=0, pool=False, earlier=result_of(population))
+    reading = read_arrays(times, kinds, pinned, config.reading, None, episode)
+    if (count := len(reading.log.time)) < config.min_events:
         raise InputError(
             f"There are {count} event(s). A fit needs at least two, and some dozens to mean much."
         )
     if covariates is not None:
-        run = replace(run, covariates=pd.DataFrame([dict(covariates)], reading.log.names))
-    scope = Scope(tz, start, end, None, resolution, merge_within, cutoff, read_outages(unobserved))
-    record, _ = fit_prepared(prepare_log(reading, scope, options, run, strict=True), run, reading)
-    if record.subjects.n_events[0] < record.min_events:
+        config = replace(config, covariates=pd.DataFrame([dict(covariates)], reading.log.names))
+    result = fit_prepared(prepare(reading, config, one_user=True))
+    if result.subjects.n_events[0] < config.min_events:
         raise InputError("One event is left after merging. A fit needs at least two.")
-    return Fit(record)
+    return Fit(result)
 
 
 @noting_warnings()
@@ -184,28 +187,89 @@ def fit_many(
 
     The other arguments are those of `fit`.
     """
-    population = population_from(population)
-    run = Run(min_events, pool, covariates, population, initial, out, client, progress, episodes)
-    search = (1.0 if penalty is None else penalty, method, starts, max_iterations, tolerance, fixed)
-    options = run.options(
-        Options(Model() if model is None else model, window, *search), model is not None
+    config = Config(
+        window=window,
+        penalty=1.0 if penalty is None else penalty,
+        method=method,
+        starts=starts,
+        max_iterations=max_iterations,
+        tolerance=tolerance,
+        fixed=fixed,
+        initial=_initial(initial),
+        reading=ReadOptions(
+            user,
+            time,
+            kind,
+            unit=unit,
+            episode=episode,
+            evidence=evidence,
+            max_kinds=max_kinds,
+            tz=tz,
+        ),
+        scope=Scope(
+            tz, start, end, period, resolution, merge_within, cutoff, read_outages(unobserved)
+        ),
+        covariates=covariates,
+        client=client,
+        progress=progress,
+        out=out,
+        write_episodes=episodes,
     )
-    outages = read_outages(unobserved)
-    scope = Scope(tz, start, end, period, resolution, merge_within, cutoff, outages)
-    asked = ReadOptions(
-        user, time, kind, unit=unit, episode=episode, evidence=evidence, max_kinds=max_kinds, tz=tz
-    )
-    asked = run.reading(asked, options.model)
-    check_cluster(run)
-    if client is not None and parquet_files(events):
-        return Cohort(fit_prepared(prepare_folder(events, asked, scope, options, run), run)[0])
-    reading = read(events, asked, keep_strays=True)
-    return Cohort(fit_prepared(prepare_log(reading, scope, options, run), run, reading)[0])
+    config = configure(config, model, min_events, pool, result_of(population))
+    if client is not None:
+        check_workers(client)
+    folder = None if client is None else parquet_folder(events)
+    source = folder or read(events, config.reading, keep_strays=True)
+    return Cohort(fit_prepared(prepare(source, config)))
+
+
+def _initial(initial: Cohort | Fit | Values | None) -> Values | pd.Series | pd.DataFrame | None:
+    if initial is None or isinstance(initial, Mapping):
+        return initial
+    if not isinstance(initial, Fit | Cohort):
+        raise InputError("initial must be a dict of parameters, a Fit or a Cohort.")
+    result = initial._result
+    layout = result.model.layout
+    values = pd.DataFrame(layout.natural(result.estimates.free), columns=layout.names)
+    by_user = values.groupby(result.subjects.users).last()
+    return by_user if isinstance(initial, Cohort) else by_user.iloc[0]
+
+
+def fit_drift(
+    times: Times,
+    kinds: Labels | None = None,
+    *,
+    bandwidth: float | Literal["auto"] = "auto",
+    every: float | None = None,
+    model: Model | None = None,
+    start: Moment | None = None,
+    end: Moment | None = None,
+    window: float = 1.0,
+    tz: Zone | None = None,
+    resolution: float | None = None,
+    penalty: float | None = None,
+    merge_within: Duration | None = None,
+) -> Cohort:
+    """Let one user's parameters drift: a fit at each of many days, weighting nearby ones more.
+
+    Args:
+        bandwidth: the Gaussian kernel's standard deviation in days. "auto" takes the one that
+            best predicts sub-windows left out one at a time.
+        every: days between fits; by default half the bandwidth, and at least one sub-window.
+        window: the sub-window, in days, that shares one weight.
+
+    The other arguments are those of `fit`.
+    """
+    scope = Scope(tz, start, end, resolution=resolution, merge_within=merge_within)
+    config = Config(window=window, penalty=1.0 if penalty is None else penalty, scope=scope)
+    log = log_of_arrays(times, kinds)
+    reading = Reading(log, {}, [], len(log.time))
+    return Cohort(fit_drifting(reading, configure(config, model, pool=False), bandwidth, every))
 
 
 def load(path: Location) -> Fit | Cohort | Population:
     """Open what `save` wrote, or the folder that `jaxclem fit --out` wrote."""
-    kind, contents, columns = storage.load(path)
+    kind, result, columns = storage.load(path)
     if kind == "population":
-        return Population(*contents)
-    return Fit(contents) if kind == "fit" else Cohort(contents, columns)
+        return Population(result)
+    return Fit(result) if kind == "fit" else Cohort(result, columns)

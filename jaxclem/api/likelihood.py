@@ -16,9 +16,9 @@ from jaxclem.data.reading.kinds import KindMap
 from jaxclem.data.selection import Scope, Selection, select
 from jaxclem.data.spans import checked_span
 from jaxclem.errors import InputError, check_count, check_number
-from jaxclem.estimation.config import chosen_window
-from jaxclem.estimation.posterior import label
-from jaxclem.model.blocks import build_blocks, window_count, window_index
+from jaxclem.estimation.posterior import posterior_at
+from jaxclem.model.blocks import build_blocks, chosen_window, window_count, window_index
+from jaxclem.model.choices import with_kinds
 from jaxclem.model.parameters import Params
 from jaxclem.model.spec import Model, check_model
 from jaxclem.model.values import checked, is_traced, model_of, to_free
@@ -47,18 +47,18 @@ class _Problem:
         check_model(model := model or Model())
         self.data, self.scope, self.window = data, scope, window
         times, kinds, _ = data
-        self.kind_map = KindMap.of(model.kinds) if model.kinds else None
-        if model_of(params, model).kinds:
+        self.kind_map = KindMap.of(model.axis.labels) if model.axis.labels else None
+        if model_of(params, model).axis.many:
             self.model = model_of(params, model)
             if is_traced(kinds) or np.asarray(kinds).dtype.kind in "iuf":
-                self.kind_map = self.kind_map or KindMap.of(self.model.kinds)
+                self.kind_map = self.kind_map or KindMap.of(self.model.axis.labels)
         else:
             in_frame = hasattr(times, "columns") and not log_of_arrays(times, None).one_kind
-            self.model = model.for_kinds(kinds is None and not in_frame)
+            self.model = with_kinds(model, kinds is None and not in_frame)
 
     def select(self, times: Any, kinds: Any, pinned: Any) -> Selection:
         log = log_of_arrays(times, kinds, pinned, self.kind_map)
-        if self.model.one_kind and not log.one_kind:
+        if self.model.axis.count == 1 and not log.one_kind:
             raise InputError(
                 "The model has one kind, but there are reposts. Use Model(one_kind=False)."
             )
@@ -133,7 +133,9 @@ class _Problem:
             run = traced.longest_run(rows)
         static = (self.model, count, traced.cap_for(self.model, run, max_age), bool(unfinished))
         values = checked(params, self.model)
-        return lambda nudge: traced.log_likelihood(*static, values, rows, tail, nudge), event_of_row
+        return lambda offset: traced.log_likelihood(
+            *static, values, rows, tail, offset
+        ), event_of_row
 
     def _as_bytes(self, times: Any, kinds: Any, pinned: Any) -> Any:
         """A callback runs in a thread of JAX's, which may round anything but bytes to 32 bits."""
@@ -214,8 +216,8 @@ def parent_probabilities(
     )
 
     def by_gradient() -> Any:
-        of_nudge, event_of_row = problem.traceable(params, unfinished, max_age)
-        return jax.grad(of_nudge)(jnp.zeros(problem.count))[event_of_row]
+        of_offset, event_of_row = problem.traceable(params, unfinished, max_age)
+        return jax.grad(of_offset)(jnp.zeros(problem.count))[event_of_row]
 
     if is_traced((params, problem.data)):
         return by_gradient()
@@ -223,7 +225,7 @@ def parent_probabilities(
         with jax.enable_x64(True):
             return np.asarray(by_gradient())
     selection, blocks = problem.prepare(*problem.data)
-    parent = label(problem.model, to_free(params, problem.model)[None], blocks).parent
+    parent = posterior_at(problem.model, to_free(params, problem.model)[None], blocks).parent
     return blocks.at_events(parent)[selection.event_of_row]
 
 

@@ -6,6 +6,18 @@ from typing import Any, NoReturn
 
 from jaxclem import __version__
 
+LAWS = ("hazard", "knots", "gaps", "counts", "waits")
+SWITCHES = {
+    "threads": "a fast component for threads",
+    "excitation": "recent events raise the hazard",
+    "weekday": "the hazard varies by weekday",
+    "priors": "weak priors on all parameters",
+    "sticky": "the opening kind depends on the previous event's",
+    "censored": "gaps are known only to the clock's tick",
+    "pace": "the hazard's level follows the last few days",
+    "saturating": "excitation levels off",
+}
+
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
@@ -120,17 +132,7 @@ def _model_flags(parser: argparse.ArgumentParser) -> None:
     add("--waits", help="exponential, weibull, lognormal or burr")
     add("--counts", help="poisson, geometric or negative_binomial")
     add("--daily", metavar="LIST", help="what varies by time of day: alpha,gamma,mu,gaps, or none")
-    switches = {
-        "threads": "a fast component for threads",
-        "excitation": "recent events raise the hazard",
-        "weekday": "the hazard varies by weekday",
-        "priors": "weak priors on all parameters",
-        "sticky": "the opening kind depends on the previous event's",
-        "censored": "gaps are known only to the clock's tick",
-        "pace": "the hazard's level follows the last few days",
-        "saturating": "excitation levels off",
-    }
-    for name, meaning in switches.items():
+    for name, meaning in SWITCHES.items():
         add(f"--{name}", action=argparse.BooleanOptionalAction, help=meaning)
     add = parser.add_argument_group("fitting").add_argument
     add(

@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from jaxclem.cli import outputs
+from jaxclem.cli.resources import choose_cache, read_and_describe
 from jaxclem.data.clock import Clock
 from jaxclem.data.reading.names import plain
 from jaxclem.data.reading.options import ReadOptions
-from jaxclem.data.reading.read import Reading, read
+from jaxclem.data.reading.read import read
 from jaxclem.data.reading.users import read_outages, read_users
 from jaxclem.data.selection import Scope, duration_in_days
 from jaxclem.data.zones import ByUser
@@ -29,13 +30,6 @@ def _read_options(arguments: Namespace) -> ReadOptions:
         given["tz"] = None
     given["evidence"] = [name for own in given.get("evidence") or () for name in own.split(",")]
     return ReadOptions(**given, keep_rows=getattr(arguments, "labels", False))
-
-
-def _read(arguments: Namespace, asked: ReadOptions, scope: Scope) -> tuple[Reading, str]:
-    bounded = scope.start is not None or scope.end is not None
-    reading = read(arguments.file, asked, keep_strays=bounded)
-    print(account := reading.describe(scope.tz), file=sys.stderr)
-    return reading, account
 
 
 def _scope(arguments: Namespace) -> Scope:
@@ -69,12 +63,6 @@ def _with_users(scope: Scope, path: str | None) -> Scope:
     return replace(scope, **own)
 
 
-def _choose_cache(arguments: Namespace) -> None:
-    from jaxclem.engine import cache
-
-    cache.switch_off() if arguments.no_cache else cache.use_cache()
-
-
 def print_table(table: pd.DataFrame, format: str) -> None:
     if format == "csv":
         sys.stdout.write(as_csv(table))
@@ -96,16 +84,16 @@ def label(arguments: Namespace) -> None:
     _ = scope.cutoff_days, arguments.tz and Clock.of(arguments.tz)  # faults show before the reading
     from jaxclem.cli import labelling
 
-    _choose_cache(arguments)
+    choose_cache(arguments)
     labelling.label(arguments, _read_options(arguments), scope)
 
 
 def compare(arguments: Namespace) -> None:
     scope = _with_users(_scope(arguments), arguments.users)
-    reading, _ = _read(arguments, _read_options(arguments), scope)
+    reading, _ = read_and_describe(arguments, _read_options(arguments), scope)
     from jaxclem.api import comparing
 
-    _choose_cache(arguments)
+    choose_cache(arguments)
     models = arguments.models and arguments.models.split(",")
     found = comparing.compare(
         reading,  # type: ignore[arg-type]
@@ -122,42 +110,9 @@ def fit(arguments: Namespace) -> None:
     scope = _with_users(_scope(arguments), arguments.users)
     if arguments.out:
         outputs.refuse_to_overwrite(arguments)
-    from jaxclem.api.run import Run
     from jaxclem.cli import fitting
-    from jaxclem.fitting.partitions import parquet_files
-    from jaxclem.results.population import population_from
 
-    run = Run(
-        arguments.min_events, arguments.pool, population=population_from(arguments.population)
-    )
-    options = fitting.options_of(arguments, run)
-    pooled = options.model.pooled and (run.pools(options.model) or run.population is not None)
-    extras, cells = outputs.extras_of(arguments, pooled), None
-    asked = run.reading(_read_options(arguments), options.model)
-    if files := arguments.scheduler and parquet_files(arguments.file):
-        account = f"source:     {len(files):,} Parquet files, read by the cluster's workers"
-        print(account, file=sys.stderr)
-    else:
-        reading, account = _read(arguments, asked, scope)
-        extras.check(reading.log, pooled)
-        cells = reading.cells
-    _choose_cache(arguments)
-    with fitting.connected(arguments.scheduler) as client:
-        run = replace(
-            run,
-            covariates=extras.covariates if pooled else None,
-            out=arguments.out,
-            client=client,
-            progress=None,
-            episodes=bool(files and arguments.episodes),
-        )
-        if files:
-            cohort, notes = fitting.fit_on_workers(arguments, asked, scope, options, run)
-            account += f"\n{notes}"
-        else:
-            cohort = fitting.fit_here(arguments, reading, scope, options, run)
-    if arguments.out:
-        outputs.write_results(cohort, arguments, extras, account, cells)
+    cohort = fitting.fit(arguments, _read_options(arguments), scope)
     if arguments.format == "table":
         print(fitting.as_text(cohort, arguments))
     else:

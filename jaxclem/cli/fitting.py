@@ -1,124 +1,114 @@
-"""The parts of `jaxclem fit` that need JAX."""
+"""`jaxclem fit`."""
 
-import logging
 import sys
 from argparse import Namespace
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from typing import Any
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
 
-from jaxclem.api.drifting import drifting
-from jaxclem.api.preparing import prepare_folder, prepare_log
-from jaxclem.api.run import Run, check_cluster
-from jaxclem.api.running import fit_prepared
+from jaxclem.cli import outputs
+from jaxclem.cli.arguments import LAWS, SWITCHES
+from jaxclem.cli.resources import choose_cache, connected, read_and_describe
 from jaxclem.data.reading.options import ReadOptions
 from jaxclem.data.reading.read import Reading, merged
+from jaxclem.data.reading.sources import folder_files
 from jaxclem.data.selection import Scope
 from jaxclem.errors import InputError
-from jaxclem.estimation.config import Options
+from jaxclem.estimation.config import Config
+from jaxclem.fitting.cohort import fit_prepared
+from jaxclem.fitting.drift import fit_drifting
+from jaxclem.fitting.partitions import parquet_folder
+from jaxclem.fitting.preparation import configure, prepare
 from jaxclem.model.spec import Model
 from jaxclem.results.cohort import Cohort
+from jaxclem.results.population import result_of
 from jaxclem.results.summary import brief_table
 from jaxclem.wording import counted, printable
 
-_PRESETS: dict[str, Any] = {
+_PRESETS: dict[str, Callable[..., Model]] = {
     "paper": Model,
     "flexible": Model.flexible,
     "robust": Model.robust,
     "predictive": Model.predictive,
 }
 _FEW_ROWS = 6
-_LAWS = ("hazard", "knots", "gaps", "counts", "waits")
-_SWITCHES = (
-    "threads",
-    "excitation",
-    "weekday",
-    "priors",
-    "sticky",
-    "censored",
-    "pace",
-    "saturating",
-)
 
 
-def options_of(arguments: Namespace, run: Run) -> Options:
-    given = {name: getattr(arguments, name) for name in (*_LAWS, *_SWITCHES)}
+def fit(arguments: Namespace, asked: ReadOptions, scope: Scope) -> Cohort:
+    config = _config(arguments, asked, scope)
+    pooled = config.pool or config.population is not None
+    extras = outputs.extras_of(arguments, pooled)
+    cells = None
+    source: Reading | Path | None = parquet_folder(arguments.file) if arguments.scheduler else None
+    if isinstance(source, Path):
+        files = len(folder_files(source, []))
+        account = f"source:     {files:,} Parquet files, read by the cluster's workers"
+        print(account, file=sys.stderr)
+    else:
+        source, account = read_and_describe(arguments, config.reading, scope)
+        extras.check(source.log, pooled)
+        cells = source.cells
+    _check_flags(arguments, source)
+
+    choose_cache(arguments)
+    with connected(arguments.scheduler) as client:
+        config = replace(
+            config,
+            covariates=extras.covariates if pooled else None,
+            client=client,
+            write_episodes=isinstance(source, Path) and arguments.episodes,
+        )
+        if arguments.drift is not None and isinstance(source, Reading):
+            result = fit_drifting(source, config, arguments.drift, None, strict=False)
+        else:
+            result = fit_prepared(prepare(source, config))
+    if isinstance(source, Path):
+        notes = "\n".join(f"{'note:':<12}{printable(note)}" for note in merged(list(result.notes)))
+        print(notes, file=sys.stderr)
+        account += f"\n{notes}"
+
+    cohort = Cohort(result)
+    if arguments.gof and result.estimates.fitted.any():
+        cohort.goodness_of_fit()
+    if arguments.out:
+        outputs.write_results(cohort, arguments, extras, account, cells)
+    return cohort
+
+
+def _config(arguments: Namespace, asked: ReadOptions, scope: Scope) -> Config:
+    earlier = result_of(arguments.population)
+    given = {name: getattr(arguments, name) for name in (*LAWS, *SWITCHES)}
     changes = {name: value for name, value in given.items() if value is not None}
     if arguments.daily is not None:
         changes["daily"] = () if arguments.daily == "none" else tuple(arguments.daily.split(","))
-    options = Options(
-        _PRESETS[arguments.model](**changes),
-        arguments.window,
-        arguments.penalty,
-        arguments.method,
-        arguments.starts,
-        arguments.max_iterations,
+    model = _PRESETS[arguments.model](**changes) if changes or "model_given" in arguments else None
+    config = Config(
+        window=arguments.window,
+        penalty=arguments.penalty,
+        method=arguments.method,
+        starts=arguments.starts,
+        max_iterations=arguments.max_iterations,
+        reading=asked,
+        scope=scope,
+        progress=None,
+        out=arguments.out,
     )
-    return run.options(options, bool(changes) or "model_given" in arguments)
+    return configure(config, model, arguments.min_events, arguments.pool, earlier)
 
 
-@contextmanager
-def connected(address: str | None) -> Iterator[Any]:
-    if address is None:
-        yield None
-        return
-    try:
-        from distributed import Client
-
-        for name in ("distributed", "tornado"):  # we say in one line what these would log in many
-            logging.getLogger(name).setLevel(logging.CRITICAL)
-        client = Client(address, timeout=20, set_as_default=False)
-    except ImportError:
-        raise InputError(
-            '--scheduler needs Dask. In the jaxclem folder, run: pip install ".[dask]"'
-        ) from None
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"Cannot reach a Dask scheduler at {address} ({error}). Check the address."
-        ) from None
-    try:
-        check_cluster(Run(client=client))
-        yield client
-    finally:
-        with suppress(OSError):  # the scheduler may be gone
-            client.close(timeout=2)
-
-
-def fit_on_workers(
-    arguments: Namespace, reading: ReadOptions, scope: Scope, options: Options, run: Run
-) -> tuple[Cohort, str]:
-    """The cohort, and the notes of its reading."""
-    if arguments.gof or arguments.labels or arguments.drift:
-        raise InputError(
-            "--gof, --labels and --drift need the events in one process. Leave out --scheduler."
-        )
-    record, notes = fit_prepared(prepare_folder(arguments.file, reading, scope, options, run), run)
-    print(
-        account := "\n".join(f"{'note:':<12}{printable(note)}" for note in merged(notes)),
-        file=sys.stderr,
-    )
-    return Cohort(record), account
-
-
-def fit_here(
-    arguments: Namespace, reading: Reading, scope: Scope, options: Options, run: Run
-) -> Cohort:
-    if arguments.drift is None:
-        cohort = Cohort(fit_prepared(prepare_log(reading, scope, options, run), run, reading)[0])
-        if arguments.gof and cohort.table["log_likelihood"].notna().any():
-            cohort.goodness_of_fit()
-        return cohort
-    if (
-        len(reading.log.names) > 1
-        or scope.period
-        or arguments.gof
-        or arguments.episodes
-        or arguments.labels
-    ):
-        raise InputError(
-            "--drift is for one user, without --period, --gof, --episodes or --labels."
-        )
-    return drifting(reading.log, scope, options, arguments.drift, None, False, arguments.out)
+def _check_flags(arguments: Namespace, source: Reading | Path) -> None:
+    drifts = arguments.drift is not None
+    if isinstance(source, Path):
+        if arguments.gof or arguments.labels or drifts:
+            raise InputError(
+                "--gof, --labels and --drift need the events in one process. Leave out --scheduler."
+            )
+    elif drifts:
+        others = arguments.period or arguments.gof or arguments.episodes or arguments.labels
+        if others or len(source.log.names) > 1:
+            raise InputError(
+                "--drift is for one user, without --period, --gof, --episodes or --labels."
+            )
 
 
 def as_text(cohort: Cohort, arguments: Namespace) -> str:

@@ -6,20 +6,26 @@ from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
+import pyarrow as pa
 from pyarrow import parquet
 
-from jaxclem.api.labelling import Labelled, label_folder, label_reading, robust_options
-from jaxclem.api.run import Run
-from jaxclem.cli.fitting import connected
+from jaxclem.cli.resources import connected
 from jaxclem.data.reading.cells import write_cells
 from jaxclem.data.reading.options import ReadOptions
 from jaxclem.data.reading.read import merged, read
 from jaxclem.data.selection import Scope
 from jaxclem.errors import InputError
+from jaxclem.estimation.config import Config
 from jaxclem.files import written_atomically
-from jaxclem.fitting.labelling import with_labels
-from jaxclem.fitting.partitions import parquet_files
-from jaxclem.results.population import population_from
+from jaxclem.fitting.labelling import (
+    Labelled,
+    configure_labelling,
+    label_folder,
+    label_reading,
+    with_labels,
+)
+from jaxclem.fitting.partitions import parquet_folder
+from jaxclem.results.population import result_of
 from jaxclem.results.verdict import rule_findings, wrapped
 from jaxclem.wording import counted, duration, printable
 
@@ -68,29 +74,30 @@ def summary_of(found: Labelled) -> str:
 
 def label(arguments: Namespace, asked: ReadOptions, scope: Scope) -> None:
     to_folder = arguments.output and not Path(arguments.output).suffix
-    by_parts = bool((arguments.scheduler or to_folder) and parquet_files(arguments.file))
-    check_output(arguments, by_parts)
+    folder = parquet_folder(arguments.file) if arguments.scheduler or to_folder else None
+    check_output(arguments, by_parts=folder is not None)
     output = arguments.output and Path(arguments.output).expanduser()
-    run = Run(population=population_from(arguments.population), progress=None)
-    options, scope = robust_options(run), replace(scope, judge_strays=False)
-    asked = run.reading(replace(asked, keep_rows=True, every_row=True), options.model)
+    config = Config(reading=replace(asked, keep_rows=True), scope=scope, progress=None)
+    config = configure_labelling(config, result_of(arguments.population))
     with connected(arguments.scheduler) as client:
-        run = replace(run, client=client)
-        if by_parts:
-            found = label_folder(arguments.file, output, asked, scope, options, run)
+        config = replace(config, client=client)
+        if folder:
+            labelled = label_folder(folder, output, config)
         else:
-            reading = read(arguments.file, asked, keep_strays=True)
+            reading = read(arguments.file, config.reading, keep_strays=True)
             for line in (reading.origin["columns"], *merged(reading.notes)):
                 print(printable(line), file=sys.stderr)
-            found = label_reading(reading, scope, options, run)
-    if not by_parts:
-        table = with_labels(reading.cells, found.columns)
-        if output is None:
-            write_cells(table, sys.stdout.buffer)
+            labelled = label_reading(reading, config)
+            _write(with_labels(reading.cells, labelled.columns), output)
+    print(summary_of(labelled), file=sys.stderr)
+
+
+def _write(table: pa.Table, output: Path | None) -> None:
+    if output is None:
+        write_cells(table, sys.stdout.buffer)
+        return
+    with written_atomically(output) as file:
+        if output.suffix.lower() in _PARQUET:
+            parquet.write_table(table, file)
         else:
-            with written_atomically(output) as file:
-                if output.suffix.lower() in _PARQUET:
-                    parquet.write_table(table, file)
-                else:
-                    write_cells(table, file, marked=True)
-    print(summary_of(found), file=sys.stderr)
+            write_cells(table, file, marked=True)

@@ -87,24 +87,20 @@ def write_results(
     cells: pa.Table | None,
 ) -> None:
     """The fits first, so that nothing later can lose them."""
+    from jaxclem.fitting.labelling import with_labels
     from jaxclem.plots.report import write_report
 
-    folder, record = Path(arguments.out), cohort._record
+    folder, result = Path(arguments.out), cohort._result
     cohort.save(folder / SAVED_NAME)
     write_csv(folder / "fits.csv", cohort.table)
-    if record.estimates.fitted.any() and record.subjects.has_events:
+    if result.estimates.fitted.any() and result.subjects.has_events:
         if arguments.episodes:
             write_csv(folder / "episodes.csv", cohort.episodes())
         if cells is not None:
             labels = cohort.labels()
-            # The input's own columns of those names are kept.
-            cells = cells.rename_columns(
-                [f"input_{n}" if n in labels else n for n in cells.column_names]
-            )
-            for name in labels:
-                cells = cells.append_column(name, pa.array(labels[name], from_pandas=True))
+            columns = {name: pa.array(labels[name], from_pandas=True) for name in labels}
             with written_atomically(folder / "labels.csv") as file:
-                write_cells(cells, file, marked=True)
+                write_cells(with_labels(cells, columns), file, marked=True)
     report = write_report(
         cohort,
         folder / "report.html",

@@ -4,6 +4,7 @@ import datetime as dt
 import numbers
 import re
 import zoneinfo
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
@@ -133,7 +134,7 @@ class Span:
         return self.elapsed(np.array(periods).reshape(-1, 2).T)
 
     @cached_property
-    def watched_days(self) -> float:
+    def observed_days(self) -> float:
         return (
             self.days - float(np.diff(self.holes, axis=0).sum()) if self.unobserved else self.days
         )
@@ -229,3 +230,12 @@ def parse_moment(name: str, value: Any, clock: Clock | None) -> Any:
     if stamp.tzinfo is not None and clock.naive:
         raise InputError(f"{name} has a time zone but the times have none. Pass tz (--tz).")
     return instant if stamp.tzinfo is not None else int(clock.instant(instant))
+
+
+def shared_zone(spans: Sequence[Span]) -> str | None:
+    """The name or offset of the zone that all the spans have."""
+    clock, *others = {span.clock for span in spans}
+    if others or clock is None or clock.naive or clock.changes:
+        return None
+    hours, minutes = divmod(abs(clock.offsets[0]) // MINUTE, 60)
+    return clock.zone or f"{'-' if clock.offsets[0] < 0 else '+'}{hours:02d}:{minutes:02d}"

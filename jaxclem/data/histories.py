@@ -37,7 +37,7 @@ def decayed_sums(pulses: np.ndarray, decay: np.ndarray) -> np.ndarray:
     return sums
 
 
-PER_EVENT = ("time", "kind", "pinned", "lean")
+PER_EVENT = ("time", "kind", "pinned", "added_log_odds")
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +45,9 @@ class Histories:
     time: np.ndarray  # days since the start of the history's own span
     kind: np.ndarray  # of two, 1 for an original and 0 for a repost
     pinned: np.ndarray  # known to be a parent
-    lean: np.ndarray  # log odds of a parent that the user adds; minus infinity for an offspring
+    added_log_odds: (
+        np.ndarray
+    )  # log odds of a parent that the user adds; minus infinity for an offspring
     counts: np.ndarray  # events in each history
     spans: Sequence[Span]
     resolution: np.ndarray  # of each history's clock, in days
@@ -59,9 +61,11 @@ class Histories:
         time: np.ndarray, kind: np.ndarray, counts: Any, spans: Sequence[Span], resolution: Any
     ) -> "Histories":
         """Of which nothing more is known."""
-        pinned, lean = np.zeros(len(time), bool), np.zeros(len(time), np.float32)
+        pinned, added_log_odds = np.zeros(len(time), bool), np.zeros(len(time), np.float32)
         ticks = resolution + np.zeros(len(spans))
-        return Histories(time, kind.astype(np.int8), pinned, lean, np.asarray(counts), spans, ticks)
+        return Histories(
+            time, kind.astype(np.int8), pinned, added_log_odds, np.asarray(counts), spans, ticks
+        )
 
     @staticmethod
     def single(time: np.ndarray, kind: np.ndarray, span: Span, resolution: Any) -> "Histories":
@@ -92,8 +96,8 @@ class Histories:
         return np.array([span.days for span in self.spans], float)
 
     @cached_property
-    def watched_days(self) -> np.ndarray:
-        return np.array([span.watched_days for span in self.spans], float)
+    def observed_days(self) -> np.ndarray:
+        return np.array([span.observed_days for span in self.spans], float)
 
     @cached_property
     def owner(self) -> np.ndarray:

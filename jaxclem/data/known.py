@@ -23,8 +23,8 @@ def with_cutoff(histories: Histories, cutoff: float, graded: bool) -> Histories:
         above = np.clip(0.5 + np.log(gaps / cutoff) / (2 * np.log(ROUGHNESS)), 0, 1)
     pinned = histories.pinned | (above == 1)
     above = above if graded else np.where(above == 0, 0.0, 0.5)
-    lean = scipy.special.logit(np.where(pinned, 0.5, above)).astype(np.float32)
-    return replace(histories, pinned=pinned, lean=lean)
+    added_log_odds = scipy.special.logit(np.where(pinned, 0.5, above)).astype(np.float32)
+    return replace(histories, pinned=pinned, added_log_odds=added_log_odds)
 
 
 def _marked(begins: np.ndarray, ends: np.ndarray, count: int) -> np.ndarray:
@@ -49,7 +49,9 @@ def with_episodes(histories: Histories, episode: np.ndarray) -> Histories:
     between = ranges(before[apart] + 1, lengths)
     order = np.lexsort((histories.gaps[between], np.repeat(np.arange(len(lengths)), lengths)))
     pinned[between[order][np.cumsum(lengths) - 1]] = True
-    lean = np.where(pinned, 0, np.where(inside, -np.inf, histories.lean)).astype(np.float32)
+    added_log_odds = np.where(
+        pinned, 0, np.where(inside, -np.inf, histories.added_log_odds)
+    ).astype(np.float32)
 
     # Known episodes are taken to be whole, unless blanks are strewn through them.
     opens = known[~inside[known] & ~histories.is_first[known]]
@@ -57,7 +59,7 @@ def with_episodes(histories: Histories, episode: np.ndarray) -> Histories:
         opens = opens[episode[opens - 1] >= 0]
     lessons = inside.astype(np.int8) - 1
     lessons[opens] = 1
-    return replace(histories, pinned=pinned, lean=lean, known=lessons)
+    return replace(histories, pinned=pinned, added_log_odds=added_log_odds, known=lessons)
 
 
 def _overlaps(histories: Histories, episode: np.ndarray, runs: np.ndarray) -> np.ndarray:
@@ -107,6 +109,6 @@ def best_cut(gaps: np.ndarray, excess: np.ndarray) -> float:
 
 def implied_cutoff(histories: Histories) -> float | None:
     """The cut-off that best reproduces the known episodes."""
-    excess = 1.0 * histories.pinned - (histories.lean == -np.inf)
+    excess = 1.0 * histories.pinned - (histories.added_log_odds == -np.inf)
     cutoff = best_cut(histories.gaps[excess != 0], excess[excess != 0])
     return cutoff if cutoff > 0 else None

@@ -67,7 +67,7 @@ def refuse_unobserved(histories: Histories, rows: np.ndarray, place: Any) -> Non
 
 def with_breaks(histories: Histories, cutoff: float | None) -> Histories:
     """No episode goes on through an outage longer than the cut-off, or the user's mean gap."""
-    long = np.minimum(histories.watched_days / np.maximum(histories.counts, 1), cutoff or np.inf)
+    long = np.minimum(histories.observed_days / np.maximum(histories.counts, 1), cutoff or np.inf)
     pinned = histories.pinned.copy()
     for span, at in positions_by_span(histories.spans, histories.counts):
         time, gaps, least = histories.time[at], histories.gaps[at], long[histories.owner[at]]

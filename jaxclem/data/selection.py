@@ -16,7 +16,7 @@ from jaxclem.data.known import implied_cutoff, with_cutoff, with_episodes
 from jaxclem.data.log import Log
 from jaxclem.data.outages import Outages, refuse_unobserved, with_breaks, with_outages
 from jaxclem.data.resolution import user_resolutions
-from jaxclem.data.spans import Extents, Watching, bounds_of, judged, user_spans
+from jaxclem.data.spans import Extents, Observation, bounds_of, judged, user_spans
 from jaxclem.data.zones import ByUser, user_clocks
 from jaxclem.errors import InputError, check_choice, check_number, warn
 from jaxclem.wording import counted
@@ -38,12 +38,18 @@ class Scope:
     cutoff: Any = None
     unobserved: Outages = ()
     follow_data: bool = False  # in the default spans; see `user_spans`
-    leans: bool = True  # the cut-off is added as log odds here; else a rule takes it later
-    judge_strays: bool = True
+    cutoff_as_odds: bool = True  # the cut-off is added as log odds here; else a rule takes it later
+    check_strays: bool = True
     # What a part of a log must be told about the whole, or what a population has decided.
+    usual_zone: str | None = None
     usual_resolution: float | None = None
-    watching: Watching | None = None
+    observation: Observation | None = None
     shows_days: bool | None = None
+
+    def for_log(self, log: Log) -> "Scope":
+        """A log that has no zone of its own takes the usual one."""
+        lacks_zone = log.clock and not log.zones and (log.clock.naive or not log.zone_known)
+        return replace(self, tz=self.usual_zone) if self.tz is None and lacks_zone else self
 
     @property
     def cutoff_days(self) -> float | None:
@@ -62,7 +68,7 @@ class Selection(NamedTuple):
     subjects: Subjects
     event_of_row: np.ndarray  # each row's position among the events, or -1
     leads: np.ndarray  # for each row: is it the first, or only, row of its event?
-    watching: Watching
+    observation: Observation
     cutoff: float | None  # that was given, or that known episodes imply
 
     @property
@@ -124,7 +130,7 @@ def _refuse_outside(time: np.ndarray, outside: np.ndarray, order: np.ndarray, sp
 
 def _watched(
     log: Log, scope: Scope, clocks: list[Any], time: np.ndarray, counts: np.ndarray
-) -> tuple[list[Span], np.ndarray, Watching]:
+) -> tuple[list[Span], np.ndarray, Observation]:
     """Each user's span and resolution, from their sorted times."""
     if scope.resolution is not None:
         check_number("resolution", scope.resolution)
@@ -137,14 +143,18 @@ def _watched(
     lasts = np.cumsum(counts) - 1
     padded = time if len(time) else np.zeros(1, time.dtype)
     extents = Extents(counts, padded.take(lasts - counts + 1, mode="clip"), padded[lasts])
-    watching = scope.watching or judged(bounds_of(clocks, extents, tick), extents, bool(log.clock))
+    observation = scope.observation or judged(
+        bounds_of(clocks, extents, tick), extents, bool(log.clock)
+    )
     if scope.shows_days is not None:
-        watching = watching._replace(shows_days=scope.shows_days)
+        observation = observation._replace(shows_days=scope.shows_days)
     given = (scope.start, scope.end)
-    spans = user_spans(log.names, clocks, extents, given, resolutions, watching, scope.follow_data)
+    spans = user_spans(
+        log.names, clocks, extents, given, resolutions, observation, scope.follow_data
+    )
     if scope.unobserved:
         spans = with_outages(spans, log.names, scope.unobserved)
-    return spans, resolutions, watching
+    return spans, resolutions, observation
 
 
 def _in_periods(
@@ -179,14 +189,14 @@ def select(
         row = row if log.row is None else log.row[row]
         return place(row) if place else f"Event {row}"
 
-    if scope.judge_strays and (scope.start is None or scope.end is None):
+    if scope.check_strays and (scope.start is None or scope.end is None):
         bounded = np.flatnonzero(_within_given_bounds(log, scope))
         within = log if len(bounded) == len(log.time) else log.keep(bounded)
         within.refuse_strays(lambda row: named(bounded[row]), "Remove it, or give start and end.")
     clocks, instants = user_clocks(log, scope.tz)
     rows = replace(log, time=instants).order()
     time, counts = instants[rows], np.bincount(log.user, minlength=len(log.names))
-    watched, resolutions, watching = _watched(log, scope, clocks, time, counts)
+    watched, resolutions, observation = _watched(log, scope, clocks, time, counts)
     slot, elapsed, pieces = _in_periods(watched, time, counts, scope.period)
     if strict:
         _refuse_outside(time, slot < 0, rows, watched[0])
@@ -211,7 +221,7 @@ def select(
     users = np.repeat(np.array(log.names, object), sizes).tolist()
     periods = [label for _, labels in pieces for label in labels]
     subjects = Subjects.of(histories if lead.all() else histories.keep(lead), users, periods)
-    return Selection(subjects, event_of_row, leads, watching, cutoff)
+    return Selection(subjects, event_of_row, leads, observation, cutoff)
 
 
 def _with_knowledge(
@@ -234,10 +244,10 @@ def _with_knowledge(
                 f"{counted(split, 'known episode')} cross from one period to the next, and are "
                 "split."
             )
-    if scope.leans and cutoff is None and episode is not None:
+    if scope.cutoff_as_odds and cutoff is None and episode is not None:
         with warnings.catch_warnings(action="ignore"):  # they are given below
             cutoff = implied_cutoff(with_episodes(histories.unlabelled(), episode))
-    if scope.leans and cutoff is not None:
+    if scope.cutoff_as_odds and cutoff is not None:
         # Three or more kinds are better evidence near the cut-off than the cut-off is.
         histories = with_cutoff(histories, cutoff, graded=len(log.kinds) <= 2)
     return histories if episode is None else with_episodes(histories, episode), cutoff

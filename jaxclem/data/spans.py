@@ -23,7 +23,7 @@ class Extents(NamedTuple):
     last: np.ndarray
 
 
-class Watching(NamedTuple):
+class Observation(NamedTuple):
     """What a whole log shows of when its users were watched."""
 
     midnights: tuple[Any, Any] | None  # the wall times around all events
@@ -31,10 +31,10 @@ class Watching(NamedTuple):
     separate: bool = False  # it holds separate recordings, each with its own span
     shows_days: bool = True  # it is long enough for a daily cycle
 
-    def merged(self, other: "Watching") -> "Watching":
+    def merged(self, other: "Observation") -> "Observation":
         """For two parts of one log."""
         pairs = zip(self[:2], other[:2], strict=True)
-        return Watching(*((min(a[0], b[0]), max(a[1], b[1])) for a, b in pairs))  # type: ignore
+        return Observation(*((min(a[0], b[0]), max(a[1], b[1])) for a, b in pairs))  # type: ignore
 
 
 def _midnights(clock: Any, first: Any, last: Any) -> tuple[Any, Any]:
@@ -47,7 +47,7 @@ def _past(last: Any, tick: float, dated: bool) -> Any:
     return last + (max(round(tick * DAY), 1) if dated else max(tick, 1e-9))
 
 
-def bounds_of(clocks: list[Any], extents: Extents, tick: float) -> Watching:
+def bounds_of(clocks: list[Any], extents: Extents, tick: float) -> Observation:
     """The midnights and the edges alone."""
     by_clock: dict[int, list[int]] = {}
     for user in np.flatnonzero(extents.counts).tolist():
@@ -56,9 +56,9 @@ def bounds_of(clocks: list[Any], extents: Extents, tick: float) -> Watching:
     for users in by_clock.values():
         clock = clocks[users[0]]
         first, last = extents.first[users].min().item(), extents.last[users].max().item()
-        own = Watching(_midnights(clock, first, last), (first, _past(last, tick, bool(clock))))
+        own = Observation(_midnights(clock, first, last), (first, _past(last, tick, bool(clock))))
         found = own if found is None else found.merged(own)
-    return found or Watching(None, None)
+    return found or Observation(None, None)
 
 
 def shows_days(days: np.ndarray, counts: np.ndarray) -> bool:
@@ -66,7 +66,7 @@ def shows_days(days: np.ndarray, counts: np.ndarray) -> bool:
     return bool(2 * counts[days >= _CYCLE_DAYS].sum() >= counts.sum())
 
 
-def judged(bounds: Watching, extents: Extents, dated: bool) -> Watching:
+def judged(bounds: Observation, extents: Extents, dated: bool) -> Observation:
     """Everyone was watched while a log ran, unless it is made of long and separate recordings."""
     if bounds.edges is None:
         return bounds
@@ -87,7 +87,7 @@ def user_spans(
     extents: Extents,
     given: tuple[Any, Any],
     resolutions: np.ndarray,
-    watching: Watching,
+    observation: Observation,
     follow_data: bool,
 ) -> list[Span]:
     """`given` are the start and the end. Equal spans share one object.
@@ -96,25 +96,25 @@ def user_spans(
     not padded far, and a separate recording has its own span.
     """
     spans, day = dict[Any, Span](), DAY if clocks and clocks[0] else 1
-    tight = follow_data and not watching.shows_days
-    recorded = (extents.counts >= _RECORDING_EVENTS) & (follow_data and watching.separate)
+    tight = follow_data and not observation.shows_days
+    recorded = (extents.counts >= _RECORDING_EVENTS) & (follow_data and observation.separate)
 
     def bound(side: int, value: Any, user: int) -> Any:
         name, clock = ("start", "end")[side], clocks[user]
         if value is not None and value != OWN_EVENT[name]:
             return parse_moment(name, value, clock)
-        if watching.midnights is None or watching.edges is None:
+        if observation.midnights is None or observation.edges is None:
             raise InputError("There are no events. Give some, or give both start and end.")
         first, last, around = (
             extents.first[user].item(),
             extents.last[user].item(),
-            watching.midnights,
+            observation.midnights,
         )
         if extents.counts[user] and (value is not None or (tight and recorded[user])):
             return (first, _past(last, float(resolutions[user]), bool(clock)))[side]
-        padding = (around[1] - around[0] - watching.edges[1] + watching.edges[0]) / day
+        padding = (around[1] - around[0] - observation.edges[1] + observation.edges[0]) / day
         if tight and padding > _MOST_PADDING:
-            return watching.edges[side]
+            return observation.edges[side]
         around = _midnights(clock, first, last) if recorded[user] else around
         return int(clock.instant(around[side])) if clock else around[side]
 

@@ -1,1 +1,1 @@
-"""Running compiled code on tiles of one shape, over threads and devices. No statistics here."""
+"""Running compiled code on tiles, threads, devices and clusters. There are no statistics here."""

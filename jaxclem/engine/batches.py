@@ -1,11 +1,12 @@
-"""Cutting a cohort into batches, and running work on them here or on a Dask cluster."""
+"""Cutting a cohort into batches, and running tasks on them here or on a Dask cluster."""
 
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
+import pyarrow as pa
 from tqdm import tqdm
 
 from jaxclem.data.histories import Subjects
@@ -13,84 +14,100 @@ from jaxclem.engine import cluster
 from jaxclem.engine.threads import parallel
 from jaxclem.model.rows import BLOCK
 
+if TYPE_CHECKING:
+    from distributed import Client
+
+T = TypeVar("T")
 BATCH_BLOCKS = 4096  # larger batches spend less on their last few users; smaller ones resume finer
 _LEAST_BLOCKS = 256
 
 
 class Loaded(NamedTuple):
+    """A batch's histories, in the process that works on them."""
+
     subjects: Subjects
     notes: Sequence[str] = ()  # of the reading, where a worker did it
-    rows: Any = None  # for labels: the input's table, and each row's event
+    rows: tuple[pa.Table, np.ndarray] | None = None  # for labels: the input, and each row's event
 
 
 class Batch(NamedTuple):
     users: list[str]
-    # The first call is made here, and gives what travels. The second is made where the work is.
-    source: Callable[[], Callable[[], Loaded]]
-    fitted: int = 0  # histories with enough events, where that is known before loading
+    load: Callable[[], Loaded]
+    from_files: bool = False  # so a worker can load it, and no events need travel
 
 
-def plan(counts: np.ndarray, least: int = 0) -> list[np.ndarray]:
+def plan(counts: np.ndarray, min_events: int = 0) -> list[np.ndarray]:
     """Runs of about equal work. The data alone decide them, so that any machine can resume."""
-    work = np.maximum(np.cumsum((counts // BLOCK + 1) * (counts >= least)), 1)
+    work = np.maximum(np.cumsum((counts // BLOCK + 1) * (counts >= min_events)), 1)
     pairs = -(-int(work[-1]) // (2 * BATCH_BLOCKS))
     batch = (work - 1) * min(2 * pairs, max(work[-1] // _LEAST_BLOCKS, 1)) // work[-1]
     return np.split(np.arange(len(counts)), np.flatnonzero(np.diff(batch)) + 1)
 
 
-def batches_of(subjects: Subjects, least: int) -> list[Batch]:
-    def batch(own: np.ndarray) -> Batch:
-        users, fitted = (
-            subjects.users[own[0] : own[-1] + 1],
-            (subjects.n_events[own] >= least).sum(),
-        )
-        return Batch(users, lambda: partial(Loaded, subjects.take(own)), int(fitted))
+def batches_of(subjects: Subjects, min_events: int) -> list[Batch]:
+    def batch(rows: np.ndarray) -> Batch:
+        return Batch(subjects.users[rows[0] : rows[-1] + 1], lambda: Loaded(subjects.take(rows)))
 
-    return list(map(batch, plan(subjects.n_events, least)))
+    return list(map(batch, plan(subjects.n_events, min_events)))
 
 
-def _loading(function: Callable[..., Any], load: Callable[[], Loaded], *more: Any) -> Any:
-    return function(load(), *more)
+def _on_loaded(task: Callable[[Loaded], T], load: Callable[[], Loaded]) -> T:
+    return task(load())
 
 
 class Runner:
-    """With `keep`, a cluster's workers hold the events from one `map` to the next."""
+    """With `keep`, a cluster's workers hold the events from one call to the next."""
 
     def __init__(
-        self, batches: list[Batch], client: Any, progress: bool | None, keep: bool = False
+        self, batches: list[Batch], client: "Client | None", progress: bool | None, keep: bool
     ) -> None:
-        self.batches, self.client = batches, client
-        self.shown = sys.stderr.isatty() if progress is None else progress
-        self.held: dict[int, Any] | None = {} if keep and client is not None else None
+        self.batches = batches
+        self._client = client
+        self._shows_progress = sys.stderr.isatty() if progress is None else progress
+        self._keep = keep
+        self._kept: dict[int, object] = {}  # futures
 
-    def _call(self, function: Callable[..., Any], number: int, more: Sequence[Any]) -> tuple:
-        source = self.batches[number].source
-        if self.held is None:
-            return _loading, function, source(), *more
-        if number not in self.held:
-            self.held[number] = self.client.submit(cluster.work, source(), pure=False)
-        return function, self.held[number], *more
+    def for_all(self, task: Callable[[Loaded], T]) -> dict[int, Callable[[Loaded], T]]:
+        return dict.fromkeys(range(len(self.batches)), task)
 
-    def map(
-        self, function: Callable[..., Any], arguments: Mapping[int, Sequence[Any]], label: str = ""
-    ) -> Iterator[tuple[int, Any]]:
-        """`function(loaded, *more)` for the batches that have `arguments`, as they finish."""
-        numbers = list(arguments)
-        calls = [partial(self._call, function, number, arguments[number]) for number in numbers]
-        sizes = [len(self.batches[number].users) for number in numbers]
-        with tqdm(
-            total=sum(sizes), desc=label, unit="fit", leave=False, delay=1, disable=not self.shown
-        ) as bar:
-            for position, result in run_calls(calls, self.client):
-                bar.update(sizes[position])
-                yield numbers[position], result
+    def as_finished(
+        self, tasks: Mapping[int, Callable[[Loaded], T]], label: str = ""
+    ) -> Iterator[tuple[int, T]]:
+        """Run each task on the batch of its number."""
+        numbers = list(tasks)
+        results: Iterator[tuple[int, T]]
+        if self._client is None:
+            results = zip(
+                numbers, parallel(lambda n: tasks[n](self.batches[n].load()), numbers), strict=True
+            )
+        else:
+            calls = {n: partial(self._remote_call, self._client, tasks[n], n) for n in numbers}
+            results = cluster.run(calls, self._client)
+        total = sum(len(self.batches[number].users) for number in numbers)
+        hidden = not self._shows_progress
+        with tqdm(total=total, desc=label, unit="fit", leave=False, delay=1, disable=hidden) as bar:
+            for number, result in results:
+                bar.update(len(self.batches[number].users))
+                yield number, result
+
+    def in_order(self, tasks: Mapping[int, Callable[[Loaded], T]], label: str = "") -> list[T]:
+        results = dict(self.as_finished(tasks, label))
+        return [results[number] for number in sorted(results)]
+
+    def _remote_call(self, client: "Client", task: Callable[[Loaded], T], number: int) -> tuple:
+        if number in self._kept:
+            return task, self._kept[number]
+        batch = self.batches[number]
+        load = batch.load if batch.from_files else partial(Loaded, *batch.load())
+        if not self._keep:
+            return _on_loaded, task, load
+        self._kept[number] = client.submit(cluster.work, load, pure=False)
+        return task, self._kept[number]
 
 
-def run_calls(calls: Sequence[Callable[[], tuple]], client: Any) -> Iterator[tuple[int, Any]]:
-    """Each of `calls` makes a function and its arguments. Yields positions and results."""
-
-    def here(make: Callable[[], tuple]) -> Any:
-        function, *arguments = make()
-        return function(*arguments)
-
-    return enumerate(parallel(here, calls)) if client is None else cluster.run(calls, client)
+def run_calls(calls: Sequence[Callable[[], T]], client: "Client | None") -> list[T]:
+    """For work that comes before there are batches."""
+    if client is None:
+        return list(parallel(lambda call: call(), calls))
+    results = dict(cluster.run({at: partial(tuple, [c]) for at, c in enumerate(calls)}, client))
+    return [results[at] for at in range(len(calls))]

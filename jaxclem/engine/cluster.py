@@ -1,15 +1,18 @@
 """Running calls on a Dask cluster, and saying in one line what is wrong with it."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxclem import __version__
 from jaxclem.engine.threads import single_threaded
 from jaxclem.errors import InputError
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _RESUME = "With --out (out=), finished batches are kept and the same command resumes."
 
@@ -27,7 +30,7 @@ def work(function: Any, *arguments: Any) -> Any:
 
 
 @contextmanager
-def _explained(client: Any) -> Iterator[None]:
+def _explained(client: "Client") -> Iterator[None]:
     from distributed import KilledWorker
     from distributed.comm import CommClosedError
 
@@ -43,7 +46,7 @@ def _explained(client: Any) -> Iterator[None]:
         raise InputError(f"The connection to the Dask scheduler was lost. {_RESUME}") from None
 
 
-def check_workers(client: Any) -> None:
+def check_workers(client: "Client") -> None:
     def version() -> str:  # a local function travels as code, so it runs without jaxclem
         try:
             return __import__("jaxclem").__version__
@@ -73,19 +76,22 @@ def check_workers(client: Any) -> None:
             )
 
 
-def run(calls: Sequence[Callable[[], tuple]], client: Any) -> Iterator[tuple[int, Any]]:
+def run(calls: Mapping[int, Callable[[], tuple]], client: "Client") -> Iterator[tuple[int, Any]]:
+    """Each of `calls` makes a function and its arguments. Yields the results as they finish."""
     from distributed import Future, as_completed
 
-    # Only a few tasks are out at a time, so that the scheduler is not flooded with events.
-    waiting, running, positions = list(enumerate(calls))[::-1], as_completed(loop=client.loop), {}
+    waiting = list(calls)[::-1]
+    running = as_completed(loop=client.loop)
+    numbers = {}
     while waiting or not running.is_empty():
         with _explained(client):
+            # Only a few tasks are out at a time, so that the scheduler is not flooded with events.
             while waiting and running.count() < 2 * max(sum(client.nthreads().values()), 1):
-                position, make = waiting.pop()
-                sealed = [a if isinstance(a, Future) else _Sealed(a) for a in make()]
+                number = waiting.pop()
+                sealed = [a if isinstance(a, Future) else _Sealed(a) for a in calls[number]()]
                 future = client.submit(work, *sealed, pure=False, retries=2)
-                positions[future.key] = position
+                numbers[future.key] = number
                 running.add(future)
             future = next(running)
             result = future.result()
-        yield positions.pop(future.key), result
+        yield numbers.pop(future.key), result

@@ -2,9 +2,9 @@
 
 import functools
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -12,11 +12,25 @@ import numpy as np
 from jaxclem.engine import cache
 from jaxclem.engine.lanes import on_cpu
 from jaxclem.engine.threads import check_process, devices, own_device, parallel
+from jaxclem.model.counts import Ageing
 from jaxclem.model.spec import Model
 
 T = TypeVar("T")
-_known: dict[tuple, Any] = {}
-_locks: dict[tuple, threading.Lock] = {}  # so that threads do not compile one kernel twice
+
+
+class _Key(NamedTuple):
+    """What tells one compiled kernel from another."""
+
+    function: Callable
+    static: tuple[Hashable, ...]
+    structure: object  # of the arrays' tree
+    types: tuple
+    on_cpu: bool
+    device: jax.Device
+
+
+_known: dict[_Key, Callable] = {}
+_locks: dict[_Key, threading.Lock] = {}  # so that threads do not compile one kernel twice
 
 
 @functools.cache
@@ -58,24 +72,34 @@ def _usual_settings() -> Iterator[None]:
         yield
 
 
-def _compiled(function: Any, static: int, tuning: dict[str, Any], args: tuple, key: tuple) -> Any:
-    """From the disk, or else afresh. A user's law is code that the cache cannot vouch for."""
-    device, models = own_device(), [arg for arg in args[:static] if isinstance(arg, Model)]
-    settings = [arg.settings() if arg in models else arg for arg in args[:static]]
-    name, description = f"{function.__module__}.{function.__name__}", (settings, *key[1:-1])
-    own_laws = any(model.own_laws for model in models)
-    path = None if own_laws else cache.entry(name, description, device)
-    if path and (found := cache.load(path, device)):
-        return found
+def _describe(argument: Hashable) -> object | None:
+    """A static argument as the cache knows it. It cannot vouch for the code of a user's law."""
+    if isinstance(argument, Model):
+        return None if argument.own_laws else argument.settings()
+    if isinstance(argument, Ageing):
+        return (argument.law.name, argument.daily) if argument.law.built_in else None
+    return argument
+
+
+def _compiled(
+    function: Callable[..., T], key: _Key, tuning: Mapping[str, object], arrays: tuple
+) -> Callable[..., T]:
+    """From the disk, or else afresh."""
+    described = list(map(_describe, key.static))
+    name = f"{function.__module__}.{function.__name__}"
+    description = (described, key.structure, key.types, key.on_cpu)
+    path = None if None in described else cache.entry(name, description, key.device)
+    if path and (loaded := cache.load(path, key.device)):
+        return loaded
     with _usual_settings():
         options = _compiler_options()
-    level = {k: v for k, v in tuning.items() if k in options}
-    with jax.default_device(device), _usual_settings():
-        jitted = jax.jit(function, static_argnums=range(static), compiler_options=options | level)
-        found = jitted.lower(*args).compile()
+    options = options | {name: value for name, value in tuning.items() if name in options}
+    with jax.default_device(key.device), _usual_settings():
+        jitted = jax.jit(function, static_argnums=range(len(key.static)), compiler_options=options)
+        compiled = jitted.lower(*key.static, *arrays).compile()
     if path:
-        cache.store(path, found)
-    return found
+        cache.store(path, compiled)
+    return compiled
 
 
 def kernel(
@@ -92,15 +116,18 @@ def kernel(
         @functools.wraps(function)
         def call(*args: Any) -> T:
             check_process()
+            fixed = tuple([a.for_kernels if isinstance(a, Model) else a for a in args[:static]])
             leaves, structure = jax.tree.flatten(args[static:])
             types = tuple([(leaf.shape, leaf.dtype) for leaf in leaves])
-            key = ((function, *args[:static]), structure, types, on_cpu(), own_device())
+            key = _Key(function, fixed, structure, types, on_cpu(), own_device())
             with jax.enable_x64(True), jax.debug_nans(False), jax.debug_infs(False):
-                if (found := _known.get(key)) is None:
+                if (compiled := _known.get(key)) is None:
                     with _locks.setdefault(key, threading.Lock()):
-                        found = _known.get(key) or _compiled(function, static, tuning, args, key)
-                        _known[key] = found
-                return found(*args[static:])
+                        compiled = _known.get(key) or _compiled(
+                            function, key, tuning, args[static:]
+                        )
+                        _known[key] = compiled
+                return compiled(*args[static:])
 
         return call
 

@@ -6,9 +6,9 @@ consecutive blocks, a *strip* is the lanes that one scan advances together, and 
 strips of one kernel call.
 
 A long history fills several lanes, and a lane cannot wait for the one before it. So each lane
-first runs over the end of that one, its *run-up*, which lets the filter forget its arbitrary
+first runs over the end of that one, its *burn-in*, which lets the filter forget its arbitrary
 start. A strip's first lane therefore repeats the last one of the strip before, and holds only
-what the second lane's run-up adds to it.
+what the second lane's burn-in adds to it.
 """
 
 import os
@@ -23,8 +23,8 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Float
 
 from jaxclem.engine.threads import devices
+from jaxclem.model.counts import Ageing
 from jaxclem.model.rows import BLOCK, Rows
-from jaxclem.model.spec import Model
 
 TILE = 512  # blocks
 STRIP = 16  # lanes; fewer do not vectorise, and more slow a small fit down
@@ -38,12 +38,12 @@ class Tile(NamedTuple):
     rows: Rows
 
 
-def run_up(cap: int) -> int:
+def burn_in(cap: int) -> int:
     return cap
 
 
 def lane_blocks(cap: int) -> int:
-    return max(2 * run_up(cap) // BLOCK, 1)
+    return max(2 * burn_in(cap) // BLOCK, 1)
 
 
 def _narrowest(cap: int) -> int:
@@ -69,7 +69,7 @@ def piece_blocks(cap: int, tile: int) -> int:
 
 def to_lanes(blocks: Float[Array, "block row"], cap: int) -> Float[Array, "row lane"]:
     lanes = blocks.reshape(-1, lane_blocks(cap) * BLOCK).T
-    before = jax.lax.pad(lanes[-run_up(cap) :], jnp.ones((), lanes.dtype), [(0, 0, 0), (1, -1, 0)])
+    before = jax.lax.pad(lanes[-burn_in(cap) :], jnp.ones((), lanes.dtype), [(0, 0, 0), (1, -1, 0)])
     return jnp.concatenate([before, lanes])
 
 
@@ -86,12 +86,12 @@ def each_block(function: Callable[..., Any], tile: Tile, *more: Any) -> Any:
 
 
 def each_strip(
-    model: Model, function: Callable[..., Any], cap: int, used: Array, *arrays: Any
+    ageing: Ageing, function: Callable[..., Any], cap: int, used: Array, *arrays: Any
 ) -> Any:
     """`function(*arrays)` for each strip. Blocks come first, in `arrays` and in the results."""
     size = strip_blocks(cap, len(jax.tree.leaves(arrays)[0]))
     strips = jax.tree.map(lambda a: a.reshape(-1, size, *a.shape[1:]), arrays)
-    found = each(function, -(-used // size), strips, 1, model.count_law.built_in)
+    found = each(function, -(-used // size), strips, 1, ageing.law.built_in)
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), found)
 
 

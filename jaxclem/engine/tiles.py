@@ -3,7 +3,7 @@
 A *job* is a history with one set of parameters. For each pass, the blocks of the jobs in hand are
 copied into tiles, so no size of data causes a compile and a finished job costs nothing. A kernel
 returns values and an error for each block. The error is the weight that the *cap* on an episode's
-age, or a lane's run-up, could have misplaced; a job with too much is run again with a higher cap.
+age, or a lane's burn-in, could have misplaced; a job with too much is run again with a higher cap.
 """
 
 import weakref
@@ -27,7 +27,7 @@ from jaxclem.model.rows import Rows
 from jaxclem.model.spec import Model
 
 FIRST_CAP, LAST_CAP = 16, 1 << 14
-CAP_TOLERANCE = 1e-9  # on the share of weight in a block that the shortcuts could misplace
+EXACT_SPILL = 1e-9  # on the share of weight in a block that the shortcuts could misplace
 _ALIGNMENT = 64  # bytes
 _on_device: dict[tuple[int, Any], Any] = {}
 
@@ -150,7 +150,7 @@ def _gather(at: np.ndarray, size: int, field: np.ndarray) -> np.ndarray:
 
 
 def run_tiles(
-    function: TileKernel, blocks: Blocks, jobs: Jobs, tolerance: Any = CAP_TOLERANCE
+    function: TileKernel, blocks: Blocks, jobs: Jobs, tolerance: Any = EXACT_SPILL
 ) -> PerBlock:
     """Run a kernel on all jobs, and again with a higher cap on those that need one."""
     counts = blocks.lengths[jobs.history]
@@ -177,7 +177,7 @@ def run_tiles(
 
 
 def first_cap(model: Model) -> int:
-    return 2 if model.memoryless else FIRST_CAP
+    return 2 if model.parts.counts.ageing.memoryless else FIRST_CAP
 
 
 def next_cap(cap: Any) -> Any:
@@ -188,7 +188,7 @@ def next_cap(cap: Any) -> Any:
 Load = Int[Array, "3 block"]  # each block's source and job, and whether it is more than padding
 
 
-def plan(blocks: Blocks, history: np.ndarray, cap: np.ndarray) -> list[tuple[int, Load]]:
+def plan_tiles(blocks: Blocks, history: np.ndarray, cap: np.ndarray) -> list[tuple[int, Load]]:
     """The tiles, each with its cap, for the jobs whose `cap` is not zero."""
     caps, loads = [], []
     for own in np.unique(cap[cap > 0]).tolist():

@@ -1,1 +1,1 @@
-"""EM: the E-step, the M-step, starting values, and the search for the best optimum."""
+"""The paper's estimator, for one batch of histories: EM from several starts, and the sandwich."""

@@ -1,32 +1,64 @@
-"""How a fit is made."""
+"""The configuration of a fit."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
 
-from jaxclem.errors import InputError, check_choice, check_count, check_number
-from jaxclem.estimation.steps import METHODS
+from jaxclem.data.reading.options import ReadOptions
+from jaxclem.data.selection import Scope
+from jaxclem.errors import check_choice, check_count, check_number
+from jaxclem.estimation.directions import METHODS
+from jaxclem.estimation.population import PopulationFit
+from jaxclem.files import Location
+from jaxclem.model.choices import suits_memoryless_fit
 from jaxclem.model.layout import Prior
 from jaxclem.model.spec import Model, check_model
 from jaxclem.model.values import partly_free
+from jaxclem.sessions.rule import Rule
 
-_PAPER_WINDOWS, _PAPER_DAYS = 20, 100  # fix c in M = c T^(2/5)
-MOST_WINDOWS = 10_000_000
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 @dataclass(frozen=True, eq=False)
-class Options:
-    model: Model
-    window: Any = None
+class Config:
+    """`fit` and `fit_many` describe most fields. `fitting.preparation.configure` completes one."""
+
+    # The estimator.
+    model: Model = Model()
+    window: Any = None  # days, None, or until the data are prepared "auto"
     penalty: float = 1.0
     method: str = "clem"
     starts: int | None = None
     max_iterations: int = 500
     tolerance: float = 1e-8
-    fixed: Mapping[str, Any] | None = None
+    fixed: Mapping[str, ArrayLike] | None = None
+    # Parameters by name; or an earlier fit's estimates; or a table of those by user.
+    initial: Mapping[str, ArrayLike] | pd.Series | pd.DataFrame | None = None
+
+    # The events.
+    reading: ReadOptions = ReadOptions()
+    scope: Scope = Scope()
+    min_events: int = 2
+
+    # What the users share. It is given, or learnt from the cohort before they are fitted.
+    pool: bool = False  # the population is to be learnt
+    covariates: pd.DataFrame | None = None
+    population: PopulationFit | None = None
     population_prior: Prior | None = None  # with a centre for each history
+    rule: Rule | None = None
+
+    # Where the work is done and kept.
+    client: "Client | None" = None
+    progress: bool | None = False
+    out: Location | None = None
+    write_episodes: bool = False
 
     def __post_init__(self) -> None:
         check_model(self.model)
@@ -39,45 +71,46 @@ class Options:
         check_count("max_iterations", self.max_iterations)
         check_number("tolerance", self.tolerance)
 
-    @property
+    @cached_property
     def prior(self) -> Prior:
         return self.population_prior or self.model.layout.prior(self.penalty)
 
-    def of(self, histories: Any) -> "Options":
+    @cached_property
+    def fixed_free(self) -> Float[np.ndarray, "position"]:
+        """The fixed parameters on the free scale; NaN for the others."""
+        return partly_free("fixed", {} if self.fixed is None else self.fixed, self.model)
+
+    @property
+    def estimated(self) -> Bool[np.ndarray, "position"]:
+        return np.isnan(self.fixed_free)
+
+    def bounds(self, resolution: np.ndarray) -> Float[np.ndarray, "history 2 position"]:
+        limits = self.model.layout.bounds(self.model.parts.gaps.shortest(resolution))
+        return np.where(self.estimated, limits, self.fixed_free)
+
+    @property
+    def centre_prior(self) -> Prior:
+        """Of a population's centre. The priors for social media are in seconds, so it has none."""
+        layout = self.model.layout
+        weak = replace(self.model, priors=False).layout.prior(self.penalty)
+        centre = np.where([p.pooled for p in layout.entries], weak.centre, layout.centre)
+        return weak._replace(centre=np.where(self.estimated, centre, self.fixed_free))
+
+    @property
+    def memoryless(self) -> bool:
+        """Whether `estimation.memoryless` takes this fit."""
+        usual = self.window is None and self.method == "clem" and self.starts is None
+        if self.population:  # the two estimators' populations have different covariances
+            return usual and self.population.memoryless
+        return usual and self.pool and suits_memoryless_fit(self.model)
+
+    def of(self, histories: np.ndarray | int) -> "Config":
         """For some of the histories."""
         prior = self.population_prior
         return self if prior is None else replace(self, population_prior=prior.of(histories))
 
-    @property
-    def held(self) -> np.ndarray:
-        """The free values of the fixed parameters; NaN for the others."""
-        return partly_free("fixed", {} if self.fixed is None else self.fixed, self.model)
-
-    def bounds(self, resolution: np.ndarray) -> np.ndarray:
-        """(history, 2, position)."""
-        limits, held = (
-            self.model.layout.bounds(self.model.parts.gaps.shortest(resolution)),
-            self.held,
+    def portable(self) -> "Config":
+        """For a worker or a result, which need neither the input's description nor a client."""
+        return replace(
+            self, initial=None, reading=ReadOptions(), scope=Scope(), covariates=None, client=None
         )
-        return np.where(np.isnan(held), limits, held)
-
-    def settings(self) -> dict[str, Any]:
-        """As JSON can hold them."""
-        values = {f.name: getattr(self, f.name) for f in fields(self)[:-2]}
-        plain = {
-            name: getattr(value, "item", lambda v=value: v)() for name, value in values.items()
-        }
-        fixed = self.fixed and {k: np.asarray(v, float).tolist() for k, v in self.fixed.items()}
-        return {**plain, "model": self.model.settings(), "fixed": fixed or None}
-
-
-def chosen_window(window: Any, days: float) -> float | None:
-    """For "auto", the paper's M = c T^(2/5) sub-windows, in whole days where that is possible."""
-    if window == "auto":
-        length = days / max(_PAPER_WINDOWS * (days / _PAPER_DAYS) ** 0.4, 1.0)
-        return float(max(round(length), min(days, 1.0)))
-    if window is not None:
-        check_number("window", window)
-        if days / window > MOST_WINDOWS:
-            raise InputError(f"window={window:g} days is too short for this span. Lengthen it.")
-    return None if window is None else float(window)

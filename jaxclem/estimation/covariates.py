@@ -102,7 +102,7 @@ def choose_columns(covariates: pd.DataFrame | None, users: Sequence[str]) -> lis
     return columns
 
 
-def design(
+def design_matrix(
     columns: Sequence[Column],
     covariates: pd.DataFrame | None,
     users: Sequence[str],

@@ -1,11 +1,14 @@
 """The E-step: the gradient of the log partition.
 
-Both shortcuts, the lanes' run-up and the cap on age, report their error, and the caller raises the
-cap until it is negligible.
+The log partition is a log-sum-exp over labellings. `begin[l]` enters exactly those in which event l
+is a parent, so the derivative for it is P(l is a parent | all events).
+
+The recursion takes two shortcuts, the cap on age and the lanes' burn-in. It reports their error,
+and `engine.tiles` raises the cap until that is negligible.
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -14,99 +17,72 @@ from jaxtyping import Array, Float
 from jaxclem.engine.compiled import kernel
 from jaxclem.engine.lanes import (
     Tile,
+    burn_in,
     each_block,
     each_strip,
     lane_blocks,
-    run_up,
     to_blocks,
     to_lanes,
 )
 from jaxclem.forward import Filtered, forward, log_partition, newborn
+from jaxclem.model.counts import Ageing
 from jaxclem.model.rows import Rows
 from jaxclem.model.spec import Model
-from jaxclem.model.weights import BEGIN, EXTEND, lane_weights, row_terms
+from jaxclem.model.weights import lane_weights, row_terms
 
-Terms = list[Float[Array, "block row"]]
+Terms: TypeAlias = list[Float[Array, "block row"]]  # as `model.weights.row_terms` gives them
 
 
-class Sweep(NamedTuple):
-    increments: Float[Array, "block row"]
+class Expectations(NamedTuple):
+    gradients: Terms  # of the log partition; the first two are P(parent) and P(offspring)
+    increments: Float[Array, "block row"]  # what each row adds to the log partition
     error: Float[Array, "block"]
 
 
-def structure(rows: Rows) -> Rows:
-    """The part of the rows that the recursion needs, so that unused fields cause no compiles."""
-    return Rows(kind=rows.kind, switch=rows.switch, run=rows.run, switches=rows.switches)
+def e_step(model: Model, cap: int, tile: Tile) -> tuple[Terms, Expectations]:
+    terms = tile_terms(model, tile)
+    ageing = model.parts.counts.ageing
+    return terms, expectations(ageing, cap, False, tile.used, terms, tile.rows.structure)
 
 
 @kernel(static=1)
 def tile_terms(model: Model, tile: Tile) -> Terms:
-    return each_block(lambda u, rows: row_terms(model, model.layout.params(u), rows), tile)
-
-
-def filter_strip(model: Model, cap: int, terms: Terms, rows: Rows, best: bool = False) -> Filtered:
-    terms, rows = jax.tree.map(lambda field: to_lanes(field, cap), (terms, structure(rows)))
-    start = newborn(cap, rows.kind.shape[1])
-    return forward(lane_weights(model, terms, rows, cap), start, run_up(cap), best)
-
-
-def strip_error(model: Model, cap: int, filtered: Filtered) -> Float[Array, "block"]:
-    mismatch = jnp.abs(filtered.first[:, 1:] - filtered.last[:, :-1]).sum(0)
-    error = jnp.zeros_like(mismatch) if model.memoryless else filtered.spill[1:] + mismatch
-    return jnp.repeat(jnp.pad(error, (1, 0)), lane_blocks(cap))
-
-
-def _strip_posterior(
-    model: Model, cap: int, best: bool, terms: Terms, rows: Rows
-) -> tuple[Terms, Sweep]:
-    begin, extend, *carried = terms
-
-    def total(begin: Array, carried: list[Array]) -> tuple[Array, Sweep]:
-        filtered = filter_strip(model, cap, [begin, extend, *carried], rows, best)
-        sweep = Sweep(to_blocks(filtered.increments), strip_error(model, cap, filtered))
-        return log_partition(filtered, best)[1:].sum(), sweep
-
-    (parent, rest), sweep = jax.grad(total, (0, 1), has_aux=True)(begin, carried)
-    counted = jnp.arange(len(begin))[:, None] >= lane_blocks(cap)
-    # Each row is a parent or an offspring; rounding must not lend weight to the impossible.
-    offspring = jnp.where(jnp.isfinite(extend), counted - parent, 0.0)
-    return [parent, offspring, *rest], sweep
+    return each_block(lambda free, rows: row_terms(model, model.layout.params(free), rows), tile)
 
 
 @kernel(static=3, effort=3)
-def posterior(
-    model: Model, cap: int, best: bool, used: Any, terms: Terms, rows: Rows
-) -> tuple[Terms, Sweep]:
-    """The gradient of the log partition for each term.
-
-    `begin[l]` enters exactly the labellings in which row l is a parent, so its gradient is the
-    posterior probability of that. With `best` it marks the parents of the likeliest labelling.
-    """
-    return each_strip(model, partial(_strip_posterior, model, cap, best), cap, used, terms, rows)
+def expectations(
+    ageing: Ageing, cap: int, best: bool, used: Array, terms: Terms, rows: Rows
+) -> Expectations:
+    """With `best` the sum becomes a maximum, whose gradient marks the likeliest labelling."""
+    of_strip = partial(strip_expectations, ageing, cap, best)
+    return each_strip(ageing, of_strip, cap, used, terms, rows)
 
 
-def tile_posterior(model: Model, cap: int, tile: Tile) -> tuple[Terms, Terms, Sweep]:
-    terms = tile_terms(model, tile)
-    return terms, *posterior(model, cap, False, tile.used, terms, structure(tile.rows))
+def strip_expectations(
+    ageing: Ageing, cap: int, best: bool, terms: Terms, rows: Rows
+) -> Expectations:
+    begin, extend, *ageing_terms = terms
+
+    def total(begin: Array, ageing_terms: Terms) -> tuple[Array, tuple[Array, Array]]:
+        filtered, error = filter_strip(ageing, cap, [begin, extend, *ageing_terms], rows, best)
+        return log_partition(filtered, best)[1:].sum(), (to_blocks(filtered.increments), error)
+
+    gradient = jax.grad(total, argnums=(0, 1), has_aux=True)
+    (parent, others), (increments, error) = gradient(begin, ageing_terms)
+    # Each row is a parent or an offspring, but for those of the first lane, which only burns in.
+    counted = jnp.arange(len(begin))[:, None] >= lane_blocks(cap)
+    offspring = jnp.where(jnp.isfinite(extend), counted - parent, 0.0)
+    return Expectations([parent, offspring, *others], increments, error)
 
 
-def posterior_slopes(
-    model: Model, cap: int, used: Any, terms: Terms, slopes: list[Array], rows: Rows
-) -> list[Array]:
-    """The log partition's Hessian times `slopes`, which are (block, parameter, row).
-
-    Only the difference of `begin` and `extend` moves the posterior, so it stands for both, in
-    `slopes` and in the result.
-    """
-
-    def of_strip(terms: Terms, slopes: list[Array], rows: Rows) -> list[Array]:
-        def at(begin: Array, *carried: Array) -> list[Array]:
-            moved = [begin, terms[EXTEND], *carried]
-            parent, _, *rest = _strip_posterior(model, cap, False, moved, rows)[0]
-            return [parent, *rest]
-
-        along = jax.linearize(at, terms[BEGIN], *terms[2:])[1]
-        found = jax.lax.map(lambda own: along(*own), [slope.swapaxes(0, 1) for slope in slopes])
-        return [move.swapaxes(0, 1) for move in found]
-
-    return each_strip(model, of_strip, cap, used, terms, slopes, rows)
+def filter_strip(
+    ageing: Ageing, cap: int, terms: Terms, rows: Rows, best: bool = False
+) -> tuple[Filtered, Float[Array, "block"]]:
+    """The recursion, and the share of weight that its shortcuts could have misplaced."""
+    terms, rows = jax.tree.map(lambda field: to_lanes(field, cap), (terms, rows.structure))
+    start = newborn(cap, rows.kind.shape[1])
+    filtered = forward(lane_weights(ageing, terms, rows, cap), start, burn_in(cap), best)
+    mismatch = jnp.abs(filtered.first[:, 1:] - filtered.last[:, :-1]).sum(0)
+    error = jnp.zeros_like(mismatch) if ageing.memoryless else filtered.spill[1:] + mismatch
+    return filtered, jnp.repeat(jnp.pad(error, (1, 0)), lane_blocks(cap))

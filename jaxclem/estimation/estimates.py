@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxclem.data.histories import ranges
-from jaxclem.estimation import sandwich
+from jaxclem.estimation.derived import derived_names
 from jaxclem.model.spec import Model
 
 OBSERVED = ("observed_size", "observed_minutes", "cutoff_minutes", "episodes_p_value")
@@ -16,7 +16,7 @@ OBSERVED = ("observed_size", "observed_minutes", "cutoff_minutes", "episodes_p_v
 class Caution(IntEnum):
     """Bits, which saved files hold."""
 
-    PUSHED = 1  # the data prefer parents and offspring swapped
+    PREFERS_SWAP = 1  # the data prefer parents and offspring swapped
     JOINS_LATE = 2
     LEAVES_EARLY = 4
     MACHINE = 8
@@ -39,7 +39,7 @@ class Status(IntEnum):
 
 
 class Estimates(NamedTuple):
-    """A row for each history, in free coordinates. Saved files hold these fields by name."""
+    """A row for each history, in free coordinates."""
 
     status: np.ndarray
     free: np.ndarray
@@ -58,7 +58,7 @@ class Estimates(NamedTuple):
     @staticmethod
     def blank(model: Model, status: np.ndarray) -> "Estimates":
         size, joint = model.layout.size, model.layout.joint
-        quantities = len(sandwich.derived_names(model))
+        quantities = len(derived_names(model))
 
         def nan(*shape: int) -> np.ndarray:
             return np.full((len(status), *shape), np.nan)

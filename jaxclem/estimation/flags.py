@@ -4,7 +4,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from jaxclem.estimation.config import Options
+from jaxclem.estimation.config import Config
 from jaxclem.model.layout import Layout
 from jaxclem.model.parameters import Role
 
@@ -55,17 +55,17 @@ def restricted(matrix: np.ndarray, kept: np.ndarray) -> np.ndarray:
 
 
 def find_flags(
-    options: Options, free: np.ndarray, bounds: np.ndarray, information: np.ndarray
+    config: Config, free: np.ndarray, bounds: np.ndarray, information: np.ndarray
 ) -> np.ndarray:
-    model, layout, prior = options.model, options.model.layout, options.prior.precision
+    model, layout, prior = config.model, config.model.layout, config.prior.precision
     at_limit = (free <= bounds[:, 0] + 1e-7) | (free >= bounds[:, 1] - 1e-7)
     at_end = layout.mirrored & (free == layout.nearest_boundary(free))
     flags = np.where(at_limit | at_end, Flag.BOUNDARY, Flag.NONE).astype(np.int8)
     for name, idle in model.parts.counts.without_effect(layout.params(free.T)).items():
         if name in layout.slices:
             flags[idle & np.ones(len(free), bool), layout.index(name)] = Flag.NO_EFFECT
-    flags[:, ~np.isnan(options.held)] = Flag.FIXED
-    if options.population_prior is not None:  # the population speaks where the data do not
+    flags[:, ~config.estimated] = Flag.FIXED
+    if config.population_prior is not None:  # the population speaks where the data do not
         return flags
 
     joint, own = flags[:, : layout.joint], np.einsum("jpp->jp", information)
@@ -79,11 +79,11 @@ def find_flags(
     return flags
 
 
-def too_fast(options: Options, free: np.ndarray, resolution: np.ndarray) -> np.ndarray:
+def too_fast(config: Config, free: np.ndarray, resolution: np.ndarray) -> np.ndarray:
     """The rates of offspring whose gaps the floor under a tie distorts."""
     with np.errstate(divide="ignore"):
         fastest = -np.log(_FEWEST_TICKS * resolution)[:, None]
-    return options.model.layout.having(Role.RATE) & (free > fastest) & (not options.model.censored)
+    return config.model.layout.having(Role.RATE) & (free > fastest) & (config.model.floors_ties)
 
 
 def _flag_ridges(flags: np.ndarray, information: np.ndarray) -> None:

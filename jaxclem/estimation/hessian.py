@@ -1,77 +1,151 @@
-"""The Hessian of each history's log likelihood, and its scores summed over blocks of time.
+"""The Hessian of each history's log likelihood, and its scores summed over stretches of time.
 
-The likelihood is a log partition of terms, so by the chain rule its Hessian is `jax.hessian` of
-the terms, weighted by their posterior, plus their slopes times the slopes of that posterior.
-Each piece is autodiff. Keeping them apart lets all histories share one compiled shape.
+The log likelihood is a log partition Z of terms t(θ). By the chain rule its Hessian is
+
+    Σ ∂Z/∂t ∇²t  +  ∇tᵀ (∂²Z/∂t²) ∇t.
+
+The first, direct part is `jax.hessian` of the terms, weighted by the posterior. The second comes
+from Hessian-vector products of the recursion. Kept apart, they compile once for all histories.
 """
 
 from functools import partial, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jaxclem.arrays import AnyArray
 from jaxclem.data.histories import Histories
 from jaxclem.engine.compiled import kernel, to_numpy
-from jaxclem.engine.lanes import Tile, each_block, piece_blocks
-from jaxclem.engine.tiles import CAP_TOLERANCE, Jobs, run_tiles
+from jaxclem.engine.lanes import Tile, each_block, each_strip, piece_blocks
+from jaxclem.engine.tiles import EXACT_SPILL, Jobs, run_tiles
 from jaxclem.estimation import estep
 from jaxclem.estimation.estep import Terms
 from jaxclem.model.blocks import Blocks, window_count, window_index
+from jaxclem.model.counts import Ageing
 from jaxclem.model.rows import BLOCK, Rows
 from jaxclem.model.spec import Model
 from jaxclem.model.weights import BEGIN, EXTEND, row_terms
 
-LEAST_BLOCKS = 30  # a span of fewer days is cut into this many equal parts
+_LEAST_STRETCHES = 30  # a span of fewer days is cut into this many equal parts
 
 
 class Curvature(NamedTuple):
-    """One entry for each job, in the joint free coordinates."""
+    """One entry for each history, in the joint free coordinates."""
 
     information: np.ndarray  # minus the Hessian, without the penalty
-    meat: np.ndarray  # the sum of the outer products of the blocks' scores
-    blocks: np.ndarray  # that hold events
+    meat: np.ndarray  # Σ s sᵀ over the stretches' scores
+    stretches: np.ndarray  # that hold events
     episode_slope: np.ndarray  # the gradient of the log of the expected number of episodes
-    parent: np.ndarray  # (block, row): the posterior, which comes at no further cost
 
 
-class _Parts(NamedTuple):
-    """Of one block."""
+class _BlockParts(NamedTuple):
+    hessian: AnyArray
+    episodes: AnyArray  # their expected number
+    episode_slope: AnyArray
+    scores: Float[AnyArray, "row position"]
 
-    hessian: Any
-    episodes: Any  # their expected number
-    episode_slope: Any
-    scores: Any  # (row, parameter)
+
+def curvature(
+    model: Model,
+    blocks: Blocks,
+    jobs: Jobs,
+    stretch: Int[np.ndarray, "block row"],
+    spill: float = EXACT_SPILL,
+) -> tuple[Curvature, Float[np.ndarray, "block row"]]:
+    """Also each row's parent probability. `jobs` has each history once, in order."""
+    rows = blocks.rows
+    counted = np.asarray(rows.event if rows.weight is None else rows.event & (rows.weight > 0))
+    with np.errstate(invalid="ignore", over="ignore"):
+        by_block = run_tiles(partial(_tile_parts, model), blocks, jobs, spill)
+        (*summed, scores), parent = by_block.values
+        hessian, episodes, episode_slope = by_block.totals(summed)
+        scores = scores.reshape(stretch.size, -1)
+        meat, stretches = score_products(
+            scores, stretch.ravel(), blocks.first * BLOCK, counted.ravel()
+        )
+    information = -(hessian + hessian.swapaxes(1, 2)) / 2
+    log_slope = episode_slope / np.maximum(episodes[:, None], 1e-300)
+    return Curvature(information, meat, stretches, log_slope), parent
+
+
+def score_products(
+    scores: Float[np.ndarray, "row position"],
+    stretch: Int[np.ndarray, "row"],
+    first_rows: Int[np.ndarray, "history"],
+    is_event: Bool[np.ndarray, "row"],
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each history: Σ s sᵀ over its stretches' scores, and how many stretches hold events."""
+    begins = np.diff(stretch, prepend=-1) != 0
+    begins[first_rows] = True
+    edges = np.flatnonzero(begins)
+    firsts = np.searchsorted(edges, first_rows)
+    by_history = np.split(np.add.reduceat(scores, edges), firsts[1:])
+    occupied = np.add.reduceat(np.logical_or.reduceat(is_event, edges), firsts, dtype=int)
+    return np.stack([sums.T @ sums for sums in by_history]), occupied
+
+
+def stretch_of(time: np.ndarray, days: np.ndarray) -> np.ndarray:
+    """The day of each time, or in a short span of so many `days` a part of one."""
+    length = np.minimum(1.0, days / _LEAST_STRETCHES)
+    return np.minimum(window_index(time / length, 1.0), window_count(days / length, 1.0) - 1)
+
+
+def daily_stretches(histories: Histories, blocks: Blocks) -> Int[np.ndarray, "block row"]:
+    return stretch_of(blocks.time, np.repeat(histories.days, blocks.lengths)[:, None])
+
+
+def _tile_parts(model: Model, cap: int, tile: Tile) -> tuple[Array, PyTree]:
+    tile_terms, expected = estep.e_step(model, cap, tile)
+    whole = (tile.free, tile.rows, tile_terms, expected.gradients)
+    size = piece_blocks(cap, len(tile.free))
+
+    def piece(start: int) -> _BlockParts:
+        arrays = whole if size == len(tile.free) else to_numpy(whole, slice(start, start + size))
+        free, rows, terms, gradients = arrays
+        used = np.int32(min(int(tile.used) - start, size))
+        parts, slopes = direct_part(model, Tile(used, free, rows), gradients)
+        needed = rows.structure._replace(weight=rows.weight)
+        indirect = indirect_part(model.parts.counts.ageing, cap, used, terms, slopes, needed)
+        parts = to_numpy(parts)
+        return parts._replace(hessian=parts.hessian + to_numpy(indirect))
+
+    pieces = map(piece, range(0, tile.used, size))
+    parts = jax.tree.map(lambda *fields: np.concatenate(fields), *pieces)
+    return expected.error, (parts, expected.gradients[BEGIN])
 
 
 @kernel(static=1)
-def direct_part(model: Model, tile: Tile, expected: Terms) -> tuple[_Parts, list[Array]]:
-    """What holds with the posterior fixed, and the slopes of the terms that move the posterior."""
+def direct_part(model: Model, tile: Tile, expected: Terms) -> tuple[_BlockParts, list[Array]]:
+    """What holds with the posterior fixed, and the slopes of the terms that move the posterior.
+
+    Only the difference of `begin` and `extend` moves it, so that stands for both.
+    """
     waits = model.parts.waits
 
-    def of_block(free: Array, rows: Rows, expected: Terms) -> tuple[_Parts, list[Array]]:
-        whole, free = free, free[: model.layout.joint]
+    def of_block(free: Array, rows: Rows, expected: Terms) -> tuple[_BlockParts, list[Array]]:
         if rows.weight is not None:
             expected = [term * rows.weight for term in expected]
 
-        def complete(u: Array) -> tuple[Array, tuple[Terms, Array]]:
-            params = model.layout.joint_params(u, whole)
+        def complete_log_likelihood(joint: Array) -> tuple[Array, tuple[Terms, Array]]:
+            params = model.layout.joint_params(joint, free)
             rescaled = waits.rescaled(params, rows)
             terms = row_terms(model, params, rows, rescaled)
-            count = (rescaled * expected[BEGIN]).sum() * jnp.exp(-waits.log_mean(params))
-            return (jnp.stack(expected) * jnp.stack(terms)).sum(), (terms, count)
+            episodes = (rescaled * expected[BEGIN]).sum() * jnp.exp(-waits.log_mean(params))
+            return (jnp.stack(expected) * jnp.stack(terms)).sum(), (terms, episodes)
 
-        def score(u: Array) -> tuple[Any, Array]:
-            gradient, (terms, count) = jax.grad(complete, has_aux=True)(u)
-            return (gradient, terms, count), count
+        def score(joint: Array) -> tuple[tuple[Array, Terms, Array], Array]:
+            gradient, (terms, episodes) = jax.grad(complete_log_likelihood, has_aux=True)(joint)
+            return (gradient, terms, episodes), episodes
 
         # This is `jax.hessian`, with the terms' slopes taken from the same forward pass.
-        (hessian, slopes, slope), count = jax.jacfwd(score, has_aux=True)(free)
-        slopes = [term.T for term in slopes]
+        derivatives, episodes = jax.jacfwd(score, has_aux=True)(free[: model.layout.joint])
+        hessian, slopes, episode_slope = derivatives
+        slopes = [slope.T for slope in slopes]
         scores = reduce(jnp.add, map(jnp.multiply, expected, slopes))
-        parts = _Parts(hessian, count, slope, scores.T)
+        parts = _BlockParts(hessian, episodes, episode_slope, scores.T)
         return parts, [slopes[BEGIN] - slopes[EXTEND], *slopes[2:]]
 
     return each_block(of_block, tile, expected)
@@ -79,60 +153,26 @@ def direct_part(model: Model, tile: Tile, expected: Terms) -> tuple[_Parts, list
 
 @kernel(static=2)
 def indirect_part(
-    model: Model, cap: int, used: Any, terms: Terms, slopes: list[Array], rows: Rows
-) -> Array:
+    ageing: Ageing,
+    cap: int,
+    used: Array,
+    terms: Terms,
+    slopes: list[Float[Array, "block position row"]],
+    rows: Rows,
+) -> Float[Array, "block position position"]:
     """What the posterior's own movement adds to each block's Hessian."""
-    moves = estep.posterior_slopes(model, cap, used, terms, slopes, rows)
+
+    def of_strip(terms: Terms, slopes: list[Array], rows: Rows) -> list[Array]:
+        def gradients(begin: Array, *ageing_terms: Array) -> list[Array]:
+            moved = [begin, terms[EXTEND], *ageing_terms]
+            parent, _, *others = estep.strip_expectations(ageing, cap, False, moved, rows).gradients
+            return [parent, *others]
+
+        _, hessian_times = jax.linearize(gradients, terms[BEGIN], *terms[2:])
+        by_position = [slope.swapaxes(0, 1) for slope in slopes]
+        products = jax.lax.map(lambda vectors: hessian_times(*vectors), by_position)
+        return [product.swapaxes(0, 1) for product in products]
+
+    products = each_strip(ageing, of_strip, cap, used, terms, slopes, rows)
     weight = 1.0 if rows.weight is None else rows.weight[:, None]
-    return jnp.einsum("tbpr,tbqr->bpq", jnp.stack(slopes), jnp.stack(moves) * weight)
-
-
-def _tile(model: Model, cap: int, tile: Tile) -> tuple[Any, Any]:
-    terms, expected, sweep = estep.tile_posterior(model, cap, tile)
-    whole, size = (tile.free, tile.rows, terms, expected), piece_blocks(cap, len(tile.free))
-
-    def piece(start: int) -> _Parts:
-        own = whole if size == len(tile.free) else to_numpy(whole, slice(start, start + size))
-        (free, rows, terms, expected), used = own, np.int32(min(tile.used - start, size))
-        parts, slopes = direct_part(model, Tile(used, free, rows), expected)
-        needed = estep.structure(rows)._replace(weight=rows.weight)
-        more = indirect_part(model, cap, used, terms, slopes, needed)
-        return to_numpy(parts)._replace(hessian=np.add(*to_numpy([parts.hessian, more])))
-
-    parts = jax.tree.map(lambda *own: np.concatenate(own), *map(piece, range(0, tile.used, size)))
-    return sweep.error, (parts, expected[BEGIN])
-
-
-def block_of_time(time: np.ndarray, days: np.ndarray) -> np.ndarray:
-    """Counted within a span of so many days."""
-    length = np.minimum(1.0, days / LEAST_BLOCKS)
-    return np.minimum(window_index(time / length, 1.0), window_count(days / length, 1.0) - 1)
-
-
-def day_groups(histories: Histories, blocks: Blocks) -> np.ndarray:
-    """Each row's block of time."""
-    return block_of_time(blocks.time, np.repeat(histories.days, blocks.lengths)[:, None])
-
-
-def curvature(
-    model: Model, blocks: Blocks, jobs: Jobs, groups: np.ndarray, tolerance: float = CAP_TOLERANCE
-) -> Curvature:
-    """`jobs` has each history once, in order. Equal neighbours in `groups` pool their scores."""
-    with np.errstate(invalid="ignore", over="ignore"):
-        found = run_tiles(partial(_tile, model), blocks, jobs, tolerance)
-        (*summed, scores), parent = found.values
-        hessian, episodes, episode_slope = found.totals(summed)
-        opens = np.diff(groups.ravel(), prepend=-1) != 0
-        opens[blocks.first * BLOCK] = True
-        starts = np.flatnonzero(opens)
-        pooled = np.add.reduceat(scores.reshape(len(opens), -1), starts)
-        firsts = np.searchsorted(starts, blocks.first * BLOCK)
-        meat = np.stack([part.T @ part for part in np.split(pooled, firsts[1:])])
-    counted = (
-        blocks.rows.event
-        if blocks.rows.weight is None
-        else blocks.rows.event & (blocks.rows.weight > 0)
-    )
-    occupied = np.add.reduceat(np.logical_or.reduceat(counted.ravel(), starts), firsts, dtype=int)
-    slope = episode_slope / np.maximum(episodes[:, None], 1e-300)
-    return Curvature(-(hessian + hessian.swapaxes(1, 2)) / 2, meat, occupied, slope, parent)
+    return jnp.einsum("tbpr,tbqr->bpq", jnp.stack(slopes), jnp.stack(products) * weight)

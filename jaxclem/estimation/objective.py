@@ -1,65 +1,47 @@
-"""One pass over the data: the objective, its gradient, and the EM step from each job's point."""
+"""One pass over the data: the penalised log likelihood, its gradient, and the EM step."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Array
 
-from jaxclem.arrays import cleared, namespace
+from jaxclem.arrays import AnyArray, cleared, namespace
 from jaxclem.engine.lanes import Tile
-from jaxclem.engine.tiles import CAP_TOLERANCE, Jobs, run_tiles
-from jaxclem.estimation import estep, mstep
+from jaxclem.engine.tiles import EXACT_SPILL, Jobs, run_tiles
+from jaxclem.estimation import estep
+from jaxclem.estimation.mstep import Sums, block_sums, m_step
 from jaxclem.model.blocks import Blocks
 from jaxclem.model.layout import Prior
 from jaxclem.model.spec import Model
-from jaxclem.model.statistics import as_tally, is_ordered, tally_shape
+from jaxclem.model.statistics import is_ordered, stats_shape, unpack_stats
 
 
-class Point(NamedTuple):
-    """Each field has one entry for each job."""
+class Iterate(NamedTuple):
+    """Parameters, and what a pass says about them. Each field has a row for each job."""
 
-    free: np.ndarray
-    objective: np.ndarray  # minus infinity where the point is unusable
-    log_likelihood: np.ndarray
-    gradient: np.ndarray
-    em_step: np.ndarray
-    tally: np.ndarray
-    exact: np.ndarray
-    ordered: np.ndarray  # offspring gaps are the shorter
+    free: AnyArray
+    objective: AnyArray  # minus infinity where the parameters are unusable
+    log_likelihood: AnyArray
+    gradient: AnyArray
+    em_step: AnyArray
+    stats: AnyArray
+    exact: AnyArray  # the cap on age was high enough
+    ordered: AnyArray  # offspring gaps are shorter than waits
 
     @staticmethod
-    def unknown(model: Model, free: np.ndarray) -> "Point":
-        count, tally = len(free), np.zeros((len(free), *tally_shape(model)))
-        lowest, level = np.full((2, count), -np.inf), np.zeros((2, *free.shape))
-        return Point._make([free, *lowest, *level, tally, *np.zeros((2, count), bool)])
-
-    def take(self, which: Any) -> "Point":
-        return Point(*(field[which] for field in self))
-
-    def put(self, which: Any, other: "Point") -> None:
-        for field, values in zip(self, other, strict=True):
-            field[which] = values
-
-
-def _unpacked(model: Model, sums: Any) -> tuple[mstep.Statistics, Any]:
-    """Also which jobs are usable. The others get zeros."""
-    with np.errstate(invalid="ignore", over="ignore"):
-        usable = namespace(sums).isfinite(sums.sum(1))
-    return mstep.Statistics.unpacked(model, cleared(~usable, sums)), usable
-
-
-def point_from(model: Model, prior: Prior, free: Any, sums: Any, bounds: Any, exact: Any) -> Point:
-    """`sums` are the jobs' packed `Statistics`."""
-    xp, (found, usable) = namespace(free), _unpacked(model, sums)
-    with np.errstate(invalid="ignore", over="ignore"):
-        objective = found.log_likelihood + prior.log_density(free)
-    usable &= xp.isfinite(objective)
-    pull = cleared(~usable, prior.pull(free))
-    found = found._replace(gradient=found.gradient + pull)
-    step, gradient = mstep.m_step(model, free, found, prior, bounds)
-    objective = xp.where(usable, objective, -np.inf)
-    ordered = usable & is_ordered(model, as_tally(found.tally))
-    return Point(free, objective, sums[:, 0], gradient, step, found.tally, exact, ordered)
+    def unevaluated(model: Model, free: np.ndarray) -> "Iterate":
+        count = len(free)
+        return Iterate(
+            free=free,
+            objective=np.full(count, -np.inf),
+            log_likelihood=np.full(count, -np.inf),
+            gradient=np.zeros_like(free),
+            em_step=np.zeros_like(free),
+            stats=np.zeros((count, *stats_shape(model))),
+            exact=np.zeros(count, bool),
+            ordered=np.zeros(count, bool),
+        )
 
 
 @dataclass(frozen=True)
@@ -70,19 +52,52 @@ class Objective:
     blocks: Blocks
     prior: Prior
 
-    def of_tile(self, cap: int, tile: Tile) -> tuple[Any, Any]:
-        _, expected, sweep = estep.tile_posterior(self.model, cap, tile)
-        return sweep.error, mstep.statistics(self.model, tile, expected, sweep.increments)
-
-    def _sums(self, jobs: Jobs, tolerance: Any) -> tuple[np.ndarray, np.ndarray]:
+    def evaluate(
+        self, jobs: Jobs, bounds: np.ndarray, spill: AnyArray | float = EXACT_SPILL
+    ) -> Iterate:
+        """An E-step and an M-step for each job. `spill` is the error that the cap may leave."""
         with np.errstate(invalid="ignore", over="ignore"):
-            found = run_tiles(self.of_tile, self.blocks, jobs, tolerance)
-            return found.totals(), found.exact
+            by_block = run_tiles(self.tile_sums, self.blocks, jobs, spill)
+            packed = by_block.totals()
+        prior = self.prior.of(jobs.history)
+        return iterate_from(self.model, prior, jobs.free, packed, bounds, by_block.exact)
 
-    def at(self, jobs: Jobs, bounds: np.ndarray, tolerance: Any = CAP_TOLERANCE) -> Point:
-        sums, exact = self._sums(jobs, tolerance)
-        return point_from(self.model, self.prior.of(jobs.history), jobs.free, sums, bounds, exact)
-
-    def scores(self, jobs: Jobs, tolerance: float) -> np.ndarray:
+    def scores(self, jobs: Jobs, spill: float) -> np.ndarray:
         """The gradient of the log likelihood alone."""
-        return _unpacked(self.model, self._sums(jobs, tolerance)[0])[0].gradient
+        with np.errstate(invalid="ignore", over="ignore"):
+            packed = run_tiles(self.tile_sums, self.blocks, jobs, spill).totals()
+        return np.asarray(_usable_sums(self.model, packed)[0].gradient)
+
+    def tile_sums(self, cap: int, tile: Tile) -> tuple[Array, Array]:
+        _, expected = estep.e_step(self.model, cap, tile)
+        return expected.error, block_sums(self.model, tile, expected.gradients, expected.increments)
+
+
+def iterate_from(
+    model: Model, prior: Prior, free: AnyArray, packed: AnyArray, bounds: AnyArray, exact: AnyArray
+) -> Iterate:
+    """From the jobs' packed `Sums` at `free`."""
+    xp = namespace(free)
+    sums, usable = _usable_sums(model, packed)
+    with np.errstate(invalid="ignore", over="ignore"):
+        objective = sums.log_likelihood + prior.log_density(free)
+    usable &= xp.isfinite(objective)
+    sums = sums._replace(gradient=sums.gradient + cleared(~usable, prior.gradient(free)))
+    step, gradient = m_step(model, free, sums, prior, bounds)
+    return Iterate(
+        free=free,
+        objective=xp.where(usable, objective, -np.inf),
+        log_likelihood=packed[:, 0],
+        gradient=gradient,
+        em_step=step,
+        stats=sums.stats,
+        exact=exact,
+        ordered=usable & is_ordered(model, unpack_stats(sums.stats)),
+    )
+
+
+def _usable_sums(model: Model, packed: AnyArray) -> tuple[Sums, AnyArray]:
+    """The sums, and which jobs have finite ones. The others get zeros."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        usable = namespace(packed).isfinite(packed.sum(1))
+    return Sums.unpacked(model, cleared(~usable, packed)), usable

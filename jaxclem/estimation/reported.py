@@ -2,13 +2,12 @@
 
 from functools import partial
 
-import jax
 import numpy as np
 import scipy
 from jaxtyping import Array
 
 from jaxclem.engine.compiled import in_chunks, kernel
-from jaxclem.estimation.config import Options
+from jaxclem.estimation.config import Config
 from jaxclem.estimation.estimates import Estimates
 from jaxclem.estimation.flags import Flag
 from jaxclem.model.layout import Layout
@@ -17,7 +16,7 @@ from jaxclem.model.spec import Model
 
 @kernel(static=1)
 def _link_slopes(model: Model, free: Array) -> Array:
-    return jax.grad(lambda u: model.layout.natural(u).sum())(free)
+    return model.layout.link_slopes(free)
 
 
 def link_slopes(model: Model, free: np.ndarray) -> np.ndarray:
@@ -25,15 +24,15 @@ def link_slopes(model: Model, free: np.ndarray) -> np.ndarray:
     return in_chunks(partial(_link_slopes, model), 256, np.nan_to_num(free))
 
 
-def fixed_values(options: Options) -> np.ndarray:
+def fixed_values(config: Config) -> np.ndarray:
     """Exactly on an end of the range, where the search could only come close."""
-    values = options.model.layout.reported(options.held)
+    values = config.model.layout.reported(config.fixed_free)
     return np.where(np.abs(values) < 1e-25, 0.0, values)
 
 
-def values(options: Options, found: Estimates) -> np.ndarray:
-    reported = options.model.layout.reported(found.free)
-    reported = np.where(found.flags == Flag.FIXED, fixed_values(options), reported)
+def values(config: Config, found: Estimates) -> np.ndarray:
+    reported = config.model.layout.reported(found.free)
+    reported = np.where(found.flags == Flag.FIXED, fixed_values(config), reported)
     return np.where(found.flags == Flag.NO_EFFECT, np.nan, reported)
 
 

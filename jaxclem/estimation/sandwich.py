@@ -1,111 +1,93 @@
-"""Covariances in free coordinates, and the delta method. Flagged parameters get zeros."""
+"""The sandwich covariance H⁻¹ J H⁻¹, in free coordinates. Flagged parameters get zeros.
 
-from functools import partial
+The bread H is minus the Hessian of the penalised log likelihood. The meat J sums the outer products
+of the scores of stretches of time, which are taken as independent.
+"""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Float
 
-from jaxclem.engine.compiled import in_chunks, kernel
-from jaxclem.estimation.config import Options
-from jaxclem.estimation.flags import is_interior, restricted
-from jaxclem.model.layout import Layout
-from jaxclem.model.moments import episode_moments, moment_names
-from jaxclem.model.parameters import SQUARE
-from jaxclem.model.spec import Model
+from jaxclem.estimation.config import Config
+from jaxclem.estimation.flags import Flag, is_interior, restricted
+from jaxclem.estimation.hessian import Curvature
 
-FEWEST_BLOCKS = 5  # for the default sandwich, whose floor keeps it from being too small
+FEWEST_STRETCHES = 5  # for the default sandwich, whose floor keeps it from being too small
 
 
-def kept_only(matrix: np.ndarray, flags: np.ndarray) -> np.ndarray:
+def default_covariance(
+    config: Config, curvature: Curvature, flags: np.ndarray
+) -> tuple[Float[np.ndarray, "history position position"], Float[np.ndarray, "history"]]:
+    """The covariance, and the effective number of parameters."""
+    layout = config.model.layout
+    # The estimate uses up one stretch's worth of variation.
+    correction = curvature.stretches / np.maximum(curvature.stretches - 1, 1)
+    meat = curvature.meat * correction[:, None, None]
+    on_boundary = (flags == Flag.BOUNDARY).sum(1)
+    if config.population_prior is not None:
+        covariance, degrees = _pooled_covariance(config, curvature.information, meat, flags)
+        return covariance, degrees + on_boundary
+
+    bread = inverse_information(config, curvature.information, flags)
+    covariance = floored(sandwich(bread, meat, flags), bread, layout.on_root_scale)
+    covariance[curvature.stretches < FEWEST_STRETCHES] = np.nan
+    if config.window is None:
+        degrees = is_interior(flags).sum(1) - float(len(layout.distributions))
+    else:  # tr(H⁻¹ J), as for any composite likelihood
+        degrees = (bread * interior_only(meat, flags)).sum((1, 2))
+    return covariance, degrees + on_boundary
+
+
+def _pooled_covariance(
+    config: Config, information: np.ndarray, meat: np.ndarray, flags: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A user's distance from the population's centre varies too, and the centre is an estimate."""
+    prior = config.prior
+    information = positive_part(information)
+    bread = inverse_information(config, information, flags)
+    robust = sandwich(bread, meat + prior.precision, flags)
+    covariance = floored((robust + bread) / 2, bread, config.model.layout.on_root_scale)
+    if prior.centre_covariance is not None:
+        covariance += bread @ (prior.precision @ prior.centre_covariance @ prior.precision) @ bread
+    return covariance, (bread * information).sum((1, 2))
+
+
+def sandwich(bread: np.ndarray, meat: np.ndarray, flags: np.ndarray) -> np.ndarray:
+    return bread @ interior_only(meat, flags) @ bread
+
+
+def floored(
+    robust: np.ndarray, model_based: np.ndarray, halfway: np.ndarray | bool = False
+) -> np.ndarray:
+    """No variance is below the model's, and the correlations are those of the two matrices' sum.
+
+    Scores sum to zero at the estimate, so a parameter that few stretches inform would otherwise get
+    a variance near zero. Where intervals already err wide, the floor is `halfway` between the two.
+    """
+    both = robust + model_based
+    variance, floor, total = (matrix.diagonal(0, -2, -1) for matrix in (robust, model_based, both))
+    floor = np.where(halfway, total / 2, floor)
+    scale = np.sqrt(np.maximum(variance, floor) / np.maximum(total, 1e-300))
+    return both * scale[..., :, None] * scale[..., None, :]
+
+
+def inverse_information(config: Config, information: np.ndarray, flags: np.ndarray) -> np.ndarray:
+    layout = config.model.layout
+    interior = is_interior(flags[:, : layout.joint])
+    inverse = np.linalg.inv(restricted(information + config.prior.precision, interior))
+    # The level of a row of weights changes no share, so its variance means nothing.
+    for at in layout.distributions:
+        if at.start < layout.joint:
+            inverse[:, at] -= inverse[:, at].mean(1, keepdims=True)
+            inverse[:, :, at] -= inverse[:, :, at].mean(2, keepdims=True)
+    return interior_only(inverse, flags)
+
+
+def interior_only(matrix: np.ndarray, flags: np.ndarray) -> np.ndarray:
     kept = is_interior(flags[:, : matrix.shape[-1]])
     return np.where(kept[:, :, None] & kept[:, None, :], matrix, 0.0)
 
 
-def inverse_information(options: Options, information: np.ndarray, flags: np.ndarray) -> np.ndarray:
-    layout = options.model.layout
-    matrix = restricted(
-        information + options.prior.precision, is_interior(flags[:, : layout.joint])
-    )
-    return kept_only(without_levels(layout, np.linalg.inv(matrix)), flags)
-
-
-def without_levels(layout: Layout, covariance: np.ndarray) -> np.ndarray:
-    """The level of a row of weights changes no share, so its variance means nothing."""
-    for at in (at for at in layout.distributions if at.start < layout.joint):
-        covariance[:, at] -= covariance[:, at].mean(1, keepdims=True)
-        covariance[:, :, at] -= covariance[:, :, at].mean(2, keepdims=True)
-    return covariance
-
-
-def without_negative(information: np.ndarray) -> np.ndarray:
-    """A mixture's likelihood can curve upwards, which a normal approximation takes as flat."""
+def positive_part(information: np.ndarray) -> np.ndarray:
+    """A mixture's log likelihood can be convex, which a normal approximation takes as flat."""
     values, vectors = np.linalg.eigh(np.nan_to_num(information, posinf=0.0, neginf=0.0))
     return (vectors * np.maximum(values, 0.0)[:, None]) @ vectors.swapaxes(1, 2)
-
-
-def sandwich(bread: np.ndarray, meat: np.ndarray, flags: np.ndarray) -> np.ndarray:
-    return bread @ kept_only(meat, flags) @ bread
-
-
-def floored_sandwich(model: Model, robust: np.ndarray, model_based: np.ndarray) -> np.ndarray:
-    """Each variance is at least the model's; the correlations are those of the two's sum.
-
-    Scores sum to zero at the estimate, so a parameter that few blocks inform would otherwise get
-    a variance near zero. Intervals on a root scale already err wide, so there the floor is halfway.
-    """
-    both = robust + model_based
-    own, floor, total = (np.einsum("jpp->jp", matrix) for matrix in (robust, model_based, both))
-    floor = np.where(
-        [p.link is SQUARE for p in model.layout.entries[: own.shape[1]]], total / 2, floor
-    )
-    scale = np.sqrt(np.maximum(own, floor) / np.maximum(total, 1e-300))
-    return both * scale[:, :, None] * scale[:, None, :]
-
-
-@kernel(static=1)
-def _moments(model: Model, free: Array) -> tuple[Array, Array]:
-    def values(u: Array, whole: Array) -> tuple[Array, Array]:
-        found = episode_moments(model, model.layout.joint_params(u, whole))
-        stacked = jnp.stack([found[name] for name in moment_names(model)])
-        return stacked, stacked
-
-    jacobian = jax.jacrev if model.axis.many else jax.jacfwd
-    slopes, found = jax.vmap(jacobian(values, has_aux=True))(free[:, : model.layout.joint], free)
-    return found, slopes
-
-
-@kernel(static=1)
-def _mean_waits(model: Model, free: Array) -> tuple[Array, Array]:
-    def days(u: Array) -> Array:
-        params, waits = model.layout.params(u), model.parts.waits
-        return jnp.exp(waits.log_mean(params)) / waits.daily_hazard(params)
-
-    return jax.vmap(jax.value_and_grad(days))(free)
-
-
-def mean_waits(model: Model, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """In days, for a hazard at its daily mean; and their gradients."""
-    values, slopes = in_chunks(partial(_mean_waits, model), 2, free)
-    return values, slopes[:, : model.layout.joint]
-
-
-def derived_names(model: Model) -> list[str]:
-    return ["episodes_per_day", *moment_names(model)]
-
-
-def derived(
-    model: Model, free: np.ndarray, rate: np.ndarray, rate_slope: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The quantities of `derived_names`, and their gradients."""
-    values, slopes = in_chunks(partial(_moments, model), 16, free)
-    slopes = np.concatenate([(rate[:, None] * rate_slope)[:, None], slopes], axis=1)
-    return np.column_stack([rate, values]), slopes
-
-
-def delta_errors(slopes: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """NaN where a quantity rests on flagged parameters alone."""
-    slopes = np.where(np.einsum("jpp->jp", covariance)[:, None] != 0, slopes, 0.0)
-    variance = ((slopes @ covariance) * slopes).sum(-1)
-    return np.sqrt(np.where((variance > 1e-24) & np.isfinite(variance), variance, np.nan))

@@ -1,96 +1,84 @@
-"""Starting values, from cutting each history wherever a gap is long."""
+"""Starting values: the M-step, were every long gap known to come before a parent."""
+
+from functools import partial
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from jaxclem.data.histories import Histories
-from jaxclem.estimation.screening import scout
+from jaxclem.estimation.screening import screen
+from jaxclem.model.choices import starting_cutoffs
 from jaxclem.model.parameters import Role
-from jaxclem.model.part import Tally
+from jaxclem.model.part import SufficientStats
 from jaxclem.model.spec import Model
+from jaxclem.model.statistics import ratio_estimates
 
-_SECOND, _MINUTE, _HOUR = 1 / 86400, 1 / 1440, 1 / 24
-# The longest gap within an episode, before an original and before a repost. The kinds have their
-# own rates, so their optima can lie at different scales.
-_CUTS = (
-    (30 * _MINUTE, 30 * _MINUTE),
-    (5 * _SECOND, 10 * _MINUTE),
-    (10 * _MINUTE, 5 * _SECOND),
-    (6 * _HOUR, 6 * _HOUR),
-    (5 * _SECOND, 6 * _HOUR),
-)
-_OF_MEAN_GAP = ((1.0, 1.0), (0.05, 0.05))  # for a pooled model, which knows no unit of time
-_LONGEST_START = 3.0  # mean counts; longer first guesses only drive the cap on age up
 _HOURS = 24
 
 
-def default_cuts(histories: Histories, model: Model, count: int | None) -> np.ndarray:
-    """(history, start, 2): the usual cuts, then as many more as asked for, even in log time."""
-    usual: tuple = _OF_MEAN_GAP if model.pooled else _CUTS
-    if count is None:
-        # With a component for threads and priors on the rates, there is little to choose between.
-        count = 1 if model.threads and model.priors else len(usual)
-    golden = np.arange(count)[:, None] * np.array([0.7548776662, 0.5698402910]) + 0.5
-    varied = _SECOND * (12 * _HOUR / _SECOND) ** (golden % 1)
+def cutoff_starts(
+    histories: Histories, model: Model, count: int | None
+) -> Float[np.ndarray, "history start position"]:
+    """`count` starts, or the model's usual number."""
+    return _estimates(histories, model, *_cut(histories, model, count))
+
+
+def screened_starts(histories: Histories, model: Model) -> tuple[np.ndarray, np.ndarray]:
+    """Better starts; and for each, one that it trails too far to be worth a pass, or -1."""
+    offspring, cutoffs = _cut(histories, model, None)
+    offspring, dropped_for = screen(histories, model, offspring, cutoffs)
+    return _estimates(histories, model, offspring, cutoffs), dropped_for
+
+
+def _cut(
+    histories: Histories, model: Model, count: int | None
+) -> tuple[Bool[np.ndarray, "start event"], Float[np.ndarray, "start history kind"]]:
+    """Which events are taken as offspring, and the cut-offs that decide it."""
     mean_gap = histories.days / np.maximum(histories.counts, 1)
-    if model.pooled:
-        scale, varied = mean_gap, varied / (6 * _HOUR)
-        usual = usual[::-1] if model.threads else usual
-    else:  # the cuts suit people who post; far busier or quieter logs get them scaled
-        scale = mean_gap / np.clip(mean_gap, _HOUR, 2.0)
-    cuts = np.concatenate([usual, varied])[:count]
-    return scale[:, None, None] * cuts
+    cutoffs = starting_cutoffs(model, mean_gap, count).swapaxes(0, 1)
+    if model.axis.many:  # the kinds share one cut-off, so that their order does not matter
+        cutoffs = cutoffs.min(2, keepdims=True).repeat(model.axis.size, 2)
+    else:
+        cutoffs = cutoffs[..., ::-1]
+    cutoffs = np.maximum(cutoffs, 1.5 * histories.resolution[:, None])
+    short = histories.gaps <= cutoffs[:, histories.owner, histories.kind]
+    log_odds = histories.added_log_odds
+    return np.where(log_odds, log_odds < 0, short) & ~histories.pinned, cutoffs
 
 
-def _divided(histories: Histories, model: Model, cuts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Which events are offspring, as (start, event), and the limits as (start, history, kind)."""
-    size, cuts = model.axis.size, cuts.swapaxes(0, 1)
-    # Many kinds share one cut, so that their order does not matter.
-    cuts = cuts.min(2, keepdims=True).repeat(size, 2) if model.axis.many else cuts[..., ::-1]
-    limit = np.maximum(cuts, 1.5 * histories.resolution[:, None])
-    short = histories.gaps <= limit[:, histories.owner, histories.kind]
-    return np.where(histories.lean, histories.lean < 0, short) & ~histories.pinned, limit
-
-
-def _points(
-    histories: Histories, model: Model, inside: np.ndarray, limit: np.ndarray
+def _estimates(
+    histories: Histories, model: Model, offspring: np.ndarray, cutoffs: np.ndarray
 ) -> np.ndarray:
-    layout, owner, size = model.layout, histories.owner, model.axis.size
-    switch, slot = histories.kind != np.roll(histories.kind, 1), size * owner + histories.kind
-    hour = owner * _HOURS + (histories.wall() % 1 * _HOURS).astype(int) % _HOURS
+    layout = model.layout
+    owner = histories.owner
+    kinds = model.axis.size
+    switch = histories.kind != np.roll(histories.kind, 1)
     gaps = np.maximum(np.nan_to_num(histories.gaps, posinf=0.0), histories.shortest_gap[owner])
+    hour = (histories.wall() % 1 * _HOURS).astype(int) % _HOURS
 
-    def summed(cell: np.ndarray, width: int, values: np.ndarray) -> np.ndarray:
-        sums = [np.bincount(cell, own, width * len(histories)) for own in values]
-        return np.reshape(sums, (-1, width))
+    def summed(weights: np.ndarray, cell: np.ndarray, cells: int) -> np.ndarray:
+        """With a row for each start and history."""
+        index = cells * owner + cell
+        sums = [np.bincount(index, weight, cells * len(histories)) for weight in weights]
+        return np.reshape(sums, (-1, cells))
 
-    # Half an observation of everything keeps each start off the boundary.
-    half, outside = 1 / size, 1 - inside
-    parents, repeats, switches = (
-        summed(slot, size, own) + half for own in (outside, inside * ~switch, inside * switch)
+    by_kind = partial(summed, cell=histories.kind, cells=kinds)
+    smoothing = 1 / kinds  # one more observation of everything keeps each start off the boundary
+    parent = 1 - offspring
+    stats = SufficientStats(
+        parents=by_kind(parent) + smoothing,
+        repeats=by_kind(offspring * ~switch) + smoothing,
+        switches=by_kind(offspring * switch) + smoothing,
+        gap_days=by_kind(offspring * gaps) + cutoffs.reshape(-1, kinds) * smoothing / 1.5,
     )
-    gap_days = summed(slot, size, inside * gaps) + limit.reshape(-1, size) * half / 1.5
-    tally = Tally(parents, repeats, switches, gap_days)
-    ratios = {name: pair for part in model.parts for name, pair in part.ratios(tally).items()}
-    points = np.tile(layout.centre, (len(tally.parents), 1))
-    for p in (p for p in layout.parameters if p.name in ratios):
-        value = np.divide(*ratios[p.name]).reshape(len(points), -1)
-        if p.role is Role.COUNT and not (model.pooled and model.memoryless):
-            value = np.minimum(value, _LONGEST_START)
-        points[:, layout.slices[p.name]] = p.link.free(value)
-    parents, days = summed(hour, _HOURS, outside), np.tile(histories.days, len(inside))
-    points[:, layout.having(Role.HAZARD)] = model.parts.waits.start(parents, days)
-    return points.reshape(len(inside), len(histories), -1).swapaxes(0, 1).copy()
-
-
-def starting_points(histories: Histories, model: Model, cuts: np.ndarray) -> np.ndarray:
-    """Free parameters as (history, start, parameter)."""
-    return _points(histories, model, *_divided(histories, model, cuts))
-
-
-def scouted_points(
-    histories: Histories, model: Model, cuts: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Better ones, and the start that each trails too far to be worth a pass, or -1."""
-    inside, limit = _divided(histories, model, cuts)
-    found = scout(histories, model, inside, limit)
-    return _points(histories, model, found.inside, limit), found.behind
+    ratios = ratio_estimates(model, stats)
+    free = np.tile(layout.centre, (len(stats.parents), 1))
+    for p in layout.parameters:
+        if p.name in ratios:
+            estimate = np.divide(*ratios[p.name]).reshape(len(free), -1)
+            if p.role is Role.COUNT:
+                estimate = np.minimum(estimate, model.parts.counts.largest_start)
+            free[:, layout.slices[p.name]] = p.link.free(estimate)
+    days = np.tile(histories.days, len(offspring))
+    free[:, layout.hazard] = model.parts.waits.start(summed(parent, hour, _HOURS), days)
+    return free.reshape(len(offspring), len(histories), -1).swapaxes(0, 1).copy()

@@ -1,254 +1,192 @@
-"""One step up the objective for many jobs at once: keep or refuse a trial, and choose the next.
+"""What follows each pass: a backtracking line search, the test of convergence, and pruning.
 
-A trial is kept only if the objective does not fall. Nothing here branches on the data, so the same
-code runs under NumPy and, compiled, on a device.
+Nothing here branches on the data, so the same code runs under NumPy and, compiled, on a device.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
+from jaxtyping import Bool, Float, Int, PyTree
 
-from jaxclem.arrays import choose, cleared, dot, namespace, put
-from jaxclem.engine.compiled import in_chunks, kernel
-from jaxclem.engine.tiles import CAP_TOLERANCE
-from jaxclem.estimation.objective import Point
+from jaxclem.arrays import AnyArray, choose, cleared, dot, namespace
+from jaxclem.engine.tiles import EXACT_SPILL
+from jaxclem.estimation.directions import METHODS
+from jaxclem.estimation.objective import Iterate
 from jaxclem.model.layout import Layout
 from jaxclem.model.spec import Model
-from jaxclem.model.statistics import as_tally
-
-_PLAIN_STEPS = 2  # early on, EM is fast and the curvature misleads
-_CHUNK = 64
-_LARGEST_MATRIX, _MOST_UPDATES = 128, 32
-
-
-class AcceleratedEM:
-    """The EM step plus S times the gradient, where BFGS learns S, the part that EM misses.
-
-    This is the method QN2 of Jamshidian and Jennrich (1997). S is a sum of terms a bᵀ + b aᵀ.
-    With many parameters the memory holds the terms themselves, and starts afresh when full.
-    """
-
-    def blank(self, jobs: int, size: int) -> Any:
-        if size <= _LARGEST_MATRIX:
-            return np.zeros((jobs, size, size))
-        return np.zeros((jobs, _MOST_UPDATES, 2, size)), np.zeros(jobs, int)
-
-    def _times(self, memory: Any, vector: Any) -> Any:
-        xp = namespace(vector)
-        if not isinstance(memory, tuple):
-            return xp.einsum("jpq,jq->jp", memory, vector)
-        weights = xp.einsum("jkhp,jp->jkh", memory[0], vector)
-        return xp.einsum("jkhp,jkh->jp", memory[0], weights[..., ::-1])
-
-    def _added(self, memory: Any, a: Any, b: Any, concave: Any) -> Any:
-        if not isinstance(memory, tuple):
-            update = a[:, :, None] * b[:, None, :]
-            return memory + update + update.swapaxes(1, 2)
-        terms, count = memory
-        at = (np.arange(len(count)), count)
-        return put(terms, at, namespace(a).stack([a, b], 1)), count + concave
-
-    def aim(self, memory: Any, old: Point, new: Point, moved: Any, concave_steps: Any) -> Any:
-        """The next step, and the new memory. `concave_steps` is zero unless the last was one."""
-        xp, concave = namespace(moved), concave_steps > 0
-        if isinstance(memory, tuple):
-            memory = cleared(memory[1] == _MOST_UPDATES, memory)
-        s, y = new.free - old.free, old.gradient - new.gradient
-        hy = old.em_step - new.em_step + self._times(memory, y)
-        inverse = (concave_steps > _PLAIN_STEPS) / xp.where(concave, dot(s, y), 1.0)
-        half = inverse[:, None] * ((1 + dot(y, hy) * inverse)[:, None] * s / 2 - hy)
-        memory = self._added(memory, half, s, concave)
-        return new.em_step + self._times(memory, new.gradient), memory
-
-    def fallback(self, point: Point) -> Any:
-        return point.em_step
-
-
-def _lbfgs() -> Any:
-    import optax  # slow to import, and the default method does without it
-
-    return optax.scale_by_lbfgs(memory_size=20)
-
-
-@kernel()
-def _lbfgs_update(gradient: Any, state: Any, free: Any) -> Any:
-    return jax.vmap(_lbfgs().update)(-gradient, state, free)
-
-
-class LimitedMemoryBFGS:
-    """Direct maximisation with optax. It uses the gradient alone, and no M-step."""
-
-    def blank(self, jobs: int, size: int) -> Any:
-        with jax.enable_x64(True):
-            shapes = jax.eval_shape(jax.vmap(_lbfgs().init), np.zeros((jobs, size)))
-        return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
-
-    def aim(self, memory: Any, old: Point, new: Point, moved: Any, concave_steps: Any) -> Any:
-        given = new.gradient, cleared(concave_steps == 0, memory), new.free
-        if namespace(moved) is np:
-            descent, updated = in_chunks(_lbfgs_update, _CHUNK, *given)
-        else:
-            descent, updated = _lbfgs_update.__wrapped__(*given)  # type: ignore[attr-defined]
-        return -descent, choose(moved, updated, memory)
-
-    def fallback(self, point: Point) -> Any:
-        return point.gradient / abs(point.gradient).max(1, keepdims=True).clip(1.0)
-
-
-METHODS: dict[str, Any] = {"clem": AcceleratedEM(), "lbfgs": LimitedMemoryBFGS()}
-
+from jaxclem.model.statistics import unpack_stats
 
 _LONGEST_STEP = 2.0  # in any free coordinate, unless EM itself goes further
-_SHRINK = 0.3
-_RETRIES = 2  # shorter steps along a direction, before falling back
-_LAST_TRY = 16
-# While a step promises this much, the cap on age need not be exact: most such points are left.
-_FAR, _ROUGH = 0.3, 1e-4
+_DECREASE_FACTOR = 0.3
+_INCREASE_FACTOR = 2.5
+_BACKTRACKS = 2  # along one direction, before falling back on the safe one
+_MOST_FAILURES = 16
+_LARGE_GAIN = 0.3  # in log likelihood
+# While a step is predicted to gain that much, the cap need not be exact: most such points are left.
+ROUGH_SPILL = 1e-4
 _RARE = 0.1  # expected occurrences, in the whole history, of what a parameter governs
 
-
-class Climbers(NamedTuple):
-    """Each field has a row for each job."""
-
-    point: Point  # the best so far
-    step: Any
-    trial: Any  # the next point to evaluate
-    spill: Any  # the error that its cap may leave
-    stretch: Any
-    promise: Any  # a guess at the gain still to come
-    memory: Any
-    concave_steps: Any
-    failures: Any  # in a row
-    passes: Any
-    active: Any
-    converged: Any
-
-    @staticmethod
-    def at(model: Model, method: str, starts: np.ndarray, active: np.ndarray) -> "Climbers":
-        count, size = starts.shape
-        return Climbers(
-            point=Point.unknown(model, starts.copy()),
-            step=np.zeros_like(starts),
-            trial=starts,
-            spill=np.full(count, _ROUGH),
-            stretch=np.ones(count),
-            promise=np.full(count, np.inf),
-            memory=METHODS[method].blank(count, size),
-            concave_steps=np.zeros(count, int),
-            failures=np.zeros(count, int),
-            passes=np.zeros(count, int),
-            active=active,
-            converged=np.zeros(count, bool),
-        )
+# A start is dropped if it trails the best by a margin and so many times its predicted gain;
+_PRUNING_MARGIN, _GAIN_FACTOR = 0.5, 4.0
+_STALLED_GAIN = 1e-2  # or if it trails and has all but stopped;
+_SAME_OPTIMUM = 0.6  # or if it comes this near to the best in every free coordinate.
+_SWAPPED_PASSES = 4  # in a row, after which a start is not expected to become ordered again
 
 
-def _leaving_boundary(layout: Layout, point: Point) -> Any:
+class State(NamedTuple):
+    """Of the EM loop. Each field has a row for each job; a history's starts are neighbours."""
+
+    best: Iterate
+    trial: Float[AnyArray, "job position"]  # the parameters of the next pass
+    step: Float[AnyArray, "job position"]  # from the best to those
+    spill: Float[AnyArray, "job"]  # the error that the cap may leave in that pass
+    step_size: Float[AnyArray, "job"]
+    predicted_gain: Float[AnyArray, "job"]
+    memory: PyTree  # of the method that gives the direction
+    concave_steps: Int[AnyArray, "job"]
+    failures: Int[AnyArray, "job"]  # refused trials in a row
+    passes: Int[AnyArray, "job"]
+    active: Bool[AnyArray, "job"]
+    converged: Bool[AnyArray, "job"]
+    dropped_for: Int[AnyArray, "job"]  # the better start, counted within its history; or -1
+    swapped_passes: Int[AnyArray, "job"]
+
+
+def initial_state(model: Model, method: str, starts: np.ndarray, dropped_for: np.ndarray) -> State:
+    count, size = starts.shape
+    return State(
+        best=Iterate.unevaluated(model, starts.copy()),
+        trial=starts,
+        step=np.zeros_like(starts),
+        spill=np.full(count, ROUGH_SPILL),
+        step_size=np.ones(count),
+        predicted_gain=np.full(count, np.inf),
+        memory=METHODS[method].empty_memory(count, size),
+        concave_steps=np.zeros(count, int),
+        failures=np.zeros(count, int),
+        passes=np.zeros(count, int),
+        active=dropped_for < 0,
+        converged=np.zeros(count, bool),
+        dropped_for=dropped_for.copy(),
+        swapped_passes=np.zeros(count, int),
+    )
+
+
+def advance(
+    model: Model,
+    method: str,
+    tolerance: AnyArray | float,
+    old: State,
+    tried: Iterate,
+    bounds: AnyArray,
+) -> State:
+    """Accept each trial that did not lower the objective, and choose the next."""
+    xp = namespace(old.step)
+    first = old.passes == 0
+    accepted = first | (tried.objective >= old.best.objective)
+    best = choose(accepted, tried, old.best)
+    failures = xp.where(accepted, 0, old.failures + 1)
+
+    curvature = dot(best.free - old.best.free, old.best.gradient - best.gradient)
+    concave = ~first & (curvature > 1e-30)
+    concave_steps = old.concave_steps + concave
+    # Where the objective is convex, ever longer steps get out of that region.
+    longer = xp.minimum(_INCREASE_FACTOR * old.step_size, 1e6)
+    step_size = xp.where(accepted & ~first & ~concave, longer, 1.0)
+
+    directions = METHODS[method]
+    step, memory = directions.direction(
+        old.memory, old.best, best, accepted, concave_steps * concave
+    )
+    restart = xp.where(accepted, ~(dot(step, best.gradient) > 0), failures == _BACKTRACKS + 1)
+    step = xp.where(accepted[:, None], step, _DECREASE_FACTOR * old.step)
+    step = xp.where(restart[:, None], directions.safe_direction(best), step)
+
+    em_gain = dot(best.em_step, best.gradient)
+    gain = xp.maximum(dot(step, best.gradient), em_gain)
+    leaving = _leaving_boundary(model.layout, best)
+    step = choose(accepted, _limited(step * step_size[:, None], best, leaving, gain), step)
+
+    noise = xp.maximum(tolerance, 1e-14 * abs(best.objective))
+    usable = best.objective > -np.inf
+    # If even the EM step fails, which cannot descend, rounding hides what little gain is left.
+    within_rounding = (em_gain < 100 * noise) & (failures > _BACKTRACKS + 1)
+    converged = usable & xp.where(accepted, (gain < noise) & ~leaving.any(1), within_rounding)
+    last_gain = xp.where(usable, best.objective, 0.0) - old.best.objective
+    return old._replace(
+        best=best,
+        trial=xp.clip(best.free + step, bounds[:, 0], bounds[:, 1]),
+        step=step,
+        spill=xp.where(dot(step, best.gradient) > _LARGE_GAIN, ROUGH_SPILL, EXACT_SPILL),
+        step_size=step_size,
+        predicted_gain=xp.where(accepted, xp.maximum(gain, last_gain), old.predicted_gain),
+        memory=cleared(restart, memory),
+        concave_steps=concave_steps,
+        failures=failures,
+        passes=old.passes + 1,
+        active=usable & ~converged & (failures < _MOST_FAILURES),
+        converged=converged,
+    )
+
+
+def _leaving_boundary(layout: Layout, best: Iterate) -> AnyArray:
     """How far each coordinate is from a boundary that it is leaving, or else zero.
 
     Next to a boundary the gradient vanishes, even if the maximum is elsewhere.
     """
-    away = point.free - layout.nearest_boundary(point.free)
-    return away * ((point.em_step * away > 1e-3 * away**2) & (abs(away) > 1e-7) & layout.mirrored)
+    distance = best.free - layout.nearest_boundary(best.free)
+    outwards = best.em_step * distance > 1e-3 * distance**2
+    return distance * (outwards & (abs(distance) > 1e-7) & layout.mirrored)
 
 
-def _limited(step: Any, point: Point, away: Any, expected: Any) -> Any:
+def _limited(step: AnyArray, best: Iterate, leaving: AnyArray, gain: AnyArray) -> AnyArray:
     xp = namespace(step)
     # EM can take a hundred steps to creep off a boundary, so the distance is at least doubled.
-    rare = away**2 * as_tally(point.tally).events[:, None] < _RARE
-    step = xp.where(rare & (expected[:, None] < _FAR) & (step * away < away**2), away, step)
-    longest = xp.maximum(abs(point.em_step).max(1), _LONGEST_STEP)
+    rare = leaving**2 * unpack_stats(best.stats).events[:, None] < _RARE
+    creeps = rare & (gain[:, None] < _LARGE_GAIN) & (step * leaving < leaving**2)
+    step = xp.where(creeps, leaving, step)
+    longest = xp.maximum(abs(best.em_step).max(1), _LONGEST_STEP)
     return step * (longest / xp.maximum(abs(step).max(1), longest))[:, None]
 
 
-def advanced(
-    model: Model, method: str, tolerance: Any, old: Climbers, tried: Point, bounds: Any
-) -> Climbers:
-    """The climbers after their trials. Those that rose have no `failures`."""
-    xp, rule, first = namespace(old.step), METHODS[method], old.passes == 0
-    rose = first | (tried.objective >= old.point.objective)
-    point, failures = choose(rose, tried, old.point), xp.where(rose, 0, old.failures + 1)
-    bend = dot(point.free - old.point.free, old.point.gradient - point.gradient)
-    concave = ~first & (bend > 1e-30)
-    concave_steps = old.concave_steps + concave
-    # Where the surface curves upwards, ever longer steps get out of the trough.
-    stretch = xp.where(rose & ~first & ~concave, xp.minimum(2.5 * old.stretch, 1e6), 1.0)
-
-    step, memory = rule.aim(old.memory, old.point, point, rose, concave_steps * concave)
-    afresh = xp.where(rose, ~(dot(step, point.gradient) > 0), failures == _RETRIES + 1)
-    step = xp.where(rose[:, None], step, _SHRINK * old.step)
-    step = xp.where(afresh[:, None], rule.fallback(point), step)
-    by_em, away = dot(point.em_step, point.gradient), _leaving_boundary(model.layout, point)
-    expected = xp.maximum(dot(step, point.gradient), by_em)
-    step = choose(rose, _limited(step * stretch[:, None], point, away, expected), step)
-
-    noise, usable = xp.maximum(tolerance, 1e-14 * abs(point.objective)), point.objective > -np.inf
-    # If even a step that must climb does not, rounding hides what little is left.
-    hidden = (by_em < 100 * noise) & (failures > _RETRIES + 1)
-    converged = usable & xp.where(rose, (expected < noise) & ~away.any(1), hidden)
-    gained = xp.where(usable, point.objective, 0.0) - old.point.objective
-    return Climbers(
-        point,
-        step,
-        xp.clip(point.free + step, bounds[:, 0], bounds[:, 1]),
-        xp.where(dot(step, point.gradient) > _FAR, _ROUGH, CAP_TOLERANCE),
-        stretch,
-        xp.where(rose, xp.maximum(expected, gained), old.promise),
-        cleared(afresh, memory),
-        concave_steps,
-        failures,
-        old.passes + 1,
-        usable & ~converged & (failures < _LAST_TRY),
-        converged,
-    )
-
-
-# A start is given up if it trails the leader by more than the margin and so many times its
-# promise; or has all but stopped; or is about to join the leader.
-_MARGIN, _HOPE, _STUCK, _SAME_HILL = 0.5, 4.0, 1e-2, 0.6
-_SWAPPED_PASSES = 4  # in a row, after which a start is not expected to turn back
-
-
-class Race(NamedTuple):
-    """Each field has an entry for each job."""
-
-    dropped_for: Any  # the leader that it was given up for, or -1
-    swapped_passes: Any
-
-    @staticmethod
-    def start(behind: np.ndarray, rivals: int) -> "Race":
-        """`behind` counts within each run."""
-        first = np.arange(len(behind)) // rivals * rivals
-        return Race(np.where(behind < 0, -1, first + behind), np.zeros(len(behind), int))
-
-
-def leaders(point: Point, rivals: int) -> Any:
-    """The best job of each run, unswapped if any is."""
-    value, ordered = (a.reshape(-1, rivals) for a in (point.objective, point.ordered))
+def best_starts(iterate: Iterate, n_starts: int) -> AnyArray:
+    """The job with the highest objective among each history's starts, an ordered one if any is."""
+    value = iterate.objective.reshape(-1, n_starts)
+    ordered = iterate.ordered.reshape(-1, n_starts)
     value = namespace(value).where(ordered | ~ordered.any(1, keepdims=True), value, -np.inf)
-    return value.argmax(1) + np.arange(len(value)) * rivals
+    return value.argmax(1) + np.arange(len(value)) * n_starts
 
 
-def thinned(climbers: Climbers, race: Race, rivals: int) -> tuple[Any, Race]:
-    """Who goes on. A start gets its turn again if it leads, or if the one it gave way to swaps.
+def prune(state: State, n_starts: int) -> State:
+    """Drop the starts that will not win. One resumes if it leads, or if its better one swaps.
 
-    On its own hill the first start has the right of way, so the others change a fit only when they
-    find a better hill.
+    A start that approaches the same optimum as start 0 is dropped even if it is ahead. So further
+    starts change a fit only if they find a better optimum.
     """
-    point, promise, xp = climbers.point, climbers.promise, namespace(climbers.promise)
-    own, leader = np.arange(len(promise)), leaders(point, rivals).repeat(rivals)
-    first, place, passed = own - own % rivals, abs(point.free), race.dropped_for
-    swapped_passes = xp.where(point.ordered, 0, race.swapped_passes + 1)
-    revived = (passed >= 0) & (~point.ordered[passed] | (leader == own))
-    active = revived | (climbers.active & (swapped_passes < _SWAPPED_PASSES))
-    running = active & point.ordered
+    best = state.best
+    xp = namespace(best.free)
+    job = np.arange(len(best.free))
+    first = job - job % n_starts
+    leader = best_starts(best, n_starts).repeat(n_starts)
+    was_dropped = state.dropped_for >= 0
+    resumed = was_dropped & (~best.ordered[first + state.dropped_for] | (leader == job))
+    swapped_passes = xp.where(best.ordered, 0, state.swapped_passes + 1)
+    active = resumed | (state.active & (swapped_passes < _SWAPPED_PASSES))
+    running = active & best.ordered
+    place = abs(best.free)  # mirrored parameters have two signs
 
-    def joins(other: Any) -> Any:
-        return abs(place - place[other]).max(1) < _SAME_HILL
+    def approaches(other: AnyArray) -> AnyArray:
+        return abs(place - place[other]).max(1) < _SAME_OPTIMUM
 
-    hope = _HOPE * xp.where(running, promise, 0) + _MARGIN
-    hopeless = (point.objective[leader] > point.objective + hope) | (promise < _STUCK)
-    beaten = running & (leader != own) & xp.where(joins(leader), own != first, hopeless)
-    yields = running & (own != first) & running[first] & joins(first)
-    passed = xp.where(beaten, leader, xp.where(yields, first, xp.where(revived, -1, passed)))
-    return active & ~beaten & ~yields, Race(passed, swapped_passes)
+    reach = _GAIN_FACTOR * xp.where(running, state.predicted_gain, 0) + _PRUNING_MARGIN
+    trails = best.objective[leader] > best.objective + reach
+    hopeless = trails | (state.predicted_gain < _STALLED_GAIN)
+    for_leader = running & (leader != job) & xp.where(approaches(leader), job != first, hopeless)
+    for_first = running & (job != first) & running[first] & approaches(first)
+    dropped_for = xp.where(resumed, -1, state.dropped_for)
+    dropped_for = xp.where(for_leader, leader - first, xp.where(for_first, 0, dropped_for))
+    return state._replace(
+        active=active & ~for_leader & ~for_first,
+        dropped_for=dropped_for,
+        swapped_passes=swapped_passes,
+    )

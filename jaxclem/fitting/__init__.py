@@ -1,1 +1,1 @@
-"""Spreading fits over threads, devices and machines, and keeping finished work."""
+"""The fit of a cohort: its preparation, what its users share, its batches, and the result."""

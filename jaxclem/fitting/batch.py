@@ -1,133 +1,143 @@
-"""Fitting batches of users, each alone or given a population, and keeping what is finished."""
+"""Fitting each batch of a dataset, and keeping those that are finished."""
 
-from collections.abc import Sequence
-from contextlib import nullcontext
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxclem import __version__
-from jaxclem.data.histories import Histories, Subjects, ranges
-from jaxclem.engine.batches import Loaded, Runner, batches_of
-from jaxclem.engine.threads import meanwhile
-from jaxclem.estimation.config import Options
+from jaxclem.data.histories import Histories, ranges
+from jaxclem.engine.batches import Loaded
+from jaxclem.estimation.config import Config
 from jaxclem.estimation.estimates import Estimates
 from jaxclem.estimation.estimator import estimate
 from jaxclem.estimation.memoryless.estimator import estimate_members
-from jaxclem.estimation.population import Normal
-from jaxclem.estimation.starts import default_cuts, starting_points
+from jaxclem.estimation.starts import cutoff_starts
 from jaxclem.files import write_csv
 from jaxclem.fitting import archive
 from jaxclem.fitting.checkpoints import Checkpoints, digest
+from jaxclem.fitting.dataset import Dataset
 from jaxclem.fitting.episodes import episode_table
-from jaxclem.fitting.precompiling import compilations
-from jaxclem.sessions.rule import Rule
+from jaxclem.fitting.result import Result
 
 
-class Fitted(NamedTuple):
-    subjects: Subjects  # without their events, unless the order keeps them
-    estimates: Estimates
-    notes: Sequence[str]
+def fit_batches(
+    dataset: Dataset,
+    config: Config,
+    design: Float[np.ndarray, "member column"] | None,
+    initial: Float[np.ndarray, "member position"] | None,
+    checkpoints: Checkpoints,
+) -> list[Result]:
+    batches = dataset.runner.batches
+    config = config.portable()
+    by_batch = None if design is None and initial is None else dataset.members.by_batch
+    folder = Path(config.out).resolve() / "episodes" if config.out else None
 
-
-class Order(NamedTuple):
-    """What is asked of one batch. Arrays have a row for each history with enough events."""
-
-    options: Options
-    least: int  # events
-    starts: np.ndarray | None = None  # (history, position); where NaN, from cuts of the gaps
-    explore: bool = False  # try the usual starts as well
-    episodes: Path | None = None  # a file to write them to
-    rule: Rule | None = None
-    population: tuple[Normal, np.ndarray] | None = None  # with the design, for the memoryless path
-    keep_events: bool = False  # send them back, with what the rule has made of them
-
-
-def starts_of(histories: Histories, order: Order) -> np.ndarray | None:
-    if order.starts is None:
-        return None
-    model, given = order.options.model, order.starts[:, None]
-    if not (order.explore or np.isnan(given).any()):
-        return given
-    usual = starting_points(histories, model, default_cuts(histories, model, order.options.starts))
-    if order.explore:
-        return np.hstack([np.where(np.isnan(given), usual[:, :1], given), usual])
-    return np.where(np.isnan(given), usual, given)
-
-
-def enough(loaded: Loaded, order: Order) -> tuple[np.ndarray, Histories]:
-    order.options.model.check_laws()
-    which = np.flatnonzero(loaded.subjects.n_events >= order.least)
-    histories = loaded.subjects.histories.take(which)
-    ruled = order.rule and not order.population and which.size
-    return which, order.rule.applied(histories) if order.rule and ruled else histories
-
-
-def _with_division(whole: Histories, which: np.ndarray, divided: Histories) -> Histories:
-    at = ranges(whole.firsts[which], whole.counts[which])
-    values: dict[str, Any] = {"pinned": whole.pinned.copy(), "lean": whole.lean.copy()}
-    values["probability"] = np.full(len(whole.time), np.nan)
-    for name, own in values.items():
-        own[at] = np.nan if (part := getattr(divided, name)) is None else part
-    return replace(whole, known=None, evidence=None, **values)
-
-
-def fit_batch(loaded: Loaded, order: Order) -> Fitted:
-    (which, histories), subjects, options = enough(loaded, order), loaded.subjects, order.options
-    estimates = Estimates.unfitted(options.model, subjects.n_events)
-    if which.size and order.rule and order.population:
-        found, histories = estimate_members(
-            histories, options, order.rule, *order.population, order.starts
+    def task(number: int) -> Callable[[Loaded], Result]:
+        members = np.empty(0, int) if by_batch is None else by_batch[number]
+        return partial(
+            fit_batch,
+            config=config.of(members),
+            design=None if design is None else design[members],
+            initial=None if initial is None else initial[members],
+            keep_events=bool(config.rule) and dataset.subjects is not None,
+            episodes=folder / f"{number:06d}.csv" if folder and config.write_episodes else None,
         )
-        estimates = estimates.replaced(which, found)
-    elif which.size:
-        estimates = estimates.replaced(
-            which, estimate(histories, options, starts_of(histories, order))
-        )
-    if order.rule:
-        divided = _with_division(subjects.histories, which, histories)
-        subjects = replace(
-            subjects, histories=divided if order.population else replace(divided, probability=None)
-        )
-    if order.episodes and (done := np.flatnonzero(estimates.fitted)).size:
-        order.episodes.parent.mkdir(exist_ok=True)
-        table = episode_table(subjects.take(done), options, estimates.free[done], order.rule)
-        write_csv(order.episodes, table.drop(columns="episode"))
-    return Fitted(
-        subjects if order.keep_events else subjects.without_events(), estimates, loaded.notes
-    )
 
+    def part(number: int) -> tuple[str, str]:
+        return f"{number:06d}", digest([batches[number].users, config.write_episodes, __version__])
 
-def fit_batches(runner: Runner, orders: Sequence[Order], checkpoints: Checkpoints) -> Fitted:
-    def place(number: int) -> tuple[str, str]:
-        wants_episodes = orders[number].episodes is not None
-        return f"{number:06d}", digest([runner.batches[number].users, wants_episodes, __version__])
-
-    done: dict[int, Fitted] = {}
-    for number, order in enumerate(orders if checkpoints.folder else ()):
-        if kept := checkpoints.load(*place(number)):
-            done[number] = Fitted(*archive.unpacked(*kept, order.options.model), kept[0]["notes"])
-    left = {number: [order] for number, order in enumerate(orders) if number not in done}
-    for number, done[number] in runner.map(fit_batch, left):  # noqa: B020
+    finished = {}
+    for number in range(len(batches)) if checkpoints.folder else ():
+        if kept := checkpoints.load(*part(number)):
+            subjects, estimates = archive.unpacked(*kept, config.model)
+            finished[number] = Result(config, subjects, estimates, notes=tuple(kept[0]["notes"]))
+    tasks = {number: task(number) for number in range(len(batches)) if number not in finished}
+    for number, result in dataset.runner.as_finished(tasks):
+        finished[number] = result
         if checkpoints.folder:
-            header, arrays = archive.packed(*done[number][:2])
-            checkpoints.save(*place(number), {**header, "notes": done[number].notes}, arrays)
-    subjects, estimates, notes = zip(*(done[number] for number in range(len(orders))), strict=True)
-    return Fitted(
-        Subjects.join(subjects), Estimates.join(estimates), [n for own in notes for n in own]
+            header, arrays = archive.packed(result.subjects, result.estimates)
+            checkpoints.save(*part(number), {**header, "notes": result.notes}, arrays)
+    return [finished[number] for number in range(len(batches))]
+
+
+def fit_batch(
+    loaded: Loaded,
+    config: Config,
+    design: np.ndarray | None,
+    initial: np.ndarray | None,
+    keep_events: bool,
+    episodes: Path | None,
+) -> Result:
+    """`design` and `initial` have a row for each history with enough events."""
+    subjects = loaded.subjects
+    estimates = Estimates.unfitted(config.model, subjects.n_events)
+    members, histories = members_of(loaded, config)
+    if members.size:
+        if config.memoryless and design is not None:
+            fitted, histories = estimate_members(histories, config, design, initial)
+        else:
+            fitted = estimate(histories, config, starts_from(histories, config, initial))
+        estimates = estimates.replaced(members, fitted)
+    if config.rule:
+        divided = _with_division(subjects.histories, members, histories, config.memoryless)
+        subjects = replace(subjects, histories=divided)
+
+    result = Result(config, subjects, estimates, notes=tuple(loaded.notes))
+    if episodes and estimates.fitted.any():
+        episodes.parent.mkdir(exist_ok=True)
+        # The prior has a row for each member alone, and the episodes do not need it.
+        plain = replace(result, config=replace(config, population_prior=None))
+        table = episode_table(plain.take(np.flatnonzero(estimates.fitted)))
+        write_csv(episodes, table.drop(columns="episode"))
+    return result if keep_events else replace(result, subjects=subjects.without_events())
+
+
+def members_of(loaded: Loaded, config: Config) -> tuple[np.ndarray, Histories]:
+    """The histories with enough events, as the estimator takes them, and their positions."""
+    config.model.check_laws()
+    members = np.flatnonzero(loaded.subjects.n_events >= config.min_events)
+    histories = loaded.subjects.histories.take(members)
+    if config.rule and members.size and not config.memoryless:
+        histories = config.rule.applied(histories)
+    return members, histories
+
+
+def starts_from(
+    histories: Histories, config: Config, initial: np.ndarray | None
+) -> Float[np.ndarray, "history start position"] | None:
+    """Values that `initial` lacks come from the usual starts, or for a newcomer from the centre."""
+    if config.population and not config.pool:  # a newcomer may be far from it, so all are tried
+        centre = config.prior.centre
+        first = centre if initial is None else np.where(np.isnan(initial), centre, initial)
+        return np.hstack([first[:, None], cutoff_starts(histories, config.model, config.starts)])
+    if initial is None:
+        return None
+    given = initial[:, None]
+    if not np.isnan(given).any():
+        return given
+    return np.where(np.isnan(given), cutoff_starts(histories, config.model, config.starts), given)
+
+
+def _with_division(
+    whole: Histories, members: np.ndarray, divided: Histories, has_probabilities: bool
+) -> Histories:
+    events = ranges(whole.firsts[members], whole.counts[members])
+
+    def merged(values: np.ndarray, of_members: np.ndarray | None) -> np.ndarray:
+        values = values.copy()
+        values[events] = of_members
+        return values
+
+    unknown = np.full(len(whole.time), np.nan)
+    return replace(
+        whole,
+        known=None,
+        evidence=None,
+        pinned=merged(whole.pinned, divided.pinned),
+        added_log_odds=merged(whole.added_log_odds, divided.added_log_odds),
+        probability=merged(unknown, divided.probability) if has_probabilities else None,
     )
-
-
-def compiling_ahead(histories: Histories | None, options: Options) -> Any:
-    return nullcontext() if histories is None else meanwhile(compilations(options.model, histories))
-
-
-def fit_histories(histories: Histories, options: Options) -> Estimates:
-    """Each alone, here."""
-    runner = Runner(batches_of(Subjects.of(histories), 2), None, False)
-    with compiling_ahead(histories, options):
-        return fit_batches(
-            runner, [Order(options, 2)] * len(runner.batches), Checkpoints()
-        ).estimates

@@ -1,25 +1,23 @@
 """The warnings that a fit gives."""
 
-from typing import Any
-
 import numpy as np
 
-from jaxclem.api.preparing import Prepared
-from jaxclem.api.run import Run
 from jaxclem.data.histories import Histories
 from jaxclem.data.log import Log
 from jaxclem.data.outages import shared_silence
 from jaxclem.data.selection import Scope
 from jaxclem.errors import warn
 from jaxclem.estimation.estimates import Caution
-from jaxclem.fitting.result import Record
+from jaxclem.estimation.population import PopulationFit
+from jaxclem.fitting.dataset import Prepared
+from jaxclem.fitting.result import Result
+from jaxclem.model.layout import Layout
 from jaxclem.model.spec import Model
 from jaxclem.wording import counted, duration
 
 
-def warn_of_clock(log: Log, tz: Any, model: Model) -> None:
-    cycles = model.daily or model.with_knots([7])[0].for_span(True).parts.waits.cycles
-    if tz is None and not log.zone_known and not log.zones and cycles:
+def warn_of_clock(log: Log, tz: object, model: Model) -> None:
+    if tz is None and not log.zone_known and not log.zones and model.follows_clock:
         warn(
             "No time zone is known, so the daily cycle is fitted in UTC. Pass tz (--tz) for "
             "local time."
@@ -32,13 +30,13 @@ def warn_of_clock(log: Log, tz: Any, model: Model) -> None:
 
 
 def warn_of_input(prepared: Prepared) -> None:
-    scope = prepared.scope
-    warn_of_clock(prepared.log, scope.tz, prepared.options.model)
+    scope = prepared.config.scope
+    warn_of_clock(prepared.log, scope.tz, prepared.config.model)
     if (selection := prepared.selection) is None:
         return
-    if scope.leans:
+    if scope.cutoff_as_odds:
         warn_of_cutoff(selection.histories, scope.cutoff_days)
-    together = not prepared.watching.separate
+    together = not prepared.observation.separate
     if together and (when := shared_silence(selection.histories, selection.subjects.users)):
         warn(
             f"Nobody has any event {when}. If nothing could be recorded then, pass that period as "
@@ -60,33 +58,33 @@ def warn_of_cutoff(histories: Histories, cutoff: float | None) -> None:
         )
 
 
-def warn_of_results(record: Record, scope: Scope, run: Run) -> None:
-    if (pool := record.pool) and run.population is None:
-        if not pool.converged:
-            warn(
-                f"The population did not settle in {pool.rounds} rounds, so its estimates are "
-                "rough."
-            )
-        layout = record.model.layout
-        capped = (pool.normal.spread > 0.999 * layout.widest) & layout.rates[: layout.joint]
-        if capped.any() and not pool.memoryless:
-            warn(
-                f"The spread of {layout.names[capped.argmax()]} among users is at its cap, so "
-                "users' intervals are too narrow. Pass steady=False to the model to lift the cap."
-            )
-    for caution, name, own, side in (
+def warn_of_result(result: Result, scope: Scope) -> None:
+    if result.population and result.config.pool:
+        _warn_of_population(result.population, result.model.layout)
+    if scope.period is not None or scope.follow_data:
+        return
+    for caution, name, event, side in (
         (Caution.JOINS_LATE, "start", "first", "before the first"),
         (Caution.LEAVES_EARLY, "end", "last", "after the last"),
     ):
-        count = int(np.count_nonzero(record.estimates.cautions & caution))
-        if (
-            count
-            and scope.period is None
-            and getattr(scope, name) is None
-            and not scope.follow_data
-        ):
+        count = int(np.count_nonzero(result.estimates.cautions & caution))
+        if count and getattr(scope, name) is None:
             warn(
                 f"For {counted(count, 'fit')}, most of the span lies {side} event, which distorts "
-                f'the episodes. If those users were not watched then, pass {name}="{own}" '
-                f"(--{name} {own})."
+                f'the episodes. If those users were not watched then, pass {name}="{event}" '
+                f"(--{name} {event})."
             )
+
+
+def _warn_of_population(population: PopulationFit, layout: Layout) -> None:
+    if not population.converged:
+        warn(
+            f"The population did not settle in {population.rounds} rounds, so its estimates are "
+            "rough."
+        )
+    capped = (population.spread > 0.999 * layout.max_between_sd) & layout.rates[: layout.joint]
+    if capped.any() and not population.memoryless:
+        warn(
+            f"The spread of {layout.names[capped.argmax()]} among users is at its cap, so "
+            "users' intervals are too narrow. Pass steady=False to the model to lift the cap."
+        )

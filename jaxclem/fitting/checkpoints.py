@@ -13,6 +13,7 @@ from jaxclem.data.histories import PER_EVENT, Subjects
 from jaxclem.errors import InputError
 from jaxclem.files import MANIFEST, Location, written_atomically
 from jaxclem.fitting import archive
+from jaxclem.fitting.dataset import Prepared
 from jaxclem.model.spec import Model
 from jaxclem.wording import duration
 
@@ -30,12 +31,30 @@ def digest(pieces: Iterable[Any]) -> str:
     return total.hexdigest()
 
 
-def data_digest(subjects: Subjects) -> str:
+def identity_of(subjects: Subjects) -> tuple[str, dict[str, int]]:
+    """A digest of the histories, and each user's number of events."""
     histories = subjects.histories
     arrays = [getattr(histories, name) for name in (*PER_EVENT, "counts", "resolution", "known")]
     if histories.evidence is not None:
         arrays.append(pd.util.hash_pandas_object(histories.evidence, index=False).to_numpy())
-    return digest([*arrays, *histories.spans, subjects.users, subjects.periods])
+    events = pd.Series(subjects.n_events).groupby(subjects.users).sum().to_dict()
+    return digest([*arrays, *histories.spans, subjects.users, subjects.periods]), events
+
+
+def open_checkpoints(prepared: Prepared) -> "Checkpoints":
+    config = prepared.config
+    if config.out is None:
+        return Checkpoints()
+    data, events = prepared.identity()
+    options = archive.packed_config(config) | {
+        "min_events": config.min_events,
+        "laws": config.model.own_laws,
+        "covariates": None if config.covariates is None else digest([config.covariates.to_csv()]),
+        "population": config.population and digest([*config.population, config.rule]),
+        "pool": config.pool or None,
+        "cutoff": config.scope.cutoff_days,
+    }
+    return Checkpoints(config.out, data, options, events)
 
 
 class Checkpoints:

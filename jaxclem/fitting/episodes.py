@@ -1,18 +1,26 @@
-"""The likeliest episodes, as a table."""
+"""A result's division into episodes: by event, by row of the input, and as a table."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from jaxclem.data.clock import Clock
-from jaxclem.data.histories import Histories, Subjects, positions_by_span
-from jaxclem.estimation.config import Options
-from jaxclem.estimation.posterior import Episodes, likeliest_episodes
-from jaxclem.fitting.labelling import episode_ids
+from jaxclem.data.histories import Histories, Subjects, positions_by_span, ranges
+from jaxclem.errors import warn
+from jaxclem.estimation.posterior import (
+    Episodes,
+    likeliest_episodes,
+    likeliest_parents,
+    posterior_at,
+)
+from jaxclem.fitting.result import Origin, Result
+from jaxclem.model.blocks import build_blocks
 from jaxclem.sessions.rule import Rule
 
 _OF_POSTS = {"original", "repost", "retweet", "reblog"}
+_DIGITS = np.frombuffer(bytes(range(256)).hex().encode(), np.uint16)
 
 
 def event_times(histories: Histories) -> "np.ndarray | pd.DatetimeIndex":
@@ -50,17 +58,18 @@ def _independent_episodes(chance: np.ndarray, starts: np.ndarray) -> Episodes:
     )
 
 
-def episode_table(
-    subjects: Subjects, options: Options, free: np.ndarray, rule: Rule | None
-) -> pd.DataFrame:
-    """For histories that were all fitted."""
-    histories = subjects.histories
+def episode_table(result: Result) -> pd.DataFrame:
+    """For a result whose histories were all fitted."""
+    subjects = result.subjects
+    histories = result.events
+    rule = result.rule
     if rule and (chance := histories.probability) is not None:
-        first, size, probability = _independent_episodes(chance, rule.starts(chance))
+        episodes = _independent_episodes(chance, rule.starts(chance))
     else:
-        first, size, probability = likeliest_episodes(
-            options.model, free, histories, options.window
+        episodes = likeliest_episodes(
+            result.model, result.estimates.free, histories, result.config.window
         )
+    first, size, probability = episodes
     last, times, owner = first + size - 1, event_times(histories), histories.owner[first]
     return pd.DataFrame(
         {
@@ -70,9 +79,66 @@ def episode_table(
             "end": times[last],
             "minutes": (histories.time[last] - histories.time[first]) * 1440,
             "size": size,
-            **_contents(histories, options.model.kinds, rule, first, size),
+            **_contents(histories, result.model.axis.labels, rule, first, size),
             "probability": probability,
             "episode": np.arange(len(first)),
             "episode_id": episode_ids(subjects, first).to_pandas(),
         }
     )
+
+
+def episode_ids(subjects: Subjects, first: np.ndarray) -> pa.Array:
+    """Sixteen hexadecimal digits: a hash of the user and of the episode's first moment."""
+    histories = subjects.histories
+    users = pd.util.hash_array(np.array(subjects.users, object), categorize=False)
+    keys = users[histories.owner[first]] ^ pd.util.hash_array(_milliseconds(histories, first))
+    # Episodes can begin within one millisecond, and are then told apart by their order.
+    index = np.arange(len(keys))
+    repeat = index - np.maximum.accumulate(np.where(keys != np.roll(keys, 1), index, 0))
+    digits = _DIGITS[pd.util.hash_array(keys + repeat.astype(np.uint64)).view(np.uint8)]
+    offsets = np.arange(len(keys) + 1, dtype=np.int64) * 16
+    return pa.LargeStringArray.from_buffers(len(keys), pa.py_buffer(offsets), pa.py_buffer(digits))
+
+
+def _milliseconds(histories: Histories, events: np.ndarray) -> np.ndarray:
+    """Of some events, since 1970 or day zero. Finer digits would depend on where a span starts."""
+    starts = np.array([span.start for span in histories.spans])[histories.owner[events]]
+    if histories.spans[0].clock:
+        return (starts // 1000 + np.round(histories.time[events] * 864e8).astype(np.int64)) // 1000
+    return np.round((starts + histories.time[events]) * 864e8).astype(np.int64) // 1000
+
+
+def event_probabilities(result: Result) -> np.ndarray:
+    """For a result whose histories were all fitted."""
+    if result.events.probability is not None:
+        return result.events.probability
+    blocks = build_blocks(result.events, result.model, result.config.window)
+    return blocks.at_events(posterior_at(result.model, result.estimates.free, blocks).parent)
+
+
+def divided_events(result: Result) -> tuple[np.ndarray, np.ndarray]:
+    """Each event's chance of being a start, NaN if it was not fitted; and whether it is one."""
+    histories = result.events
+    if result.rule and histories.probability is not None:
+        return histories.probability, result.rule.starts(histories.probability)
+    chance, starts = np.full(len(histories.time), np.nan), np.zeros(len(histories.time), bool)
+    for which, part in result.fitted_parts():
+        at = ranges(histories.firsts[which], histories.counts[which])
+        blocks = build_blocks(part.events, part.model, part.config.window)
+        starts[at] = blocks.at_events(likeliest_parents(part.model, part.estimates.free, blocks))
+        chance[at] = event_probabilities(part)
+    return chance, starts
+
+
+def label_table(result: Result) -> pd.DataFrame:
+    """The input's rows, with its index."""
+    chance, starts = divided_events(result)
+    event, leads, index = result.origin or Origin.in_order(len(chance))
+    if index.has_duplicates:
+        warn(
+            "The input's index repeats, so a join on it would multiply the rows. Use "
+            "jaxclem.label, or assign these labels by position."
+        )
+    chance = np.append(chance, np.nan)[event]  # the last entry serves the rows that are no event
+    episode = pd.arrays.IntegerArray((np.cumsum(starts) - 1)[event], np.isnan(chance))
+    return pd.DataFrame({"episode": episode, "parent_probability": chance * leads}, index)

@@ -6,11 +6,10 @@ uses; the survey adds what no task can see by itself. Tasks share nothing, so a 
 """
 
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial, reduce
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,7 +18,7 @@ from jaxclem.data.log import Log
 from jaxclem.data.reading.columns import find_columns
 from jaxclem.data.reading.duplicates import DUPLICATES
 from jaxclem.data.reading.formats import read_parquet
-from jaxclem.data.reading.kinds import NO_KIND, KindMap, map_kinds, normal
+from jaxclem.data.reading.kinds import NO_KIND, map_kinds, normal
 from jaxclem.data.reading.looks import MISSING
 from jaxclem.data.reading.options import ReadOptions
 from jaxclem.data.reading.read import read_tables, users_of_files
@@ -27,11 +26,13 @@ from jaxclem.data.reading.sources import folder_files
 from jaxclem.data.reading.table import Table, as_arrow, encoded
 from jaxclem.data.resolution import resolution_from, tick_counts
 from jaxclem.data.selection import Scope, Selection, select
-from jaxclem.data.spans import Extents, Watching, judged
+from jaxclem.data.spans import Extents, Observation, judged
 from jaxclem.data.zones import ByUser
 from jaxclem.engine.batches import Batch, Loaded, plan, run_calls
 from jaxclem.errors import InputError
+from jaxclem.estimation.config import Config
 from jaxclem.fitting.checkpoints import digest
+from jaxclem.fitting.dataset import Dataset, Prepared
 
 
 class Survey(NamedTuple):
@@ -46,23 +47,13 @@ class Survey(NamedTuple):
     present: list[str]  # every user in the file, even one without a readable event
 
 
-class Partitioned(NamedTuple):
-    batches: list[Batch]
-    events: dict[str, int]  # by user
-    kinds: KindMap
-    sample: Log  # a few events, which show what clock they are on
-    scope: Scope
-    days: float  # in a typical history
-    notes: list[str]
-    digest: str
-
-
-def parquet_files(path: Any) -> list[str]:
-    """The files of a folder that holds Parquet alone; else none."""
-    if not isinstance(path, str | Path) or not Path(path).is_dir():
-        return []
-    names = folder_files(Path(path), [])
-    return names if all(name.endswith((".parquet", ".pq")) for name in names) else []
+def parquet_folder(source: object) -> Path | None:
+    """`source`, if it is a folder that holds Parquet files alone."""
+    if not isinstance(source, str | Path) or not Path(source).is_dir():
+        return None
+    names = folder_files(Path(source), [])
+    is_parquet = names and all(name.endswith((".parquet", ".pq")) for name in names)
+    return Path(source) if is_parquet else None
 
 
 def _read(folder: Path, name: str, reading: ReadOptions, users: list[str] | None = None) -> Table:
@@ -132,24 +123,24 @@ def _common_scope(surveys: list[Survey], users: pd.DataFrame, scope: Scope) -> S
         resolution = max(resolution, resolution_from(sum(survey.ticks for survey in surveys)))  # type: ignore[misc, arg-type]
     scope = replace(scope, usual_resolution=resolution)
     parts = [_selected(survey, Scope(scope.tz, usual_resolution=resolution)) for survey in surveys]
-    bounds = reduce(Watching.merged, [part.watching for part in parts])
-    watching = judged(
+    bounds = reduce(Observation.merged, [part.observation for part in parts])
+    observation = judged(
         bounds, Extents(*(users[name].to_numpy() for name in ("size", "min", "max"))), dated
     )
-    return replace(scope, watching=watching)
+    return replace(scope, observation=observation)
 
 
 def _selected(survey: Survey, scope: Scope) -> Selection:
     """The survey's first and last events."""
     used, user = np.unique(survey.extremes.user, return_inverse=True)
     log = replace(survey.extremes, names=[survey.extremes.names[at] for at in used], user=user)
-    return select(replace(log, episode=None), _own(scope, log.names))
+    return select(replace(log, episode=None), _for_users(scope, log.names))
 
 
-def _own(scope: Scope, users: list[str]) -> Scope:
+def _for_users(scope: Scope, users: list[str]) -> Scope:
     """Options that are given by user, for these users only."""
     own = {name: ByUser.of(getattr(scope, name)).among(users) for name in ("tz", "start", "end")}
-    return replace(scope, judge_strays=False, **own)
+    return replace(scope, check_strays=False, **own)
 
 
 def _load(
@@ -170,52 +161,54 @@ def _load(
     return Loaded(selection.subjects, [note for note in found.notes if DUPLICATES in note], rows)
 
 
-def survey_folder(
-    folder: Any, reading: ReadOptions, scope_for: Callable[[Log | None], Scope], client: Any
-) -> Partitioned:
-    """`scope_for` may suit the scope to a sample of the events."""
-    scope = scope_for(None)
-    folder, notes = Path(folder).resolve(), list[str]()
+def survey_folder(folder: Path, config: Config) -> Prepared:
+    folder = folder.resolve()
+    reading = config.reading
+    scope = config.scope
+    notes: list[str] = []
     files = users_of_files(folder_files(folder, notes), reading)
-    keep_strays = scope.start is not None or scope.end is not None or not scope.judge_strays
-    calls = [
-        partial(tuple, (_survey, folder, reading, keep_strays, *item)) for item in files.items()
-    ]
-    found = dict(run_calls(calls, client))
-    surveys = {name: found[at] for at, name in enumerate(files) if found[at]}
-    if not surveys:
+    keep_strays = scope.start is not None or scope.end is not None or not scope.check_strays
+    calls = [partial(_survey, folder, reading, keep_strays, *item) for item in files.items()]
+    surveyed = zip(files, run_calls(calls, config.client), strict=True)
+    by_file = {name: survey for name, survey in surveyed if survey}
+    if not by_file:
         raise InputError(f"{folder} has no events. Give a folder of Parquet files with rows.")
-    every, homes, labels = list(surveys.values()), dict[str, list[str]](), Counter[str]()
-    for name, own in surveys.items():
-        labels.update(own.labels)
-        notes += own.notes
-        for user in {*own.users.index, *own.present}:
-            homes.setdefault(user, []).append(name)
-    users = pd.concat([own.users for own in every]).groupby(level=0)
+
+    files_of_user: dict[str, list[str]] = {}
+    labels = Counter[str]()
+    for name, survey in by_file.items():
+        labels.update(survey.labels)
+        notes += survey.notes
+        for user in {*survey.users.index, *survey.present}:
+            files_of_user.setdefault(user, []).append(name)
+    surveys = list(by_file.values())
+    users = pd.concat([survey.users for survey in surveys]).groupby(level=0)
     users = users.agg({"size": "sum", "min": "min", "max": "max"})
     users = users.loc[sorted(users.index)]
-    kinds = map_kinds(labels, every[0].kind_column, reading, folder.name, notes)
-    scope, reading = (
-        _common_scope(every, users, scope_for(every[0].extremes)),
-        replace(reading, original=kinds if labels else None),
-    )
+    kinds = map_kinds(labels, surveys[0].kind_column, reading, folder.name, notes)
+    scope = _common_scope(surveys, users, scope.for_log(surveys[0].extremes))
+    reading = replace(reading, original=kinds if labels else None)
 
-    groups = [users.index[own].tolist() for own in plan(users["size"].to_numpy())]
+    groups = [users.index[rows].tolist() for rows in plan(users["size"].to_numpy())]
     if reading.every_row:  # rows without a user or a time are written too
-        groups[0] += sorted(homes.keys() - set(users.index))
+        groups[0] += sorted(files_of_user.keys() - set(users.index))
 
     def batch(group: list[str]) -> Batch:
-        own = {name: files[name] for name in sorted({n for user in group for n in homes[user]})}
-        load = partial(_load, folder, own, group, reading, _own(scope, group), keep_strays)
-        return Batch(group, lambda: load)
+        names = sorted({name for user in group for name in files_of_user[user]})
+        needed = {name: files[name] for name in names}
+        load = partial(_load, folder, needed, group, reading, _for_users(scope, group), keep_strays)
+        return Batch(group, load, from_files=True)
 
-    return Partitioned(
-        list(map(batch, groups)),
-        users["size"].to_dict(),
-        kinds,
-        every[0].extremes,
-        scope,
-        float(np.median([span.days for span in _selected(every[0], scope).histories.spans])),
-        notes,
-        digest([*(own.digest for own in every), kinds, scope]),
+    data = digest([*(survey.digest for survey in surveys), kinds, scope])
+    assert scope.observation is not None
+    return Prepared(
+        config=replace(config, scope=scope),
+        dataset=Dataset.of(list(map(batch, groups)), config),
+        log=surveys[0].extremes,
+        kinds=kinds,
+        one_kind=kinds.one_kind,
+        observation=scope.observation,
+        span_days=_selected(surveys[0], scope).histories.days,
+        identity=lambda: (data, users["size"].to_dict()),
+        notes=notes,
     )

@@ -1,174 +1,143 @@
-"""Pooling by empirical Bayes: rounds of fitting the users, then the population.
+"""Pooling any model by empirical Bayes: rounds of fitting the users, then the population.
 
-Each round climbs every user's posterior and sends back its mode, gradient and Hessian. Events stay
-where they are.
+In each round every user's posterior is maximised roughly, and its mode, gradient and Hessian come
+back. Events stay where they are.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
-import pandas as pd
 
 from jaxclem import __version__
-from jaxclem.data.histories import Histories
-from jaxclem.engine.batches import Loaded, Runner
+from jaxclem.engine.batches import Loaded
 from jaxclem.engine.tiles import Jobs
-from jaxclem.estimation import covariates as regression
-from jaxclem.estimation.config import Options
-from jaxclem.estimation.hessian import curvature, day_groups
-from jaxclem.estimation.mstep import tallied_information
-from jaxclem.estimation.population import (
-    Normal,
-    Pool,
-    Summaries,
-    centre_prior,
-    constrained,
-    distance,
-    improved,
-    predicted_modes,
-)
-from jaxclem.estimation.sandwich import without_negative
+from jaxclem.estimation import empirical_bayes
+from jaxclem.estimation.config import Config
+from jaxclem.estimation.covariates import Column
+from jaxclem.estimation.empirical_bayes import Quadratics
+from jaxclem.estimation.hessian import curvature, daily_stretches
+from jaxclem.estimation.population import PopulationFit
+from jaxclem.estimation.sandwich import positive_part
 from jaxclem.estimation.search import objective_of, search
-from jaxclem.estimation.starts import default_cuts, starting_points
-from jaxclem.fitting.batch import Order, enough, starts_of
+from jaxclem.estimation.starts import cutoff_starts
+from jaxclem.fitting import archive
+from jaxclem.fitting.batch import members_of, starts_from
 from jaxclem.fitting.checkpoints import Checkpoints, digest
-from jaxclem.model.layout import Prior
+from jaxclem.fitting.dataset import Dataset
+from jaxclem.model.statistics import information_from_stats
 
+_MOST_ROUNDS = 40
+_UPDATES = 4  # of the population, in each round
+_FRESH_EVERY = 3  # rounds; Hessians change slowly, and cost as much as a maximisation
+_CONVERGED = 0.3  # standard errors, by which nothing moves in a round
 _TOLERANCE, _ITERATIONS = 1e-2, 12  # within a round; the next one goes on from there
-_SPILL = 0.03  # that the cap on age may leave in a round's Hessian
+ROUND_SPILL = 0.03  # that the cap on age may leave in a round's Hessians
 
 
-def first_guesses(histories: Histories, options: Options) -> np.ndarray:
-    """From one cut of each history, at a scale of its own."""
-    return starting_points(histories, options.model, default_cuts(histories, options.model, 1))[
-        :, 0
-    ]
-
-
-def summarise(
-    histories: Histories, options: Options, starts: np.ndarray | None, curved: np.ndarray | None
-) -> Summaries:
-    """`curved` is an earlier round's information, which spares the Hessians."""
-    model, prior = options.model, options.prior
-    rough = replace(options, tolerance=_TOLERANCE, max_iterations=_ITERATIONS, starts=None)
-    objective = objective_of(histories, rough)
-    summit = search(objective, histories, rough, starts).summit
-    point, blocks = summit.point, objective.blocks
-    moving = np.isnan(options.held) * np.isfinite(point.objective)[:, None]
-    if (information := curved) is None:
-        jobs, joint = Jobs.of(model, point.free), moving[:, : model.layout.joint]
-        whole = curvature(model, blocks, jobs, day_groups(histories, blocks), _SPILL).information
-        information = without_negative(np.where(joint[:, None] & joint[:, :, None], whole, 0.0))
-    # Short of the mode, the summary must not promise more than a short way further.
-    slope = (point.gradient * moving)[:, : model.layout.joint, None]
-    distance = (slope * np.linalg.solve(information + prior.precision, slope)).sum((1, 2)) ** 0.5
-    gradient = point.gradient / np.maximum(distance, 1)[:, None] - prior.pull(point.free)
-    table = tallied_information(model, point.free, point.tally) * moving
-    return Summaries(point.free, gradient * moving, information, table[:, model.layout.joint :])
-
-
-_MOST_ROUNDS, _STEPS = 40, 4
-_FRESH_EVERY = 3  # rounds; Hessians change slowly, and cost as much as a climb
-_SETTLED = 0.3  # standard errors, that nothing moves by in a round
-
-
-class Roll(NamedTuple):
-    """The histories that have enough events, batch by batch."""
-
-    users: list[str]
-    counts: np.ndarray
-    guesses: np.ndarray
-    sizes: list[int]
-
-    def orders(self, order: Order, prior: Prior | None, starts: np.ndarray | None) -> list[Order]:
-        return [
-            order._replace(
-                options=replace(order.options, population_prior=prior and prior.of(at)),
-                starts=None if starts is None else starts[at],
-            )
-            for at in np.split(np.arange(len(self.users)), np.cumsum(self.sizes)[:-1])
-        ]
-
-
-def _roll(loaded: Loaded, order: Order) -> Roll:
-    which, histories = enough(loaded, order)
-    size = order.options.model.layout.size
-    guesses = first_guesses(histories, order.options) if which.size else np.empty((0, size))
-    return Roll(
-        [loaded.subjects.users[at] for at in which], histories.counts, guesses, [len(which)]
-    )
-
-
-def call_roll(runner: Runner, order: Order) -> Roll:
-    found = dict(runner.map(_roll, dict.fromkeys(range(len(runner.batches)), [order])))
-    users, counts, guesses, sizes = zip(*(found[at] for at in sorted(found)), strict=True)
-    everyone = [user for own in users for user in own]
-    return Roll(everyone, np.concatenate(counts), np.concatenate(guesses), [n for (n,) in sizes])
-
-
-def _summarise(loaded: Loaded, order: Order, curved: np.ndarray | None) -> Summaries:
-    histories = enough(loaded, order)[1]
-    return summarise(histories, order.options, starts_of(histories, order), curved)
-
-
-def _first_normal(roll: Roll, options: Options, columns: int) -> Normal:
-    layout, weights = options.model.layout, np.minimum(roll.counts, 100) ** 2
-    centre = np.average(roll.guesses, axis=0, weights=weights)
-    normal = Normal.around(
-        options.model.layout, np.where(np.isnan(options.held), centre, options.held), columns
-    )
-    # Users may differ in pace by orders of magnitude, which the first guesses already show.
-    joint = len(normal.covariance)
-    away = np.where(np.isnan(options.held), roll.guesses - centre, 0.0)[:, :joint]
-    covariance = normal.covariance + (away.T * weights) @ away / weights.sum()
-    return normal._replace(covariance=constrained(layout, covariance, layout.widest))
-
-
-def fit_population(
-    runner: Runner,
-    order: Order,
-    roll: Roll,
-    starts: np.ndarray | None,
-    covariates: pd.DataFrame | None,
+def learn_population(
+    dataset: Dataset,
+    config: Config,
+    columns: Sequence[Column],
+    design: np.ndarray,
+    initial: np.ndarray | None,
     checkpoints: Checkpoints,
-) -> tuple[Pool, list[Order]]:
-    """The population, and the orders for fitting its members."""
-    options, layout = order.options, order.options.model.layout
-    columns = regression.choose_columns(covariates, roll.users)
-    design, owner = (
-        regression.design(columns, covariates, roll.users),
-        pd.factorize(np.array(roll.users, object))[0],
+) -> tuple[PopulationFit, np.ndarray]:
+    """The population, and its members' modes."""
+    members = dataset.members
+    runner = dataset.runner
+    batches = {number: rows for number, rows in enumerate(members.by_batch) if rows.size}
+    config = replace(
+        config.portable(), tolerance=_TOLERANCE, max_iterations=_ITERATIONS, starts=None
     )
-    weak = centre_prior(options)
-    normal, rounds, converged = _first_normal(roll, options, design.shape[1]), 0, False
-    modes = roll.guesses if starts is None else np.where(np.isnan(starts), roll.guesses, starts)
-    key = digest([roll.users, roll.counts, __version__])
+    tasks = dict.fromkeys(batches, partial(_first_guesses, config=config))
+    guesses = np.concatenate(runner.in_order(tasks))
+    population = _first_population(config, guesses, members.counts, columns)
+    modes = guesses if initial is None else np.where(np.isnan(initial), guesses, initial)
+
+    key = digest([members.users.tolist(), members.counts, __version__])
     if kept := checkpoints.load("population", key):
-        normal, modes = Normal._make(kept[1][name] for name in Normal._fields), kept[1]["modes"]
-        rounds, converged = kept[0]["rounds"], kept[0]["converged"]
-    curved: dict[int, np.ndarray] = {}
-    while not converged and rounds < _MOST_ROUNDS:
-        orders = roll.orders(order._replace(explore=False), normal.prior(design), modes)
-        wanted = {
-            number: [own, curved.get(number)]
-            for number, own in enumerate(orders)
-            if roll.sizes[number]
+        population = archive.unpacked_population(*kept)
+        modes = kept[1]["modes"]
+
+    information = None
+    while not population.converged and population.rounds < _MOST_ROUNDS:
+        given = replace(config, population_prior=population.prior(design))
+        approximations = {
+            number: partial(
+                approximate,
+                config=given.of(rows),
+                initial=modes[rows],
+                information=None if information is None else information[rows],
+            )
+            for number, rows in batches.items()
         }
-        parts = dict(runner.map(_summarise, wanted, f"round {rounds + 1}"))
-        found = Summaries(*map(np.concatenate, zip(*map(parts.pop, sorted(parts)), strict=True)))
-        old, normal = normal, improved(normal, found, design, owner, layout, weak, _STEPS)
-        centre = np.clip(normal.coefficients[0], *options.bounds(np.zeros(1))[0])
-        normal = normal._replace(coefficients=np.vstack([centre, normal.coefficients[1:]]))
-        rounds, converged = rounds + 1, distance(old, normal) < _SETTLED
-        modes = predicted_modes(normal.prior(design), found)
-        curved = (
-            {}
-            if rounds % _FRESH_EVERY == 1
-            else dict(enumerate(np.split(found.information, np.cumsum(roll.sizes)[:-1])))
-        )
-        header = {"rounds": rounds, "converged": converged}
-        if converged or not curved:  # the next round needs nothing more from this one
-            checkpoints.save("population", key, header, {**normal._asdict(), "modes": modes})
-    pool = Pool(normal, columns, len(roll.users), rounds, converged)
-    return pool, roll.orders(order, normal.prior(design), modes)
+        parts = runner.in_order(approximations, f"round {population.rounds + 1}")
+        users = Quadratics(*map(np.concatenate, zip(*parts, strict=True)))
+        del parts  # a large cohort's Hessians should not be held twice
+        population = _next_population(population, config, users, design, members.owner)
+        modes = empirical_bayes.predicted_modes(population.prior(design), users)
+        information = None if population.rounds % _FRESH_EVERY == 1 else users.information
+        if population.converged or information is None:  # the next round needs nothing more
+            header, arrays = archive.packed_population(population)
+            checkpoints.save("population", key, header, {**arrays, "modes": modes})
+    return population, modes
+
+
+def _first_guesses(loaded: Loaded, config: Config) -> np.ndarray:
+    """From one cut of each history, at a scale of its own."""
+    return cutoff_starts(members_of(loaded, config)[1], config.model, 1)[:, 0]
+
+
+def _first_population(
+    config: Config, guesses: np.ndarray, counts: np.ndarray, columns: Sequence[Column]
+) -> PopulationFit:
+    layout = config.model.layout
+    weights = np.minimum(counts, 100) ** 2
+    mean = np.average(guesses, axis=0, weights=weights)
+    population = PopulationFit.around(
+        layout, np.where(config.estimated, mean, config.fixed_free), columns
+    )
+    # Users' rates may differ by orders of magnitude, which the first guesses already show.
+    deviation = np.where(config.estimated, guesses - mean, 0.0)[:, : layout.joint]
+    covariance = population.covariance + (deviation.T * weights) @ deviation / weights.sum()
+    covariance = empirical_bayes.constrained(layout, covariance, layout.max_between_sd)
+    return population._replace(covariance=covariance, members=len(guesses))
+
+
+def _next_population(
+    old: PopulationFit, config: Config, users: Quadratics, design: np.ndarray, owner: np.ndarray
+) -> PopulationFit:
+    layout = config.model.layout
+    new = empirical_bayes.updated(old, users, design, owner, layout, config.centre_prior, _UPDATES)
+    new.coefficients[0] = np.clip(new.coefficients[0], *config.bounds(np.zeros(1))[0])
+    converged = empirical_bayes.largest_change(old, new) < _CONVERGED
+    return new._replace(rounds=old.rounds + 1, converged=converged)
+
+
+def approximate(
+    loaded: Loaded, config: Config, initial: np.ndarray, information: np.ndarray | None
+) -> Quadratics:
+    """A batch's part in one round. An earlier round's `information` spares the Hessians."""
+    model = config.model
+    prior = config.prior
+    joint = model.layout.joint
+    _, histories = members_of(loaded, config)
+    objective = objective_of(histories, config)
+    optimum = search(objective, histories, config, starts_from(histories, config, initial))
+    free = optimum.free
+    moving = config.estimated * np.isfinite(optimum.iterate.objective)[:, None]
+    if information is None:
+        stretch = daily_stretches(histories, objective.blocks)
+        curved, _ = curvature(model, objective.blocks, Jobs.of(model, free), stretch, ROUND_SPILL)
+        both_move = moving[:, None, :joint] & moving[:, :joint, None]
+        information = positive_part(np.where(both_move, curved.information, 0.0))
+
+    # The mode may not have been reached, so limit the Newton step to one posterior SD.
+    gradient = np.asarray(optimum.iterate.gradient)
+    slope = (gradient * moving)[:, :joint, None]
+    distance = (slope * np.linalg.solve(information + prior.precision, slope)).sum((1, 2)) ** 0.5
+    gradient = gradient / np.maximum(distance, 1)[:, None] - prior.gradient(free)
+    table = np.asarray(information_from_stats(model, free, optimum.iterate.stats)) * moving
+    return Quadratics(free, gradient * moving, information, table[:, joint:])

@@ -1,42 +1,208 @@
-"""Deciding every "auto" in the options. A cohort shares one answer, and so its columns."""
+"""From a user's arguments and events to a dataset, and a configuration with nothing left open."""
 
 from dataclasses import replace
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 
-from jaxclem.data.histories import Histories
-from jaxclem.errors import InputError
-from jaxclem.estimation.config import Options, chosen_window
-from jaxclem.fitting.batch import fit_histories
-from jaxclem.model.spec import Model
+from jaxclem.data.histories import Subjects
+from jaxclem.data.reading.kinds import KindMap
+from jaxclem.data.reading.options import ReadOptions
+from jaxclem.data.reading.read import Reading
+from jaxclem.data.selection import select
+from jaxclem.errors import InputError, check_count
+from jaxclem.estimation.config import Config
+from jaxclem.fitting.checkpoints import identity_of
+from jaxclem.fitting.cohort import fit_dataset
+from jaxclem.fitting.dataset import Dataset, Prepared
+from jaxclem.fitting.partitions import survey_folder
+from jaxclem.fitting.result import Result
+from jaxclem.model import choices
+from jaxclem.model.blocks import chosen_window
+from jaxclem.model.spec import Model, check_model
 
-KNOT_CHOICES = (4, 5, 7, 9, 12, 16)
-_SAMPLE = 256  # histories that choose the knots for a cohort
+_USUAL_MIN_EVENTS = 30
+_KNOT_SAMPLE = 256  # histories that choose the knots for a cohort
 
 
-def model_for(model: Model, one_kind: bool, kinds: tuple[str, ...], reposts: bool) -> Model:
-    """`kinds` are the data's labels."""
-    if model.one_kind and reposts:
+def configure(
+    config: Config,
+    model: Model | None,
+    min_events: int | None = None,
+    pool: bool | None = None,
+    earlier: Result | None = None,
+) -> Config:
+    """Complete `config` with the arguments whose defaults depend on one another.
+
+    `earlier` has a population that newcomers are to be fitted under. It brings its model, and says
+    how their events are to be read.
+    """
+    if model is not None:
+        check_model(model)
+    if min_events is not None:
+        check_count("min_events", min_events, least=0)
+    if config.write_episodes and config.out is None:
+        raise InputError("episodes=True writes files. Give out= too.")
+    if earlier is None:
+        config = _for_new_cohort(config, model or Model(), pool)
+    else:
+        config = _for_newcomers(config, model, pool, earlier)
+
+    if config.pool or config.population:
+        min_events = max(min_events or 1, 1)
+    else:
+        min_events = max(_USUAL_MIN_EVENTS if min_events is None else int(min_events), 2)
+    kinds = earlier.conventions.kind_map if earlier else KindMap.of(config.model.axis.labels)
+    return replace(config, min_events=min_events, reading=_reading(config, kinds))
+
+
+def _for_new_cohort(config: Config, model: Model, pool: bool | None) -> Config:
+    if pool is False and config.covariates is not None:
+        raise InputError("Covariates shift a population's centre. Pass pool=True with them.")
+    pool = choices.pools(model, pool, config.covariates is not None)
+    scope = replace(
+        config.scope, follow_data=model.spans_follow_data, cutoff_as_odds=not model.uses_rule
+    )
+    return replace(
+        config, model=replace(model, pooled=True) if pool else model, pool=pool, scope=scope
+    )
+
+
+def _for_newcomers(
+    config: Config, model: Model | None, pool: bool | None, earlier: Result
+) -> Config:
+    if pool:
+        raise InputError("pool=True estimates a population, and population= gives one. Choose.")
+    if model is not None and choices.resolved_like(model, earlier.model) != earlier.model:
+        raise InputError(f"The population has the model {earlier.model}. Leave model out.")
+    scope = config.scope
+    known = earlier.conventions
+    cutoff_as_odds = earlier.rule is None
+    scope = replace(
+        scope,
+        usual_zone=known.zone,
+        merge_within=known.merge_within if scope.merge_within is None else scope.merge_within,
+        cutoff=known.cutoff if scope.cutoff is None and cutoff_as_odds else scope.cutoff,
+        follow_data=known.follow_data,
+        cutoff_as_odds=cutoff_as_odds,
+        usual_resolution=known.resolution,
+        shows_days=earlier.model.parts.waits.cycles if known.follow_data else None,
+    )
+    return replace(
+        config,
+        model=earlier.model,
+        fixed={**(earlier.config.fixed or {}), **(config.fixed or {})},
+        scope=scope,
+        population=earlier.population,
+        rule=earlier.rule,
+    )
+
+
+def _reading(config: Config, kinds: KindMap) -> ReadOptions:
+    """Kinds are named as the population, or the model, names them; and so is the evidence."""
+    reading = config.reading
+    if config.rule:
+        reading = replace(reading, evidence=config.rule.evidence)
+    elif reading.evidence and not (config.model.uses_rule and reading.episode):
         raise InputError(
-            "The model has one kind, but the events have more, such as reposts. Leave one_kind "
-            "out, or the kinds."
+            "Evidence is learnt from known episodes, by the robust model. Give episode "
+            "(--episode) too, or leave evidence out."
         )
-    if model.kinds and tuple(model.kinds) != kinds:
-        raise InputError(f"The model has the kinds {', '.join(model.kinds)}. Pass events of those.")
-    return model.for_kinds(one_kind, kinds)
+    if config.rule and not kinds.codes and reading.kind is None:
+        return replace(reading, kind="none")
+    if kinds.codes and reading.original is None:
+        return replace(reading, original=kinds)
+    return reading
 
 
-def settled(options: Options, histories: Histories, least: int) -> Options:
-    window = chosen_window(options.window, float(np.median(histories.days)))
-    chosen_window(window, histories.days.max())
-    options, candidates = replace(options, window=window), options.model.with_knots(KNOT_CHOICES)
-    eligible = np.flatnonzero(histories.counts >= max(least, 2))
-    if len(candidates) == 1 or not eligible.size:
-        return replace(options, model=options.model.with_knots([7])[0])
-    sample, scores = histories.take(eligible[:: -(-len(eligible) // _SAMPLE)]), []
+def prepare(source: Reading | Path, config: Config, one_user: bool = False) -> Prepared:
+    """`source` is what was read, or a folder of Parquet files that workers are to read.
+
+    For `one_user`, events outside the span are an error.
+    """
+    if isinstance(source, Reading):
+        prepared = _select(source, config, one_user)
+        taught = source.log.episode is not None
+    else:
+        _check_folder(config)
+        prepared = survey_folder(source, config)
+        taught = False
+
+    config = prepared.config
+    scale: choices.ScaleSource = "rule"
+    if config.scope.cutoff_as_odds:
+        scale = "user" if taught or config.scope.cutoff is not None else "fit"
+    one_kind = prepared.one_kind and config.population is None
+    labels = prepared.kinds.shown
+    choices.check_kinds(config.model, labels, _has_several_kinds(prepared))
+    model = choices.resolved(config.model, one_kind, labels, prepared.observation.shows_days, scale)
+
+    window = chosen_window(config.window, float(np.median(prepared.span_days)))
+    chosen_window(window, prepared.span_days.max())  # which checks that it suits the longest
+    config = replace(config, model=model, window=window)
+    return prepared._replace(config=with_knots(config, prepared.dataset.subjects))
+
+
+def _select(reading: Reading, config: Config, one_user: bool) -> Prepared:
+    log = reading.log
+    config = replace(config, scope=config.scope.for_log(log))
+    selection = select(log, config.scope, one_user, place=reading.place)
+    if config.population and config.model.axis.count > 1 and not log.labels:
+        raise InputError("The population has several kinds of event. Pass the kinds too.")
+    return Prepared(
+        config=config,
+        dataset=Dataset.in_memory(selection.subjects, config),
+        log=log,
+        kinds=KindMap(log.labels, log.kinds),
+        # Alone, a user whose events are all originals is fitted with both kinds.
+        one_kind=not log.labels if one_user else log.one_kind,
+        observation=selection.observation,
+        span_days=selection.histories.days,
+        identity=partial(identity_of, selection.subjects),
+        selection=selection,
+        reading=reading,
+    )
+
+
+def _has_several_kinds(prepared: Prepared) -> bool:
+    if prepared.selection is None:
+        return not prepared.one_kind
+    return bool((prepared.selection.histories.kind != 1).any())
+
+
+def _check_folder(config: Config) -> None:
+    if len(choices.knot_candidates(config.model)) > 1:
+        raise InputError(
+            'knots="auto" needs the events in one process. Choose the knots on a sample.'
+        )
+    scope = config.scope
+    if config.reading.episode is not None and scope.cutoff is None and scope.cutoff_as_odds:
+        raise InputError(
+            "For this model, workers cannot learn a scale from each other's known episodes. Give "
+            "cutoff too, or use the robust model."
+        )
+
+
+def with_knots(config: Config, subjects: Subjects | None) -> Config:
+    """Knots that are left open are chosen by BIC. A cohort shares them, and so its columns."""
+    candidates = choices.knot_candidates(config.model)
+    counts = np.empty(0) if subjects is None else subjects.n_events
+    eligible = np.flatnonzero(counts >= max(config.min_events, 2))
+    if subjects is None or len(candidates) == 1 or not eligible.size:
+        return replace(config, model=choices.with_usual_knots(config.model))
+
+    sample = subjects.take(eligible[:: -(-len(eligible) // _KNOT_SAMPLE)])
+    alone = replace(
+        config.portable(), pool=False, min_events=2, progress=False, write_episodes=False
+    )
+    dataset = Dataset.in_memory(sample, alone)
+    bic = []
     for model in candidates:
-        found = fit_histories(sample, replace(options, model=model))
-        scores.append(np.nansum(-2 * found.log_likelihood + np.log(sample.counts) * found.degrees))
-        if len(scores) > np.argmin(scores) + 3:
+        estimates = fit_dataset(dataset, replace(alone, model=model)).estimates
+        bic.append(
+            np.nansum(-2 * estimates.log_likelihood + np.log(sample.n_events) * estimates.degrees)
+        )
+        if len(bic) > np.argmin(bic) + 3:
             break
-    return replace(options, model=candidates[np.argmin(scores)])
+    return replace(config, model=candidates[np.argmin(bic)])

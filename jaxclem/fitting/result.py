@@ -1,5 +1,6 @@
-"""Everything that is known about a set of fits. `Fit` and `Cohort` are views of it."""
+"""The result of a fit. `Fit`, `Cohort` and `Population` are views of it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -11,11 +12,13 @@ from jaxclem.data.histories import Histories, Subjects
 from jaxclem.data.known import with_cutoff
 from jaxclem.data.reading.arrays import Conventions
 from jaxclem.errors import InputError
-from jaxclem.estimation.config import Options
+from jaxclem.estimation.config import Config
 from jaxclem.estimation.estimates import Estimates
-from jaxclem.estimation.population import Pool
+from jaxclem.estimation.population import PopulationFit
 from jaxclem.model.spec import Model
 from jaxclem.sessions.rule import Rule
+
+_AT_ONCE = 2000  # histories, which bounds the memory of the batched methods
 
 
 class Origin(NamedTuple):
@@ -31,23 +34,37 @@ class Origin(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Record:
-    options: Options
+class Result:
+    config: Config
     subjects: Subjects
     estimates: Estimates
     conventions: Conventions = Conventions()
-    min_events: int = 2
     origin: Origin | None = None
-    pool: Pool | None = None
-    bandwidth: float | None = None
+    bandwidth: float | None = None  # of a drifting fit
     cutoff: float | None = None  # that was given
-    rule: Rule | None = None
     separate: bool | None = None  # the log was taken for separate recordings; None if not known
     warnings: tuple[str, ...] = ()  # that were given about the input
+    notes: tuple[str, ...] = ()  # of any reading that workers did
+
+    @staticmethod
+    def without_histories(config: Config, conventions: Conventions) -> "Result":
+        """What a population remembers."""
+        nothing = np.empty(0, int)
+        subjects = Subjects.of(Histories.of(np.empty(0), nothing, nothing, [], 0.0))
+        config = replace(config, population_prior=None)
+        return Result(config, subjects, Estimates.blank(config.model, nothing), conventions)
 
     @property
     def model(self) -> Model:
-        return self.options.model
+        return self.config.model
+
+    @property
+    def rule(self) -> Rule | None:
+        return self.config.rule
+
+    @property
+    def population(self) -> PopulationFit | None:
+        return self.config.population
 
     @property
     def histories(self) -> Histories:
@@ -57,7 +74,7 @@ class Record:
     def kinds(self) -> list[str]:
         """The label of each code."""
         shown = self.conventions.kind_map
-        return list(self.model.kinds or (shown.shown if shown.codes else ("", "event")))
+        return list(self.model.axis.labels or (shown.shown if shown.codes else ("", "event")))
 
     @property
     def events(self) -> Histories:
@@ -72,23 +89,35 @@ class Record:
         """Other events, with what these were told of their starts."""
         if self.rule:
             usable = not self.rule.evidence or histories.evidence is not None
-            return (self.rule if usable else self.rule._replace(lesson=None)).applied(histories)
+            return (self.rule if usable else self.rule._replace(classifier=None)).applied(histories)
         cutoff = self.conventions.cutoff
-        return with_cutoff(histories, cutoff, not self.model.kinds) if cutoff else histories
+        return with_cutoff(histories, cutoff, not self.model.axis.labels) if cutoff else histories
 
     def for_scoring(self, histories: Histories) -> Histories:
         """Other events, so that their log likelihood means what the fit's does."""
-        return histories if self.pool and self.pool.memoryless else self.divided(histories)
+        return (
+            histories if self.population and self.population.memoryless else self.divided(histories)
+        )
 
-    def take(self, which: Any) -> "Record":
+    def take(self, which: Any) -> "Result":
         which = np.atleast_1d(which)
         return replace(
             self,
-            options=self.options.of(which),
+            config=self.config.of(which),
             subjects=self.subjects.take(which),
             estimates=self.estimates.take(which),
             origin=None,
         )
+
+    def fitted_parts(self, fewest: int = 1) -> Iterator[tuple[np.ndarray, "Result"]]:
+        """The fitted histories, some at a time, with their positions."""
+        fitted = np.flatnonzero(self.estimates.fitted)
+        if not fitted.size:
+            raise InputError("Nothing was fitted. Lower min_events, or widen the span.")
+        size = min(_AT_ONCE, max(-(-len(fitted) // fewest), 100))
+        for start in range(0, len(fitted), size):
+            positions = fitted[start : start + size]
+            yield positions, self.take(positions)
 
     @cached_property
     def _rows_by_event(self) -> tuple[np.ndarray, np.ndarray]:
@@ -96,7 +125,7 @@ class Record:
         order = np.argsort(self.origin.event_of_row, kind="stable")
         return order, self.origin.event_of_row[order]
 
-    def one(self, at: int) -> "Record":
+    def one(self, at: int) -> "Result":
         """One history, with its own rows of the input."""
         if self.origin is None:
             return self.take(at)

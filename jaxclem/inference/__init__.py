@@ -1,1 +1,1 @@
-"""Hessians, covariances, flags and intervals."""
+"""Intervals, tests between fits, and tests of fit."""

@@ -8,8 +8,8 @@ import pandas as pd
 
 from jaxclem.data.histories import Histories
 from jaxclem.data.log import USUAL_KINDS
-from jaxclem.estimation.config import Options
-from jaxclem.estimation.posterior import label
+from jaxclem.estimation.config import Config
+from jaxclem.estimation.posterior import posterior_at
 from jaxclem.inference.envelopes import Envelopes, envelopes
 from jaxclem.inference.intervals import scores_at
 from jaxclem.model.blocks import build_blocks
@@ -55,8 +55,7 @@ def _envelopes(
 
     def scores_of(which: np.ndarray, own: Histories) -> np.ndarray:
         return (
-            scores_at(own.unlabelled(), Options(model), free[which])
-            @ np.vstack([*shaping, level]).T
+            scores_at(own.unlabelled(), Config(model), free[which]) @ np.vstack([*shaping, level]).T
         )
 
     return envelopes(histories, model.axis.size, simulate, simulations, seed, scores_of)
@@ -90,7 +89,7 @@ def _laws(
     model: Model, free: np.ndarray, history: Histories, window: float | None, grid: np.ndarray
 ) -> dict[str, pd.DataFrame]:
     blocks = build_blocks(history, model, window)
-    parent, found = blocks.at_events(label(model, free, blocks).parent), {}
+    parent, found = blocks.at_events(posterior_at(model, free, blocks).parent), {}
     for kind in model.axis.codes:
         weight = (1 - parent) * (history.kind == kind) * ~history.is_first
         if weight.sum() < 0.5:
@@ -107,8 +106,8 @@ def _laws(
             history.wall()[previous],
         )
         expected = -np.expm1(tails[1][:, kind]).reshape(-1, len(grid)).mean(0)
-        found[f"F_{model.kinds[kind]}" if model.kinds else f"F{kind}"] = _weighted_distribution(
-            history.gaps, weight, grid, expected
+        found[f"F_{model.axis.labels[kind]}" if model.axis.labels else f"F{kind}"] = (
+            _weighted_distribution(history.gaps, weight, grid, expected)
         )
     rescaled, unit = outlook.parent_terms(model, free, blocks)[0], np.linspace(0, 6, 61)
     waits = -outlook.wait_terms(model, np.repeat(free, len(rescaled), 0), rescaled)[0]
@@ -125,7 +124,10 @@ def goodness_of_fit(
     labels: Sequence[str],
 ) -> GoodnessOfFit:
     found = next(_envelopes(model, free, history, simulations, seed))
-    tables, laws = found.tables(model.kinds), _laws(model, free, history, window, found.gaps[0])
+    tables, laws = (
+        found.tables(model.axis.labels),
+        _laws(model, free, history, window, found.gaps[0]),
+    )
     return titled(GoodnessOfFit(float(found.p_value[0]), tables, laws), history, labels)
 
 

@@ -1,6 +1,7 @@
 """The covariance methods that one fit offers besides its default, and profile intervals."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import scipy
@@ -10,11 +11,11 @@ from jaxclem.data.histories import Histories
 from jaxclem.engine.tiles import Jobs
 from jaxclem.errors import check_choice, check_count, warn
 from jaxclem.estimation import sandwich
-from jaxclem.estimation.config import Options
+from jaxclem.estimation.config import Config
 from jaxclem.estimation.estimates import Estimates
 from jaxclem.estimation.flags import Flag, is_interior, is_unidentified, unfolded
-from jaxclem.estimation.hessian import Curvature, curvature, day_groups
-from jaxclem.estimation.loop import climb
+from jaxclem.estimation.hessian import Curvature, curvature, daily_stretches
+from jaxclem.estimation.loop import maximise
 from jaxclem.estimation.reported import fixed_values, wald_limits
 from jaxclem.estimation.search import objective_of, search
 from jaxclem.model.blocks import build_blocks
@@ -23,26 +24,26 @@ from jaxclem.prediction.simulation import replicas
 Divide = Callable[[Histories], Histories]
 COVARIANCE_METHODS = ("sandwich", "windows", "simulation", "hessian", "bootstrap")
 _PROFILE_STEPS, _CLOSE = 20, 2e-3  # the latter relative, in the fall and in the distance
-_SPILL = 1e-3  # that the cap on age may leave in a simulation's score
+SCORE_SPILL = 1e-3  # that the cap on age may leave in a simulation's score
 _FARTHEST = 30.0  # that a profile looks, on the free scale
 
 
-def scores_at(histories: Histories, options: Options, free: np.ndarray) -> np.ndarray:
+def scores_at(histories: Histories, config: Config, free: np.ndarray) -> np.ndarray:
     """The gradient of each history's log likelihood, at its own row of `free`."""
-    return objective_of(histories, options).scores(Jobs.of(options.model, free), _SPILL)
+    return objective_of(histories, config).scores(Jobs.of(config.model, free), SCORE_SPILL)
 
 
 def _curvature(
-    histories: Histories, options: Options, free: np.ndarray, by_window: bool
+    histories: Histories, config: Config, free: np.ndarray, by_window: bool
 ) -> Curvature:
-    blocks = build_blocks(histories, options.model, options.window, edges=by_window)
-    groups = blocks.windows(options.window) if by_window else day_groups(histories, blocks)
-    return curvature(options.model, blocks, Jobs.of(options.model, free), groups)
+    blocks = build_blocks(histories, config.model, config.window, edges=by_window)
+    stretch = blocks.windows(config.window) if by_window else daily_stretches(histories, blocks)
+    return curvature(config.model, blocks, Jobs.of(config.model, free), stretch)[0]
 
 
 def covariances(
     histories: Histories,
-    options: Options,
+    config: Config,
     found: Estimates,
     method: str,
     replicates: int = 200,
@@ -59,32 +60,34 @@ def covariances(
     if method == "sandwich":
         if np.isnan(found.covariance).any():
             warn(
-                f"Events fall in fewer than {sandwich.FEWEST_BLOCKS} blocks of time, too few for "
+                f"Events fall in fewer than {sandwich.FEWEST_STRETCHES} blocks of time, too few for "
                 'the sandwich. Use method="hessian" or "bootstrap".'
             )
         return found.covariance
     if method == "bootstrap":
         return np.stack([
-            _bootstrap(histories.take(i), options.of(i), found.take(i), replicates, rng, divided)
+            _bootstrap(histories.take(i), config.of(i), found.take(i), replicates, rng, divided)
             for i in range(len(histories))
         ])  # fmt: skip
-    shape = _curvature(histories, options, found.free, by_window=method == "windows")
-    information, between_users = shape.information, np.zeros(())
-    if options.population_prior is not None:
-        information, between_users = sandwich.without_negative(information), options.prior.precision
-    bread = sandwich.inverse_information(options, information, found.flags)
+    curved = _curvature(histories, config, found.free, by_window=method == "windows")
+    information, between_users = curved.information, np.zeros(())
+    if config.population_prior is not None:
+        information, between_users = sandwich.positive_part(information), config.prior.precision
+    bread = sandwich.inverse_information(config, information, found.flags)
     if method == "hessian":
         return bread
     if method == "simulation":
         meat = [
             _simulated_meat(
-                histories.take(i), options.of(i), found.free[i], replicates, rng, divided
+                histories.take(i), config.of(i), found.free[i], replicates, rng, divided
             )
             for i in range(len(histories))
         ]
         return sandwich.sandwich(bread, np.stack(meat) + between_users, found.flags)
     return _over_windows(
-        sandwich.sandwich(bread, shape.meat + between_users, found.flags), shape.blocks, found.flags
+        sandwich.sandwich(bread, curved.meat + between_users, found.flags),
+        curved.stretches,
+        found.flags,
     )
 
 
@@ -105,36 +108,36 @@ def _over_windows(covariance: np.ndarray, windows: np.ndarray, flags: np.ndarray
 
 def _simulated_meat(
     history: Histories,
-    options: Options,
+    config: Config,
     free: np.ndarray,
     copies: int,
     rng: np.random.Generator,
     divided: Divide,
 ) -> np.ndarray:
-    simulated = divided(replicas(options.model, free[None], history, copies, rng))
-    scores = scores_at(simulated, options, np.tile(free, (copies, 1)))[
-        :, : options.model.layout.joint
+    simulated = divided(replicas(config.model, free[None], history, copies, rng))
+    scores = scores_at(simulated, config, np.tile(free, (copies, 1)))[
+        :, : config.model.layout.joint
     ]
     return scores.T @ scores / copies
 
 
 def _bootstrap(
     history: Histories,
-    options: Options,
+    config: Config,
     found: Estimates,
     copies: int,
     rng: np.random.Generator,
     divided: Divide,
 ) -> np.ndarray:
-    simulated = divided(replicas(options.model, found.free, history, copies, rng))
+    simulated = divided(replicas(config.model, found.free, history, copies, rng))
     simulated = simulated.take(np.flatnonzero(simulated.counts > 1))
     if len(simulated) < 2:
         warn("The simulated histories have too few events to refit. Use another method.")
         return np.full_like(found.covariance[0], np.nan)
-    point = search(objective_of(simulated, options), simulated, options).summit.point
-    refits = unfolded(options.model.layout, point.free[np.isfinite(point.objective)])
-    return sandwich.kept_only(
-        np.atleast_2d(np.cov(refits.T[: options.model.layout.joint]))[None], found.flags
+    best = search(objective_of(simulated, config), simulated, config).iterate
+    refits = unfolded(config.model.layout, best.free[np.isfinite(best.objective)])
+    return sandwich.interior_only(
+        np.atleast_2d(np.cov(refits.T[: config.model.layout.joint]))[None], found.flags
     )[0]
 
 
@@ -144,7 +147,7 @@ def _crossing(
     """Where each rising `function(which, x)` passes zero; `high` if it never does.
 
     A profile falls about as the square of the distance, so in logs a few secant steps find it.
-    They come from far out, since a profile can rise again on another hill.
+    They come from far out, since a profile can rise again towards another optimum.
     """
     x, stride, slope = (low + 3 * high) / 4, (high - low) / 8, np.full(len(low), 2.0)
     at, last, bracketed = np.arange(len(x)), np.full((2, len(x)), np.nan), np.zeros(len(x), bool)
@@ -158,7 +161,7 @@ def _crossing(
         guess = x[at] + np.clip(move, -stride[at], stride[at])
         # The next guess is then far closer still.
         close = (np.abs(value) < 10 * _CLOSE) & (step > 0)
-        # A profile that jumps between hills defeats the secant, and is bisected.
+        # A profile that jumps between optima defeats the secant, and is bisected.
         trusted = (low[at] < guess) & (guess < high[at]) & (step < 6)
         otherwise = np.where(bracketed[at], (low[at] + high[at]) / 2, high[at])
         x[at] = np.where(close | trusted, np.minimum(guess, high[at]), otherwise)
@@ -168,7 +171,7 @@ def _crossing(
 
 
 def profile_limits(
-    histories: Histories, options: Options, found: Estimates, level: float
+    histories: Histories, config: Config, found: Estimates, level: float
 ) -> np.ndarray:
     """For each boundary estimate, the free value at which its profile has fallen far enough.
 
@@ -178,18 +181,19 @@ def profile_limits(
     history, index = np.nonzero(found.flags == Flag.BOUNDARY)
     if not history.size:
         return limits
-    layout, objective = options.model.layout, objective_of(histories, options)
-    held, problems = options.bounds(histories.resolution)[history], np.arange(len(history))
+    layout, objective = config.model.layout, objective_of(histories, config)
+    held, problems = config.bounds(histories.resolution)[history], np.arange(len(history))
     lowest, highest = held[problems, :, index].T
     estimate = found.free[history, index]
     periodic = layout.periodic[index]
     inwards = np.where((estimate >= highest - 1e-6) | (periodic & (estimate > 1)), -1, 1)
     room = np.where(periodic, np.pi / 2, np.minimum(highest - lowest, _FARTHEST))
-    peak = found.log_likelihood + options.prior.log_density(found.free)
+    peak = found.log_likelihood + config.prior.log_density(found.free)
     if histories.probability is not None:  # that log likelihood is without the rule's log odds
-        peak = objective.at(
-            Jobs.of(options.model, found.free), options.bounds(histories.resolution)
+        peak = objective.evaluate(
+            Jobs.of(config.model, found.free), config.bounds(histories.resolution)
         ).objective
+    rough = replace(config, method="clem", tolerance=1e-3, max_iterations=100)
     wanted = scipy.special.ndtri((1 + level) / 2) ** 2 / 2
     # Other boundary estimates start just inside, or they could not move.
     start = found.free[history] + 0.01 * (layout.mirrored & (found.flags[history] == Flag.BOUNDARY))
@@ -197,15 +201,8 @@ def profile_limits(
     def log_fall(at: np.ndarray, log_distance: np.ndarray) -> np.ndarray:
         """Relative to the one that is wanted."""
         held[at, :, index[at]] = (estimate[at] + inwards[at] * np.exp(log_distance))[:, None]
-        point = climb(
-            objective,
-            start[at, None],
-            held[at],
-            history=history[at],
-            tolerance=1e-3,
-            max_iterations=100,
-        ).point
-        fall = (peak[history[at]] - point.objective) / wanted
+        best = maximise(objective, rough, start[at, None], held[at], history[at]).iterate
+        fall = (peak[history[at]] - best.objective) / wanted
         return np.log(np.clip(fall, 1e-6, 1e6))
 
     far = _crossing(log_fall, np.log(room * 1e-6), np.log(room))
@@ -215,17 +212,15 @@ def profile_limits(
 
 
 def intervals(
-    histories: Histories, options: Options, found: Estimates, covariance: np.ndarray, level: float
+    histories: Histories, config: Config, found: Estimates, covariance: np.ndarray, level: float
 ) -> np.ndarray:
     """(history, parameter, 2): Wald inside, profile on a boundary, the domain if unidentified."""
-    layout = options.model.layout
+    layout = config.model.layout
     limits = wald_limits(layout, found._replace(covariance=covariance), level)
-    ends = np.stack([found.free, profile_limits(histories, options, found, level)])
+    ends = np.stack([found.free, profile_limits(histories, config, found, level)])
     profiles = np.sort(np.moveaxis(layout.natural(ends), 0, -1), axis=-1)
     limits = np.where((found.flags == Flag.BOUNDARY)[..., None], profiles, limits)
     # The floor under ties makes gaps look longer, so a rate that it distorts has no upper limit.
     limits[found.flags == Flag.UNRESOLVED, 1] = np.inf
-    limits = np.where(
-        (found.flags == Flag.FIXED)[..., None], fixed_values(options)[:, None], limits
-    )
+    limits = np.where((found.flags == Flag.FIXED)[..., None], fixed_values(config)[:, None], limits)
     return np.where(is_unidentified(found.flags)[..., None], layout.domains, limits)

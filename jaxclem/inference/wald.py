@@ -11,9 +11,9 @@ from jaxtyping import Array
 
 from jaxclem.engine.compiled import kernel, to_numpy
 from jaxclem.errors import InputError, check_choice, check_level
-from jaxclem.estimation import sandwich
+from jaxclem.estimation.derived import delta_errors, derived_names
 from jaxclem.estimation.flags import Flag, is_unidentified
-from jaxclem.fitting.result import Record
+from jaxclem.fitting.result import Result
 from jaxclem.model.parameters import Role
 from jaxclem.model.spec import Model
 from jaxclem.results.table import derived_values
@@ -28,9 +28,9 @@ def _log_interval(
         return value / factor, value * factor
 
 
-def derived_table(record: Record, level: float) -> pd.DataFrame:
+def derived_table(result: Result, level: float) -> pd.DataFrame:
     check_level(level)
-    names, (values, errors) = sandwich.derived_names(record.model), derived_values(record)
+    names, (values, errors) = derived_names(result.model), derived_values(result)
     least = np.array([name == "episode_size" for name in names])
     lower, upper = _log_interval(values[0] - least, errors[0], level)
     columns = {
@@ -50,12 +50,12 @@ def _log_hazard(model: Model, free: Array, phases: Array) -> tuple[Array, Array]
     return curve(free), jax.jacfwd(curve)(free)[:, : model.layout.joint]
 
 
-def hazard_table(record: Record, hours: np.ndarray, level: float) -> pd.DataFrame:
+def hazard_table(result: Result, hours: np.ndarray, level: float) -> pd.DataFrame:
     check_level(level)
-    found = record.estimates
-    log_rate, slopes = to_numpy(_log_hazard(record.model, found.free[0], hours / 24))
+    found = result.estimates
+    log_rate, slopes = to_numpy(_log_hazard(result.model, found.free[0], hours / 24))
     rate = np.exp(log_rate)
-    error = rate * sandwich.delta_errors(slopes[None], found.covariance)[0]
+    error = rate * delta_errors(slopes[None], found.covariance)[0]
     lower, upper = _log_interval(rate, error, level)
     return pd.DataFrame(
         {"hour": hours, "hazard": rate, "std_error": error, "lower": lower, "upper": upper}
@@ -80,7 +80,7 @@ class Difference(NamedTuple):
         return "\n".join([head, self.table.to_string(float_format=number), *tail])
 
 
-def difference(first: Record, second: Record, parameters: str | Sequence[str] | None) -> Difference:
+def difference(first: Result, second: Result, parameters: str | Sequence[str] | None) -> Difference:
     if first.model != second.model:
         raise InputError(
             f"The fits have different models, {first.model} and {second.model}. Refit one."

@@ -4,13 +4,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxclem.arguments import Window
 from jaxclem.data.histories import Histories, decayed_sums, positions_by_span, ranges
+from jaxclem.errors import InputError, check_number
 from jaxclem.model.hazards import daily_wave
 from jaxclem.model.pace import pace_of_rows
 from jaxclem.model.rows import BLOCK, EXCITATION_DAYS, MARKER, Resets, Rows
 from jaxclem.model.spec import Model
 
 _TINY_GAP = 1e-17  # days; keeps logarithms finite when the resolution is zero
+_PAPER_WINDOWS, _PAPER_DAYS = 20, 100  # fix c in M = c T^(2/5)
+_MOST_WINDOWS = 10_000_000
 
 
 class Blocks(NamedTuple):
@@ -36,6 +40,19 @@ def window_index(time: np.ndarray, window: float | None) -> np.ndarray:
 
 def window_count(days: Any, window: float | None) -> np.ndarray:
     return np.maximum(np.ceil(np.asarray(days) / (window or np.inf) - 1e-9), 1).astype(int)
+
+
+def chosen_window(window: Window | None, days: float) -> float | None:
+    """For "auto", the paper's M = c T^(2/5) sub-windows, in whole days where that is possible."""
+    if window is None:
+        return None
+    if window == "auto":
+        length = days / max(_PAPER_WINDOWS * (days / _PAPER_DAYS) ** 0.4, 1.0)
+        return float(max(round(length), min(days, 1.0)))
+    check_number("window", window)
+    if days / window > _MOST_WINDOWS:
+        raise InputError(f"window={window:g} days is too short for this span. Lengthen it.")
+    return float(window)
 
 
 def build_blocks(
@@ -82,9 +99,9 @@ def build_blocks(
         "pinned": pinned,
     }
     flat |= {"switch": switch, "run": run, "switches": switches}
-    if histories.lean.any():
-        flat["lean"] = spread(histories.lean, 0)
-        flat["lean"][pinned] = 0
+    if histories.added_log_odds.any():
+        flat["added_log_odds"] = spread(histories.added_log_odds, 0)
+        flat["added_log_odds"][pinned] = 0
     if model.pooled or not waits.law.memoryless:
         flat["timed"] = event & ((time > 0) | (previous != MARKER))
     if model.excitation:

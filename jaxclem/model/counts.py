@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxclem.arrays import AnyArray
 from jaxclem.model import priors
 from jaxclem.model.count_laws import CountLaw
 from jaxclem.model.kinds import ahead_of
 from jaxclem.model.parameters import SQUARE, Parameter, Params, Role, safe_log, square_table
-from jaxclem.model.part import Part, Ratios, Tally, daily_terms, swing
+from jaxclem.model.part import Part, Ratios, SufficientStats, daily_effect, daily_terms
 from jaxclem.model.rows import Rows
 
 _FOLLOWED = 64  # segments whose kinds are followed one by one; the chain has settled by then
@@ -21,6 +22,28 @@ _FOLLOWED = 64  # segments whose kinds are followed one by one; the chain has se
 class Count(NamedTuple):
     mean: Any
     dispersion: Any
+
+
+class Ageing(NamedTuple):
+    """All that the recursion needs of a model, so that models share its compiled code."""
+
+    law: CountLaw
+    daily: bool  # the counts' means follow the time of the episode's parent
+
+    @property
+    def memoryless(self) -> bool:
+        """An episode's age does not matter."""
+        return self.law.memoryless and not self.daily
+
+
+def count_log_weights(
+    law: CountLaw, switches: Count, repeats: Count, switch: AnyArray | bool
+) -> tuple[Array, Array]:
+    """The counts' part in the log weights of a parent, and of an episode's first offspring."""
+    alone = law.log_zero(*repeats)
+    same = safe_log(law.first_step(*repeats))
+    other = safe_log(law.first_step(*switches)) + alone
+    return law.log_zero(*switches) + alone, jnp.where(switch, other, same)
 
 
 def switch_table(params: Params, count: int, previous: Any = None) -> Array:
@@ -46,8 +69,8 @@ class Counts(Part):
             if self.unbounded
             else Parameter(name, 0.2, np.inf, link=SQUARE)
         )
-        return self.among(shape, 0.7)._replace(
-            role=Role.COUNT, meaning=meaning, may_be_zero=True, shapes_gaps=True, among=0.7
+        return self.limit_spread(shape, 0.7)._replace(
+            role=Role.COUNT, meaning=meaning, may_be_zero=True, shapes_gaps=True, between_sd=0.7
         )
 
     def parameters(self) -> list[Parameter]:
@@ -79,39 +102,42 @@ class Counts(Part):
         return self.daily_switches or self.daily_repeats
 
     @property
-    def memoryless(self) -> bool:
-        """An episode's age does not matter."""
-        return self.law.memoryless and not self.daily
+    def ageing(self) -> Ageing:
+        return Ageing(self.law, self.daily)
+
+    @property
+    def largest_start(self) -> float:
+        """Of a mean count. Where age matters, larger first guesses only drive its cap up."""
+        return np.inf if self.pooled and self.ageing.memoryless else 3.0
 
     @property
     def closed_form(self) -> bool:
         return not (self.law.dispersed or self.daily)
 
-    def ratios(self, tally: Tally) -> Ratios:
+    def ratios(self, stats: SufficientStats) -> Ratios:
         repeats, segments = (
             self.kinds.by_name("mu", values)
-            for values in (tally.repeats, tally.parents + tally.switches)
+            for values in (stats.repeats, stats.parents + stats.switches)
         )
         return {
-            "gamma": (tally.switches.sum(-1), tally.parents.sum(-1)),
+            "gamma": (stats.switches.sum(-1), stats.parents.sum(-1)),
             **{name: (repeats[name], segments[name]) for name in repeats},
         }
 
-    def information(self, params: Params, tally: Tally) -> dict[str, np.ndarray]:
-        if not self.kinds.many:
-            return {}
-        weights = params["switch"].T.reshape(*tally.leaving.shape, -1)
-        expected = tally.leaving[..., None] * weights / weights.sum(-1, keepdims=True)
-        return {"switch": expected.reshape(len(expected), -1)}
+    def switch_information(self, params: Params, stats: SufficientStats) -> AnyArray:
+        """For each entry of the table of switches, its expected count."""
+        weights = params["switch"].T.reshape(*stats.leaving.shape, -1)
+        expected = stats.leaving[..., None] * weights / weights.sum(-1, keepdims=True)
+        return expected.reshape(len(expected), -1)
 
     def switches(self, params: Params, wave: Any) -> Count:
         """Of an episode whose parent comes at the time of `wave`."""
-        mean = params["gamma"] * jnp.exp(swing(params, "gamma", wave))
+        mean = params["gamma"] * jnp.exp(daily_effect(params, "gamma", wave))
         return Count(mean, params.get("gamma_dispersion", 1.0))
 
     def repeats(self, params: Params, wave: Any, kind: Any) -> Count:
         kinds = self.kinds
-        factor = jnp.exp(kinds.pick_shared(lambda x: swing(params, f"mu{x}", wave), kind))
+        factor = jnp.exp(kinds.pick_shared(lambda x: daily_effect(params, f"mu{x}", wave), kind))
         return Count(
             kinds.pick(kinds.stack(params, "mu"), kind) * factor,
             kinds.pick_shared(lambda x: params.get(f"mu{x}_dispersion", 1.0), kind),
@@ -125,21 +151,16 @@ class Counts(Part):
         shape = (self.kinds.size, *np.shape(like))
         return Count(*(jnp.broadcast_to(ahead_of(f, like), shape) for f in found))
 
-    def steps(self, switches: Count, repeats: Count, switch: Any) -> tuple[Array, Array]:
-        """The counts' part in the log weights of a parent, and of an episode's first offspring."""
-        law = self.law
-        alone, same = law.log_zero(*repeats), safe_log(law.first_step(*repeats))
-        other = safe_log(law.first_step(*switches)) + alone
-        return law.log_zero(*switches) + alone, jnp.where(switch, other, same)
-
     def log_weights(self, params: Params, rows: Rows) -> tuple[Array, Array]:
         switches = self.switches(params, rows.wave_at_end)
         if self.daily:
             repeats = self.repeats(params, rows.wave_at_end, rows.kind)
-            opens, grows = self.steps(switches, repeats, rows.switch)
+            opens, grows = count_log_weights(self.law, switches, repeats, rows.switch)
         else:  # a few logs will do for the whole block
             repeats = self.all_repeats(params, None, 0)
-            (opens, same), (_, other) = (self.steps(switches, repeats, s) for s in (False, True))
+            (opens, same), (_, other) = (
+                count_log_weights(self.law, switches, repeats, s) for s in (False, True)
+            )
             opens, same, other = (self.kinds.pick(v, rows.kind) for v in (opens, same, other))
             grows = jnp.where(rows.switch, other, same)
         if self.kinds.many:

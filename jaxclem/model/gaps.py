@@ -14,7 +14,7 @@ from numpy.polynomial.legendre import leggauss
 from jaxclem.model import priors
 from jaxclem.model.laws import GAP_LAWS, GapLaw
 from jaxclem.model.parameters import Parameter, Params, Role, safe_log, share
-from jaxclem.model.part import Part, Ratios, Tally, daily_terms, swing
+from jaxclem.model.part import Part, Ratios, SufficientStats, daily_effect, daily_terms
 from jaxclem.model.rows import Rows
 from jaxclem.wording import duration
 
@@ -126,7 +126,7 @@ class Gaps(Part):
         return Parameter(
             f"rho{x}", typical, spread if self.priors else np.inf, _RATE_LIMITS, role=Role.RATE,
             meaning=f"daily rate at which {{{x}}} follows within an episode",
-            shapes_gaps=True, among=0.5,
+            shapes_gaps=True, between_sd=0.5,
         )  # fmt: skip
 
     def _threads(self) -> list[Parameter]:
@@ -142,9 +142,9 @@ class Gaps(Part):
         ]
 
     def parameters(self) -> list[Parameter]:
-        rates = self.kinds.each(lambda x: self.among(self._rate(x), 0.3))
+        rates = self.kinds.each(lambda x: self.limit_spread(self._rate(x), 0.3))
         shapes = [
-            self.among(shape, 0.01)._replace(
+            self.limit_spread(shape, 0.01)._replace(
                 name=shape.name + x, pooled=self.steady or not self.priors, tied=self.steady
             )
             for shape in self.law.parameters()
@@ -157,8 +157,8 @@ class Gaps(Part):
     def closed_form(self) -> bool:
         return self.law.memoryless and not (self.daily or self.threads or self.censored)
 
-    def ratios(self, tally: Tally) -> Ratios:
-        count, days = (self.kinds.by_name("rho", v) for v in (tally.offspring, tally.gap_days))
+    def ratios(self, stats: SufficientStats) -> Ratios:
+        count, days = (self.kinds.by_name("rho", v) for v in (stats.offspring, stats.gap_days))
         return {name: (count[name], days[name]) for name in count}
 
     def shortest(self, tick: np.ndarray) -> np.ndarray:
@@ -170,7 +170,7 @@ class Gaps(Part):
         kinds = self.kinds
         log_rate = kinds.pick(jnp.log(jnp.asarray(kinds.stack(params, "rho"))), kind)
         if self.daily:
-            log_rate += kinds.pick_shared(lambda x: swing(params, f"rho{x}", wave), kind)
+            log_rate += kinds.pick_shared(lambda x: daily_effect(params, f"rho{x}", wave), kind)
         shapes = {
             shape.name: kinds.pick_shared(partial(_named, params, shape.name), kind)
             for shape in self.law.parameters()

@@ -45,8 +45,8 @@ def _dot(constants: np.ndarray, vector: Array, axis: int = 0) -> Array:
     return (constants * jax.lax.broadcast_in_dim(vector, constants.shape, [axis])).sum(axis)
 
 
-def at_nodes(shape: Hazard, beta: Array, nudge: Any = 0.0) -> Float[Array, "node cell"]:
-    return jnp.exp(_dot(grid(shape).design, beta) + nudge)
+def at_nodes(shape: Hazard, beta: Array, offset: Any = 0.0) -> Float[Array, "node cell"]:
+    return jnp.exp(_dot(grid(shape).design, beta) + offset)
 
 
 def _gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -117,12 +117,12 @@ def _log_rate_cubics(shape: Hazard) -> Float[np.ndarray, "beta cell power"]:
     return values @ np.linalg.inv(polynomial.polyvander(offsets, 3)).T
 
 
-def cell_polynomials(shape: Hazard, beta: Array, nudge: Any = 0.0) -> Float[Array, "cell term"]:
+def cell_polynomials(shape: Hazard, beta: Array, offset: Any = 0.0) -> Float[Array, "cell term"]:
     """For each cell of the day: four coefficients of the log hazard, those of its integral from
-    midnight, and the integral over a whole day. The gradient for `nudge` is by cell."""
+    midnight, and the integral over a whole day. The gradient for `offset` is by cell."""
     design, _, cells = grid(shape)
     within, whole, onward, _ = _cell_maps(cells, 0.0)
-    nodes = jnp.exp(jnp.tensordot(beta, design.swapaxes(1, 2), 1) + jnp.expand_dims(nudge, -1))
+    nodes = jnp.exp(jnp.tensordot(beta, design.swapaxes(1, 2), 1) + jnp.expand_dims(offset, -1))
     rest = nodes @ np.column_stack([np.zeros((_NODES, 4)), -within, whole])
     after = rest[:, -1] @ onward
     terms = np.arange(_NODES + 6)

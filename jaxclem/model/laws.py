@@ -89,7 +89,7 @@ class Law(Registered):
 
     def parameters(self) -> list[Parameter]:
         return [
-            Parameter(name, value, 1.0, (0.05, 50.0), among=0.2)
+            Parameter(name, value, 1.0, (0.05, 50.0), between_sd=0.2)
             for name, value in self.shapes.items()
         ]
 
@@ -150,7 +150,7 @@ class Weibull(Law):
     """Scale one."""
 
     def parameters(self) -> list[Parameter]:
-        return [Parameter("shape", 0.8, 0.7, (0.1, 5.0), among=0.2)]
+        return [Parameter("shape", 0.8, 0.7, (0.1, 5.0), between_sd=0.2)]
 
     def log_survival(self, x: Array, **shapes: Array) -> Array:
         return -jnp.exp(shapes["shape"] * jnp.log(x))
@@ -167,7 +167,7 @@ class LogNormal(Law):
 
     def parameters(self) -> list[Parameter]:
         # The floor on sigma stops the law from collapsing onto tied times.
-        return [Parameter("sigma", 1.3, 0.3, (0.25, 6.0), among=0.2)]
+        return [Parameter("sigma", 1.3, 0.3, (0.25, 6.0), between_sd=0.2)]
 
     def log_survival(self, x: Array, **shapes: Array) -> Array:
         # `log_ndtr` is slower, and loses the small difference from zero that censoring needs.
@@ -251,4 +251,4 @@ class BoundedLogNormalGap(LogNormal, GapLaw, name="bounded_lognormal"):
     link = between(0.25, 1.5)
 
     def parameters(self) -> list[Parameter]:
-        return [Parameter("sigma", 1.0, 1.5, (0.2501, 1.4999), self.link, among=0.3)]
+        return [Parameter("sigma", 1.0, 1.5, (0.2501, 1.4999), self.link, between_sd=0.3)]

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+from jaxtyping import Array
 
 from jaxclem.arrays import namespace
-from jaxclem.model.parameters import SINE, Parameter, Params, Role, square_table
+from jaxclem.model.parameters import SINE, SQUARE, Parameter, Params, Role, square_table
 
 # A Hessian costs the square of its size, so a larger table of kinds stays out of it.
 LARGEST_JOINT_TABLE = 42
@@ -20,9 +22,11 @@ class Prior(NamedTuple):
     centre: np.ndarray
     precision: np.ndarray
     table_precision: np.ndarray = np.empty(0)
-    doubt: np.ndarray | None = None  # the covariance of a centre that was itself estimated
+    centre_covariance: np.ndarray | None = (
+        None  # the covariance of a centre that was itself estimated
+    )
 
-    def of(self, histories: np.ndarray) -> "Prior":
+    def of(self, histories: np.ndarray | int) -> "Prior":
         return self._replace(centre=self.centre[histories]) if self.centre.ndim > 1 else self
 
     @property
@@ -31,7 +35,7 @@ class Prior(NamedTuple):
             [self.precision.diagonal(), self.table_precision]
         )
 
-    def pull(self, free: Any) -> np.ndarray:
+    def gradient(self, free: Any) -> np.ndarray:
         """The gradient of the log density."""
         away, size = self.centre - free, len(self.precision)
         joint, table = away[..., :size], away[..., size:]
@@ -40,7 +44,7 @@ class Prior(NamedTuple):
 
     def log_density(self, free: np.ndarray) -> np.ndarray:
         """Without its constant."""
-        return 0.5 * (self.pull(free) * (free - self.centre)).sum(-1)
+        return 0.5 * (self.gradient(free) * (free - self.centre)).sum(-1)
 
 
 def _stands_apart(parameter: Parameter) -> bool:
@@ -130,6 +134,14 @@ class Layout:
         pieces = [p.link.natural(free[..., self.slices[p.name]]) for p in self.parameters]
         return namespace(free).concatenate(pieces, axis=-1)
 
+    def link_slopes(self, free: Array) -> Array:
+        """The derivative of each natural parameter by its own free one."""
+        return jax.grad(lambda at: self.natural(at).sum())(free)
+
+    @cached_property
+    def hazard(self) -> slice:
+        return next(self.slices[p.name] for p in self.parameters if p.role is Role.HAZARD)
+
     @cached_property
     def distributions(self) -> list[slice]:
         """The runs of positions that are reported as shares."""
@@ -157,8 +169,12 @@ class Layout:
         return np.array([(0.0, 1.0) if p.rows else p.link.domain for p in self.entries])
 
     @cached_property
-    def widest(self) -> np.ndarray:
-        return np.array([p.widest for p in self.entries[: self.joint]])
+    def between_sd(self) -> np.ndarray:
+        return np.array([p.between_sd for p in self.entries])
+
+    @cached_property
+    def max_between_sd(self) -> np.ndarray:
+        return np.array([p.max_between_sd for p in self.entries[: self.joint]])
 
     @cached_property
     def unpooled(self) -> np.ndarray:
@@ -167,6 +183,10 @@ class Layout:
     @cached_property
     def mirrored(self) -> np.ndarray:
         return np.array([p.link.mirrored for p in self.entries])
+
+    @cached_property
+    def on_root_scale(self) -> np.ndarray:
+        return np.array([p.link is SQUARE for p in self.entries[: self.joint]])
 
     @cached_property
     def periodic(self) -> np.ndarray:

@@ -14,7 +14,7 @@ from jaxclem.model.counts import switch_table
 from jaxclem.model.integral import EXCITATION_RATES, by_scale, fading
 from jaxclem.model.kinds import ahead_of
 from jaxclem.model.parameters import IDENTITY, SINE, Parameter, Params, Role, safe_log, share
-from jaxclem.model.part import Part, Ratios, Tally, daily_terms, swing
+from jaxclem.model.part import Part, Ratios, SufficientStats, daily_effect, daily_terms
 from jaxclem.model.rows import MARKER, Rows
 
 
@@ -31,7 +31,7 @@ class Opening(Part):
             "kind_memory", *priors.TYPICAL["kind_memory"], size=3, may_be_zero=True, pooled=False
         )
         stay = Parameter(
-            "stay", 0.0, 3.0, (-30.0, 30.0), IDENTITY, among=0.7,
+            "stay", 0.0, 3.0, (-30.0, 30.0), IDENTITY, between_sd=0.7,
             meaning="added log odds of opening with the previous event's kind",
         )  # fmt: skip
         return [
@@ -66,17 +66,22 @@ class Opening(Part):
     def closed_form(self) -> bool:
         return not (self.daily or self.memory or self.sticky)
 
-    def ratios(self, tally: Tally) -> Ratios:
+    @property
+    def follows_switches(self) -> bool:
+        """The table of switches also weighs the kind that opens an episode."""
+        return self.sticky and self.kinds.many
+
+    def ratios(self, stats: SufficientStats) -> Ratios:
         if self.kinds.many:
-            xp = namespace(tally.parents)
-            level = xp.exp(xp.log(tally.parents.clip(1e-300)).mean(-1, keepdims=True))
-            return {"opening": (tally.parents, level)}
-        return {"alpha": (tally.parents[:, 1], tally.parents.sum(-1))}
+            xp = namespace(stats.parents)
+            level = xp.exp(xp.log(stats.parents.clip(1e-300)).mean(-1, keepdims=True))
+            return {"opening": (stats.parents, level)}
+        return {"alpha": (stats.parents[:, 1], stats.parents.sum(-1))}
 
     def _weights(self, params: Params, like: Any, wave: Any) -> Array:
         if not self.kinds.many:
             alpha = params["alpha"] * jnp.ones(np.shape(like))
-            return jnp.stack([1 - alpha, alpha * jnp.exp(swing(params, "alpha", wave))])
+            return jnp.stack([1 - alpha, alpha * jnp.exp(daily_effect(params, "alpha", wave))])
         weights = ahead_of(params["opening"], like) * jnp.ones(np.shape(like))
         if self.daily:
             cosine, sine = jnp.split(ahead_of(params["opening_daily"], like), 2)

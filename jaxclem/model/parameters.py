@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxclem.arrays import namespace
+from jaxclem.arrays import AnyArray, namespace
 
 Params = Mapping[str, Any]
 
@@ -20,6 +20,14 @@ class Link(NamedTuple):
     # A mirrored link reflects at the ends of its domain. An estimate on such an end is then an
     # ordinary smooth maximum, and not a limit that iterations approach for ever.
     mirrored: bool = False
+
+    def free_near(self, natural: AnyArray, current: AnyArray) -> AnyArray:
+        """A mirrored link has many free values for one natural value: stay on the current branch."""
+        free = self.free(natural)
+        if not self.mirrored:
+            return free
+        origin = np.pi * (current / np.pi).round() if self is SINE else 0.0
+        return origin + namespace(free).copysign(free, current - origin)
 
 
 def _exp(u: Any) -> Any:
@@ -84,8 +92,10 @@ class Parameter(NamedTuple):
     kind: int | None = None  # that a scalar belongs to
     may_be_zero: bool = False
     shapes_gaps: bool = False  # a fit bends it to the distribution of gaps
-    among: float = 1.0  # a first guess at its standard deviation among users, on the free scale
-    widest: float = np.inf  # and the most that it may be
+    between_sd: float = (
+        1.0  # a first guess at its standard deviation among users, on the free scale
+    )
+    max_between_sd: float = np.inf  # and the most that it may be
     # Where few events inform a parameter, its posterior is far from normal and its population
     # would drift. Each user of a pooled cohort then keeps its prior.
     pooled: bool = True
@@ -97,7 +107,7 @@ class Parameter(NamedTuple):
 
 def coefficients(name: str, size: int, spread: float, coupling: Any = None) -> Parameter:
     """Terms that add to a log or a logit."""
-    return Parameter(name, 0.0, spread, (-50.0, 50.0), IDENTITY, size, coupling, among=0.5)
+    return Parameter(name, 0.0, spread, (-50.0, 50.0), IDENTITY, size, coupling, between_sd=0.5)
 
 
 def share(name: str, typical: float, spread: float) -> Parameter:

@@ -14,7 +14,7 @@ from jaxclem.model.rows import Rows
 Ratios = dict[str, tuple[np.ndarray, np.ndarray]]
 
 
-class Tally(NamedTuple):
+class SufficientStats(NamedTuple):
     """Sums over events, weighted by the posterior. The last axis is the event's kind."""
 
     parents: Any
@@ -53,12 +53,8 @@ class Part:
         """Whether `ratios` is the M-step, for those parameters that have no prior."""
         return False
 
-    def ratios(self, tally: Tally) -> Ratios:
+    def ratios(self, stats: SufficientStats) -> Ratios:
         """Estimates as numerators and denominators (paper, B.1). They also serve as starts."""
-        return {}
-
-    def information(self, params: Params, tally: Tally) -> dict[str, np.ndarray]:
-        """The complete-data information of each free entry, where the tally gives it."""
         return {}
 
     def scored(self, params: Params, rows: Rows, parent: Array, offspring: Array) -> list[Any]:
@@ -74,13 +70,17 @@ class Part:
         """A normal prior needs a scale without ends: logs and logits, in place of roots."""
         return self.priors or self.pooled
 
-    def among(self, parameter: Parameter, widest: float) -> Parameter:
+    def limit_spread(self, parameter: Parameter, widest: float) -> Parameter:
         """With a limit to its spread among users, if they are to be steady."""
-        return parameter._replace(among=widest, widest=widest) if self.steady else parameter
+        return (
+            parameter._replace(between_sd=widest, max_between_sd=widest)
+            if self.steady
+            else parameter
+        )
 
     def by_kind(self, parameter: Parameter) -> Parameter:
         """A user has few events of each of many kinds, so there steady users differ even less."""
-        return self.among(parameter, 0.3) if self.kinds.many else parameter
+        return self.limit_spread(parameter, 0.3) if self.kinds.many else parameter
 
     def typical(self, name: str, weak: tuple[float, float]) -> tuple[Any, float]:
         """A prior's centre and spread: `weak`, unless those for social media are asked for."""
@@ -91,7 +91,7 @@ def daily_terms(name: str) -> Parameter:
     return coefficients(f"{name}_daily", 2, priors.DAILY_SPREAD)
 
 
-def swing(params: Params, name: str, wave: Any) -> Any:
+def daily_effect(params: Params, name: str, wave: Any) -> Any:
     """What the time of day adds to the parameter's log or logit."""
     terms = params.get(f"{name}_daily")
     return 0.0 if terms is None else terms[0] * wave[0] + terms[1] * wave[1]

@@ -31,7 +31,7 @@ class Rows(NamedTuple):
     switch: Any = None  # would be an offspring of another kind than the previous event
     run: Any = None  # events of one kind just before the row
     switches: Any = None  # switches before the row
-    lean: Any = None  # log odds of a parent that the user adds
+    added_log_odds: Any = None  # log odds of a parent that the user adds
     timed: Any = None  # an event whose time is evidence, as it is not what starts the span
     tick: Any = None  # the block's clock resolution
     wave: Any = None  # cosine and sine of `clock`
@@ -41,6 +41,11 @@ class Rows(NamedTuple):
     resets: Resets | None = None
     weight: Any = None  # constant within a sub-window
     forced: Any = None  # the parents of the one labelling that is allowed
+
+    @property
+    def structure(self) -> "Rows":
+        """The fields that the recursion needs, so that the others cause no compiles."""
+        return Rows(kind=self.kind, switch=self.switch, run=self.run, switches=self.switches)
 
     @property
     def past(self) -> tuple[Any, Any, Any]:

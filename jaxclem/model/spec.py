@@ -9,7 +9,7 @@ from jaxclem.errors import InputError, check_choice, check_count
 from jaxclem.model.count_laws import COUNT_LAWS, CountLaw
 from jaxclem.model.counts import Counts
 from jaxclem.model.gaps import Gaps
-from jaxclem.model.hazards import HAZARDS, Hazard
+from jaxclem.model.hazards import HAZARDS
 from jaxclem.model.kinds import Kinds
 from jaxclem.model.laws import GAP_LAWS, WAIT_LAWS, GapLaw, WaitLaw
 from jaxclem.model.layout import Layout
@@ -18,7 +18,7 @@ from jaxclem.model.waits import Waits
 
 DAILY_CHOICES = ("alpha", "gamma", "mu", "gaps")
 MOST_KNOTS = 96
-_UNAIDED = {"gaps": "bounded_lognormal", "waits": "exponential"}
+_UNTIL_RESOLVED = {"gaps": "bounded_lognormal", "waits": "exponential"}
 _PAPERS_PARAMETERS = ("alpha", "gamma", "mu1", "mu0", "rho1", "rho0")
 
 
@@ -111,7 +111,7 @@ class Model:
 
     def _law(self, family: str) -> Any:
         name, known = getattr(self, family), getattr(self._laws, family, None)
-        name = _UNAIDED.get(family, name) if name == "auto" else name
+        name = _UNTIL_RESOLVED.get(family, name) if name == "auto" else name
         if known is not None and known.name == name:
             return known
         check_choice(family, name, REGISTRIES[family])
@@ -171,18 +171,6 @@ class Model:
         # Cached properties hold lambdas; a user's law has to travel to workers with its model.
         return _rebuild, (self.settings(), self._laws)
 
-    @property
-    def gap_law(self) -> GapLaw:
-        return self._laws.gaps
-
-    @property
-    def count_law(self) -> CountLaw:
-        return self._laws.counts
-
-    @property
-    def shape(self) -> Hazard:
-        return self.parts.waits.shape
-
     @cached_property
     def axis(self) -> Kinds:
         return Kinds(len(self.kinds) or 2 - self.one_kind, tuple(self.kinds))
@@ -193,25 +181,33 @@ class Model:
             raise InputError('knots="auto" is for fitting. Give a number, or use fit.model.')
         if self.hazard == "auto":
             raise InputError('hazard="auto" is for fitting. Name a hazard, or use fit.model.')
-        common, laws, daily = (
-            (self.axis, self.priors, self.pooled, self.steady),
-            self._laws,
-            self.daily,
-        )
-        shape = HAZARDS[self.hazard](0 if self.knots == "auto" else self.knots)
+        common = (self.axis, self.priors, self.pooled, self.steady)
         return Parts(
-            Opening(*common, "alpha" in daily, self.excitation, self.sticky),
-            Counts(*common, laws.counts, "gamma" in daily, "mu" in daily),
-            Gaps(*common, laws.gaps, "gaps" in daily, self.threads, self.censored),
+            Opening(
+                *common, daily="alpha" in self.daily, memory=self.excitation, sticky=self.sticky
+            ),
+            Counts(
+                *common,
+                law=self._laws.counts,
+                daily_switches="gamma" in self.daily,
+                daily_repeats="mu" in self.daily,
+            ),
+            Gaps(
+                *common,
+                law=self._laws.gaps,
+                daily="gaps" in self.daily,
+                threads=self.threads,
+                censored=self.censored,
+            ),
             Waits(
                 *common,
-                laws.waits,
-                shape,
-                self.excitation,
-                self.weekday,
-                self.censored,
-                self.pace,
-                self.saturating,
+                law=self._laws.waits,
+                shape=HAZARDS[self.hazard](0 if self.knots == "auto" else self.knots),
+                excitation=self.excitation,
+                weekday=self.weekday,
+                censored=self.censored,
+                pace=self.pace,
+                saturating=self.saturating,
             ),
         )
 
@@ -225,60 +221,57 @@ class Model:
         """The scalars that every table and `params` has, fitted or not."""
         return ("gamma",) if self.kinds else _PAPERS_PARAMETERS
 
-    @property
-    def memoryless(self) -> bool:
-        return self.parts.counts.memoryless
+    @cached_property
+    def for_kernels(self) -> "Model":
+        """Without what compiled code ignores, so that models which differ only there share it."""
+        labels = tuple(map(str, range(len(self.kinds))))
+        return replace(self, kinds=labels, knots=self.knots if self.hazard == "spline" else 7)
+
+    # Code outside this package asks these questions, and reads no option.
 
     @property
-    def for_any_log(self) -> bool:
-        """Whether the span and the daily cycle are to follow the data."""
+    def uses_rule(self) -> bool:
+        """A rule divides the log, and takes the cut-off. Other models take it as log odds."""
+        return self.steady
+
+    @property
+    def spans_follow_data(self) -> bool:
         return self.hazard == "auto"
 
-    def for_span(self, shows_days: bool) -> "Model":
-        hazard = "spline" if shows_days else "constant"
-        return replace(self, hazard=hazard) if self.for_any_log else self
-
-    def for_scale(self, given: bool) -> "Model":
-        """Freer laws divide worse unless the user has set the scale, and many kinds mark it."""
-        laws = {
-            "gaps": "lognormal" if given else _UNAIDED["gaps"],
-            "waits": "weibull" if given and self.kinds else _UNAIDED["waits"],
-        }
-        decided: dict[str, Any] = {k: v for k, v in laws.items() if getattr(self, k) == "auto"}
-        return replace(self, **decided)
-
-    def for_rule(self) -> "Model":
-        """A rule sets the scale, so the gaps' law need not be bounded."""
-        laws = {"gaps": "lognormal", "waits": "exponential"}
-        decided: dict[str, Any] = {k: v for k, v in laws.items() if getattr(self, k) == "auto"}
-        return replace(self, **decided)
+    @property
+    def follows_clock(self) -> bool:
+        """Something may vary with the time of day."""
+        return bool(self.daily) or self.hazard != "constant"
 
     @property
-    def has_fast_path(self) -> bool:
-        """Whether it is the robust preset, but for choices that `memoryless` can take."""
-        free = ("hazard", "knots", "sticky", "kinds", "one_kind")
-        preset = Model.robust(**{name: getattr(self, name) for name in free}).for_rule()
-        return self == preset and self.hazard != "fourier"
+    def can_explode(self) -> bool:
+        """Events raise the hazard, so a simulation may run away."""
+        return self.excitation
 
-    def decided_as(self, other: "Model") -> "Model":
-        """With whatever is left to the data decided as in `other`."""
-        model = replace(self, one_kind=other.one_kind, kinds=other.kinds, pooled=other.pooled)
-        decided = {k: getattr(other, k) for k, value in self.settings().items() if value == "auto"}
-        return replace(model, **decided)
+    @property
+    def describes_threads(self) -> bool:
+        return self.threads
 
-    def with_knots(self, knots: Sequence[Any]) -> list["Model"]:
-        """The models to choose among."""
-        if self.knots != "auto":
-            return [self]
-        return [replace(self, knots=k) for k in (knots if self.hazard == "spline" else [7])]
+    @property
+    def floors_ties(self) -> bool:
+        """A tie counts as a gap of a third of a tick, where it could be censored."""
+        return not self.censored
 
-    def for_kinds(self, one_kind: bool, labels: Sequence[str] = ()) -> "Model":
-        """For data with one kind, or with these `labels` if they are three or more."""
-        if self.kinds or self.one_kind:
-            return self
-        if len(labels) > 2:
-            return replace(self, kinds=labels)
-        return replace(self, one_kind=True) if one_kind else self
+    @property
+    def has_joint_prior(self) -> bool:
+        """The prior correlates parameters other than the hazard's."""
+        return self.pooled or self.axis.many
+
+    @property
+    def is_nearly_mixture(self) -> bool:
+        """Little but the count laws keeps events from being independent given the hazard."""
+        opening, counts, gaps, waits = self.parts
+        plain = opening.closed_form and counts.closed_form and gaps.closed_form
+        return (
+            plain
+            and waits.law.memoryless
+            and not (self.has_joint_prior or self.excitation or self.pace)
+        )
 
 
 def check_model(model: object) -> None:

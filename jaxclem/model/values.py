@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxclem.arrays import namespace
 from jaxclem.errors import InputError
+from jaxclem.model.choices import with_kinds
 from jaxclem.model.parameters import Parameter, Params
 from jaxclem.model.spec import Model
 
@@ -107,4 +108,4 @@ def model_of(params: Params, model: Model) -> Model:
     if not isinstance(params, Mapping):
         return model
     labels = [str(kind) for kind in range(np.size(params.get("opening", ())))]
-    return model.for_kinds("alpha" not in params, labels)
+    return with_kinds(model, "alpha" not in params, labels)

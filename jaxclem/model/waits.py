@@ -46,7 +46,7 @@ class Waits(Part):
         else:
             uneven = np.eye(len(flat)) - np.outer(flat, flat) / (flat @ flat)
             beta = coefficients("beta", len(flat), priors.PENALTY_SPREAD, uneven)
-        return beta._replace(role=Role.HAZARD, among=1.0)
+        return beta._replace(role=Role.HAZARD, between_sd=1.0)
 
     def parameters(self) -> list[Parameter]:
         excitation = self.kinds.shared(
@@ -112,12 +112,12 @@ class Waits(Part):
         daily = self.shape.log_rate(params["beta"], clock)
         return daily + self.log_boost(params, clock, *past)
 
-    def rescaled(self, params: Params, rows: Rows, nudge: Any = 0.0) -> Float[Array, "row"]:
-        """Λ over each wait of a block. The gradient for `nudge` is the hazard's mass by cell."""
+    def rescaled(self, params: Params, rows: Rows, offset: Any = 0.0) -> Float[Array, "row"]:
+        """Λ over each wait of a block. The gradient for `offset` is the hazard's mass by cell."""
         factors = jnp.ones(1)
         if self.weekday:
             factors = jnp.exp(jnp.concatenate([jnp.zeros(1), params["weekday"]]))
-        nodes = integral.at_nodes(self.shape, params["beta"], nudge)
+        nodes = integral.at_nodes(self.shape, params["beta"], offset)
         plain, *faded = integral.over_waits(nodes, factors, rows, self.excitation)
         if self.excitation:
             plain += (self.raised(params, rows.recent) * jnp.stack(faded)).sum(0)

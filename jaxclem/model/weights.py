@@ -1,14 +1,20 @@
-"""From parameters and rows to the weights that the recursion sums, and back to a tally."""
+"""The log weights that the recursion sums.
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+A labelling says of each event whether it is a parent, and its log likelihood is a sum over events.
+A parent adds `begin`: the density of its wait, the chance of its kind, and the chance that its
+episode ends at once. An offspring adds `extend`, the density of its gap and the odds that the
+episode grows by one event, and the log of a ratio that depends on the episode's age.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxclem.forward import Weights
-from jaxclem.model.counts import Count
+from jaxclem.model.counts import Ageing, Count, count_log_weights
 from jaxclem.model.parameters import Params
 from jaxclem.model.rows import Rows
 from jaxclem.model.spec import Model
@@ -17,7 +23,7 @@ BEGIN, EXTEND = 0, 1
 
 
 def row_terms(
-    model: Model, params: Params, rows: Rows, rescaled: Any = None
+    model: Model, params: Params, rows: Rows, rescaled: Array | None = None
 ) -> list[Float[Array, "row"]]:
     """For one block: `begin` and `extend`, then whatever parameters the age ratio depends on.
 
@@ -25,13 +31,49 @@ def row_terms(
     """
     opening, counts, gaps, waits = model.parts
     rescaled = waits.rescaled(params, rows) if rescaled is None else rescaled
-    opens, grows = counts.log_weights(params, rows)
-    parent = jnp.where(rows.event, opening.log_weight(params, rows) + opens, 0.0)
+    ends_at_once, grows = counts.log_weights(params, rows)
+    parent = jnp.where(rows.event, opening.log_weight(params, rows) + ends_at_once, 0.0)
     begin = parent + waits.log_weight(params, rows, rescaled)
     extend = jnp.where(rows.pinned, -jnp.inf, gaps.log_weight(params, rows) + grows)
-    if rows.lean is not None:
-        begin, extend = begin + jnp.minimum(rows.lean, 0), extend - jnp.maximum(rows.lean, 0)
+    if rows.added_log_odds is not None:
+        begin += jnp.minimum(rows.added_log_odds, 0)
+        extend -= jnp.maximum(rows.added_log_odds, 0)
     return [begin, extend, *_ageing_terms(model, params, rows)]
+
+
+def lane_weights(ageing: Ageing, terms: Sequence[Array], rows: Rows, cap: int) -> Weights:
+    """The terms, with the ratio P(count + 1) / P(count) over P(1) / P(0) at each age.
+
+    `rows` needs only its `structure`, each field as (row, lane).
+    """
+    law = ageing.law
+    shape = episode_shape(rows, cap)
+
+    def count_at(row: Array) -> Float[Array, "age lane"]:
+        return jnp.where(rows.switch[row], *shape(row)).astype(float)
+
+    def ratio(row: Array) -> Array:
+        return law.taper(count_at(row), terms[2][row][None] if law.dispersed else 1.0)
+
+    if not ageing.daily:
+        return Weights(terms[BEGIN], terms[EXTEND], ratio)
+    at_parents = counts_of_parents(terms[2:], cap)
+
+    def daily_ratio(row: Array) -> Array:
+        kind = rows.kind[row]
+        switch = rows.switch[row]
+        at_row = Carried.of([term[row] for term in terms[2:]])
+        dispersion = jnp.where(switch, at_row.switches.dispersion, at_row.of_kind(kind).dispersion)
+        # `extend` has the counts' means at the row's own time of day, but the parent's time counts.
+        wanted, included = (
+            count_log_weights(law, counts.switches, counts.of_kind(kind), switch)[1]
+            for counts in (at_parents(row), at_row)
+        )
+        usable = jnp.isfinite(wanted) & jnp.isfinite(included)
+        correction = jnp.where(usable, wanted, 0.0) - jnp.where(usable, included, 0.0)
+        return law.taper(count_at(row), dispersion) * jnp.exp(correction)
+
+    return Weights(terms[BEGIN], terms[EXTEND], daily_ratio)
 
 
 def _ageing_terms(model: Model, params: Params, rows: Rows) -> list[Float[Array, "row"]]:
@@ -96,30 +138,7 @@ def episode_shape(rows: Rows, cap: int) -> Callable[[Array], tuple[Array, Array]
     return shape
 
 
-def counts_of_parents(carried: list[Array], cap: int) -> Callable[[Array], Carried]:
+def counts_of_parents(carried: Sequence[Array], cap: int) -> Callable[[Array], Carried]:
     """The count laws of the episode that a row meets, by age: those at its parent's time."""
     views = [looking_back(term, cap, 1) for term in carried]
     return lambda row: Carried.of([view(row) for view in views])
-
-
-def lane_weights(model: Model, terms: list[Array], rows: Rows, cap: int) -> Weights:
-    """`rows` needs only `kind`, `switch`, `run` and `switches`, each as (row, lane)."""
-    counts, shape = model.parts.counts, episode_shape(rows, cap)
-    at_parents = counts_of_parents(terms[2:], cap) if counts.daily else None
-
-    def ratio(row: Array) -> Array:
-        kind, switch = rows.kind[row], rows.switch[row]
-        count = jnp.where(switch, *shape(row)).astype(float)
-        if at_parents is None:
-            return counts.law.taper(count, None if counts.closed_form else terms[2][row][None])
-        own = Carried.of([term[row] for term in terms[2:]])
-        dispersion = jnp.where(switch, own.switches.dispersion, own.of_kind(kind).dispersion)
-        taper = counts.law.taper(count, dispersion)
-        # `extend` holds the step at the row's own time of day; the parent's time is what counts.
-        wanted, held = (
-            counts.steps(c.switches, c.of_kind(kind), switch)[1] for c in (at_parents(row), own)
-        )
-        usable = jnp.isfinite(wanted) & jnp.isfinite(held)
-        return taper * jnp.exp(jnp.where(usable, wanted, 0.0) - jnp.where(usable, held, 0.0))
-
-    return Weights(terms[BEGIN], terms[EXTEND], ratio)

@@ -5,6 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from jaxclem.errors import InputError
+from jaxclem.fitting.episodes import event_probabilities
 from jaxclem.plots.style import (
     BLUE,
     COMPACT,
@@ -21,7 +22,6 @@ from jaxclem.plots.style import (
 from jaxclem.results import verdict
 from jaxclem.results.cohort import Cohort
 from jaxclem.results.fit import Fit
-from jaxclem.results.labels import event_probabilities
 from jaxclem.results.population import Population
 from jaxclem.results.summary import EFFECT_WORDS
 from jaxclem.sessions.scale import blurred
@@ -53,11 +53,9 @@ def _gap_axis(ax: Axes, low: float, high: float, name: str) -> None:
 
 def sensitivity(result: Fit | Cohort, axes: Panels | None = None) -> np.ndarray:
     """The number of episodes, and their mean length, were the log cut at other cut-offs."""
-    record, axes = result._record, panels(axes, 2, size=(4.4, 3.0))
-    cutoff = verdict.scale_in(record).cutoff
-    table = verdict.sensitivity(
-        verdict.fitted_events(record), cutoff * np.geomspace(1 / 30, 30, 81)
-    )
+    fits, axes = result._result, panels(axes, 2, size=(4.4, 3.0))
+    cutoff = verdict.scale_in(fits).cutoff
+    table = verdict.sensitivity(verdict.fitted_events(fits), cutoff * np.geomspace(1 / 30, 30, 81))
     seconds, factor = table["cutoff"] * 86400, verdict.SENSITIVITY
     unit, size = ("minutes", 1440) if table["days"].max() > 2 / 1440 else ("seconds", 86400)
     curves = {
@@ -82,10 +80,10 @@ def sensitivity(result: Fit | Cohort, axes: Panels | None = None) -> np.ndarray:
 
 def gaps(result: Fit | Cohort, ax: Axes | None = None) -> Axes:
     """The gaps on a logarithmic axis, split by the probability that a new episode follows."""
-    record, ax = result._record, panel(ax, (9.0, 3.4))
-    fitted = np.random.default_rng(0).permutation(np.flatnonzero(record.estimates.fitted))
-    events = np.cumsum(record.subjects.n_events[fitted])
-    part = record.take(fitted[: np.searchsorted(events, _MOST_EVENTS) + 1])
+    fits, ax = result._result, panel(ax, (9.0, 3.4))
+    fitted = np.random.default_rng(0).permutation(np.flatnonzero(fits.estimates.fitted))
+    events = np.cumsum(fits.subjects.n_events[fitted])
+    part = fits.take(fitted[: np.searchsorted(events, _MOST_EVENTS) + 1])
     later = ~part.events.is_first
     if not later.any():
         raise InputError("There are no fitted gaps to show. Fit more events.")
@@ -100,7 +98,7 @@ def gaps(result: Fit | Cohort, ax: Axes | None = None) -> Axes:
     )  # fmt: skip
     for bar in ax.containers[-1]:
         bar.set(hatch="///", edgecolor="white", linewidth=0)
-    scale = verdict.scale_in(record)
+    scale = verdict.scale_in(fits)
     ax.axvline(scale.cutoff * 86400, color="black", label=f"cut-off: {duration(scale.cutoff)}")
     for other in scale.others:
         ax.axvline(other * 86400, color=GREY, linestyle=":", label=f"also: {duration(other)}")

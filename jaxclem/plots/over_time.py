@@ -140,7 +140,7 @@ def parameters_over_time(
         ax.vlines(times, lower, upper, color=BLUE, alpha=0.35, linewidth=1)
         ax.set(ylim=limits)
         shown = title(name, cohort.kinds) + " as a gap (minutes)" * (
-            role is Role.RATE and bool(cohort.model.kinds)
+            role is Role.RATE and bool(cohort.model.axis.labels)
         )
         ax.set_title(shown, fontsize="medium")
         if logged:

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxclem import __version__
 from jaxclem.arguments import Moment
 from jaxclem.files import Location, written_atomically
-from jaxclem.fitting.result import Record
+from jaxclem.fitting.result import Result
 from jaxclem.plots.sections import Picture, Section, many_fits, one_fit
 from jaxclem.results.cohort import Cohort
 from jaxclem.results.fit import Fit
@@ -23,8 +23,8 @@ _ALWAYS = (
 )
 
 
-def _what_was_fitted(record: Record) -> str:
-    spans, options = record.histories.spans, record.options
+def _what_was_fitted(result: Result) -> str:
+    spans, config = result.histories.spans, result.config
     clocks = {span.clock for span in spans}
     whole = type(spans[0])(min(s.start for s in spans), max(s.end for s in spans), spans[0].clock)
     clock = (
@@ -34,13 +34,13 @@ def _what_was_fitted(record: Record) -> str:
         f"{spans[0].clock if len(clocks) == 1 else 'the clock of each user'}."
     )
     windows = (
-        f"sub-windows of {duration(options.window)}" if options.window else "the full likelihood"
+        f"sub-windows of {duration(config.window)}" if config.window else "the full likelihood"
     )
     return (
-        f"From {whole}, {counted(len(set(record.subjects.users)), 'user')} had "
-        f"{record.subjects.n_events.sum():,} "
+        f"From {whole}, {counted(len(set(result.subjects.users)), 'user')} had "
+        f"{result.subjects.n_events.sum():,} "
         f"events.{clock} The fit used "
-        f"{model_name(record.model)}{', pooled' * bool(record.pool)}, with {windows}."
+        f"{model_name(result.model)}{', pooled' * bool(result.population)}, with {windows}."
     )
 
 
@@ -60,10 +60,10 @@ def write_report(
         marks: labels and dates to mark on plots over time.
         reading, warnings: an account of the input, and further cautions, to include.
     """
-    record = result._record
-    cohort = result if isinstance(result, Cohort) else Cohort(record)
-    if len(cohort) == 1 and record.estimates.fitted[0]:
-        sections = one_fit(Fit(record))
+    fits = result._result
+    cohort = result if isinstance(result, Cohort) else Cohort(fits)
+    if len(cohort) == 1 and fits.estimates.fitted[0]:
+        sections = one_fit(Fit(fits))
     else:
         shown = brief_table(cohort.table.head(_ROWS))
         more = [f"The first {_ROWS} of {len(cohort):,} rows; the table of fits has them all."] * (
@@ -72,13 +72,13 @@ def write_report(
         sections = [*many_fits(cohort, covariates, marks), Section("The fits", [*more, shown])]
     for section in sections:
         if section.title == "What to distrust":
-            section.items.extend([*dict.fromkeys([*record.warnings, *warnings]), _ALWAYS])
+            section.items.extend([*dict.fromkeys([*fits.warnings, *warnings]), _ALWAYS])
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("jaxclem", "plots"), autoescape=True, trim_blocks=True
     )
     environment.tests["picture"] = lambda item: isinstance(item, Picture)
     page = environment.get_template("report.html").render(
-        fitted=_what_was_fitted(record), reading=reading, sections=sections, version=__version__
+        fitted=_what_was_fitted(fits), reading=reading, sections=sections, version=__version__
     )
     with written_atomically(path) as file:
         file.write(page.encode())

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from jaxclem import analysis, plots
 from jaxclem.errors import InputError
-from jaxclem.fitting.result import Record
+from jaxclem.fitting.result import Result
 from jaxclem.plots.checks import panel_count
 from jaxclem.plots.over_time import default_names
 from jaxclem.plots.style import find_fonts, literal, title
@@ -57,17 +57,17 @@ def picture(
     return Picture(caption, panels)
 
 
-def _timelines(record: Record) -> list[Picture]:
+def _timelines(result: Result) -> list[Picture]:
     """Of the users at the quartiles of activity."""
-    fitted = np.flatnonzero(record.estimates.fitted)
-    ranked = fitted[np.argsort(record.subjects.n_events[fitted], kind="stable")]
+    fitted = np.flatnonzero(result.estimates.fitted)
+    ranked = fitted[np.argsort(result.subjects.n_events[fitted], kind="stable")]
     chosen = ranked[np.unique(len(ranked) * np.array([2, 3, 3.8]) // 4).astype(int)]
 
     def draw(axes: list[Any]) -> None:
         for at, ax in zip(chosen, axes, strict=True):
-            plots.timeline(Fit(record.take(at)), ax, days=10)
+            plots.timeline(Fit(result.take(at)), ax, days=10)
             name = " in ".join(
-                filter(None, [record.subjects.users[at][:24], record.subjects.periods[at]])
+                filter(None, [result.subjects.users[at][:24], result.subjects.periods[at]])
             )
             ax.set_xlabel(literal(f"Time of day, for {name}"))
             find_fonts(ax)
@@ -88,7 +88,7 @@ def _fit_check(fit: Fit) -> list[Any]:
     found = fit.goodness_of_fit(simulations=simulations)
     judged = (
         f"The model does not reproduce the gaps between events (p = {found.p_value:.2g}), so read "
-        "its estimates as a rough summary. " + _ADVICE * (not fit.model.threads)
+        "its estimates as a rough summary. " + _ADVICE * (not fit.model.describes_threads)
         if found.p_value <= 0.05
         else "The gaps between events look like those that the model simulates (p = "
         f"{found.p_value:.2g})."
@@ -101,11 +101,11 @@ def _fit_check(fit: Fit) -> list[Any]:
 
 
 def _division(result: Fit | Cohort) -> list[Picture]:
-    record = result._record
-    if not record.subjects.has_events:
+    fits = result._result
+    if not fits.subjects.has_events:
         return []
-    if not (record.subjects.n_events[record.estimates.fitted] > 1).any():
-        return _timelines(record)
+    if not (fits.subjects.n_events[fits.estimates.fitted] > 1).any():
+        return _timelines(fits)
     caption = (
         "Every gap, by whether a new episode follows it; and what other cut-offs would give. The "
         "grey band runs from a third of the cut-off to three times it."
@@ -115,12 +115,12 @@ def _division(result: Fit | Cohort) -> list[Picture]:
         plots.gaps(result, axes[0])
         plots.sensitivity(result, axes[1:])
 
-    return [picture(caption, draw, 3, 3.3), *_timelines(record)]
+    return [picture(caption, draw, 3, 3.3), *_timelines(fits)]
 
 
 def one_fit(fit: Fit) -> list[Section]:
-    record, row, meanings = fit._record, fit._row, summary.meanings(fit._record)
-    has_events = record.subjects.has_events
+    result, row, meanings = fit._result, fit._row, summary.meanings(fit._result)
+    has_events = result.subjects.has_events
     table = pd.DataFrame(
         {"parameter": list(meanings), "estimate": [number(row[n]) for n in meanings]}
     )
@@ -132,8 +132,8 @@ def one_fit(fit: Fit) -> list[Section]:
         for n, text in meanings.items()
     ]
     return [
-        Section("What was found", [*verdict(record), " ".join(summary.fit_findings(record, row))]),
-        Section("What to distrust", summary.fit_cautions(record, row)),
+        Section("What was found", [*verdict(result), " ".join(summary.fit_findings(result, row))]),
+        Section("What to distrust", summary.fit_cautions(result, row)),
         Section(
             "The episodes",
             [*_division(fit), picture("When episodes start.", partial(plots.hazard, fit))],
@@ -147,23 +147,23 @@ def one_fit(fit: Fit) -> list[Section]:
 
 
 def _cohort_check(cohort: Cohort) -> list[Any]:
-    record = cohort._record
+    result = cohort._result
     if "gof_p_value" in cohort.table:
         tested = cohort.table["gof_p_value"].dropna()
-    elif not record.subjects.has_events:
+    elif not result.subjects.has_events:
         return [
             "Not checked: these fits do not hold their events. Fit a sample of the users on one "
             "machine to check it."
         ]
     else:
-        fitted = np.random.default_rng(0).permutation(np.flatnonzero(record.estimates.fitted))[
+        fitted = np.random.default_rng(0).permutation(np.flatnonzero(result.estimates.fitted))[
             :_TESTED_FITS
         ]
         fitted = fitted[
-            : max(np.searchsorted(np.cumsum(record.subjects.n_events[fitted]), _TESTED_EVENTS), 1)
+            : max(np.searchsorted(np.cumsum(result.subjects.n_events[fitted]), _TESTED_EVENTS), 1)
         ]
-        tested = Cohort(record.take(fitted)).goodness_of_fit(simulations=_FEWEST_SIMULATIONS)
-    rejected, total = int((tested <= 0.05).sum()), int(record.estimates.fitted.sum())
+        tested = Cohort(result.take(fitted)).goodness_of_fit(simulations=_FEWEST_SIMULATIONS)
+    rejected, total = int((tested <= 0.05).sum()), int(result.estimates.fitted.sum())
     which = (
         f"all {total:,} fits"
         if len(tested) == total
@@ -176,7 +176,8 @@ def _cohort_check(cohort: Cohort) -> list[Any]:
         f"{rejected:,} ({rejected / len(tested):.0%}); if it were right, at most about 5% would "
         "be. "
         + (
-            "Read the estimates as a rough summary. " + _ADVICE * (not cohort.model.threads)
+            "Read the estimates as a rough summary. "
+            + _ADVICE * (not cohort.model.describes_threads)
             if poor
             else ""
         )
@@ -272,10 +273,10 @@ def _correlations(cohort: Cohort, covariates: pd.DataFrame) -> Section:
 def many_fits(
     cohort: Cohort, covariates: pd.DataFrame | None, marks: Mapping[str, Any] | None
 ) -> list[Section]:
-    record, table = cohort._record, cohort.table
-    findings = [*verdict(record), " ".join(summary.cohort_findings(record, table))]
+    result, table = cohort._result, cohort.table
+    findings = [*verdict(result), " ".join(summary.cohort_findings(result, table))]
     counts = f"The table has {counted(len(table), 'row')}: {summary.status_counts(table)}."
-    if not record.estimates.fitted.any():
+    if not result.estimates.fitted.any():
         return [Section("What was found", [*findings, counts])]
     several = table["user"].nunique() > 1
     found = [
@@ -285,7 +286,7 @@ def many_fits(
     analyses = _papers_analyses(cohort) if several else []
     return [
         Section("What was found", findings),
-        Section("What to distrust", summary.cohort_cautions(record, table)),
+        Section("What to distrust", summary.cohort_cautions(result, table)),
         Section("The episodes", found),
         *_with_covariates(cohort, covariates),
         Section("How well the model fits", [counts, *_cohort_check(cohort)]),

@@ -41,7 +41,7 @@ _STYLES = (
 
 def _groups(fit: Fit) -> list[tuple[str, np.ndarray]]:
     """The events of each kind. Of more kinds than there are styles, the rarest go together."""
-    kind, labels, codes = fit._record.events.kind, fit._record.kinds, list(fit.model.axis.codes)
+    kind, labels, codes = fit._result.events.kind, fit._result.kinds, list(fit.model.axis.codes)
     if len(codes) > len(_STYLES):
         codes = np.argsort(-np.bincount(kind), kind="stable")[: len(_STYLES) - 1].tolist()
     return [*((labels[code], kind == code) for code in codes), ("the rest", ~np.isin(kind, codes))]
@@ -76,7 +76,7 @@ def timeline(fit: Fit, ax: Axes | None = None, *, days: int = 21, skip: int = 0)
             [24 * (starts[own] - day) - pad, 24 * (ends - starts)[own] + 2 * pad]
         )
         ax.broken_barh(bars, (day - 0.42, 0.84), color=_SHADE, linewidth=0)
-    span = fit._record.histories.spans[0]
+    span = fit._result.histories.spans[0]
     hidden = [_wall_days(pd.Series(span.times(period))) for period in span.holes.T]
     for day in shown if hidden else ():
         bars = np.array([(24 * (a - day), 24 * (b - a)) for a, b in hidden])

@@ -1,1 +1,1 @@
-"""What the past says about the future: the filter, forecasts and held-out scores."""
+"""Simulation, the filter, forecasts and held-out scores; and the Hawkes rivals."""

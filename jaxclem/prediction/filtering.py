@@ -242,7 +242,7 @@ class Filter:
         kind = np.concatenate([old.kind, log.kind[order]])
         seen = Histories.single(time, kind, replace(span, end=end), old.resolution)
         known: dict[str, Any] = {
-            name: np.pad(getattr(old, name), (0, len(raw))) for name in ("pinned", "lean")
+            name: np.pad(getattr(old, name), (0, len(raw))) for name in ("pinned", "added_log_odds")
         }
         seen = replace(seen, **known)
         history = seen.keep(thread_leads(seen, self._conventions.merge_within))

@@ -17,6 +17,7 @@ from jaxclem.estimation import estep
 from jaxclem.estimation.estimates import Estimates
 from jaxclem.model import sampler
 from jaxclem.model.blocks import build_blocks
+from jaxclem.model.counts import Ageing
 from jaxclem.model.hazards import daily_wave
 from jaxclem.model.integral import EXCITATION_RATES
 from jaxclem.model.pace import pace_counts
@@ -31,18 +32,18 @@ _MOST_IN_ALL = 100_000_000  # simulated events
 
 
 @kernel(static=2)
-def _age_shares(model: Model, cap: int, used: Any, terms: estep.Terms, rows: Rows) -> Any:
+def _age_shares(ageing: Ageing, cap: int, used: Any, terms: estep.Terms, rows: Rows) -> Any:
     def of_strip(terms: estep.Terms, rows: Rows) -> Any:
-        filtered = estep.filter_strip(model, cap, terms, rows)
-        return estep.strip_error(model, cap, filtered), to_blocks(filtered.before)
+        filtered, error = estep.filter_strip(ageing, cap, terms, rows)
+        return error, to_blocks(filtered.before)
 
-    return each_strip(model, of_strip, cap, used, terms, rows)
+    return each_strip(ageing, of_strip, cap, used, terms, rows)
 
 
 def _last_ages(model: Model, free: np.ndarray, history: Histories) -> np.ndarray:
     def of_tile(cap: int, tile: Tile) -> Any:
         terms = estep.tile_terms(model, tile)
-        return _age_shares(model, cap, tile.used, terms, estep.structure(tile.rows))
+        return _age_shares(model.parts.counts.ageing, cap, tile.used, terms, tile.rows.structure)
 
     count = len(history.time)
     shares = run_tiles(of_tile, build_blocks(history, model), Jobs.of(model, free)).values
@@ -162,7 +163,7 @@ def futures(
     if covariance is not None:
         drawn += rng.multivariate_normal(0 * free[0], covariance, copies, check_valid="ignore")
     limit = _MOST_IN_ALL // copies
-    if model.excitation:  # it can run away
+    if model.can_explode:  # it can run away
         usual = max(len(history.time) / now, 10 * plain_rates(model, free)[0])
         limit = min(limit, int(1000 + 100 * usual * horizon))
     found = simulate_histories(model, drawn, list(spans) * copies, rng, limit, state)

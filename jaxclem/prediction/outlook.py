@@ -15,7 +15,7 @@ from jaxtyping import Array
 
 from jaxclem.data.histories import Histories, decayed_sums
 from jaxclem.engine.compiled import in_chunks, kernel
-from jaxclem.engine.lanes import Tile, each_block, each_strip, run_up, to_blocks, to_lanes
+from jaxclem.engine.lanes import Tile, burn_in, each_block, each_strip, to_blocks, to_lanes
 from jaxclem.engine.tiles import Jobs, run_tiles
 from jaxclem.estimation import estep
 from jaxclem.estimation.estep import Terms
@@ -40,19 +40,21 @@ class Outlook(NamedTuple):
 
 @kernel(static=2)
 def _continuations(model: Model, cap: int, tile: Tile, terms: Terms) -> Any:
+    ageing = model.parts.counts.ageing
+
     def counts(free: Array, rows: Rows) -> Terms:
         return weights.count_terms(model, model.layout.params(free), rows)
 
     def of_strip(terms: Terms, carried: Terms, rows: Rows) -> Any:
-        filtered = estep.filter_strip(model, cap, terms, rows)
+        filtered, error = estep.filter_strip(ageing, cap, terms, rows)
         carried, rows = jax.tree.map(lambda a: to_lanes(a, cap), (carried, rows))
         at_row = odds_of_going_on(model, carried, rows, cap, smooth=False)
-        own = jnp.arange(run_up(cap), len(rows.kind))
+        own = jnp.arange(burn_in(cap), len(rows.kind))
         odds = jax.lax.map(lambda row: at_row(*row), (own, filtered.before))
-        return estep.strip_error(model, cap, filtered), [to_blocks(part) for part in odds]
+        return error, [to_blocks(part) for part in odds]
 
     carried = each_block(counts, tile)
-    return each_strip(model, of_strip, cap, tile.used, terms, carried, estep.structure(tile.rows))
+    return each_strip(ageing, of_strip, cap, tile.used, terms, carried, tile.rows.structure)
 
 
 def _continuation_odds(model: Model, free: np.ndarray, histories: Histories) -> np.ndarray:
@@ -124,8 +126,9 @@ def with_markers(
     times, owners = np.concatenate([time, histories.time]), np.concatenate([owner, histories.owner])
     order = np.lexsort((times, owners))
     kind = np.concatenate([np.full(len(time), MARKER, np.int8), histories.kind])[order]
-    pinned, lean = (
-        np.pad(known, (len(time), 0))[order] for known in (histories.pinned, histories.lean)
+    pinned, added_log_odds = (
+        np.pad(known, (len(time), 0))[order]
+        for known in (histories.pinned, histories.added_log_odds)
     )
     counts = np.bincount(owners, minlength=len(histories))
     marked = replace(
@@ -133,7 +136,7 @@ def with_markers(
         time=times[order],
         kind=kind,
         pinned=pinned,
-        lean=lean,
+        added_log_odds=added_log_odds,
         counts=counts,
     )
     return marked, np.argsort(order)[: len(time)]

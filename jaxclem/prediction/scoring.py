@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 
 from jaxclem.data.histories import Histories
-from jaxclem.estimation.config import chosen_window
-from jaxclem.estimation.posterior import label
-from jaxclem.model.blocks import build_blocks
+from jaxclem.estimation.posterior import posterior_at
+from jaxclem.model.blocks import build_blocks, chosen_window
 from jaxclem.model.spec import Model
 from jaxclem.prediction.outlook import log_unfinished
 
@@ -21,7 +20,7 @@ def score_histories(
 ) -> np.ndarray:
     """`free` has a row for each history."""
     window = chosen_window(window, histories.days.max())
-    total = label(model, free, build_blocks(histories, model, window)).log_likelihood
+    total = posterior_at(model, free, build_blocks(histories, model, window)).log_likelihood
     if model.axis.count == 1:
         total[histories.total(histories.kind == 0) > 0] = -np.inf
     if unfinished:

@@ -147,7 +147,7 @@ def simulated_frame(
     model: Model, free: np.ndarray, span: Span, seed: Seed, resolution: float = 0.0
 ) -> pd.DataFrame:
     limit = min(MOST_EVENTS, _MOST_IN_ALL // len(free))
-    if model.excitation:  # it can run away; stop far above what the plain hazard would give
+    if model.can_explode:  # it can run away; stop far above what the plain hazard would give
         limit = int(min(limit, 10_000 + 1000 * plain_rates(model, free).max() * span.days))
     found = simulate_histories(model, free, [span] * len(free), np.random.default_rng(seed), limit)
     if not found.finished.all():
@@ -155,5 +155,5 @@ def simulated_frame(
             f"A simulated user passed {limit:,} events. Lower the hazard or the excitation, "
             "or shorten the span."
         )
-    frame = events_frame(rounded(found.histories, resolution), model.kinds)
+    frame = events_frame(rounded(found.histories, resolution), model.axis.labels)
     return frame.assign(parent=found.parent)

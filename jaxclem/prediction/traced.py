@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxclem.estimation.estep import structure
 from jaxclem.forward import forward, log_partition, newborn
 from jaxclem.model import weights
 from jaxclem.model.continuation import next_offspring, odds_of_going_on
@@ -23,7 +22,11 @@ _TOLERANCE = 1e-9
 
 def cap_for(model: Model, longest_run: int, max_age: int | None) -> int:
     """A trace cannot raise the cap as it goes, so it takes one that is all but sure to do."""
-    return 2 if model.memoryless else max(min(longest_run + 1, max_age or USUAL_CAP), 2)
+    return (
+        2
+        if model.parts.counts.ageing.memoryless
+        else max(min(longest_run + 1, max_age or USUAL_CAP), 2)
+    )
 
 
 def longest_run(rows: Rows) -> int:
@@ -39,9 +42,9 @@ def log_likelihood(
     params: Params,
     rows: Rows,
     tail: Any,
-    nudge: Array,
+    offset: Array,
 ) -> Array:
-    """The gradient for `nudge`, which is added to each event's `begin`, is P(parent).
+    """The gradient for `offset`, which is added to each event's `begin`, is P(parent).
 
     `tail` is the time from the last event to the end, or zero if its episode must be over.
     The result is NaN if `cap` proves too small.
@@ -55,9 +58,11 @@ def log_likelihood(
         return field.reshape(-1, 1)[: events + 1]
 
     terms, carried, waves = jax.tree.map(one_lane, jax.vmap(of_block)(rows))
-    rows = jax.tree.map(one_lane, structure(rows))
-    terms[BEGIN] += jnp.append(nudge, 0.0)[:, None]
-    filtered = forward(weights.lane_weights(model, terms, rows, cap), newborn(cap, 1))
+    rows = jax.tree.map(one_lane, rows.structure)
+    terms[BEGIN] += jnp.append(offset, 0.0)[:, None]
+    filtered = forward(
+        weights.lane_weights(model.parts.counts.ageing, terms, rows, cap), newborn(cap, 1)
+    )
     total = log_partition(filtered)
     if unfinished and events:
         odds = odds_of_going_on(model, carried, rows, cap, True)(events, filtered.before[-1])
@@ -66,5 +71,5 @@ def log_likelihood(
         chance, survival, _ = next_offspring(model, params, kind, wave, jnp.maximum(tail, 1e-200))
         tails = safe_log(jnp.where(model.axis.is_each(kind), *odds)) + chance + survival
         total += (tail > 0) * (jax.nn.logsumexp(jnp.vstack([closing, tails]), axis=0) - closing)
-    exact = model.memoryless | (filtered.spill < _TOLERANCE)
+    exact = model.parts.counts.ageing.memoryless | (filtered.spill < _TOLERANCE)
     return (total * jnp.where(exact, 1.0, jnp.nan))[0]

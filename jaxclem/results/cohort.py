@@ -19,16 +19,15 @@ from jaxclem.data.selection import Scope, select
 from jaxclem.engine.threads import parallel
 from jaxclem.errors import InputError, check_level
 from jaxclem.files import Location
-from jaxclem.fitting.episodes import episode_table
-from jaxclem.fitting.result import Record
+from jaxclem.fitting.episodes import episode_table, label_table
+from jaxclem.fitting.result import Result
 from jaxclem.inference import intervals
 from jaxclem.inference.goodness import p_values
 from jaxclem.model.spec import Model
 from jaxclem.prediction.scoring import score_histories
 from jaxclem.results import storage, summary
 from jaxclem.results.fit import Fit
-from jaxclem.results.labels import fitted_parts, joinable_labels
-from jaxclem.results.population import Population, population_of
+from jaxclem.results.population import Population
 from jaxclem.results.table import build_table
 from jaxclem.results.verdict import Cutoff, cutoff_of
 from jaxclem.sessions.teaching import FEWEST_KNOWN
@@ -39,53 +38,53 @@ Key = str | tuple[str, str]
 class Cohort:
     """Many fits. `cohort["ann"]` or `cohort["ann", "2021-03"]` is one of them."""
 
-    def __init__(self, record: Record, columns: dict[str, np.ndarray] | None = None) -> None:
-        self._record, self._columns = record, columns or {}
+    def __init__(self, result: Result, columns: dict[str, np.ndarray] | None = None) -> None:
+        self._result, self._columns = result, columns or {}
 
     @cached_property
     def table(self) -> pd.DataFrame:
         """A row for every user and period, fitted or not."""
-        return build_table(self._record).assign(**self._columns)
+        return build_table(self._result).assign(**self._columns)
 
     @property
     def model(self) -> Model:
-        return self._record.model
+        return self._result.model
 
     @property
     def bandwidth(self) -> float | None:
         """The kernel's standard deviation in days, for a result of `fit_drift`."""
-        return self._record.bandwidth
+        return self._result.bandwidth
 
     @property
     def kinds(self) -> list[str]:
         """The labels of the kinds. Of two, kind 0 comes first."""
-        return self._record.kinds[-self.model.axis.count :]
+        return self._result.kinds[-self.model.axis.count :]
 
     @cached_property
     def population(self) -> Population | None:
         """What the users were drawn from, if they were pooled."""
-        return population_of(self._record)
+        return Population(self._result) if self._result.population else None
 
     @cached_property
     def cutoff(self) -> Cutoff:
         """The one cut-off nearest to the division, as `Timedelta`s: its `estimate`, the range from
         `lower` to `upper` that suits the gaps about as well, what was `given`, and `others` at
         which the gaps also break."""
-        return cutoff_of(self._record)
+        return cutoff_of(self._result)
 
     def agreement(self) -> pd.DataFrame:
         """The `precision`, `recall` and `f1` of finding known episodes' starts, out of sample: for
         the "model", and for a "cutoff" that is tuned on the same episodes."""
-        if not (self._record.rule and (lesson := self._record.rule.lesson)):
+        if not (self._result.rule and (classifier := self._result.rule.classifier)):
             raise InputError(
                 f"Agreement needs at least {FEWEST_KNOWN} known episodes, and as many gaps within "
                 "them. Fit with Model.robust() and episode=."
             )
-        return pd.DataFrame(lesson.agreement, index=["precision", "recall", "f1"]).T
+        return pd.DataFrame(classifier.agreement, index=["precision", "recall", "f1"]).T
 
     @cached_property
     def _positions(self) -> dict[Any, int]:
-        pairs = zip(self._record.subjects.users, self._record.subjects.periods, strict=True)
+        pairs = zip(self._result.subjects.users, self._result.subjects.periods, strict=True)
         return {
             user if period is None else (user, period): at
             for at, (user, period) in enumerate(pairs)
@@ -104,7 +103,7 @@ class Cohort:
     def __getitem__(self, key: object) -> Fit:
         if (at := self._position(key)) is None:
             raise KeyError(f"No single fit for {key!r}. Keys look like {next(iter(self))!r}.")
-        return Fit(self._record.one(at))
+        return Fit(self._result.one(at))
 
     def __contains__(self, key: object) -> bool:
         return self._position(key) is not None
@@ -113,11 +112,11 @@ class Cohort:
         return iter(self._positions)
 
     def __len__(self) -> int:
-        return len(self._record.subjects.users)
+        return len(self._result.subjects.users)
 
     def summary(self) -> str:
         """The cohort in plain words."""
-        return summary.cohort_summary(self._record, self.table)
+        return summary.cohort_summary(self._result, self.table)
 
     def __repr__(self) -> str:
         return f"<Cohort of {len(self):,} rows: {summary.status_counts(self.table)}>"
@@ -126,25 +125,17 @@ class Cohort:
         shown = summary.brief_table(self.table.head(10)).to_html(index=False)
         return f"<pre>{html.escape(self.summary())}</pre>{shown}<p>The first rows of .table</p>"
 
-    def _batches(self) -> Iterator[Record]:
-        return (part for _, part in fitted_parts(self._record))
+    def _batches(self) -> Iterator[Result]:
+        return (part for _, part in self._result.fitted_parts())
 
     def _for_all_rows(self, values: np.ndarray) -> np.ndarray:
         full = np.full((len(self), *values.shape[1:]), np.nan)
-        full[self._record.estimates.fitted] = values
+        full[self._result.estimates.fitted] = values
         return full
 
     def episodes(self) -> pd.DataFrame:
         """The likeliest episodes of every fit; see `Fit.episodes`."""
-        tables = [
-            episode_table(
-                replace(part.subjects, histories=part.events),
-                part.options,
-                part.estimates.free,
-                part.rule,
-            )
-            for part in self._batches()
-        ]
+        tables = list(map(episode_table, self._batches()))
         if len({table["start"].dtype for table in tables}) > 1:
             tables = [
                 t.assign(start=t["start"].dt.tz_convert("UTC"), end=t["end"].dt.tz_convert("UTC"))
@@ -155,7 +146,7 @@ class Cohort:
     def labels(self) -> pd.DataFrame:
         """The input's rows, with its index: `episode`, a row of `episodes()`, and
         `parent_probability`. Both are missing for a row that was not fitted."""
-        return joinable_labels(self._record)
+        return label_table(self._result)
 
     def score(
         self,
@@ -170,7 +161,7 @@ class Cohort:
 
         It is NaN for a row that was not fitted, or whose user is not among the events.
         """
-        scores = later_scores(self._record, events, Scope(tz, start, end), unfinished)
+        scores = later_scores(self._result, events, Scope(tz, start, end), unfinished)
         return pd.Series(scores, name="log_likelihood")
 
     def forecast(
@@ -185,17 +176,17 @@ class Cohort:
 
         The last column, `now`, is the moment from which a row's forecast runs.
         """
-        subjects = self._record.subjects
+        subjects = self._result.subjects
 
         def of_row(at: int) -> pd.DataFrame:
-            own = Fit(self._record.take(at)).filter()
+            own = Fit(self._result.take(at)).filter()
             # Users who shared their random numbers would all err the same way.
             name = zlib.crc32(repr((subjects.users[at], subjects.periods[at])).encode())
             own_seed = None if seed is None else [seed, name]
             found = own.forecast(horizons, level, simulations=simulations, seed=own_seed)
             return found.assign(now=own.now)
 
-        fitted = np.concatenate([which for which, _ in fitted_parts(self._record)]).tolist()
+        fitted = np.concatenate([which for which, _ in self._result.fitted_parts()]).tolist()
         found = pd.concat(parallel(of_row, fitted), keys=fitted)
         steps = range(len(found) // len(fitted))
         found = found.reindex(pd.MultiIndex.from_product([range(len(self)), steps]))
@@ -207,13 +198,13 @@ class Cohort:
         hours = (
             np.arange(48) / 2 + 0.25 if hours is None else np.atleast_1d(np.asarray(hours, float))
         )
-        params = self.model.layout.params(self._record.estimates.free.T)
+        params = self.model.layout.params(self._result.estimates.free.T)
         curves = np.exp(self.model.parts.waits.log_curve(params, hours / 24))
         return pd.DataFrame(curves.T, columns=hours)
 
     def midpoints(self) -> pd.Index:
         """The middle of each row's span, as wall time or days."""
-        spans = self._record.histories.spans
+        spans = self._result.histories.spans
         if spans[0].clock is None:
             return pd.Index([(span.start + span.end) / 2 for span in spans])
         walls = {
@@ -234,15 +225,15 @@ class Cohort:
         """Columns `lower_alpha`, `upper_alpha`, … for each row; see `Fit.conf_int`."""
         check_level(level)
 
-        def limits(part: Record) -> np.ndarray:
-            given = (part.events, part.options, part.estimates)
+        def limits(part: Result) -> np.ndarray:
+            given = (part.events, part.config, part.estimates)
             return intervals.intervals(
                 *given, intervals.covariances(*given, method, replicates, seed, part.divided), level
             )
 
         # Threads would draw from one generator in no fixed order.
         drawn = method in ("simulation", "bootstrap")
-        parts = [part for _, part in fitted_parts(self._record, 1 if drawn else 2)]
+        parts = [part for _, part in self._result.fitted_parts(1 if drawn else 2)]
         found = map(limits, parts) if drawn else parallel(limits, parts)
         values = self._for_all_rows(np.concatenate(list(found))).reshape(len(self), -1)
         names = [f"{end}_{name}" for name in self.model.layout.names for end in ("lower", "upper")]
@@ -264,28 +255,28 @@ class Cohort:
 
     def save(self, path: Location) -> None:
         """Write all the fits to one file that `jaxclem.load` opens."""
-        storage.save_record(path, "cohort", self._record, self._columns)
+        storage.save(path, "cohort", self._result, self._columns)
 
 
-def later_scores(record: Record, events: Events, scope: Scope, unfinished: bool) -> np.ndarray:
-    kinds, merge_within, follow_data, *_ = record.conventions
+def later_scores(result: Result, events: Events, scope: Scope, unfinished: bool) -> np.ndarray:
+    kinds, merge_within, follow_data, *_ = result.conventions
     log = read(events, ReadOptions(original=kinds if kinds.codes else None), keep_strays=True).log
     check_kinds_given(log, kinds)
     clocks = dict(
-        zip(record.subjects.users, (s.clock for s in record.histories.spans), strict=True)
+        zip(result.subjects.users, (s.clock for s in result.histories.spans), strict=True)
     )
     zones = {user: zone for user in log.names if (zone := zone_to_keep(clocks.get(user), log))}
     scope = replace(
         scope, tz=scope.tz or zones or None, merge_within=merge_within, follow_data=follow_data
     )
-    later, scores = select(log, scope).subjects, np.full(len(record.subjects), np.nan)
-    for which, part in fitted_parts(record):
+    later, scores = select(log, scope).subjects, np.full(len(result.subjects), np.nan)
+    for which, part in result.fitted_parts():
         at = pd.Index(later.users).get_indexer(part.subjects.users)
         if (seen := at >= 0).any():
             histories = replace(
                 later.histories.take(at[seen]), resolution=part.histories.resolution[seen]
             )
-            histories = record.for_scoring(histories)
-            free, window = part.estimates.free[seen], record.options.window
-            scores[which[seen]] = score_histories(record.model, free, histories, window, unfinished)
+            histories = result.for_scoring(histories)
+            free, window = part.estimates.free[seen], result.config.window
+            scores[which[seen]] = score_histories(result.model, free, histories, window, unfinished)
     return scores

@@ -2,7 +2,6 @@
 
 import html
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -18,8 +17,8 @@ from jaxclem.errors import InputError, check_count, check_level, warn
 from jaxclem.estimation import reported
 from jaxclem.estimation.estimates import Status
 from jaxclem.files import Location
-from jaxclem.fitting.episodes import episode_table, event_times
-from jaxclem.fitting.result import Origin, Record
+from jaxclem.fitting.episodes import episode_table, event_probabilities, event_times, label_table
+from jaxclem.fitting.result import Origin, Result
 from jaxclem.inference import intervals
 from jaxclem.inference import wald as inference
 from jaxclem.inference.goodness import GoodnessOfFit, goodness_of_fit
@@ -29,24 +28,23 @@ from jaxclem.prediction.forecasting import forecast_covariance
 from jaxclem.prediction.scoring import score_histories
 from jaxclem.prediction.simulation import simulated_frame
 from jaxclem.results import storage, summary, table
-from jaxclem.results.labels import event_probabilities, joinable_labels
 
 
 class Fit:
     """One user's fitted model. Get one from `fit`, a `Cohort` or `load`."""
 
-    def __init__(self, record: Record) -> None:
-        self._record = record
+    def __init__(self, result: Result) -> None:
+        self._result = result
 
     @cached_property
     def _row(self) -> pd.Series:
-        return table.build_table(self._record).iloc[0]
+        return table.build_table(self._result).iloc[0]
 
     @property
-    def _fitted(self) -> Record:
-        if not self._record.estimates.fitted[0]:
+    def _fitted(self) -> Result:
+        if not self._result.estimates.fitted[0]:
             raise InputError(f"This history was not fitted: {self._row['note']}.")
-        return self._record
+        return self._result
 
     def _by_name(self, vector: np.ndarray, constants: dict[str, float]) -> dict[str, Any]:
         usual = {name: np.float64(constants.get(name, np.nan)) for name in self.model.headline}
@@ -54,61 +52,61 @@ class Fit:
 
     @property
     def model(self) -> Model:
-        return self._record.model
+        return self._result.model
 
     @property
     def kinds(self) -> list[str]:
         """The labels of the kinds. Of two, kind 0 comes first."""
-        return self._record.kinds[-self.model.axis.count :]
+        return self._result.kinds[-self.model.axis.count :]
 
     @property
     def params(self) -> dict[str, Any]:
         """The estimates. One that the others leave without any effect is NaN."""
-        values = reported.values(self._record.options, self._record.estimates)[0]
+        values = reported.values(self._result.config, self._result.estimates)[0]
         return self._by_name(values, dict(self.model.layout.constants))
 
     @property
     def std_errors(self) -> dict[str, Any]:
         """From the default sandwich. NaN for a parameter in `flags`."""
-        return self._by_name(reported.standard_errors(self.model, self._record.estimates)[0], {})
+        return self._by_name(reported.standard_errors(self.model, self._result.estimates)[0], {})
 
     @property
     def flags(self) -> dict[str, str]:
         """Parameters that are on a "boundary", "unidentified", "fixed", or "unresolved"."""
-        return table.flag_words(self.model, self._record.estimates.flags[0])
+        return table.flag_words(self.model, self._result.estimates.flags[0])
 
     @property
     def log_likelihood(self) -> float:
-        return float(self._record.estimates.log_likelihood[0])
+        return float(self._result.estimates.log_likelihood[0])
 
     @property
     def status(self) -> str:
-        return Status(self._record.estimates.status[0]).word
+        return Status(self._result.estimates.status[0]).word
 
     @property
     def converged(self) -> bool:
-        return bool(self._record.estimates.status[0] == Status.CONVERGED)
+        return bool(self._result.estimates.status[0] == Status.CONVERGED)
 
     @property
     def trace(self) -> np.ndarray:
         """The penalised log likelihood at the best start, and after each of its iterations."""
-        return self._record.estimates.traces.copy()
+        return self._result.estimates.traces.copy()
 
     @property
     def n_events(self) -> int:
-        return int(self._record.subjects.n_events[0])
+        return int(self._result.subjects.n_events[0])
 
     @property
     def n_ties(self) -> int:
-        return int(self._record.subjects.n_ties[0])
+        return int(self._result.subjects.n_ties[0])
 
     @property
     def resolution(self) -> float:
-        return float(self._record.histories.resolution[0])
+        return float(self._result.histories.resolution[0])
 
     @property
     def window(self) -> float | None:
-        return self._record.options.window
+        return self._result.config.window
 
     @property
     def aic(self) -> float:
@@ -121,7 +119,7 @@ class Fit:
 
     def summary(self) -> str:
         """The fit in plain words."""
-        return summary.fit_summary(self._record, self._row, self.flags)
+        return summary.fit_summary(self._result, self._row, self.flags)
 
     def __repr__(self) -> str:
         return (
@@ -133,10 +131,10 @@ class Fit:
         return f"<pre>{html.escape(self.summary())}</pre>"
 
     def _covariance(self, method: str, replicates: int, seed: Any) -> np.ndarray:
-        record = self._fitted
-        histories = record.histories if method == "sandwich" else record.events
+        result = self._fitted
+        histories = result.histories if method == "sandwich" else result.events
         return intervals.covariances(
-            histories, record.options, record.estimates, method, replicates, seed, record.divided
+            histories, result.config, result.estimates, method, replicates, seed, result.divided
         )
 
     def covariance(
@@ -150,7 +148,7 @@ class Fit:
             replicates, seed: for "simulation" and "bootstrap".
         """
         free = self._covariance(method, replicates, seed)
-        matrix = reported.covariance(self.model, self._record.estimates._replace(covariance=free))
+        matrix = reported.covariance(self.model, self._result.estimates._replace(covariance=free))
         return pd.DataFrame(matrix, index=self.model.layout.names, columns=self.model.layout.names)
 
     def conf_int(
@@ -167,9 +165,9 @@ class Fit:
         one its whole domain. The other arguments are those of `covariance`.
         """
         check_level(level)
-        record, covariance = self._fitted, self._covariance(method, replicates, seed)
+        result, covariance = self._fitted, self._covariance(method, replicates, seed)
         limits = intervals.intervals(
-            record.events, record.options, record.estimates, covariance, level
+            result.events, result.config, result.estimates, covariance, level
         )
         return pd.DataFrame(limits[0], index=self.model.layout.names, columns=["lower", "upper"])
 
@@ -193,33 +191,26 @@ class Fit:
 
     def parent_probabilities(self) -> np.ndarray:
         """For each event, in the order given, the probability that it starts an episode."""
-        event, leads, _ = self._record.origin or Origin.in_order(self.n_events)
+        event, leads, _ = self._result.origin or Origin.in_order(self.n_events)
         return (event_probabilities(self._fitted)[event] * leads)[event >= 0]
 
     def labels(self) -> pd.DataFrame:
         """The input's rows, with its index: `episode`, a row of `episodes()`, and
         `parent_probability`."""
-        return joinable_labels(self._fitted)
+        return label_table(self._fitted)
 
     def events(self) -> pd.DataFrame:
         """The fitted events in order of time: `time`, `kind` and `parent_probability`."""
         histories = self._fitted.events
         columns = {
             "time": event_times(histories),
-            "kind": kind_column(histories.kind, self.model.kinds),
+            "kind": kind_column(histories.kind, self.model.axis.labels),
         }
         return pd.DataFrame({**columns, "parent_probability": event_probabilities(self._fitted)})
 
     def episodes(self) -> pd.DataFrame:
         """The likeliest division into episodes; `probability` is that of exactly this episode."""
-        record = self._fitted
-        found = episode_table(
-            replace(record.subjects, histories=record.events),
-            record.options,
-            record.estimates.free,
-            record.rule,
-        )
-        return found.drop(columns=["user", "period"])
+        return episode_table(self._fitted).drop(columns=["user", "period"])
 
     def score(
         self,
@@ -238,9 +229,9 @@ class Fit:
         rules anything out. With `unfinished`, the last episode may go on past `end`.
         """
         histories = other_history(
-            self._record.histories, self._record.conventions, times, kinds, Scope(tz, start, end)
+            self._result.histories, self._result.conventions, times, kinds, Scope(tz, start, end)
         )
-        histories = self._record.for_scoring(histories)
+        histories = self._result.for_scoring(histories)
         own = self.window if window == "fitted" else window
         return float(
             score_histories(self.model, self._fitted.estimates.free, histories, own, unfinished)[0]
@@ -256,17 +247,17 @@ class Fit:
         tz: Zone | None = None,
     ) -> Filter:
         """What the past says about each moment, for the fitted events or for others."""
-        record = self._fitted
+        result = self._fitted
         if times is None:
-            histories = seen = record.events
+            histories = seen = result.events
         else:
-            unmerged = record.conventions._replace(merge_within=None)
-            seen = other_history(record.histories, unmerged, times, kinds, Scope(tz, start, end))
-            seen = record.divided(seen) if record.rule else seen
-            histories = seen.keep(thread_leads(seen, record.conventions.merge_within))
-        covariance = forecast_covariance(self.model, record.estimates)
+            unmerged = result.conventions._replace(merge_within=None)
+            seen = other_history(result.histories, unmerged, times, kinds, Scope(tz, start, end))
+            seen = result.divided(seen) if result.rule else seen
+            histories = seen.keep(thread_leads(seen, result.conventions.merge_within))
+        covariance = forecast_covariance(self.model, result.estimates)
         return Filter(
-            self.model, record.estimates.free, histories, record.conventions, covariance, seen
+            self.model, result.estimates.free, histories, result.conventions, covariance, seen
         )
 
     def simulate(self, *, seed: Seed = None, n_users: int = 1) -> pd.DataFrame:
@@ -274,10 +265,10 @@ class Fit:
         check_count("n_users", n_users)
         free = np.repeat(self._fitted.estimates.free, n_users, axis=0)
         events = simulated_frame(
-            self.model, free, self._record.histories.spans[0], seed, self.resolution
+            self.model, free, self._result.histories.spans[0], seed, self.resolution
         )
         ratio = len(events) / n_users / self.n_events
-        if self.model.excitation and ratio > 2 + 20 / self.n_events:
+        if self.model.can_explode and ratio > 2 + 20 / self.n_events:
             warn(
                 f"This fit feeds on itself: its simulations have {ratio:.1f} times the events "
                 "of the "
@@ -288,17 +279,17 @@ class Fit:
 
     def goodness_of_fit(self, *, seed: Seed = 0, simulations: int = 99) -> GoodnessOfFit:
         """The paper's checks of the gaps, with one `p_value` for them all."""
-        record = self._fitted
+        result = self._fitted
         return goodness_of_fit(
             self.model,
-            record.estimates.free,
-            record.events,
+            result.estimates.free,
+            result.events,
             self.window,
             simulations,
             seed,
-            record.kinds,
+            result.kinds,
         )
 
     def save(self, path: Location) -> None:
         """Write the fit, with its events, to one file that `jaxclem.load` opens."""
-        storage.save_record(path, "fit", self._record, {})
+        storage.save(path, "fit", self._result, {})

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,24 +12,20 @@ from jaxclem import __version__
 from jaxclem.data.reading.arrays import Conventions
 from jaxclem.data.reading.kinds import KindMap, shown_of_two
 from jaxclem.errors import InputError, warn
-from jaxclem.estimation.config import Options
-from jaxclem.estimation.covariates import Column
 from jaxclem.estimation.estimates import OBSERVED
-from jaxclem.estimation.population import Normal, Pool
 from jaxclem.files import SAVED_NAME, Location
 from jaxclem.fitting import archive
 from jaxclem.fitting.archive import Arrays, Header
-from jaxclem.fitting.result import Origin, Record
+from jaxclem.fitting.result import Origin, Result
 from jaxclem.model.layout import Prior
-from jaxclem.model.spec import REGISTRIES, Model
-from jaxclem.sessions.rule import Rule
+from jaxclem.model.spec import REGISTRIES
 
 FORMAT_VERSION = 3
 
 
 class Saved(NamedTuple):
     kind: str  # "fit", "cohort" or "population"
-    contents: Any  # a record, or a population's options, pool, conventions and rule
+    result: Result
     columns: dict[str, np.ndarray]  # that were added to a cohort's table
 
 
@@ -43,17 +39,16 @@ def _with_prefix(prefix: str, arrays: Arrays) -> Arrays:
     }
 
 
-def _common(
-    kind: str, options: Options, pool: Pool | None, conventions: Conventions, rule: Rule | None
-) -> tuple[Header, Arrays]:
-    header = {
+def save(path: Location, kind: str, result: Result, columns: Arrays) -> None:
+    conventions = result.conventions
+    header: Header = {
         "format": "jaxclem",
         "format_version": FORMAT_VERSION,
         "written_by": __version__,
         "kind": kind,
-        "options": options.settings(),
-        "laws": options.model.own_laws,
-        "parameters": options.model.layout.names,
+        "options": archive.packed_config(result.config),
+        "laws": result.model.own_laws,
+        "parameters": result.model.layout.names,
         "input": {
             "labels": dict(conventions.kind_map.codes),
             "kinds": conventions.kind_map.shown,
@@ -63,10 +58,35 @@ def _common(
             "scale": conventions.cutoff,
             "zone": conventions.zone,
         },
-        "rule": rule and rule.settings(),
-        "pool": pool and pool._replace(normal=None)._asdict(),  # type: ignore[arg-type]
+        "rule": result.rule and archive.packed_rule(result.rule),
+        "pool": None,
     }
-    return header, _prefixed("population", pool.normal._asdict()) if pool else {}
+    arrays = _prefixed("extra", columns)
+    if result.population:
+        header["pool"], population = archive.packed_population(result.population)
+        arrays |= _prefixed("population", population)
+    if kind != "population":
+        _add_histories(header, arrays, result)
+    archive.write(path, header, arrays)
+
+
+def _add_histories(header: Header, arrays: Arrays, result: Result) -> None:
+    header["input"] |= {
+        "min_events": result.config.min_events,
+        "bandwidth": result.bandwidth,
+        "cutoff": result.cutoff,
+        "separate": result.separate,
+        "warnings": result.warnings,
+    }
+    if prior := result.config.population_prior:
+        arrays |= _prefixed("prior", archive.by_key(prior, archive.PRIOR))
+    if origin := result.origin:
+        arrays |= _prefixed("rows", {"event": origin.event_of_row, "leads": origin.leads})
+        if not origin.labels.identical(pd.RangeIndex(len(origin.leads))):
+            arrays["rows_index"] = _index_bytes(origin.labels)
+    more_header, more_arrays = archive.packed(result.subjects, result.estimates)
+    header |= more_header
+    arrays |= more_arrays
 
 
 def _index_bytes(index: pd.Index) -> np.ndarray:
@@ -77,28 +97,6 @@ def _index_bytes(index: pd.Index) -> np.ndarray:
     with pa.ipc.new_stream(sink := pa.BufferOutputStream(), table.schema) as writer:
         writer.write_table(table)
     return np.frombuffer(sink.getvalue(), np.uint8)
-
-
-def save_population(
-    path: Location, options: Options, pool: Pool, conventions: Conventions, rule: Rule | None
-) -> None:
-    archive.write(path, *_common("population", options, pool, conventions, rule))
-
-
-def save_record(path: Location, kind: str, record: Record, columns: Arrays) -> None:
-    header, arrays = _common(kind, record.options, record.pool, record.conventions, record.rule)
-    header["input"] |= {
-        name: getattr(record, name)
-        for name in ("min_events", "bandwidth", "cutoff", "separate", "warnings")
-    }
-    if prior := record.options.population_prior:
-        arrays |= _prefixed("prior", prior._asdict())
-    if origin := record.origin:
-        arrays |= _prefixed("rows", {"event": origin.event_of_row, "leads": origin.leads})
-        if not origin.labels.identical(pd.RangeIndex(len(origin.leads))):
-            arrays["rows_index"] = _index_bytes(origin.labels)
-    more_header, more_arrays = archive.packed(record.subjects, record.estimates)
-    archive.write(path, header | more_header, arrays | more_arrays | _prefixed("extra", columns))
 
 
 def _from_version_1(header: Header, arrays: Arrays) -> None:
@@ -128,7 +126,7 @@ def load(path: Location) -> Saved:
         _check_header(header, path)
         if header["format_version"] == 1:
             _from_version_1(header, arrays)
-        return Saved(header["kind"], _contents(header, arrays, path), _with_prefix("extra", arrays))
+        return Saved(header["kind"], _result(header, arrays, path), _with_prefix("extra", arrays))
     except InputError:
         raise
     except archive.DAMAGE as error:
@@ -151,39 +149,46 @@ def _check_header(header: Header, path: Location) -> None:
             )
 
 
-def _contents(header: Header, arrays: Arrays, path: Location) -> Any:
-    options, given = (
-        Options(**{**header["options"], "model": Model(**header["options"]["model"])}),
-        header["input"],
-    )
-    if header["parameters"] != options.model.layout.names:
+def _result(header: Header, arrays: Arrays, path: Location) -> Result:
+    config = archive.unpacked_config(header["options"])
+    if header["parameters"] != config.model.layout.names:
         raise ValueError("its parts do not agree")
-    if not header["laws"].items() <= options.model.own_laws.items():
+    if not header["laws"].items() <= config.model.own_laws.items():
         warn(f"{path} was fitted with another definition of its law. Restore that one, or refit.")
+    if header.get("rule"):
+        config = replace(config, rule=archive.unpacked_rule(header["rule"]))
+    if header["pool"]:
+        population = archive.unpacked_population(header["pool"], _with_prefix("population", arrays))
+        config = replace(config, population=population)
+    given = header["input"]
     conventions = Conventions(
-        KindMap(given["labels"], tuple(given["kinds"])),
-        given.get("merge_within"),
-        given.get("own_spans", False),
-        given.get("resolution"),
-        given.get("scale", given.get("cutoff")),
-        given.get("zone"),
+        kind_map=KindMap(given["labels"], tuple(given["kinds"])),
+        merge_within=given.get("merge_within"),
+        follow_data=given.get("own_spans", False),
+        resolution=given.get("resolution"),
+        cutoff=given.get("scale", given.get("cutoff")),
+        zone=given.get("zone"),
     )
-    rule = Rule.of(header["rule"]) if header.get("rule") else None
-    if pool := header["pool"]:
-        normal = Normal(**_with_prefix("population", arrays))
-        pool = Pool(**{**pool, "normal": normal, "columns": [Column(*c) for c in pool["columns"]]})
     if header["kind"] == "population":
-        return options, pool, conventions, rule
+        return Result.without_histories(config, conventions)
+
     if prior := _with_prefix("prior", arrays):
-        options = replace(options, population_prior=Prior(**prior))
+        config = replace(config, population_prior=Prior(**archive.by_field(prior, archive.PRIOR)))
     origin = None
     if rows := _with_prefix("rows", arrays):
         index = pd.RangeIndex(len(rows["leads"]))
         if "index" in rows:
             index = pa.ipc.open_stream(rows["index"].tobytes()).read_pandas().index
         origin = Origin(rows["event"], rows["leads"], index)
-    return Record(
-        options, *archive.unpacked(header, arrays, options.model), conventions,
-        given["min_events"], origin, pool, given.get("bandwidth"), given.get("cutoff"), rule,
-        given.get("separate"), tuple(given.get("warnings", ())),
-    )  # fmt: skip
+    subjects, estimates = archive.unpacked(header, arrays, config.model)
+    return Result(
+        config=replace(config, min_events=given["min_events"]),
+        subjects=subjects,
+        estimates=estimates,
+        conventions=conventions,
+        origin=origin,
+        bandwidth=given.get("bandwidth"),
+        cutoff=given.get("cutoff"),
+        separate=given.get("separate"),
+        warnings=tuple(given.get("warnings", ())),
+    )

@@ -8,11 +8,12 @@ import scipy
 
 from jaxclem.estimation import reported
 from jaxclem.estimation.flags import Flag, is_unidentified
-from jaxclem.fitting.result import Record
+from jaxclem.fitting.result import Result
+from jaxclem.model.choices import resolved_like
 from jaxclem.model.parameters import Role
 from jaxclem.model.spec import Model
 from jaxclem.results import table as notes
-from jaxclem.results.population import population_of
+from jaxclem.results.population import Population
 from jaxclem.results.verdict import verdict, wrapped
 from jaxclem.wording import counted, duration, minutes, number, printable
 
@@ -40,18 +41,20 @@ class Summary(str):
 def model_name(model: Model) -> str:
     """A preset's name, whatever the data have decided."""
     presets = {"paper's": Model(), "flexible": Model.flexible(), "robust": Model.robust()}
-    names = (f"the {name} model" for name, own in presets.items() if own.decided_as(model) == model)
+    names = (
+        f"the {name} model" for name, own in presets.items() if resolved_like(own, model) == model
+    )
     return next(names, repr(model))
 
 
-def quoted_kinds(record: Record) -> list[str]:
+def quoted_kinds(result: Result) -> list[str]:
     usual = {"original": "an original", "repost": "a repost", "event": "an event"}
-    return [usual.get(label) or f"“{printable(label)}”" for label in record.kinds]
+    return [usual.get(label) or f"“{printable(label)}”" for label in result.kinds]
 
 
-def meanings(record: Record) -> dict[str, str]:
+def meanings(result: Result) -> dict[str, str]:
     """Of the entries that a person would read: no hazard coefficients, and no tables."""
-    labels, layout, found = quoted_kinds(record), record.model.layout, {}
+    labels, layout, found = quoted_kinds(result), result.model.layout, {}
     for p in layout.parameters:
         if p.role is not Role.HAZARD and p.rows < 2:
             names = layout.names[layout.slices[p.name]]
@@ -71,12 +74,12 @@ def observed(table: pd.DataFrame) -> pd.DataFrame:
     return table[list(MEASURES)].fillna(laws)
 
 
-def watching(record: Record) -> str:
+def span_finding(result: Result) -> str:
     """Which spans the rates are over."""
-    spans = list(dict.fromkeys(record.histories.spans))
+    spans = list(dict.fromkeys(result.histories.spans))
     hidden = any(span.unobserved for span in spans)
     less = ", less the unobserved periods" * hidden
-    if record.separate:
+    if result.separate:
         return (
             "The log looks like separate recordings, so each user's rates are over their own span"
             f"{less}; start and end overrule that."
@@ -86,26 +89,26 @@ def watching(record: Record) -> str:
     return f"Each row's rates are over its own span{less}."
 
 
-def fit_findings(record: Record, row: pd.Series) -> list[str]:
-    if notes.lacks_evidence(record)[0]:
+def fit_findings(result: Result, row: pd.Series) -> list[str]:
+    if notes.lacks_evidence(result)[0]:
         return [
             f"There is no evidence of episodes (p = {row['episodes_p_value']:.2g}): the events are "
             "no more clustered than chance and their daily rhythm would make them. The estimates "
             "describe no real episodes."
         ]
-    model, (_, size, length) = record.model, observed(row.to_frame().T).iloc[0]
-    params = model.layout.named(reported.values(record.options, record.estimates)[0])
+    model, (_, size, length) = result.model, observed(row.to_frame().T).iloc[0]
+    params = model.layout.named(reported.values(result.config, result.estimates)[0])
     return [
         f"There are {_with_error(row, 'episodes_per_day')} episodes a day. On average one holds "
         f"{number(size)} events and lasts {minutes(length)}, from its first event to its last.",
-        *(s for part in model.parts for s in part.findings(params, quoted_kinds(record))),
+        *(s for part in model.parts for s in part.findings(params, quoted_kinds(result))),
     ]
 
 
-def fit_cautions(record: Record, row: pd.Series) -> list[str]:
+def fit_cautions(result: Result, row: pd.Series) -> list[str]:
     own = [n for n in row["note"].split("; ") if n not in ("", notes.THREADS, notes.NO_EVIDENCE)]
     cautions = [(text := "; ".join(own))[0].upper() + text[1:] + "."] if own else []
-    if notes.looks_like_threads(record)[0]:
+    if notes.looks_like_threads(result)[0]:
         cautions.append(f"These episodes {THREAD_ADVICE}")
     if row["observed_minutes"] > 720:
         cautions.append(
@@ -118,48 +121,48 @@ def fit_cautions(record: Record, row: pd.Series) -> list[str]:
             f"No standard error for {listed}{', …' * (len(flagged) > _MOST_LISTED)}. "
             "conf_int() gives a one-sided interval for an estimate on a boundary."
         )
-    if row["n_ties"] and not record.model.censored:
+    if row["n_ties"] and result.model.floors_ties:
         cautions.append(
             f"{row['n_ties']:,} events are tied with the one before; their gaps count as "
-            f"{duration(record.histories.shortest_gap[0])}."
+            f"{duration(result.histories.shortest_gap[0])}."
         )
     return cautions
 
 
-def _joined_kinds(record: Record) -> list[str]:
-    codes = list(record.conventions.kind_map.codes.values())
-    joined = codes.count(len(record.kinds) - 1) - 1
-    return [f"The {joined} rarest kinds are joined as {record.kinds[-1]}."] * (
-        len(record.kinds) > 2 and joined > 1
+def _joined_kinds(result: Result) -> list[str]:
+    codes = list(result.conventions.kind_map.codes.values())
+    joined = codes.count(len(result.kinds) - 1) - 1
+    return [f"The {joined} rarest kinds are joined as {result.kinds[-1]}."] * (
+        len(result.kinds) > 2 and joined > 1
     )
 
 
-def fit_summary(record: Record, row: pd.Series, flags: dict[str, str]) -> Summary:
-    span, status = record.histories.spans[0], row["status"].replace("_", " ")
+def fit_summary(result: Result, row: pd.Series, flags: dict[str, str]) -> Summary:
+    span, status = result.histories.spans[0], row["status"].replace("_", " ")
     clock = f", {span.clock}" if span.clock else ""
-    lines = [f"{row['n_events']:,} events from {span}{clock}", f"{record.model}: {status}"]
-    if not record.estimates.fitted[0]:
+    lines = [f"{row['n_events']:,} events from {span}{clock}", f"{result.model}: {status}"]
+    if not result.estimates.fitted[0]:
         return Summary("\n".join([*lines, row["note"]]))
     lines[1] += (
         f" after {row['iterations']} iterations; log likelihood {row['log_likelihood']:,.2f}"
     )
-    findings = " ".join(fit_findings(record, row) + _joined_kinds(record))
-    lines += ["", *wrapped([*verdict(record), findings]), ""]
-    names = dict(list(meanings(record).items())[:_MOST_LISTED])
+    findings = " ".join(fit_findings(result, row) + _joined_kinds(result))
+    lines += ["", *wrapped([*verdict(result), findings]), ""]
+    names = dict(list(meanings(result).items())[:_MOST_LISTED])
     width = max(map(len, names))
     lines.append(f"{'':{width}}  {'estimate':>10}  {'std. error':>12}")
     for name, meaning in names.items():
         error = flags.get(name) or number(row[f"se_{name}"])
         cells = (f"{printable(name):{width}}", f"{number(row[name]):>10}", f"{error:>12}")
         lines.append("  ".join([*cells, meaning]).rstrip())
-    if more := len(meanings(record)) - len(names):
+    if more := len(meanings(result)) - len(names):
         lines.append(f"… and {more} more, in params and the table.")
-    cautions = wrapped([*record.warnings, *fit_cautions(record, row)], "Warning: ")
+    cautions = wrapped([*result.warnings, *fit_cautions(result, row)], "Warning: ")
     return Summary("\n".join([*lines, *([""] + cautions if cautions else [])]))
 
 
-def cohort_findings(record: Record, table: pd.DataFrame) -> list[str]:
-    fitted, lacking = record.estimates.fitted, notes.lacks_evidence(record)
+def cohort_findings(result: Result, table: pd.DataFrame) -> list[str]:
+    fitted, lacking = result.estimates.fitted, notes.lacks_evidence(result)
     if not fitted.any():
         return ["Nothing was fitted. Lower min_events (--min-events), or widen the span."]
     showing, total = int((fitted & ~lacking).sum()), int(fitted.sum())
@@ -176,9 +179,9 @@ def cohort_findings(record: Record, table: pd.DataFrame) -> list[str]:
     return [
         f"The median {whose} has {number(rate)} episodes a day, which on average hold "
         f"{number(size)} events and last {minutes(length)}.",
-        watching(record),
+        span_finding(result),
         *[evidence] * (showing < total),
-        *_joined_kinds(record),
+        *_joined_kinds(result),
     ]
 
 
@@ -205,21 +208,21 @@ def effect_findings(effects: pd.DataFrame) -> list[str]:
     return sentences
 
 
-def cohort_cautions(record: Record, table: pd.DataFrame) -> list[str]:
-    found, fitted = record.estimates, int(record.estimates.fitted.sum())
+def cohort_cautions(result: Result, table: pd.DataFrame) -> list[str]:
+    found, fitted = result.estimates, int(result.estimates.fitted.sum())
     counts = {
         "an estimate on a boundary, which has no standard error.": (found.flags == Flag.BOUNDARY)
         .any(1)
         .sum(),
         "a parameter that the data do not identify.": is_unidentified(found.flags).any(1).sum(),
         "gaps too short for their clock to resolve; their notes name it.": notes.clock_too_coarse(
-            record
+            result
         ).sum(),
         **{
             f"the note that {text}.": np.count_nonzero(found.cautions & bit)
             for bit, text in notes.CAUTIONS.items()
         },
-        f"episodes that {THREAD_ADVICE}": notes.looks_like_threads(record).sum(),
+        f"episodes that {THREAD_ADVICE}": notes.looks_like_threads(result).sum(),
         "episodes over 12 hours long, which are spells of activity, not sittings.": (
             table["observed_minutes"] > 720
         ).sum(),
@@ -233,20 +236,20 @@ def status_counts(table: pd.DataFrame) -> str:
     return ", ".join(f"{count:,} {status.replace('_', ' ')}" for status, count in counts.items())
 
 
-def cohort_summary(record: Record, table: pd.DataFrame) -> Summary:
-    events, population = table["n_events"][record.estimates.fitted].sum(), population_of(record)
-    effects = effect_findings(population.effects) if population else []
+def cohort_summary(result: Result, table: pd.DataFrame) -> Summary:
+    events = table["n_events"][result.estimates.fitted].sum()
+    effects = effect_findings(Population(result).effects) if result.population else []
     if effects[_MOST_EFFECTS:]:
         effects[_MOST_EFFECTS:] = [
             "The other covariates are in population.effects, and the report."
         ]
     lines = [
-        f"{record.estimates.fitted.sum():,} fits of {events:,} events with "
-        f"{model_name(record.model)}{', pooled' * bool(record.pool)}",
+        f"{result.estimates.fitted.sum():,} fits of {events:,} events with "
+        f"{model_name(result.model)}{', pooled' * bool(result.population)}",
         f"{counted(len(table), 'row')} for {counted(table['user'].nunique(), 'user')}: "
         f"{status_counts(table)}",
-        *wrapped([*verdict(record), " ".join(cohort_findings(record, table)), *effects]),
-        *wrapped([*record.warnings, *cohort_cautions(record, table)], "Warning: "),
+        *wrapped([*verdict(result), " ".join(cohort_findings(result, table)), *effects]),
+        *wrapped([*result.warnings, *cohort_cautions(result, table)], "Warning: "),
     ]
     return Summary("\n".join(lines))
 

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxclem.estimation import reported, sandwich
+from jaxclem.estimation import reported
+from jaxclem.estimation.derived import delta_errors, derived_names
 from jaxclem.estimation.estimates import OBSERVED, Caution, Status
 from jaxclem.estimation.flags import Flag
-from jaxclem.fitting.result import Record
+from jaxclem.fitting.result import Result
 from jaxclem.model.parameters import Role
 from jaxclem.model.spec import Model
 from jaxclem.wording import duration
@@ -25,55 +26,55 @@ _WHY_NOT_CONVERGED = {
     Status.NO_EVENTS: "too few events: none in the span",
 }
 CAUTIONS = {
-    Caution.PUSHED: "the data push against the rule that offspring gaps are the shorter",
+    Caution.PREFERS_SWAP: "the data push against the rule that offspring gaps are the shorter",
     Caution.JOINS_LATE: 'the span is empty long before the first event, so consider start="first"',
     Caution.LEAVES_EARLY: 'the span is empty long after the last event, so consider end="last"',
     Caution.MACHINE: "the events are so even or so tireless that they look like a machine's",
 }
 
 
-def looks_like_threads(record: Record) -> np.ndarray:
+def looks_like_threads(result: Result) -> np.ndarray:
     """Episodes of several events last seconds, in a log whose pace is that of people who post."""
-    found, model = record.estimates, record.model
-    if model.threads or record.cutoff or record.rule:
+    found, model = result.estimates, result.model
+    if model.describes_threads or result.cutoff or result.rule:
         return np.zeros(len(found.free), bool)
-    values = dict(zip(sandwich.derived_names(model), found.derived.T, strict=True))
+    values = dict(zip(derived_names(model), found.derived.T, strict=True))
     with np.errstate(invalid="ignore"):
         several = np.minimum(values["episode_size"] - 1, 1)  # roughly, the share that have a length
         brief = values["episode_minutes"] * 60 < THREAD_SECONDS * several
     return (several > 0) & brief & (values["episodes_per_day"] < 100)
 
 
-def lacks_evidence(record: Record) -> np.ndarray:
-    return record.estimates.observed[:, OBSERVED.index("episodes_p_value")] > EVIDENCE_LEVEL
+def lacks_evidence(result: Result) -> np.ndarray:
+    return result.estimates.observed[:, OBSERVED.index("episodes_p_value")] > EVIDENCE_LEVEL
 
 
-def clock_too_coarse(record: Record) -> np.ndarray:
-    found, rates = record.estimates, record.model.layout.having(Role.RATE)
+def clock_too_coarse(result: Result) -> np.ndarray:
+    found, rates = result.estimates, result.model.layout.having(Role.RATE)
     at_limit = (found.flags == Flag.BOUNDARY) & (
-        found.free > -np.log(record.histories.resolution)[:, None]
+        found.free > -np.log(result.histories.resolution)[:, None]
     )
     return ((found.flags == Flag.UNRESOLVED) | (at_limit & rates)).any(1)
 
 
-def notes(record: Record) -> list[str]:
-    found = record.estimates
+def notes(result: Result) -> list[str]:
+    found = result.estimates
     reasons = {
         **_WHY_NOT_CONVERGED,
-        Status.TOO_FEW_EVENTS: f"too few events: fewer than {record.min_events} (min_events)",
+        Status.TOO_FEW_EVENTS: f"too few events: fewer than {result.config.min_events} (min_events)",
     }
     blockless = found.fitted & np.isnan(found.covariance[:, 0, 0])
-    coarse = clock_too_coarse(record) * record.histories.resolution
+    coarse = clock_too_coarse(result) * result.histories.resolution
     signs = [
         found.status,
         found.cautions,
         blockless,
         coarse,
-        looks_like_threads(record),
-        lacks_evidence(record),
+        looks_like_threads(result),
+        lacks_evidence(result),
     ]
     distinct, which = np.unique(np.column_stack(signs), axis=0, return_inverse=True)
-    remedy = "" if record.model.censored else ", so use Model(censored=True) (--censored)"
+    remedy = ", so use Model(censored=True) (--censored)" if result.model.floors_ties else ""
     texts = [
         "; ".join(filter(None, (
             reasons.get(status),
@@ -88,21 +89,21 @@ def notes(record: Record) -> list[str]:
     return [texts[at] for at in which.ravel()]
 
 
-def arbitrary(record: Record) -> np.ndarray:
+def arbitrary(result: Result) -> np.ndarray:
     """Parameters that neither the data nor a prior holds in place."""
-    layout = record.model.layout
-    unheld = (record.options.prior.diagonal == 0) & [p.size is None for p in layout.entries]
-    return (record.estimates.flags == Flag.UNIDENTIFIED) & unheld
+    layout = result.model.layout
+    unheld = (result.config.prior.diagonal == 0) & [p.size is None for p in layout.entries]
+    return (result.estimates.flags == Flag.UNIDENTIFIED) & unheld
 
 
-def derived_values(record: Record) -> tuple[np.ndarray, np.ndarray]:
+def derived_values(result: Result) -> tuple[np.ndarray, np.ndarray]:
     """The derived quantities and their errors; NaN where they rest on an arbitrary value."""
-    found = record.estimates
+    found = result.estimates
     baseless = (
-        arbitrary(record)[:, None, : record.model.layout.joint]
+        arbitrary(result)[:, None, : result.model.layout.joint]
         & (np.abs(found.derived_slopes) > 1e-6 * found.derived[..., None])
     ).any(-1)
-    errors = sandwich.delta_errors(found.derived_slopes, found.covariance)
+    errors = delta_errors(found.derived_slopes, found.covariance)
     return np.where(baseless, np.nan, found.derived), np.where(baseless, np.nan, errors)
 
 
@@ -114,38 +115,39 @@ def flag_words(model: Model, flags: np.ndarray) -> dict[str, str]:
     }
 
 
-def _flag_column(record: Record) -> list[str]:
-    distinct, which = np.unique(record.estimates.flags, axis=0, return_inverse=True)
+def _flag_column(result: Result) -> list[str]:
+    distinct, which = np.unique(result.estimates.flags, axis=0, return_inverse=True)
     texts = [
-        "; ".join(f"{n}: {w}" for n, w in flag_words(record.model, row).items()) for row in distinct
+        "; ".join(f"{n}: {w}" for n, w in flag_words(result.model, row).items()) for row in distinct
     ]
     return [
         texts[at] if ok else ""
-        for at, ok in zip(which.ravel(), record.estimates.fitted, strict=True)
+        for at, ok in zip(which.ravel(), result.estimates.fitted, strict=True)
     ]
 
 
-def build_table(record: Record) -> pd.DataFrame:
-    model, found = record.model, record.estimates
+def build_table(result: Result) -> pd.DataFrame:
+    model, found = result.model, result.estimates
     layout, fitted = model.layout, np.where(found.fitted, 1.0, np.nan)
-    known = np.where(arbitrary(record), np.nan, reported.values(record.options, found))
+    known = np.where(arbitrary(result), np.nan, reported.values(result.config, found))
     values: dict[str, Any] = {
         name: layout.constants.get(name, np.nan) * fitted for name in model.headline
     }
     errors: dict[str, Any] = dict.fromkeys(model.headline, np.nan)
     values.update(zip(layout.names, known.T, strict=True))
     errors.update(zip(layout.names, reported.standard_errors(model, found).T, strict=True))
-    rule = record.rule
-    if model.kinds and model.waits == "exponential" and rule and (rule.given or rule.lesson):
+    rule = result.rule
+    informed = rule and (rule.given or rule.classifier)
+    if informed and model.axis.many and model.parts.waits.law.memoryless:
         # These tables have always had a Weibull's shape, which is one for exponential waits.
         values["wait_shape"], errors["wait_shape"] = fitted, np.nan
-    names, (derived, derived_errors) = sandwich.derived_names(model), derived_values(record)
+    names, (derived, derived_errors) = derived_names(model), derived_values(result)
     words = np.array([status.word for status in Status])
     return pd.DataFrame(
         {
-            "user": record.subjects.users,
-            "period": record.subjects.periods,
-            "n_events": record.subjects.n_events,
+            "user": result.subjects.users,
+            "period": result.subjects.periods,
+            "n_events": result.subjects.n_events,
             "status": words[found.status],
             "log_likelihood": found.log_likelihood,
             **values,
@@ -154,11 +156,11 @@ def build_table(record: Record) -> pd.DataFrame:
             **{f"se_{name}": column for name, column in zip(names, derived_errors.T, strict=True)},
             "aic": -2 * found.log_likelihood + 2 * found.degrees,
             "bic": -2 * found.log_likelihood
-            + np.log(np.maximum(record.subjects.n_events, 1)) * found.degrees,
-            "n_ties": record.subjects.n_ties,
+            + np.log(np.maximum(result.subjects.n_events, 1)) * found.degrees,
+            "n_ties": result.subjects.n_ties,
             "iterations": found.iterations,
-            "flags": _flag_column(record),
-            "note": notes(record),
+            "flags": _flag_column(result),
+            "note": notes(result),
             **dict(zip(OBSERVED, found.observed.T, strict=True)),
         }
     )

@@ -9,8 +9,8 @@ import pandas as pd
 
 from jaxclem.data.histories import Histories
 from jaxclem.data.known import cut_interval
-from jaxclem.fitting.result import Record
-from jaxclem.results.labels import divided_events
+from jaxclem.fitting.episodes import divided_events
+from jaxclem.fitting.result import Result
 from jaxclem.sessions.rule import Rule
 from jaxclem.sessions.scale import Scale, scale_of
 from jaxclem.wording import duration, number
@@ -47,33 +47,33 @@ def wrapped(sentences: Iterable[str], prefix: str = "") -> list[str]:
     return list(map(wrapper.fill, sentences))
 
 
-def fitted_events(record: Record) -> Histories:
-    fitted = record.estimates.fitted
-    return record.events if fitted.all() else record.events.take(np.flatnonzero(fitted))
+def fitted_events(result: Result) -> Histories:
+    fitted = result.estimates.fitted
+    return result.events if fitted.all() else result.events.take(np.flatnonzero(fitted))
 
 
-def later_gaps(record: Record) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def later_gaps(result: Result) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Of the fitted events after a first: the gap, the chance of a start, and whether it is one."""
-    if record.events.probability is None:  # the recursion must run, and a sample will do
-        fitted = np.flatnonzero(record.estimates.fitted)
-        record = record.take(fitted[:: 1 + record.subjects.n_events[fitted].sum() // _MOST_EVENTS])
-    chance, starts = divided_events(record)
-    later = ~record.events.is_first & ~np.isnan(chance)
-    return record.events.gaps[later], chance[later], starts[later]
+    if result.events.probability is None:  # the recursion must run, and a sample will do
+        fitted = np.flatnonzero(result.estimates.fitted)
+        result = result.take(fitted[:: 1 + result.subjects.n_events[fitted].sum() // _MOST_EVENTS])
+    chance, starts = divided_events(result)
+    later = ~result.events.is_first & ~np.isnan(chance)
+    return result.events.gaps[later], chance[later], starts[later]
 
 
-def scale_in(record: Record, later: tuple[np.ndarray, ...] | None = None) -> Scale:
+def scale_in(result: Result, later: tuple[np.ndarray, ...] | None = None) -> Scale:
     """The rule's scale; or, if a model or a lesson divided the log, the cut-off nearest to that."""
-    rule = record.rule
-    if rule and not record.subjects.has_events:
+    rule = result.rule
+    if rule and not result.subjects.has_events:
         return rule.scale
-    gaps, _, starts = later or later_gaps(record)
+    gaps, _, starts = later or later_gaps(result)
     shorter, longer = cut_interval(gaps, 2.0 * starts - 1)
     if rule:
         scale = rule.scale
     else:
         middle = np.sqrt(max(shorter, longer / 100) * min(longer, 100 * shorter))
-        scale = scale_of(fitted_events(record), float(middle) if 0 < middle < np.inf else None)
+        scale = scale_of(fitted_events(result), float(middle) if 0 < middle < np.inf else None)
     cutoff = float(np.clip(scale.cutoff, shorter, longer))
     return scale._replace(
         cutoff=cutoff,
@@ -82,11 +82,11 @@ def scale_in(record: Record, later: tuple[np.ndarray, ...] | None = None) -> Sca
     )
 
 
-def cutoff_of(record: Record) -> Cutoff:
+def cutoff_of(result: Result) -> Cutoff:
     def delta(days: float) -> pd.Timedelta:
         return pd.Timedelta(round(min(days, 100_000) * 864e11), "ns")
 
-    scale, given = scale_in(record), record.rule.given if record.rule else record.cutoff
+    scale, given = scale_in(result), result.rule.given if result.rule else result.cutoff
     return Cutoff(
         estimate=delta(scale.cutoff),
         lower=delta(scale.lower),
@@ -102,11 +102,11 @@ def clarity_word(scale: Scale) -> str:
 
 def rule_findings(rule: Rule, scale: Scale | None = None) -> list[str]:
     """What was given, what was found, and how clear it is."""
-    scale, lesson = scale or rule.scale, rule.lesson
+    scale, classifier = scale or rule.scale, rule.classifier
     cutoff = duration(scale.cutoff)
-    if lesson:
-        model, plain = (lesson.agreement[name][2] for name in ("model", "cutoff"))
-        learnt = f"The division was learnt from {lesson.starts:,} known starts"
+    if classifier:
+        model, plain = (classifier.agreement[name][2] for name in ("model", "cutoff"))
+        learnt = f"The division was learnt from {classifier.starts:,} known starts"
         if model <= plain:
             return [
                 f"{learnt}. Nothing beat a cut-off of {cutoff}, whose F1 is {plain:.2f} out of "
@@ -114,8 +114,8 @@ def rule_findings(rule: Rule, scale: Scale | None = None) -> list[str]:
             ]
         return [
             f"{learnt}. Out of sample its F1 is {model:.2f}, where the best cut-off, "
-            f"{duration(lesson.cutoff)}, gets {plain:.2f}.",
-            f"What most marks a start is {', then '.join(lesson.marks) or 'the gap'}.",
+            f"{duration(classifier.cutoff)}, gets {plain:.2f}.",
+            f"What most marks a start is {', then '.join(classifier.marks) or 'the gap'}.",
         ]
     if rule.given is None:
         found = [f"No cut-off was given. The division is nearest to one of {cutoff}."]
@@ -154,24 +154,24 @@ def sensitivity(histories: Histories, cutoffs: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame({"cutoff": cutoffs, "episodes": episodes, "days": days})
 
 
-def verdict(record: Record) -> list[str]:
+def verdict(result: Result) -> list[str]:
     """What was given, what was found, and how much hangs on it."""
-    fitted, rule = record.estimates.fitted, record.rule
-    if not record.subjects.has_events or not fitted.any():
+    fitted, rule = result.estimates.fitted, result.rule
+    if not result.subjects.has_events or not fitted.any():
         return rule_findings(rule) if rule and fitted.any() else []
-    if not (record.subjects.n_events[fitted] > 1).any():
+    if not (result.subjects.n_events[fitted] > 1).any():
         return []
-    later = later_gaps(record)
-    scale = scale_in(record, later)
+    later = later_gaps(result)
+    scale = scale_in(result, later)
     if rule:
         found = rule_findings(rule, scale)
     else:
-        given = f"A cut-off of {duration(record.cutoff)} was given. " if record.cutoff else ""
+        given = f"A cut-off of {duration(result.cutoff)} was given. " if result.cutoff else ""
         turn = f"A new episode is likelier than not after a gap of {duration(scale.cutoff)}."
         found = [" ".join([given + turn, *_other_scales(scale)])]
     chance = later[1]
     doubtful = np.mean((chance > _DOUBTFUL[0]) & (chance < _DOUBTFUL[1]))
-    table = sensitivity(fitted_events(record), scale.cutoff * SENSITIVITY ** np.arange(-1.0, 2))
+    table = sensitivity(fitted_events(result), scale.cutoff * SENSITIVITY ** np.arange(-1.0, 2))
     shorter, middle, longer = table.itertuples()
     return [
         *found,

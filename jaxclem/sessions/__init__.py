@@ -1,1 +1,1 @@
-"""Where episodes divide: the scale of the gaps, and what known episodes teach."""
+"""The rule that divides a log into sessions: the scale of its gaps, and what is taught."""

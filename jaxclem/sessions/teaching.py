@@ -36,7 +36,7 @@ _PENALTIES = (0.7, 7.0)
 _USUAL_SLOPE = 2.0  # of the log odds in the log gap
 
 
-class Lesson(NamedTuple):
+class Classifier(NamedTuple):
     """What was learnt. It holds levels of the kinds and of the evidence, but no events."""
 
     cutoff: float  # the best for the known episodes, in days
@@ -219,7 +219,7 @@ def _marks(
     return [name for name in strongest if lifts[name] > 0.1 * lifts[strongest[0]]]
 
 
-def teach(histories: Histories, kinds: Sequence[str]) -> Lesson | None:
+def teach(histories: Histories, kinds: Sequence[str]) -> Classifier | None:
     """None if too little is known."""
     if histories.known is None:
         return None
@@ -254,7 +254,7 @@ def teach(histories: Histories, kinds: Sequence[str]) -> Lesson | None:
         weights, _ = _Regression(terms, seen, known).best(_PENALTIES[:1])
         weights[0][1] = max(weights[0][1], weights[0][0] + 1e-3)  # a longer gap is no less a start
         threshold = float(expit(terms[0].effect(np.zeros(1), weights[0])[0]))
-    return Lesson(
+    return Classifier(
         cutoff,
         columns,
         terms,

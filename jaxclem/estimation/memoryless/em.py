@@ -10,18 +10,20 @@ s = P (mode - centre). The centre moves by generalised least squares, and the co
 Σ s sᵀ = Σ W.
 """
 
+from collections.abc import Sequence
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
-from jaxclem.arrays import inverted
+from jaxclem.arrays import AnyArray, inverted, take_rows
 from jaxclem.engine.compiled import kernel
 from jaxclem.estimation.memoryless.chunks import Chunk
 from jaxclem.estimation.memoryless.likelihood import (
+    RowWeights,
     Tables,
     kind_tables,
     log_partition,
@@ -35,10 +37,10 @@ from jaxclem.model.parameters import Role
 from jaxclem.model.spec import Model
 
 TIED_VARIANCE = 1e-8
-_HELD = 1e12  # the information that keeps a parameter on its bound
+_FIXED_PRECISION = 1e12  # the information that keeps a parameter on its bound
 _LONGEST_STEP = 1.0  # on the log or logit scale
-_WIDEST_SPREAD = 3.0
-_WIDEST_BY_KIND = 0.7  # a user has few events of each of many kinds
+_LARGEST_SPREAD = 3.0
+_LARGEST_BY_KIND = 0.7  # a user has few events of each of many kinds
 
 
 class Users(NamedTuple):
@@ -56,7 +58,7 @@ class Settings(NamedTuple):
     model_decides: Any  # see `log_partition`
     most_passes: Any
     tolerance: Any  # of the objective
-    weak: Prior  # on the centre
+    centre_prior: Prior  # on the centre
     bounds: Any  # (2, position), of the centre
     varies: Any  # by position: it is neither tied nor fixed
 
@@ -78,7 +80,7 @@ class State(NamedTuple):
     precision: Any  # by position: of the centre, were the others known
     objective: Any  # Laplace's approximation to the log marginal likelihood
     passes: Any
-    settled: Any
+    converged: Any
 
 
 class _Sums(NamedTuple):
@@ -97,13 +99,13 @@ def blocks_of(layout: Layout) -> list[np.ndarray]:
     return [np.flatnonzero(correlated)[None], np.flatnonzero(~correlated)[:, None]]
 
 
-def widest_spreads(layout: Layout) -> np.ndarray:
+def _largest_spreads(layout: Layout) -> np.ndarray:
     by_kind = [bool(p.suffixes) and p.role is not Role.RATE for p in layout.entries]
-    return np.where(by_kind, _WIDEST_BY_KIND, _WIDEST_SPREAD)
+    return np.where(by_kind, _LARGEST_BY_KIND, _LARGEST_SPREAD)
 
 
 def _information(
-    model: Model, free: Array, counts: Array, gradient: Array, of_beta: Array
+    model: Model, free: Array, counts: Array, gradient: Array, of_hazard: Array
 ) -> list[Array]:
     """One user's complete-data information in each set of blocks, from the expected statistics."""
     layout, single = model.layout, blocks_of(model.layout)[1]
@@ -117,13 +119,15 @@ def _information(
     products = jax.vmap(lambda v: jax.jvp(jax.grad(of_kinds), (free,), (v,))[1])(directions)
     scalars = [at for at, p in enumerate(own) if p.size is None and not p.tied]
     positions = [layout.slices[own[at].name].start for at in scalars]
-    dense = jax.scipy.linalg.block_diag(products[np.ix_(scalars, positions)], of_beta)
+    dense = jax.scipy.linalg.block_diag(products[np.ix_(scalars, positions)], of_hazard)
 
     diagonal = (directions * products).sum(0)
     if model.axis.many:  # for a share, the larger of its observed and expected counts
         begins, extends = counts[:, :2].T.reshape(2, -1, model.axis.count)
         switches = extends[1:]
-        if model.sticky:  # a switch also moves the openings, through its column's mean
+        if (
+            model.parts.opening.follows_switches
+        ):  # a switch also moves the openings, through its column's mean
             table = switch_table(layout.params(free), model.axis.count)
             share = table / table.sum(0)
             through = begins.sum(0) * share
@@ -149,66 +153,86 @@ def _limited(step: Array) -> Array:
     return step / jnp.maximum(jnp.abs(step).max(-1, keepdims=True) / _LONGEST_STEP, 1)
 
 
-def _user_step(
-    model: Model, state: State, precisions: list[Array], settings: Settings, data: Any
+def _chunk_step(
+    model: Model,
+    state: State,
+    precisions: Sequence[Array],
+    settings: Settings,
+    chunk: Chunk,
+    users: Users,
+    free: Array,
 ) -> tuple[ByUser, list[_Sums], Array]:
-    """For one chunk: the users' new state, their sums, and their part in the objective."""
-    layout, (chunk, users, free) = model.layout, data
-    joint, centre = layout.joint, users.design @ state.coefficients
+    """The new state of one chunk's users, their sums, and their part in the objective."""
+    layout = model.layout
+    joint = layout.joint
+    centre = users.design @ state.coefficients
     free = jnp.where(settings.varies[:joint], free, centre[:, :joint])
     free = jnp.clip(free, users.bounds[:, 0], users.bounds[:, 1])
     free = jnp.hstack([free, centre[:, joint:]])
-    away = jnp.where(settings.varies, free - centre, 0.0)
+    deviation = jnp.where(settings.varies, free - centre, 0.0)
+    objective, gradient, informations, weights = _e_step(model, chunk, free, settings.model_decides)
 
-    def total(tables: Tables) -> tuple[Array, Any]:
-        weights = row_weights(tables, chunk)
-        terms = log_partition(weights, chunk, settings.model_decides)
-        return terms.sum(), (terms, weights)
-
-    tables, pullback = jax.vjp(
-        partial(tables_of, model, free), free, jnp.zeros((len(free), model.parts.waits.cells))
-    )
-    counts, (terms, weights) = jax.grad(total, has_aux=True)(tables)  # the E-step
-    gradient, mass = pullback(counts)
-    of_beta = model.parts.waits.hazard_information(-mass)
-    informations = jax.vmap(partial(_information, model))(free, counts.pairs, gradient, of_beta)
-
-    objective = jax.ops.segment_sum(terms, chunk.history, len(free))
-    steps, sums = [], []
-    gain, volume = jnp.zeros((2, len(free)))
-    limits = jnp.pad(
-        users.bounds, ((0, 0), (0, 0), (0, layout.size - joint)), constant_values=np.nan
-    )
+    padding = ((0, 0), (0, 0), (0, layout.size - joint))
+    bounds = jnp.pad(users.bounds, padding, constant_values=np.nan)
+    gain, log_volume = jnp.zeros((2, len(free)))
+    steps = []
+    sums = []
     for at, information, precision in zip(blocks_of(layout), informations, precisions, strict=True):
-        pull, varies = _times(precision, away[:, at]), settings.varies[at]
-        slope = gradient[:, at] - pull
-        held = _blocked(free[:, at], slope, limits[:, :, at].swapaxes(1, 2)) & varies
-        information += _HELD * held[..., None] * np.eye(at.shape[1])
-        posterior, pivots = inverted(information + precision)
-        newton = _times(posterior, slope)
+        varies = settings.varies[at]
+        shrinkage = _times(precision, deviation[:, at])
+        slope = gradient[:, at] - shrinkage
+        blocked = _blocked(free[:, at], slope, bounds[:, :, at].swapaxes(1, 2)) & varies
+        information += _FIXED_PRECISION * blocked[..., None] * np.eye(at.shape[1])
+        covariance, pivots = inverted(information + precision)
+        newton = _times(covariance, slope)
         step = newton * varies
         steps.append(_limited(step).reshape(len(free), -1))
         gain += (step * slope).sum((1, 2)) / 2
-        objective -= (pull * away[:, at]).sum((1, 2)) / 2
-        volume -= jnp.where(held | ~varies, 0.0, jnp.log(pivots)).sum((1, 2)) / 2
-
-        weight = jnp.where(varies.any(-1), users.member[:, None], users.influence[:, None])
-        score = weight[..., None] * _times(precision, away[:, at] + newton)
-        products = (
-            users.design[:, :, None, None] * users.design[:, None, :, None] * weight[:, None, None]
-        )
+        objective -= (shrinkage * deviation[:, at]).sum((1, 2)) / 2
+        log_volume -= jnp.where(blocked | ~varies, 0.0, jnp.log(pivots)).sum((1, 2)) / 2
         sums.append(
-            _Sums(
-                products.sum(0)[..., None, None] * precision
-                - precision @ jnp.einsum("uceb,ubpq->cebpq", products, posterior) @ precision,
-                jnp.einsum("uc,ubp->cbp", users.design, score),
-                jnp.einsum("ubp,ubq->bpq", score, score),
-            )
+            _population_sums(users, varies, precision, covariance, deviation[:, at] + newton)
         )
+
     moved = (free + _in_order(layout, steps))[:, :joint]
     moved = jnp.clip(moved, users.bounds[:, 0], users.bounds[:, 1])
-    result = ByUser(moved, objective, gain, weights.begin - weights.extend, weights.rescaled)
-    return result, sums, (users.member * (objective + volume)).sum()
+    by_user = ByUser(moved, objective, gain, weights.begin - weights.extend, weights.rescaled)
+    return by_user, sums, (users.member * (objective + log_volume)).sum()
+
+
+def _e_step(
+    model: Model, chunk: Chunk, free: Array, model_decides: AnyArray
+) -> tuple[Array, Array, list[Array], RowWeights]:
+    """Each user's log partition, its gradient and the complete-data information; and the weights."""
+
+    def total(tables: Tables) -> tuple[Array, tuple[Array, RowWeights]]:
+        weights = row_weights(tables, chunk)
+        terms = log_partition(weights, chunk, model_decides)
+        return terms.sum(), (terms, weights)
+
+    no_offset = jnp.zeros((len(free), model.parts.waits.cells))
+    tables, pullback = jax.vjp(partial(tables_of, model, free), free, no_offset)
+    expected, (terms, weights) = jax.grad(total, has_aux=True)(tables)
+    gradient, minus_mass = pullback(expected)
+    of_hazard = model.parts.waits.hazard_information(-minus_mass)
+    informations = jax.vmap(partial(_information, model))(free, expected.pairs, gradient, of_hazard)
+    return jax.ops.segment_sum(terms, chunk.history, len(free)), gradient, informations, weights
+
+
+def _population_sums(
+    users: Users, varies: AnyArray, precision: Array, covariance: Array, deviation: Array
+) -> _Sums:
+    """Of W and s, from the users' posterior covariances and their modes' deviations."""
+    design = users.design
+    weight = jnp.where(varies.any(-1), users.member[:, None], users.influence[:, None])
+    score = weight[..., None] * _times(precision, deviation)
+    products = design[:, :, None, None] * design[:, None, :, None] * weight[:, None, None]
+    uncertain = precision @ jnp.einsum("uceb,ubpq->cebpq", products, covariance) @ precision
+    return _Sums(
+        precision=products.sum(0)[..., None, None] * precision - uncertain,
+        score=jnp.einsum("uc,ubp->cbp", design, score),
+        squares=jnp.einsum("ubp,ubq->bpq", score, score),
+    )
 
 
 def _in_order(layout: Layout, pieces: list[Array]) -> Array:
@@ -222,10 +246,12 @@ def _new_centre(
 ) -> tuple[Array, Array, Array]:
     """The coefficients, the precision of the centre, and the gain that the step promises."""
     columns = len(coefficients)
-    effects = np.where(np.arange(layout.size) < layout.joint, EFFECT_SPREAD**-2, _HELD)
-    prior = jnp.vstack([settings.weak.diagonal + 1e-3, np.tile(effects, (columns - 1, 1))])
+    effects = np.where(np.arange(layout.size) < layout.joint, EFFECT_SPREAD**-2, _FIXED_PRECISION)
+    prior = jnp.vstack([settings.centre_prior.diagonal + 1e-3, np.tile(effects, (columns - 1, 1))])
     slope = _in_order(layout, [own.score.reshape(columns, -1) for own in sums])
-    slope += jnp.vstack([settings.weak.pull(coefficients[0]), -effects * coefficients[1:]])
+    slope += jnp.vstack(
+        [settings.centre_prior.gradient(coefficients[0]), -effects * coefficients[1:]]
+    )
     fixed = settings.bounds[0] == settings.bounds[1]
     held = jnp.vstack(
         [_blocked(coefficients[0], slope[0], settings.bounds), *[fixed] * (columns - 1)]
@@ -236,7 +262,7 @@ def _new_centre(
         blocks, size = len(at), columns * at.shape[1]
         diagonal, right = (
             values[:, at].swapaxes(0, 1).reshape(blocks, size)
-            for values in (prior + _HELD * held, slope)
+            for values in (prior + _FIXED_PRECISION * held, slope)
         )
         matrix = own.precision.transpose(2, 0, 3, 1, 4).reshape(blocks, size, size)
         matrix += diagonal[..., None] * np.eye(size)
@@ -263,7 +289,7 @@ def _new_covariance(
     The prior is worth `PRIOR_USERS` users with the usual variances, and as many more as the block
     has parameters with the fitted variances and no correlations.
     """
-    usual = np.array([p.among**2 for p in layout.entries])[at]
+    usual = layout.between_sd[at] ** 2
     size, eye, total = old.shape[-1], np.eye(old.shape[-1]), sums.score[0]
     squares = sums.squares - total[..., None] * total[..., None, :] / members
     squares += precision @ (eye * (PRIOR_USERS * usual[..., None] + size * old)) @ precision
@@ -275,25 +301,27 @@ def _new_covariance(
     largest = jnp.abs(change * spread[..., None, :] / spread[..., None]).sum(2).max(1)
     factor = eye + change / jnp.maximum(largest / 0.9, 1)[:, None, None]
     new = factor @ old @ factor.swapaxes(1, 2)
-    scale = jnp.minimum(widest_spreads(layout)[at] / jnp.sqrt(new.diagonal(0, 1, 2)), 1)
+    scale = jnp.minimum(_largest_spreads(layout)[at] / jnp.sqrt(new.diagonal(0, 1, 2)), 1)
     return jnp.where(both, new * scale[..., None] * scale[..., None, :], TIED_VARIANCE * eye)
 
 
 @kernel(static=1, scatters=True)
-def climb(model: Model, chunks: Chunk, users: Users, settings: Settings, start: State) -> State:
-    """Passes over the data, until the objective and the centre have both settled."""
+def run_passes(
+    model: Model, chunks: Chunk, users: Users, settings: Settings, start: State
+) -> State:
+    """Passes over the data, until the objective and the centre have both converged."""
     layout = model.layout
     members = users.member.sum()
 
     def one_pass(state: State) -> State:
         precisions, pivots = zip(*map(inverted, state.covariances), strict=True)
-        visit = partial(_user_step, model, state, list(precisions), settings)
+        step = partial(_chunk_step, model, state, precisions, settings)
 
-        def add_chunk(number: Array, carry: Any) -> Any:
+        def add_chunk(number: Array, carry: PyTree) -> PyTree:
             by_user, *totals = carry
             at = settings.chunks[number]
-            own, *more = visit(jax.tree.map(lambda a: a[at], (chunks, users, by_user.free)))
-            by_user = jax.tree.map(lambda whole, part: whole.at[at].set(part), by_user, own)
+            stepped, *more = step(*take_rows((chunks, users, by_user.free), at))
+            by_user = jax.tree.map(lambda whole, part: whole.at[at].set(part), by_user, stepped)
             return by_user, *jax.tree.map(jnp.add, totals, more)
 
         columns = len(state.coefficients)
@@ -306,7 +334,7 @@ def climb(model: Model, chunks: Chunk, users: Users, settings: Settings, start: 
         by_user, sums, objective = jax.lax.fori_loop(
             0, settings.count, add_chunk, (state.users, nothing, jnp.zeros(()))
         )
-        objective += settings.weak.log_density(state.coefficients[0])
+        objective += settings.centre_prior.log_density(state.coefficients[0])
         objective -= members / 2 * reduce(jnp.add, [jnp.log(own).sum() for own in pivots])
         coefficients, precision, gain = _new_centre(layout, state.coefficients, sums, settings)
         covariances = [
@@ -316,12 +344,12 @@ def climb(model: Model, chunks: Chunk, users: Users, settings: Settings, start: 
             )
         ]
         change = jnp.abs(objective - state.objective) + (users.member * by_user.gain).sum()
-        settled = (change < settings.tolerance) & (gain < 1e-3 * coefficients.size)
+        converged = (change < settings.tolerance) & (gain < 1e-3 * coefficients.size)
         return State(
-            by_user, coefficients, covariances, precision, objective, state.passes + 1, settled
+            by_user, coefficients, covariances, precision, objective, state.passes + 1, converged
         )
 
     def unfinished(state: State) -> Array:
-        return ~state.settled & (state.passes < settings.most_passes)
+        return ~state.converged & (state.passes < settings.most_passes)
 
     return jax.lax.while_loop(unfinished, one_pass, start)

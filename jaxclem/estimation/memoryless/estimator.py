@@ -1,4 +1,4 @@
-"""Fitting one batch of users on the memoryless path, given their population and its rule."""
+"""Fitting one batch of users, given their population and the rule that divides their events."""
 
 from dataclasses import replace
 
@@ -6,27 +6,73 @@ import numpy as np
 from scipy.special import logit
 
 from jaxclem.data.histories import Histories
-from jaxclem.estimation import sandwich
-from jaxclem.estimation.config import Options
+from jaxclem.estimation.config import Config
+from jaxclem.estimation.derived import derived_names, derived_quantities
 from jaxclem.estimation.estimates import Caution, Estimates, Status
-from jaxclem.estimation.estimator import default_covariance
 from jaxclem.estimation.evidence import episodes_p_values
 from jaxclem.estimation.flags import find_flags
 from jaxclem.estimation.memoryless.hessian import derivatives, log_likelihoods
-from jaxclem.estimation.memoryless.modes import fit_users, posterior
-from jaxclem.estimation.population import Normal
-from jaxclem.fitting.dividing import problem_of
+from jaxclem.estimation.memoryless.modes import Problem, fit_users
+from jaxclem.estimation.sandwich import default_covariance
+from jaxclem.model.moments import MINUTES
 from jaxclem.model.spec import Model
-from jaxclem.sessions.rule import Rule, with_log_odds
+from jaxclem.sessions.rule import with_log_odds
 
 _MACHINE_EVENTS = 200
 
 
-def _turning_gaps(
+def estimate_members(
+    histories: Histories, config: Config, design: np.ndarray, initial: np.ndarray | None
+) -> tuple[Estimates, Histories]:
+    """The estimates, and the histories with their division."""
+    model = config.model
+    rule = config.rule
+    population = config.population
+    assert rule is not None and population is not None
+    problem = Problem.under(rule, histories, config, design)
+    modes = fit_users(problem, population, initial)
+    at_modes = derivatives(problem, modes)
+    curved = at_modes.curvature
+    flags = find_flags(config, modes.free, config.bounds(histories.resolution), curved.information)
+    covariance, degrees = default_covariance(config, curved, flags)
+
+    chance = modes.start_probabilities(problem)
+    episodes = histories.total(chance)
+    daily_episodes = episodes / histories.observed_days
+    derived, slopes = derived_quantities(model, modes.free, daily_episodes, curved.episode_slope)
+    days = histories.total((1 - chance) * np.where(histories.is_first, 0.0, histories.gaps))
+    cutoffs = np.full(len(histories), rule.scale.cutoff)
+    if rule.model_decides:
+        cutoffs = _implied_cutoffs(histories, model, modes.free, derived, rule.scale.cutoff)
+    observed = [histories.counts / episodes, days * MINUTES / episodes, cutoffs * MINUTES]
+
+    traced = np.isfinite(modes.traces.T)
+    status = np.where(modes.converged, Status.CONVERGED, Status.MAX_ITERATIONS)
+    estimates = Estimates(
+        status=np.where(traced[:, 0], status, Status.FAILED).astype(np.int8),
+        free=modes.free,
+        flags=flags,
+        log_likelihood=log_likelihoods(problem, at_modes),
+        covariance=covariance,
+        table_variance=np.tile(population.table_variance, (len(histories), 1)),
+        degrees=degrees,
+        derived=derived,
+        derived_slopes=slopes,
+        observed=np.column_stack([*observed, episodes_p_values(histories)]),
+        cautions=np.int16(Caution.MACHINE) * _machines(histories, rule.starts(chance)),
+        iterations=traced[:, 1:].sum(1),
+        traces=modes.traces.T[traced | (np.arange(traced.shape[1]) == 0)],
+    )
+    # With these log odds added, the general recursion gives the same probabilities.
+    log_odds = logit(problem.starts) - (0.0 if rule.model_decides else modes.log_odds)
+    return estimates, replace(with_log_odds(histories, log_odds), probability=chance)
+
+
+def _implied_cutoffs(
     histories: Histories, model: Model, free: np.ndarray, derived: np.ndarray, cutoff: float
 ) -> np.ndarray:
-    """The gap at which each user's model turns to a start, at their mean hazard and usual kinds."""
-    values = dict(zip(sandwich.derived_names(model), derived.T[..., None], strict=True))
+    """The gap past which a start is the likelier, at each user's mean hazard and usual kinds."""
+    values = dict(zip(derived_names(model), derived.T[..., None], strict=True))
     params, owner = model.layout.params(free.T), histories.owner
 
     def mean_log(by_kind: np.ndarray) -> np.ndarray:
@@ -34,7 +80,9 @@ def _turning_gaps(
 
     log_rate = mean_log(np.array(model.axis.stack(params, "rho")))
     sigmas = (
-        [params["sigma"]] * model.axis.size if model.kinds else model.axis.stack(params, "sigma")
+        [params["sigma"]] * model.axis.size
+        if model.axis.labels
+        else model.axis.stack(params, "sigma")
     )
     sigma = np.exp(mean_log(np.array(sigmas)))
     grid = np.log(cutoff) + np.linspace(-3, 3, 121)
@@ -59,52 +107,3 @@ def _machines(histories: Histories, starts: np.ndarray) -> np.ndarray:
     endless = (histories.time[first + sizes - 1] - histories.time[first] > 1) & (sizes > 1000)
     tireless = np.bincount(histories.owner[first], endless, len(histories)) > 0
     return (count >= _MACHINE_EVENTS) & (even | tireless)
-
-
-def estimate_members(
-    histories: Histories,
-    options: Options,
-    rule: Rule,
-    normal: Normal,
-    design: np.ndarray,
-    initial: np.ndarray | None,
-) -> tuple[Estimates, Histories]:
-    """The estimates, and the histories with their division."""
-    model, count = options.model, len(histories)
-    problem = problem_of(histories, options, rule, design)
-    modes = fit_users(problem, normal, initial)
-    found = derivatives(problem, modes)
-    shape = found.curvature
-    flags = find_flags(options, modes.free, options.bounds(histories.resolution), shape.information)
-    covariance, degrees = default_covariance(options, shape, flags)
-
-    chance = posterior(problem.starts, modes) if rule.model_decides else problem.starts
-    episodes = histories.total(chance)
-    values, slopes = sandwich.derived(
-        model, modes.free, episodes / histories.watched_days, shape.episode_slope
-    )
-    days = histories.total((1 - chance) * np.where(histories.is_first, 0.0, histories.gaps))
-    cutoffs = np.full(count, rule.scale.cutoff)
-    if rule.model_decides:
-        cutoffs = _turning_gaps(histories, model, modes.free, values, rule.scale.cutoff)
-    observed = [histories.counts / episodes, days * 1440 / episodes, cutoffs * 1440]
-    traced = np.isfinite(modes.traces.T)
-    status = np.where(modes.converged, Status.CONVERGED, Status.MAX_ITERATIONS)
-    estimates = Estimates(
-        status=np.where(traced[:, 0], status, Status.FAILED).astype(np.int8),
-        free=modes.free,
-        flags=flags,
-        log_likelihood=log_likelihoods(problem, found),
-        covariance=covariance,
-        table_variance=np.tile(normal.table_variance, (count, 1)),
-        degrees=degrees,
-        derived=values,
-        derived_slopes=slopes,
-        observed=np.column_stack([*observed, episodes_p_values(histories)]),
-        cautions=np.int16(Caution.MACHINE) * _machines(histories, rule.starts(chance)),
-        iterations=traced[:, 1:].sum(1),
-        traces=modes.traces.T[traced | (np.arange(traced.shape[1]) == 0)],
-    )
-    # With these log odds added, the general recursion gives the same probabilities.
-    lean = logit(problem.starts) - (0.0 if rule.model_decides else modes.log_odds)
-    return estimates, replace(with_log_odds(histories, lean), probability=chance)

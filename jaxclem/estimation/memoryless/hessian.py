@@ -1,4 +1,4 @@
-"""The Hessian of each history's log partition, and its scores summed over blocks of time."""
+"""The Hessian of each history's log partition, and its scores summed over stretches of time."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxclem.arrays import take_rows
 from jaxclem.data.histories import ranges
 from jaxclem.engine.compiled import kernel, to_numpy
 from jaxclem.engine.threads import parallel
-from jaxclem.estimation.hessian import Curvature, block_of_time
+from jaxclem.estimation.hessian import Curvature, score_products, stretch_of
 from jaxclem.estimation.memoryless.chunks import Chunk
 from jaxclem.estimation.memoryless.likelihood import log_partition, row_weights, tables_of
 from jaxclem.estimation.memoryless.modes import Modes, Problem
@@ -19,7 +20,7 @@ from jaxclem.model.spec import Model
 
 
 class Derivatives(NamedTuple):
-    curvature: Curvature  # without the posterior
+    curvature: Curvature
     gradient: np.ndarray  # in the joint positions
     rows: np.ndarray  # (2, history and its last wait): the log weights to begin and to extend
 
@@ -31,7 +32,7 @@ def chunk_derivatives(model: Model, chunk: Chunk, free: Array, decides: Any) -> 
     Histories share no parameter, so one product gives that column for all of them. The hazard is
     the costly part, so the other columns leave it alone and take their cross terms from its own.
     """
-    joint, beta = free[:, : model.layout.joint], model.layout.slices["beta"]
+    joint, beta = free[:, : model.layout.joint], model.layout.hazard
     count, others = joint.shape[1], np.delete(np.arange(joint.shape[1]), beta)
 
     def total(own: Array, hazard: Any = None) -> tuple[Array, Any]:
@@ -69,33 +70,31 @@ def chunk_derivatives(model: Model, chunk: Chunk, free: Array, decides: Any) -> 
 
 
 def derivatives(problem: Problem, modes: Modes) -> Derivatives:
-    histories, chunks, model = problem.histories, modes.chunks, problem.options.model
+    histories = problem.histories
+    chunks = modes.chunks
     free = chunks.by_slot(modes.free)
+    decides = np.bool_(problem.model_decides)
 
-    def of_chunk(at: int) -> Any:
-        chunk = Chunk._make(field[at] for field in chunks.arrays)
-        return to_numpy(chunk_derivatives(model, chunk, free[at], np.bool_(problem.model_decides)))
+    def of_chunk(at: int) -> tuple[np.ndarray, ...]:
+        chunk = take_rows(chunks.arrays, at)
+        return to_numpy(chunk_derivatives(problem.config.model, chunk, free[at], decides))
 
-    found = zip(*parallel(of_chunk, range(chunks.used)), strict=True)
-    hessian, scores, slopes, gradient, weights = map(np.concatenate, found)
+    by_chunk = zip(*parallel(of_chunk, range(chunks.used)), strict=True)
+    hessian, scores, slopes, gradient, weights = map(np.concatenate, by_chunk)
+
+    # A history's rows are its events, and then its last wait.
     sizes = histories.counts + 1
-    rows, lasts = ranges(chunks.ends - histories.counts, sizes), np.cumsum(sizes) - 1
-    event = np.ones(len(rows), bool)
-    event[lasts] = False
+    rows = ranges(chunks.ends - histories.counts, sizes)
+    firsts = np.cumsum(sizes) - sizes
+    is_event = np.ones(len(rows), bool)
+    is_event[firsts + histories.counts] = False
     days = np.repeat(histories.days, sizes)
     time = days.copy()
-    time[event] = histories.time
-
-    opens = np.diff(block_of_time(time, days), prepend=-1) != 0
-    opens[lasts - histories.counts] = True
-    blocks = np.flatnonzero(opens)
-    firsts = np.searchsorted(blocks, lasts - histories.counts)
-    summed = np.add.reduceat(scores[rows], blocks)
-    meat = np.stack([own.T @ own for own in np.split(summed, firsts[1:])])
-    occupied = np.add.reduceat(np.logical_or.reduceat(event, blocks), firsts, dtype=int)
+    time[is_event] = histories.time
+    meat, stretches = score_products(scores[rows], stretch_of(time, days), firsts, is_event)
     hessian = hessian[chunks.slots]
     information = -(hessian + hessian.swapaxes(1, 2)) / 2
-    curvature = Curvature(information, meat, occupied, slopes[chunks.slots], np.empty(0))
+    curvature = Curvature(information, meat, stretches, slopes[chunks.slots])
     return Derivatives(curvature, gradient[chunks.slots], weights[rows].T)
 
 
@@ -104,6 +103,6 @@ def log_likelihoods(problem: Problem, found: Derivatives) -> np.ndarray:
     histories, (begin, extend) = problem.histories, found.rows
     ends = histories.firsts + histories.counts
     starts = np.insert(histories.pinned | histories.is_first, ends, True)
-    inside = np.insert(histories.lean == -np.inf, ends, False)
+    inside = np.insert(histories.added_log_odds == -np.inf, ends, False)
     terms = np.where(starts, begin, np.where(inside, extend, np.logaddexp(begin, extend)))
     return np.add.reduceat(terms, histories.firsts + np.arange(len(histories)))

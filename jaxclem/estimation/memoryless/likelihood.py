@@ -57,20 +57,20 @@ def kind_tables(model: Model, params: Params) -> tuple[Array, Array]:
 
 
 def tables_of(
-    model: Model, free: Float[Array, "history position"], joint: Array, nudge: Any = None
+    model: Model, free: Float[Array, "history position"], joint: Array, offset: Any = None
 ) -> Tables:
     """A function of `joint`, the leading positions of `free`; it is `free` for all of them.
 
-    A `nudge` of zero adds to the log hazard by cell, so its gradient is the hazard's mass.
+    A `offset` of zero adds to the log hazard by cell, so its gradient is the hazard's mass.
     """
 
-    def of_history(whole: Array, own: Array, nudge: Any) -> Tables:
+    def of_history(whole: Array, own: Array, offset: Any) -> Tables:
         params = model.layout.joint_params(own, own if len(own) == len(whole) else whole)
-        nudge = 0.0 if nudge is None else nudge
-        hazard = integral.cell_polynomials(model.shape, params["beta"], nudge)
+        offset = 0.0 if offset is None else offset
+        hazard = integral.cell_polynomials(model.parts.waits.shape, params["beta"], offset)
         return Tables(hazard, *kind_tables(model, params))
 
-    return jax.vmap(of_history)(free, joint, nudge)
+    return jax.vmap(of_history)(free, joint, offset)
 
 
 def _rows_of(table: Array, index: Array) -> Array:

@@ -1,19 +1,24 @@
 """Running the compiled loop: first for a population, then for each user given it."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool
 from scipy.special import expit
 
 from jaxclem.data.histories import Histories
 from jaxclem.engine.compiled import to_device
 from jaxclem.engine.threads import check_wanted
-from jaxclem.estimation.config import Options
+from jaxclem.estimation.config import Config
+from jaxclem.estimation.covariates import Column
 from jaxclem.estimation.memoryless import em
 from jaxclem.estimation.memoryless.chunks import Chunks, pack
-from jaxclem.estimation.population import Normal, centre_prior
-from jaxclem.model.parameters import Role
-from jaxclem.model.part import Tally
+from jaxclem.estimation.population import PopulationFit
+from jaxclem.model.part import SufficientStats
+from jaxclem.model.statistics import ratio_estimates
+from jaxclem.sessions.rule import Rule
+from jaxclem.sessions.scale import user_weights
 
 _MOST_PASSES = 200
 _TOLERANCE = 1e-4  # of a user's objective, which leaves a seventieth of a standard error
@@ -23,13 +28,17 @@ class Problem(NamedTuple):
     """Histories that all have events."""
 
     histories: Histories
-    options: Options
-    starts: np.ndarray  # each event's probability, before the model is heard
+    config: Config
+    starts: np.ndarray  # each event's probability of being one, by the rule alone
     model_decides: bool  # those that are not certain
     design: np.ndarray
 
+    @staticmethod
+    def under(rule: Rule, histories: Histories, config: Config, design: np.ndarray) -> "Problem":
+        return Problem(histories, config, rule.probabilities(histories), rule.model_decides, design)
+
     def packed(self) -> Chunks:
-        return pack(self.histories, self.options.model, self.starts)
+        return pack(self.histories, self.config.model, self.starts)
 
 
 class Modes(NamedTuple):
@@ -42,65 +51,174 @@ class Modes(NamedTuple):
     log_odds: np.ndarray  # by event, of a start, by the model alone
     rescaled: np.ndarray  # (chunk, row)
 
+    def start_probabilities(self, problem: Problem) -> np.ndarray:
+        """The model's, wherever it decides and the rule is not certain."""
+        if not problem.model_decides:
+            return problem.starts
+        certain = (problem.starts == 0) | (problem.starts == 1)
+        return np.where(certain, problem.starts, expit(self.log_odds))
 
-class Learnt(NamedTuple):
-    normal: Normal  # without errors
-    passes: int
-    converged: bool
-    members: Modes
+
+def fit_population(
+    problem: Problem,
+    first_starts: np.ndarray,
+    columns: Sequence[Column] = (),
+    most_passes: int = _MOST_PASSES,
+) -> tuple[PopulationFit, Modes]:
+    """Without standard errors. The probabilities `first_starts` give the first estimates."""
+    histories, config, *_ = problem
+    layout = config.model.layout
+    joint = layout.joint
+    bounds = config.bounds(histories.resolution.min(keepdims=True))[0]
+    first = PopulationFit.around(
+        layout, np.clip(_first_centre(problem, first_starts), *bounds), columns
+    )
+    variances = np.where(_varies(config)[:joint], first.spread**2, em.TIED_VARIANCE)
+    first = first._replace(covariance=np.diag(variances))
+
+    chunks = problem.packed()
+    centres = problem.design @ first.coefficients
+    users, settings, state = loop_inputs(
+        problem, chunks, first, centres, user_weights(histories.counts)
+    )
+    tolerance = 0.02 + 2e-3 * (len(histories) + layout.size)
+    settings = settings._replace(most_passes=np.int64(most_passes), tolerance=np.float64(tolerance))
+    state = em.run_passes(config.model, chunks.arrays, users, settings, state)
+
+    covariance = np.zeros((layout.size, layout.size))
+    for at, blocks in zip(em.blocks_of(layout), state.covariances, strict=True):
+        covariance[at[:, :, None], at[:, None]] = blocks
+    population = first._replace(
+        coefficients=np.array(state.coefficients),
+        covariance=covariance[:joint, :joint].copy(),
+        # Users share a large table, so its uncertainty for each is that of the cohort's estimate.
+        table_variance=1 / np.array(state.precision)[joint:],
+        members=len(histories),
+        rounds=int(state.passes),
+        converged=bool(state.converged),
+        memoryless=True,
+    )
+    free = chunks.of_histories(state.users.free)
+    traces = chunks.of_histories(state.users.objective)[None]
+    converged = np.ones(len(histories), bool)
+    return population, _modes(problem, chunks, population, state, free, converged, traces)
+
+
+def fit_users(
+    problem: Problem, population: PopulationFit, initial: np.ndarray | None = None
+) -> Modes:
+    """Each user stops on their own, so their result does not depend on the others in the batch."""
+    config = problem.config
+    chunks = problem.packed()
+    count = len(problem.histories)
+    centres = problem.design @ population.coefficients
+    initial = centres if initial is None else np.where(np.isnan(initial), centres, initial)
+    users, settings, state = loop_inputs(problem, chunks, population, initial, np.ones(count))
+    arrays, users, state = to_device((chunks.arrays, users, state))
+
+    free = np.array(state.users.free)
+    by_slot = free.reshape(-1, free.shape[-1])  # a view
+    active = np.ones(count, bool)
+    traces = []
+    for passes in range(config.max_iterations + 1):
+        check_wanted()
+        visited = np.unique(chunks.slots[active] // chunks.width)
+        settings = settings._replace(
+            chunks=np.resize(visited, len(free)), count=np.int64(len(visited))
+        )
+        state = state._replace(users=state.users._replace(free=free.copy()))
+        stepped = em.run_passes(config.model, arrays, users, settings, state).users
+        state = state._replace(users=stepped)  # and the population stays as it was
+        traces.append(np.where(active, chunks.of_histories(stepped.objective), np.nan))
+        active &= chunks.of_histories(stepped.gain) > max(config.tolerance, _TOLERANCE)
+        if not active.any() or passes == config.max_iterations:
+            break
+        by_slot[chunks.slots[active]] = chunks.of_histories(stepped.free)[active]
+    return _modes(
+        problem, chunks, population, state, by_slot[chunks.slots], ~active, np.array(traces)
+    )
+
+
+def _modes(
+    problem: Problem,
+    chunks: Chunks,
+    population: PopulationFit,
+    state: em.State,
+    joint: np.ndarray,
+    converged: np.ndarray,
+    traces: np.ndarray,
+) -> Modes:
+    """`joint` is completed by the positions that all users share."""
+    free = problem.design @ population.coefficients
+    varies = np.flatnonzero(_varies(problem.config))
+    free[:, varies] = joint[:, varies]
+    return Modes(
+        chunks=chunks,
+        free=np.clip(free, *problem.config.bounds(np.zeros(1))[0]),
+        converged=converged,
+        traces=traces,
+        log_odds=chunks.of_events(state.users.log_odds),
+        rescaled=np.asarray(state.users.rescaled),
+    )
+
+
+def _varies(config: Config) -> Bool[np.ndarray, "position"]:
+    layout = config.model.layout
+    tied = np.array([p.tied for p in layout.entries]) | (np.arange(layout.size) >= layout.joint)
+    return ~tied & config.estimated
 
 
 def _first_centre(problem: Problem, starts: np.ndarray) -> np.ndarray:
-    """From the whole cohort's counts, were `starts` the posterior."""
-    histories, model = problem.histories, problem.options.model
-    layout, size = model.layout, model.axis.size
+    """The M-step for the whole cohort as one user, were `starts` the posterior."""
+    histories = problem.histories
+    model = problem.config.model
+    layout = model.layout
+    kinds = model.axis.size
     switch = histories.kind != histories.previous_kind
     parents, repeats, switches = (
-        np.bincount(histories.kind, weight, size)[None] + 0.5
+        np.bincount(histories.kind, weight, kinds)[None] + 0.5
         for weight in (starts, (1 - starts) * ~switch, (1 - starts) * switch)
     )
-    shortest = np.maximum(histories.shortest_gap, 1e-16)[histories.owner]
-    logs = np.log(
-        np.where(histories.is_first, histories.days[histories.owner] / 1000, histories.gaps)
-        + shortest
-    )
-    mean = np.average(logs, weights=1 - starts + 1e-9)
-    variance = np.average((logs - mean) ** 2, weights=1 - starts + 1e-9)
-    tally = Tally(parents, repeats, switches, (repeats + switches) * np.exp(mean))
-    values = {k: np.divide(*pair) for part in model.parts for k, pair in part.ratios(tally).items()}
+    gaps = np.where(histories.is_first, histories.days[histories.owner] / 1000, histories.gaps)
+    log_gaps = np.log(gaps + np.maximum(histories.shortest_gap, 1e-16)[histories.owner])
+    mean = np.average(log_gaps, weights=1 - starts + 1e-9)
+    variance = np.average((log_gaps - mean) ** 2, weights=1 - starts + 1e-9)
+    stats = SufficientStats(parents, repeats, switches, (repeats + switches) * np.exp(mean))
+    ratios = ratio_estimates(model, stats)
+
     centre = layout.centre.copy()
     for p in layout.parameters:
-        if p.name in values or p.tied:
-            value = values[p.name] if p.name in values else np.sqrt(variance + 0.1)
+        if p.name in ratios or p.tied:  # the tied ones are the sigmas of the gaps
+            value = np.divide(*ratios[p.name]) if p.name in ratios else np.sqrt(variance + 0.1)
             centre[layout.slices[p.name]] = p.link.free(np.ravel(value))
     if model.axis.many:
-        pairs = histories.previous_kind.astype(int) * size + histories.kind
-        table = np.bincount(pairs[~histories.is_first], minlength=size * size).reshape(size, size)
-        table = np.log(table[~np.eye(size, dtype=bool)] + 0.5).reshape(size, -1)
+        pairs = (histories.previous_kind.astype(int) * kinds + histories.kind)[~histories.is_first]
+        table = np.bincount(pairs, minlength=kinds * kinds).reshape(kinds, kinds)
+        table = np.log(table[~np.eye(kinds, dtype=bool)] + 0.5).reshape(kinds, -1)
         centre[layout.slices["switch"]] = (table - table.mean(1, keepdims=True)).ravel()
     hours = np.bincount((histories.wall() % 1 * 24).astype(int) % 24, starts, 24)
-    days = histories.watched_days.sum(keepdims=True)
-    centre[layout.having(Role.HAZARD)] = model.parts.waits.start(hours[None], days)[0]
+    days = histories.observed_days.sum(keepdims=True)
+    centre[layout.hazard] = model.parts.waits.start(hours[None], days)[0]
     return centre
 
 
-def _varies(options: Options) -> np.ndarray:
-    layout = options.model.layout
-    tied = np.array([p.tied for p in layout.entries]) | (np.arange(layout.size) >= layout.joint)
-    return ~tied & np.isnan(options.held)
-
-
-def _inputs(
-    problem: Problem, chunks: Chunks, normal: Normal, free: np.ndarray, influence: np.ndarray
+def loop_inputs(
+    problem: Problem,
+    chunks: Chunks,
+    population: PopulationFit,
+    free: np.ndarray,
+    influence: np.ndarray,
 ) -> tuple[em.Users, em.Settings, em.State]:
-    options, layout = problem.options, problem.options.model.layout
-    ticks, which = np.unique(problem.histories.resolution, return_inverse=True)
-    bounds = options.bounds(ticks)
+    """For a single pass over all the chunks."""
+    config = problem.config
+    layout = config.model.layout
+    ticks, tick_of_history = np.unique(problem.histories.resolution, return_inverse=True)
+    bounds = config.bounds(ticks)
     member = np.zeros((len(chunks.arrays.history), chunks.width))
     member.ravel()[chunks.slots] = 1
     users = em.Users(
         design=chunks.by_slot(problem.design),
-        bounds=bounds[..., : layout.joint][chunks.by_slot(which)],
+        bounds=bounds[..., : layout.joint][chunks.by_slot(tick_of_history)],
         member=member,
         influence=member * chunks.by_slot(influence),
     )
@@ -110,114 +228,25 @@ def _inputs(
         model_decides=np.bool_(problem.model_decides),
         most_passes=np.int64(1),
         tolerance=np.float64(0),
-        weak=centre_prior(options),
+        centre_prior=config.centre_prior,
         bounds=bounds[0],
-        varies=_varies(options),
+        varies=_varies(config),
     )
     correlated, single = em.blocks_of(layout)
-    variances = np.append(normal.covariance.diagonal(), normal.table_variance)
+    variances = np.append(population.covariance.diagonal(), population.table_variance)
     rows = np.zeros(chunks.arrays.history.shape)
     state = em.State(
         users=em.ByUser(
             chunks.by_slot(free[:, : layout.joint]), 0 * member, 0 * member, rows, rows
         ),
-        coefficients=normal.coefficients,
+        coefficients=population.coefficients,
         covariances=[
-            normal.covariance[np.ix_(correlated[0], correlated[0])][None],
+            population.covariance[np.ix_(correlated[0], correlated[0])][None],
             np.where(settings.varies, variances, em.TIED_VARIANCE)[single][..., None],
         ],
         precision=np.zeros(layout.size),
         objective=np.float64(np.inf),
         passes=np.int64(0),
-        settled=np.bool_(False),
+        converged=np.bool_(False),
     )
     return users, settings, state
-
-
-def _whole(problem: Problem, joint: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-    """With the positions that all users share."""
-    free = problem.design @ coefficients
-    varies = np.flatnonzero(_varies(problem.options))
-    free[:, varies] = joint[:, varies]
-    bounds = problem.options.bounds(np.zeros(1))[0]
-    return np.clip(free, *bounds)
-
-
-def fit_population(
-    problem: Problem,
-    influence: np.ndarray,
-    starts: np.ndarray,
-    most_passes: int = _MOST_PASSES,
-) -> Learnt:
-    """`starts` are probabilities that give the first estimates. `influence` is by history."""
-    options, layout, chunks = problem.options, problem.options.model.layout, problem.packed()
-    centre = _first_centre(problem, starts)
-    centre = np.clip(centre, *options.bounds(problem.histories.resolution.min(keepdims=True))[0])
-    normal = Normal.around(layout, centre, problem.design.shape[1])
-    variances = np.where(_varies(options)[: layout.joint], normal.spread**2, em.TIED_VARIANCE)
-    normal = normal._replace(covariance=np.diag(variances))
-    users, settings, state = _inputs(
-        problem, chunks, normal, problem.design @ normal.coefficients, influence
-    )
-    tolerance = 0.02 + 2e-3 * (len(problem.histories) + layout.size)
-    settings = settings._replace(most_passes=np.int64(most_passes), tolerance=np.float64(tolerance))
-    state = em.climb(options.model, chunks.arrays, users, settings, state)
-
-    covariance = np.zeros((layout.size, layout.size))
-    for at, blocks in zip(em.blocks_of(layout), state.covariances, strict=True):
-        covariance[at[:, :, None], at[:, None]] = blocks
-    normal = normal._replace(
-        coefficients=np.array(state.coefficients),
-        covariance=covariance[: layout.joint, : layout.joint].copy(),
-        # Users share a large table, so all that they lack of it is what the cohort lacks.
-        table_variance=1 / np.array(state.precision)[layout.joint :],
-    )
-    members = Modes(
-        chunks,
-        _whole(problem, chunks.of_histories(state.users.free), normal.coefficients),
-        np.ones(len(problem.histories), bool),
-        chunks.of_histories(state.users.objective)[None],
-        chunks.of_events(state.users.log_odds),
-        np.asarray(state.users.rescaled),
-    )
-    return Learnt(normal, int(state.passes), bool(state.settled), members)
-
-
-def fit_users(problem: Problem, normal: Normal, starts: np.ndarray | None = None) -> Modes:
-    """Each user stops on their own, so their result does not depend on the others in the batch."""
-    options, chunks, count = problem.options, problem.packed(), len(problem.histories)
-    centres = problem.design @ normal.coefficients
-    free = centres if starts is None else np.where(np.isnan(starts), centres, starts)
-    users, settings, state = _inputs(problem, chunks, normal, free, np.ones(count))
-    arrays, users, state = to_device((chunks.arrays, users, state))
-    joint = np.array(state.users.free)
-    flat = joint.reshape(-1, joint.shape[-1])
-    moving, traces = np.ones(count, bool), []
-    tolerance = max(options.tolerance, _TOLERANCE)
-    for passes in range(options.max_iterations + 1):
-        check_wanted()
-        visited = np.unique(chunks.slots[moving] // chunks.width)
-        settings = settings._replace(
-            chunks=np.resize(visited, len(joint)), count=np.int64(len(visited))
-        )
-        state = state._replace(users=state.users._replace(free=joint.copy()))
-        found = em.climb(options.model, arrays, users, settings, state).users
-        state = state._replace(users=found)
-        traces.append(np.where(moving, chunks.of_histories(found.objective), np.nan))
-        moving &= chunks.of_histories(found.gain) > tolerance
-        if not moving.any() or passes == options.max_iterations:
-            break
-        flat[chunks.slots[moving]] = chunks.of_histories(found.free)[moving]
-    return Modes(
-        chunks,
-        _whole(problem, flat[chunks.slots], normal.coefficients),
-        ~moving,
-        np.array(traces),
-        chunks.of_events(state.users.log_odds),
-        np.asarray(state.users.rescaled),
-    )
-
-
-def posterior(before: np.ndarray, modes: Modes) -> np.ndarray:
-    """The model's probability of a start, wherever it was not certain `before`."""
-    return np.where((before == 0) | (before == 1), before, expit(modes.log_odds))
