@@ -77,7 +77,7 @@ def tune_flexible(cases, rounds):
         )
         precision[week, week] = priors.week(s["daily"], s["weekend"])
         objective = Objective(model, blocks, Prior(centre, precision))
-        free = optima.search(objective, cases.past, Config(model, tolerance=1e-3)).summit.point.free
+        free = optima.search(objective, cases.past, Config(model, tolerance=1e-3)).free
         whole, past = (score_histories(model, free, part, unfinished=True) for part in cases[:2])
         return np.mean((whole - past) / cases.labels["n_test"])
 

@@ -1,36 +1,39 @@
 """Array code that runs alike under NumPy, on a CPU, and compiled by JAX, on other devices."""
 
-from typing import Any, TypeAlias, TypeVar
+from types import ModuleType
+from typing import TypeAlias, TypeVar, cast
 
 import jax
 import numpy as np
 
 AnyArray: TypeAlias = np.ndarray | jax.Array
+Numeric: TypeAlias = AnyArray | float
+SameArray = TypeVar("SameArray", bound=AnyArray)  # of whichever kind was given
 T = TypeVar("T")
 _SLAB = 1 << 20  # entries
 
 
-def namespace(array: Any) -> Any:
+def namespace(array: object) -> ModuleType:
     """NumPy or jax.numpy, whichever `array` belongs to."""
     return jax.numpy if type(array) is not np.ndarray and isinstance(array, jax.Array) else np
 
 
-def put(array: Any, index: Any, values: Any) -> Any:
+def put(array: AnyArray, index: tuple, values: AnyArray) -> AnyArray:
     """`array[index] = values`. Use the result, as only NumPy's arrays change in place."""
     if namespace(array) is not np:
-        return array.at[index].set(values)
+        return jax.numpy.asarray(array).at[index].set(values)
     array[index] = values
     return array
 
 
-def choose(mask: Any, chosen: T, other: T) -> T:
+def choose(mask: AnyArray, chosen: T, other: T) -> T:
     """For two trees of arrays, each row of `chosen` where `mask` holds, and else of `other`."""
     if (xp := namespace(mask)) is np and mask.all():
         return chosen
     return jax.tree.map(lambda a, b: xp.where(mask, a.T, b.T).T, chosen, other)
 
 
-def cleared(mask: Any, tree: T) -> T:
+def cleared(mask: AnyArray, tree: T) -> T:
     """With zeros in the rows where `mask` holds."""
     if (xp := namespace(mask)) is np and not mask.any():
         return tree
@@ -53,49 +56,40 @@ def slabs(rows: int, width: int) -> list[slice]:
     return [slice(at, min(at + step, rows)) for at in range(0, rows, step)]
 
 
-def dot(left: Any, right: Any) -> Any:
+def dot(left: AnyArray, right: AnyArray) -> AnyArray:
     """Row by row."""
     return namespace(left).einsum("jp,jp->j", left, right)
 
 
-def solved(matrix: Any, vector: Any) -> Any:
+def solved(matrix: SameArray, vector: AnyArray) -> SameArray:
     """The x with `matrix @ x = vector`, over any leading axes. Leading minors must be positive.
 
     JAX's own solver calls LAPACK on a CPU, which hangs if XLA's threads all do so at once, and
     crashes in a kernel that was loaded from the cache.
     """
     if namespace(matrix) is np:
-        return np.linalg.solve(matrix, vector[..., None])[..., 0]
+        return cast(SameArray, np.linalg.solve(matrix, vector[..., None])[..., 0])
+    inverse, _ = inverted(jax.lax.stop_gradient(jax.numpy.asarray(matrix)))
     return jax.lax.custom_linear_solve(
         lambda x: (matrix * x[..., None, :]).sum(-1),
         jax.numpy.asarray(vector),
-        lambda _, right: _eliminated(matrix, right),
-        lambda _, right: _eliminated(matrix.swapaxes(-1, -2), right),
+        lambda _, right: (inverse * right[..., None, :]).sum(-1),
+        lambda _, right: (inverse * right[..., :, None]).sum(-2),
     )
 
 
-def _eliminated(matrix: Any, vector: Any) -> Any:
-    """Gauss-Jordan elimination, without pivoting."""
+def inverted(matrices: AnyArray) -> tuple[jax.Array, jax.Array]:
+    """The inverses, by Gauss-Jordan elimination, and the pivots whose product is the determinant.
 
-    def step(at: Any, system: Any) -> Any:
-        left, right = system
-        others = jax.numpy.arange(vector.shape[-1]) != at
-        shares = others * left[..., at] / left[..., at, at, None]
-        left = left - shares[..., None] * left[..., at, None, :]
-        return left, right - shares * right[..., at, None]
-
-    diagonal, right = jax.lax.fori_loop(0, vector.shape[-1], step, (matrix, vector))
-    return right / diagonal.diagonal(0, -2, -1)
-
-
-def inverted(matrices: Any) -> tuple[Any, Any]:
-    """The inverses of positive definite JAX matrices, and the pivots whose product is the
-    determinant. It is Gauss-Jordan elimination, for the reason given at `solved`."""
-    xp, size = jax.numpy, matrices.shape[-1]
+    `solved` says why, and which matrices will do.
+    """
+    xp = jax.numpy
+    matrices = xp.asarray(matrices)
+    size = matrices.shape[-1]
     if size == 1:
         return 1 / matrices, matrices[..., 0]
 
-    def eliminate(matrix: Any, at: Any) -> tuple[Any, Any]:
+    def eliminate(matrix: jax.Array, at: jax.Array) -> tuple[jax.Array, jax.Array]:
         is_pivot = (xp.arange(size) == at)[:, None]
         pivot = matrix[at, at]
         row = xp.where(is_pivot, 1.0, matrix[at]) / pivot

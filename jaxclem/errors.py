@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 _noted: ContextVar[list[str] | None] = ContextVar("noted", default=None)
 
@@ -51,7 +51,7 @@ def _depth_of_caller() -> int:
     return depth
 
 
-def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:
+def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
     known = list(choices)
     if not isinstance(value, str) or value not in known:
         close = difflib.get_close_matches(str(value), known, n=1)
@@ -59,15 +59,16 @@ def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:
         raise InputError(f"{name}={value!r} is not one of {', '.join(known)}.{hint}")
 
 
-def check_number(name: str, value: Any, *, zero: bool = False) -> None:
+def check_number(name: str, value: object, *, zero: bool = False) -> None:
     """Require a finite number above zero, or at it if `zero`."""
     real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (real and math.isfinite(value) and (value > 0 or (zero and value == 0))):
+    number = float(cast(float, value)) if real else math.nan
+    if not (math.isfinite(number) and (number > 0 or (zero and number == 0))):
         wanted = "zero or more" if zero else "above zero"
         raise InputError(f"{name} is {value!r}; give a finite number {wanted}.")
 
 
-def check_count(name: str, value: Any, least: int = 1) -> None:
+def check_count(name: str, value: object, least: int = 1) -> None:
     if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < least:
         raise InputError(f"{name} is {value!r}; give a whole number, at least {least}.")
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -27,7 +27,7 @@ from jaxclem.prediction.hawkes_fitting import fit_rival
 from jaxclem.prediction.scoring import score_histories
 
 # The paper's model gets weak priors here: an estimate on a boundary would score minus infinity.
-MODELS: dict[str, Any] = {
+MODELS: dict[str, Model | Rival] = {
     "paper": Model(priors=True),
     "flexible": Model.flexible(),
     "predictive": Model.predictive(),
@@ -58,7 +58,7 @@ class Comparison(NamedTuple):
         return f"{head}\n{self.table.to_string(index=False, float_format='{:.3f}'.format)}"
 
 
-def _cases(whole: Histories, cuts: list[Any], labels: pd.DataFrame, min_events: int) -> Cases:
+def _cases(whole: Histories, cuts: list[float], labels: pd.DataFrame, min_events: int) -> Cases:
     whole = whole.untied()
     shared: dict[Span, Span] = {}
     spans = [
@@ -77,7 +77,7 @@ def _cases(whole: Histories, cuts: list[Any], labels: pd.DataFrame, min_events: 
     return Cases(whole.take(usable), past.take(usable), labels.iloc[usable].reset_index(drop=True))
 
 
-def split_cases(selection: Selection, split: Any, min_events: int) -> Cases:
+def split_cases(selection: Selection, split: Moment, min_events: int) -> Cases:
     spans = selection.histories.spans
     if isinstance(split, float) and 0 < split < 1:
         cuts = [

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxtyping import Array
 
 from jaxclem.arguments import Labels, Moment, Seed, Times, Window, Zone
+from jaxclem.arrays import AnyArray
 from jaxclem.data.clock import Clock, Span, parse_moment
 from jaxclem.data.reading.arrays import log_of_arrays
 from jaxclem.data.reading.kinds import KindMap
@@ -17,9 +18,10 @@ from jaxclem.data.selection import Scope, Selection, select
 from jaxclem.data.spans import checked_span
 from jaxclem.errors import InputError, check_count, check_number
 from jaxclem.estimation.posterior import posterior_at
-from jaxclem.model.blocks import build_blocks, chosen_window, window_count, window_index
+from jaxclem.model.blocks import Blocks, build_blocks, chosen_window, window_count, window_index
 from jaxclem.model.choices import with_kinds
 from jaxclem.model.parameters import Params
+from jaxclem.model.rows import Rows
 from jaxclem.model.spec import Model, check_model
 from jaxclem.model.values import checked, is_traced, model_of, to_free
 from jaxclem.prediction import traced
@@ -42,7 +44,7 @@ class _Problem:
         model: Model | None,
         data: tuple[Any, Any, Any],
         scope: Scope,
-        window: Any,
+        window: Window | None,
     ) -> None:
         check_model(model := model or Model())
         self.data, self.scope, self.window = data, scope, window
@@ -74,12 +76,12 @@ class _Problem:
     def count(self) -> int:
         return len(self.data[0])
 
-    def prepare(self, *data: Any) -> tuple[Selection, Any]:
+    def prepare(self, *data: Any) -> tuple[Selection, Blocks]:
         selection = self.select(*data)
         window = chosen_window(self.window, selection.histories.days[0])
         return selection, build_blocks(selection.histories, self.model, window)
 
-    def _arrays(self, *data: Any) -> tuple[Any, ...]:
+    def _arrays(self, *data: Any) -> tuple[Rows, np.float64, np.ndarray]:
         selection, blocks = self.prepare(*data)
         histories, event_of_row = selection.histories, selection.event_of_row
         days, last = histories.days[0], histories.time.max(initial=0.0)
@@ -91,7 +93,7 @@ class _Problem:
 
     def traceable(
         self, params: Params, unfinished: bool, max_age: int | None
-    ) -> tuple[Callable[[Any], Any], Any]:
+    ) -> tuple[Callable[[Array], Array], AnyArray]:
         """The log likelihood as a function of a nudge to each event, and each row's event."""
         leaves = [leaf for leaf in jax.tree.leaves((params, self.data[0])) if is_traced(leaf)]
         if jnp.result_type(float) != np.float64 or any(
@@ -143,11 +145,11 @@ class _Problem:
         return jax.tree.map(lambda a: np.ascontiguousarray(a).ravel().view(np.uint8), found)
 
 
-def _to_bytes(times: Any) -> Any:
+def _to_bytes(times: Times) -> Array:
     return jax.lax.bitcast_convert_type(jax.lax.stop_gradient(jnp.asarray(times, float)), jnp.uint8)
 
 
-def _from_bytes(bits: Any, like: Any) -> Any:
+def _from_bytes(bits: Array, like: jax.ShapeDtypeStruct) -> Array:
     if like.dtype == bool:
         return bits.reshape(like.shape) != 0
     return jax.lax.bitcast_convert_type(bits.reshape(*like.shape, -1), like.dtype).reshape(
@@ -215,7 +217,7 @@ def parent_probabilities(
         params, model, (times, kinds, pinned), Scope(tz, start, end, resolution=resolution), window
     )
 
-    def by_gradient() -> Any:
+    def by_gradient() -> Array:
         of_offset, event_of_row = problem.traceable(params, unfinished, max_age)
         return jax.grad(of_offset)(jnp.zeros(problem.count))[event_of_row]
 
@@ -229,7 +231,7 @@ def parent_probabilities(
     return blocks.at_events(parent)[selection.event_of_row]
 
 
-def _span(start: Any, end: Any, tz: Any) -> Span:
+def _span(start: Moment, end: Moment, tz: Zone | None) -> Span:
     zone = tz or getattr(start, "tzinfo", None) or getattr(end, "tzinfo", None)
     dated = not isinstance(end, int | float | np.number)
     clock = (Clock.of(zone) if zone else Clock(naive=True)) if dated else None

@@ -7,10 +7,11 @@ import zoneinfo
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxclem.errors import InputError
 
@@ -18,6 +19,7 @@ SECOND = 10**9
 MINUTE = 60 * SECOND
 DAY = 1440 * MINUTE
 _EPOCH_WEEKDAY = 3  # 1970-01-01 was a Thursday, and weeks start on Monday
+Instant: TypeAlias = int | float  # Unix nanoseconds on a clock, or days without one
 
 
 @dataclass(frozen=True)
@@ -61,14 +63,14 @@ class Clock:
         year = 365 * DAY
         return _zone_table(self.zone, (first // year) * year - DAY, (last // year + 1) * year + DAY)
 
-    def wall(self, instants: Any) -> np.ndarray:
+    def wall(self, instants: ArrayLike) -> np.ndarray:
         instants = np.asarray(instants, np.int64)
         if not instants.size:
             return instants
         changes, offsets = self.table(int(instants.min()), int(instants.max()))
         return instants + offsets[np.searchsorted(changes, instants, "right")]
 
-    def instant(self, wall: Any, later: bool = False) -> np.ndarray:
+    def instant(self, wall: ArrayLike, later: bool = False) -> np.ndarray:
         """When the clock shows `wall`: the first time (or `later` one) if it does so twice."""
         wall = np.asarray(wall, np.int64)
         if not wall.size:
@@ -85,7 +87,7 @@ class Clock:
         seconds = 0 if self.changes else self.offsets[0] // SECOND
         return None if self.naive else dt.timezone(dt.timedelta(seconds=seconds))
 
-    def stamps(self, instants: Any) -> pd.DatetimeIndex:
+    def stamps(self, instants: ArrayLike) -> pd.DatetimeIndex:
         index = pd.DatetimeIndex(np.atleast_1d(np.asarray(instants, np.int64)).view("M8[ns]"))
         return index if self.naive else index.tz_localize("UTC").tz_convert(self.tzinfo)
 
@@ -114,12 +116,12 @@ def _zone_table(zone: str, first: int, last: int) -> tuple[np.ndarray, np.ndarra
 class Span:
     """From `start` up to but not including `end`: instants on `clock`, or days without one."""
 
-    start: Any
-    end: Any
+    start: Instant
+    end: Instant
     clock: Clock | None = None
-    unobserved: tuple[tuple[Any, Any], ...] = ()  # sorted; forecasts use those past the end
+    unobserved: tuple[tuple[Instant, Instant], ...] = ()  # sorted; forecasts use those past the end
 
-    def part(self, start: Any, end: Any) -> "Span":
+    def part(self, start: Instant, end: Instant) -> "Span":
         periods = tuple((max(a, start), b) for a, b in self.unobserved if b > start)
         return Span(start, end, self.clock, periods)
 
@@ -176,7 +178,7 @@ class Span:
         """When the clock is reset, in elapsed days, and by how many days."""
         if self.clock is None:
             return np.empty(0), np.empty(0)
-        changes, offsets = self.clock.table(self.start, self.end)
+        changes, offsets = self.clock.table(int(self.start), int(self.end))
         inside = (changes > self.start) & (changes < self.end)
         return self.elapsed(changes[inside]), np.diff(offsets)[inside] / DAY
 
@@ -188,14 +190,14 @@ class Span:
         moved = np.concatenate([[0.0], np.cumsum(size)])[np.searchsorted(when, elapsed, "right")]
         return self.phase + elapsed + moved
 
-    def raw(self, elapsed: Any) -> np.ndarray:
+    def raw(self, elapsed: ArrayLike) -> np.ndarray:
         """Elapsed days as instants or day numbers. Rounding undoes the trip through float64."""
         elapsed = np.asarray(elapsed, float)
         if self.clock is None:
             return self.start + elapsed
         return self.start + np.round(elapsed * (DAY / 1000)).astype(np.int64) * 1000
 
-    def times(self, elapsed: Any) -> Any:
+    def times(self, elapsed: ArrayLike) -> "pd.DatetimeIndex | np.ndarray":
         """Elapsed days as the user's kind of time."""
         raw = np.atleast_1d(self.raw(elapsed))
         return self.clock.stamps(raw) if self.clock else raw
@@ -204,13 +206,13 @@ class Span:
         return f"{show_time(self.start, self.clock)} to {show_time(self.end, self.clock)}"
 
 
-def show_time(time: Any, clock: Clock | None) -> str:
+def show_time(time: Instant, clock: Clock | None) -> str:
     if clock is None:
         return f"day {float(time):.10g}"
     return str(pd.Timestamp(int(clock.wall(time)))).removesuffix(" 00:00:00")
 
 
-def parse_moment(name: str, value: Any, clock: Clock | None) -> Any:
+def parse_moment(name: str, value: Any, clock: Clock | None) -> Instant:
     """One `start` or `end`, as an instant on `clock` or, without a clock, as days."""
     if clock is None:
         try:

@@ -1,12 +1,13 @@
 """Many sorted event histories, stored end to end."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxclem.data.clock import Span
 
@@ -16,7 +17,9 @@ def ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     return np.repeat(starts - np.cumsum(lengths) + lengths, lengths) + np.arange(lengths.sum())
 
 
-def positions_by_span(spans: Sequence[Span], counts: np.ndarray) -> Iterator[tuple[Span, Any]]:
+def positions_by_span(
+    spans: Sequence[Span], counts: np.ndarray
+) -> Iterator[tuple[Span, np.ndarray]]:
     """Each distinct span with its positions in an array that has `counts` items for each span."""
     members: dict[int, list[int]] = {}
     for index, span in enumerate(spans):
@@ -58,7 +61,11 @@ class Histories:
 
     @staticmethod
     def of(
-        time: np.ndarray, kind: np.ndarray, counts: Any, spans: Sequence[Span], resolution: Any
+        time: np.ndarray,
+        kind: np.ndarray,
+        counts: ArrayLike,
+        spans: Sequence[Span],
+        resolution: np.ndarray | float,
     ) -> "Histories":
         """Of which nothing more is known."""
         pinned, added_log_odds = np.zeros(len(time), bool), np.zeros(len(time), np.float32)
@@ -68,7 +75,9 @@ class Histories:
         )
 
     @staticmethod
-    def single(time: np.ndarray, kind: np.ndarray, span: Span, resolution: Any) -> "Histories":
+    def single(
+        time: np.ndarray, kind: np.ndarray, span: Span, resolution: np.ndarray | float
+    ) -> "Histories":
         return Histories.of(time, kind, [len(time)], [span], resolution)
 
     @staticmethod
@@ -137,7 +146,7 @@ class Histories:
         """Sum per-event values over each history."""
         return np.bincount(self.owner, values, len(self))
 
-    def take(self, which: Any) -> "Histories":
+    def take(self, which: ArrayLike) -> "Histories":
         which = np.atleast_1d(np.asarray(which, int))
         at = ranges(self.firsts[which], self.counts[which])
         return Histories(
@@ -200,16 +209,20 @@ class Subjects:
     has_events: bool = True  # false for a partitioned data set, which no process held whole
 
     @staticmethod
-    def of(histories: Histories, users: Any = None, periods: Any = None) -> "Subjects":
+    def of(
+        histories: Histories,
+        users: Iterable[str] | None = None,
+        periods: Iterable[str | None] | None = None,
+    ) -> "Subjects":
         ties = np.bincount(histories.owner[histories.gaps == 0], minlength=len(histories))
         users = list(map(str, range(len(histories)))) if users is None else list(users)
-        periods = [None] * len(histories) if periods is None else list(periods)
-        return Subjects(histories, users, periods, histories.counts, ties)
+        periods = [None] * len(histories) if periods is None else periods
+        return Subjects(histories, users, list(periods), histories.counts, ties)
 
     def __len__(self) -> int:
         return len(self.users)
 
-    def take(self, which: Any) -> "Subjects":
+    def take(self, which: ArrayLike) -> "Subjects":
         which = np.atleast_1d(which)
         return Subjects(
             self.histories.take(which),

@@ -134,13 +134,13 @@ def _grouped(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return (keys >> 32).astype(np.int32), keys & 0xFFFFFFFF
 
 
-def kind_column(kind: np.ndarray, labels: Sequence[str]) -> Any:
+def kind_column(kind: np.ndarray, labels: Sequence[str]) -> "np.ndarray | pd.Categorical":
     """Three or more kinds go by their labels, and fewer by 1 and 0."""
     numbered = len(labels) <= 2 or list(labels) == list(map(str, range(len(labels))))
     return kind if numbered else pd.Categorical.from_codes(kind, list(labels))
 
 
-def check_span_length(days: float, span: Any, dated: bool) -> None:
+def check_span_length(days: float, span: object, dated: bool) -> None:
     if days > LONGEST_SPAN_DAYS:
         remedy = (
             "Remove any placeholder dates,"

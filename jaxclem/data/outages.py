@@ -1,21 +1,23 @@
 """Periods in which nothing could be recorded: those that the user names, and those that show."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxclem.data.clock import Span, parse_moment, show_time
+from jaxclem.arguments import Moment
+from jaxclem.data.clock import Instant, Span, parse_moment, show_time
 from jaxclem.data.histories import Histories, positions_by_span
 from jaxclem.errors import InputError
 
-Outages = tuple[tuple[str | None, Any, Any], ...]  # a user or None for all, a start and an end
+Outages = tuple[
+    tuple[str | None, Moment, Moment], ...
+]  # a user or None for all, a start and an end
 
 
-def _merged(periods: list[tuple[Any, Any]]) -> tuple[tuple[Any, Any], ...]:
-    found: list[tuple[Any, Any]] = []
+def _merged(periods: list[tuple[Instant, Instant]]) -> tuple[tuple[Instant, Instant], ...]:
+    found: list[tuple[Instant, Instant]] = []
     for start, end in sorted(periods):
         if found and start <= found[-1][1]:
             start, end = found[-1][0], max(end, found.pop()[1])
@@ -24,12 +26,12 @@ def _merged(periods: list[tuple[Any, Any]]) -> tuple[tuple[Any, Any], ...]:
 
 
 def with_outages(spans: list[Span], names: list[str], outages: Outages) -> list[Span]:
-    by_user: dict[str | None, list[tuple[Any, Any]]] = {}
+    by_user: dict[str | None, list[tuple[Moment, Moment]]] = {}
     for user, *period in outages:
         by_user.setdefault(user, []).append((period[0], period[1]))
     made: dict[tuple[int, str | None], Span] = {}
 
-    def parsed(span: Span, start: Any, end: Any) -> tuple[Any, Any]:
+    def parsed(span: Span, start: Moment, end: Moment) -> tuple[Instant, Instant]:
         first, last = (parse_moment("unobserved", own, span.clock) for own in (start, end))
         if last <= first:
             raise InputError(f"The unobserved period from {start} to {end} is empty. Swap them.")
@@ -52,7 +54,7 @@ def unobserved_events(histories: Histories) -> np.ndarray:
     return inside
 
 
-def refuse_unobserved(histories: Histories, rows: np.ndarray, place: Any) -> None:
+def refuse_unobserved(histories: Histories, rows: np.ndarray, place: Callable[[int], str]) -> None:
     """`place` names a row of the log, and `rows` has each event's."""
     if (inside := np.flatnonzero(unobserved_events(histories))).size:
         event = inside[rows[inside].argmin()]

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxclem.data.clock import DAY, Clock, Span, parse_moment, show_time
+from jaxclem.arguments import Duration, MomentByUser, ZoneByUser
+from jaxclem.data.clock import DAY, Clock, Instant, Span, parse_moment, show_time
 from jaxclem.data.histories import Histories, Subjects, positions_by_span
 from jaxclem.data.known import implied_cutoff, with_cutoff, with_episodes
 from jaxclem.data.log import Log
@@ -29,13 +30,13 @@ _MOST_HISTORIES = 50_000_000
 class Scope:
     """Which events to fit. `tz`, `start` and `end` may map users to their own values."""
 
-    tz: Any = None
-    start: Any = None
-    end: Any = None
-    period: Any = None
+    tz: ZoneByUser | ByUser | None = None
+    start: MomentByUser | ByUser | None = None
+    end: MomentByUser | ByUser | None = None
+    period: str | float | None = None
     resolution: float | None = None
-    merge_within: Any = None
-    cutoff: Any = None
+    merge_within: Duration | None = None
+    cutoff: Duration | None = None
     unobserved: Outages = ()
     follow_data: bool = False  # in the default spans; see `user_spans`
     cutoff_as_odds: bool = True  # the cut-off is added as log odds here; else a rule takes it later
@@ -101,7 +102,7 @@ def duration_in_days(name: str, value: Any) -> float:
     return float(value)
 
 
-def _period_edges(span: Span, period: Any) -> tuple[list[Any], list[str | None]]:
+def _period_edges(span: Span, period: str | float | None) -> tuple[list[Instant], list[str | None]]:
     if period is None:
         return [span.start, span.end], [None]
     if not isinstance(period, str):
@@ -129,7 +130,7 @@ def _refuse_outside(time: np.ndarray, outside: np.ndarray, order: np.ndarray, sp
 
 
 def _watched(
-    log: Log, scope: Scope, clocks: list[Any], time: np.ndarray, counts: np.ndarray
+    log: Log, scope: Scope, clocks: list[Clock | None], time: np.ndarray, counts: np.ndarray
 ) -> tuple[list[Span], np.ndarray, Observation]:
     """Each user's span and resolution, from their sorted times."""
     if scope.resolution is not None:
@@ -158,14 +159,14 @@ def _watched(
 
 
 def _in_periods(
-    watched: list[Span], time: np.ndarray, counts: np.ndarray, period: Any
+    watched: list[Span], time: np.ndarray, counts: np.ndarray, period: str | float | None
 ) -> tuple[np.ndarray, np.ndarray, list[tuple[list[Span], list[str | None]]]]:
     """Each event's period, or -1, and the days since it began; and each user's periods."""
     slot, elapsed, pieces = np.empty(len(time), int), np.empty(len(time)), {}
-    for span, at in positions_by_span(watched, counts):
+    for span, positions in positions_by_span(watched, counts):
         edges, labels = _period_edges(span, period)
         pieces[id(span)] = list(map(span.part, edges, edges[1:])), labels
-        at = slice(None) if len(at) == len(time) else at
+        at = slice(None) if len(positions) == len(time) else positions
         own = time[at]
         if period is None:
             slot[at] = ((own >= span.start) & (own < span.end)) - 1
@@ -258,13 +259,13 @@ def _within_given_bounds(log: Log, scope: Scope) -> np.ndarray:
     keep = np.ones(len(log.time), bool)
     clock = Clock() if log.clock else None
     for name, value, sign in (("start", scope.start, 1), ("end", scope.end, -1)):
-        own, value = ByUser.of(value)
-        if value is not None and not own and value not in ("first", "last"):
-            keep &= (log.time > parse_moment(name, value, clock)) == (sign > 0)
+        by_user, bound = ByUser.of(value)
+        if bound is not None and not by_user and bound not in ("first", "last"):
+            keep &= (log.time > parse_moment(name, bound, clock)) == (sign > 0)
     return keep
 
 
-def thread_leads(histories: Histories, merge_within: Any) -> np.ndarray:
+def thread_leads(histories: Histories, merge_within: Duration | None) -> np.ndarray:
     """An event this close to the one before joins it; the first gives the time and the kind."""
     if merge_within is None:
         return np.ones(len(histories.time), bool)

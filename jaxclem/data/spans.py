@@ -1,10 +1,12 @@
 """When each user was watched, from `start`, `end` and the events."""
 
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxclem.data.clock import DAY, Span, parse_moment
+from jaxclem.arguments import Moment
+from jaxclem.data.clock import DAY, Clock, Instant, Span, parse_moment
 from jaxclem.data.log import check_span_length
 from jaxclem.data.zones import per_user
 from jaxclem.errors import InputError
@@ -26,8 +28,8 @@ class Extents(NamedTuple):
 class Observation(NamedTuple):
     """What a whole log shows of when its users were watched."""
 
-    midnights: tuple[Any, Any] | None  # the wall times around all events
-    edges: tuple[Any, Any] | None  # the first event, and a tick past the last
+    midnights: tuple[Instant, Instant] | None  # the wall times around all events
+    edges: tuple[Instant, Instant] | None  # the first event, and a tick past the last
     separate: bool = False  # it holds separate recordings, each with its own span
     shows_days: bool = True  # it is long enough for a daily cycle
 
@@ -37,17 +39,17 @@ class Observation(NamedTuple):
         return Observation(*((min(a[0], b[0]), max(a[1], b[1])) for a, b in pairs))  # type: ignore
 
 
-def _midnights(clock: Any, first: Any, last: Any) -> tuple[Any, Any]:
+def _midnights(clock: Clock | None, first: Instant, last: Instant) -> tuple[Instant, Instant]:
     if clock is None:
         return float(np.floor(first)), float(np.floor(last)) + 1
     return int(clock.wall(first)) // DAY * DAY, (int(clock.wall(last)) // DAY + 1) * DAY
 
 
-def _past(last: Any, tick: float, dated: bool) -> Any:
+def _past(last: Instant, tick: float, dated: bool) -> Instant:
     return last + (max(round(tick * DAY), 1) if dated else max(tick, 1e-9))
 
 
-def bounds_of(clocks: list[Any], extents: Extents, tick: float) -> Observation:
+def bounds_of(clocks: list[Clock | None], extents: Extents, tick: float) -> Observation:
     """The midnights and the edges alone."""
     by_clock: dict[int, list[int]] = {}
     for user in np.flatnonzero(extents.counts).tolist():
@@ -83,9 +85,9 @@ def judged(bounds: Observation, extents: Extents, dated: bool) -> Observation:
 
 def user_spans(
     names: list[str],
-    clocks: list[Any],
+    clocks: list[Clock | None],
     extents: Extents,
-    given: tuple[Any, Any],
+    given: tuple[object, object],
     resolutions: np.ndarray,
     observation: Observation,
     follow_data: bool,
@@ -95,11 +97,11 @@ def user_spans(
     By default a span is the midnights around the whole log. With `follow_data`, a short log is
     not padded far, and a separate recording has its own span.
     """
-    spans, day = dict[Any, Span](), DAY if clocks and clocks[0] else 1
+    spans, day = dict[Hashable, Span](), DAY if clocks and clocks[0] else 1
     tight = follow_data and not observation.shows_days
     recorded = (extents.counts >= _RECORDING_EVENTS) & (follow_data and observation.separate)
 
-    def bound(side: int, value: Any, user: int) -> Any:
+    def bound(side: int, value: Moment | None, user: int) -> Instant:
         name, clock = ("start", "end")[side], clocks[user]
         if value is not None and value != OWN_EVENT[name]:
             return parse_moment(name, value, clock)
@@ -118,7 +120,7 @@ def user_spans(
         around = _midnights(clock, first, last) if recorded[user] else around
         return int(clock.instant(around[side])) if clock else around[side]
 
-    def span_of(user: int, start: Any, end: Any, own: bool) -> Span:
+    def span_of(user: int, start: Moment | None, end: Moment | None, own: bool) -> Span:
         personal = own or start == "first" or end == "last"
         if (key := (id(clocks[user]), start, end, user if personal else None)) not in spans:
             span = Span(bound(0, start, user), bound(1, end, user), clocks[user])

@@ -33,16 +33,16 @@ class ByUser(NamedTuple):
     """An option's value for some users, and for the rest."""
 
     own: Mapping[str, Any]
-    default: Any = None
+    default: object = None
 
     @staticmethod
-    def of(value: Any) -> "ByUser":
+    def of(value: object) -> "ByUser":
         """From one value for all, or a dict or Series by user."""
         if hasattr(value, "items"):
             return ByUser({str(user): own for user, own in value.items()})
         return value if isinstance(value, ByUser) else ByUser({}, value)
 
-    def filled(self, default: Any) -> "ByUser":
+    def filled(self, default: object) -> "ByUser":
         return self._replace(default=default) if self.default is None else self
 
     def among(self, users: list[str]) -> Any:
@@ -50,7 +50,7 @@ class ByUser(NamedTuple):
         return ByUser(own, self.default) if own else self.default
 
 
-def per_user(name: str, value: Any, names: list[str]) -> list[Any]:
+def per_user(name: str, value: object, names: list[str]) -> list[Any]:
     own, default = ByUser.of(value)
     if own and not own.keys() & set(names):
         raise InputError(f"{name} is given for {next(iter(own))!r}, who is not among the users.")
@@ -85,7 +85,7 @@ def localise(wall: np.ndarray, user: np.ndarray, clock: Clock) -> np.ndarray:
     return early
 
 
-def user_clocks(log: Log, tz: Any) -> tuple[list[Any], np.ndarray]:
+def user_clocks(log: Log, tz: object) -> tuple[list[Clock | None], np.ndarray]:
     """Each user's clock, and the times as instants on them."""
     if log.clock is None:
         if tz is not None:
@@ -93,8 +93,11 @@ def user_clocks(log: Log, tz: Any) -> tuple[list[Any], np.ndarray]:
         return [None] * len(log.names), log.time
     asked = per_user("tz", tz, log.names)
     zones = [zone or log.zones.get(name) for zone, name in zip(asked, log.names, strict=True)]
-    known = {zone: Clock.of(zone) if zone else log.clock for zone in set(zones)}
-    clocks, time = [known[zone] for zone in zones], log.time
+    known: dict[object, Clock] = {
+        zone: Clock.of(zone) if zone else log.clock for zone in set(zones)
+    }
+    clocks: list[Clock | None] = [known[zone] for zone in zones]
+    time = log.time
     if log.offset is not None and not all(zones):
         order = np.lexsort((log.time, log.user))
         for rows in np.split(order, np.flatnonzero(np.diff(log.user[order])) + 1):

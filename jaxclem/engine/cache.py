@@ -7,7 +7,6 @@ import platform
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import jax
 import platformdirs
@@ -58,7 +57,7 @@ def switch_off() -> None:
 
 
 @cache
-def _machine() -> tuple[Any, ...]:
+def _machine() -> tuple:
     features = ""
     with suppress(OSError), open("/proc/cpuinfo") as lines:
         features = next((line for line in lines if line.startswith(("flags", "Features"))), "")
@@ -82,7 +81,7 @@ def _prune(base: Path) -> None:
                     path.parent.rmdir()
 
 
-def entry(name: str, description: Any, device: Any) -> Path | None:
+def entry(name: str, description: object, device: jax.Device) -> Path | None:
     """The file for a kernel, if the cache is in use. `description` must have a faithful `repr`."""
     if not _chosen and os.environ.get("JAXCLEM_CACHE_DIR"):
         use_cache()
@@ -92,7 +91,7 @@ def entry(name: str, description: Any, device: Any) -> Path | None:
     return _chosen[0] / f"{name}-{hashlib.sha256(repr(key).encode()).hexdigest()[:32]}"
 
 
-def load(path: Path, device: Any) -> Any:
+def load(path: Path, device: jax.Device) -> jax.stages.Compiled | None:
     """None if the entry is missing, damaged or stale; `store` will then replace it."""
     with suppress(OSError, RuntimeError, ValueError):
         whole = path.read_bytes()
@@ -106,7 +105,7 @@ def load(path: Path, device: Any) -> Any:
     return None
 
 
-def store(path: Path, compiled: Any) -> None:
+def store(path: Path, compiled: jax.stages.Compiled) -> None:
     """A full disk, or a device that cannot save its code, only costs a compile next time."""
     if jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
         return  # code that came from JAX's own cache is saved without its functions

@@ -20,13 +20,14 @@ _RESUME = "With --out (out=), finished batches are kept and the same command res
 class _Sealed:
     """Dask would look inside tuples and dataclasses for tasks, and rebuild them."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: object) -> None:
         self.value = value
 
 
-def work(function: Any, *arguments: Any) -> Any:
-    call, *opened = [a.value if isinstance(a, _Sealed) else a for a in (function, *arguments)]
-    return single_threaded(partial(call, *opened))
+def work(*call: object) -> object:
+    """On a worker: a function, and then its arguments."""
+    opened: list[Any] = [part.value if isinstance(part, _Sealed) else part for part in call]
+    return single_threaded(partial(opened[0], *opened[1:]))
 
 
 @contextmanager

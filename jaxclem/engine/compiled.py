@@ -4,10 +4,12 @@ import functools
 import threading
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, NamedTuple, TypeVar
+from types import EllipsisType
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxclem.engine import cache
 from jaxclem.engine.lanes import on_cpu
@@ -34,7 +36,7 @@ _locks: dict[_Key, threading.Lock] = {}  # so that threads do not compile one ke
 
 
 @functools.cache
-def _compiler_options() -> dict[str, Any]:
+def _compiler_options() -> dict[str, object]:
     """Faster code and faster compiles on a CPU, where this version of XLA offers them."""
     wanted = {
         # Tiles are small, and our own threads already fill the cores.
@@ -48,7 +50,7 @@ def _compiler_options() -> dict[str, Any]:
         "xla_backend_optimization_level": 2,
     }
 
-    def accepted(options: dict[str, Any]) -> bool:
+    def accepted(options: dict[str, object]) -> bool:
         try:
             jax.jit(lambda: 0, compiler_options=options)()
         except (RuntimeError, ValueError):
@@ -114,7 +116,7 @@ def kernel(
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
         @functools.wraps(function)
-        def call(*args: Any) -> T:
+        def call(*args: PyTree) -> T:
             check_process()
             fixed = tuple([a.for_kernels if isinstance(a, Model) else a for a in args[:static]])
             leaves, structure = jax.tree.flatten(args[static:])
@@ -134,20 +136,20 @@ def kernel(
     return decorate
 
 
-def to_device(tree: Any) -> Any:
+def to_device(tree: PyTree) -> PyTree:
     with jax.enable_x64(True):
         return jax.device_put(jax.tree.map(np.asarray, tree), own_device())
 
 
-def to_numpy(tree: Any, part: Any = ...) -> Any:
+def to_numpy(tree: PyTree, part: slice | EllipsisType = ...) -> PyTree:
     return jax.tree.map(lambda array: np.asarray(array)[part], tree)
 
 
-def in_chunks(function: Callable[..., Any], size: int, *arrays: Any) -> Any:
+def in_chunks(function: Callable[..., PyTree], size: int, *arrays: PyTree) -> PyTree:
     """Apply a batched kernel to `size` items at a time, so that it compiles for one shape."""
     count = len(jax.tree.leaves(arrays)[0])
 
-    def chunk(start: int) -> Any:
+    def chunk(start: int) -> PyTree:
         at = np.minimum(np.arange(start, start + size), count - 1)
         return to_numpy(function(*jax.tree.map(lambda array: array[at], arrays)))
 

@@ -14,14 +14,16 @@ what the second lane's burn-in adds to it.
 import os
 from collections.abc import Callable
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
+from jaxclem.arrays import AnyArray
 from jaxclem.engine.threads import devices
 from jaxclem.model.counts import Ageing
 from jaxclem.model.rows import BLOCK, Rows
@@ -33,8 +35,8 @@ _GROUP, _PIECE = 16, 64
 
 
 class Tile(NamedTuple):
-    used: Any  # the number of blocks that matter, which come first
-    free: Any  # (block, parameter)
+    used: AnyArray | np.int32  # the number of blocks that matter, which come first
+    free: AnyArray  # (block, parameter)
     rows: Rows
 
 
@@ -79,15 +81,19 @@ def to_blocks(lanes: Float[Array, "row ... lane"]) -> Float[Array, "block row ..
     return jnp.moveaxis(counted, -1, 0).reshape(-1, BLOCK, *lanes.shape[1:-1])
 
 
-def each_block(function: Callable[..., Any], tile: Tile, *more: Any) -> Any:
+def each_block(function: Callable[..., PyTree], tile: Tile, *more: PyTree) -> PyTree:
     """`function(free, rows, *more)` for each block. Where strips overlap, results are summed."""
     arrays = (tile.free, tile.rows, *more)
     return each(function, tile.used, arrays, _GROUP, False)
 
 
 def each_strip(
-    ageing: Ageing, function: Callable[..., Any], cap: int, used: Array, *arrays: Any
-) -> Any:
+    ageing: Ageing,
+    function: Callable[..., PyTree],
+    cap: int,
+    used: AnyArray | np.int32,
+    *arrays: PyTree,
+) -> PyTree:
     """`function(*arrays)` for each strip. Blocks come first, in `arrays` and in the results."""
     size = strip_blocks(cap, len(jax.tree.leaves(arrays)[0]))
     strips = jax.tree.map(lambda a: a.reshape(-1, size, *a.shape[1:]), arrays)
@@ -106,7 +112,13 @@ def can_fuse() -> bool:
     return on_cpu() and jax.lib.__version__.startswith("0.10.")
 
 
-def each(function: Callable[..., Any], count: Array, arrays: Any, group: int, fuse: bool) -> Any:
+def each(
+    function: Callable[..., PyTree],
+    count: AnyArray | np.int32,
+    arrays: PyTree,
+    group: int,
+    fuse: bool,
+) -> PyTree:
     """`jax.vmap` for the first `count` items at least. Others give ones, which suit any sequel.
 
     A CPU loops, to stay within its cache and to skip the rest. With `fuse` the whole loop becomes
@@ -123,7 +135,7 @@ def each(function: Callable[..., Any], count: Array, arrays: Any, group: int, fu
         return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), found)
 
     @jax.jit
-    def fused(count: Array, arrays: Any) -> Any:
+    def fused(count: Array, arrays: PyTree) -> PyTree:
         # XLA cannot fuse a call with an unused argument. This uses each, and changes nothing.
         for array in jax.tree.leaves(arrays):
             count = lax.max(count, lax.min(0 * count, array[(0,) * array.ndim].astype(count.dtype)))
@@ -132,12 +144,12 @@ def each(function: Callable[..., Any], count: Array, arrays: Any, group: int, fu
     return set_xla_metadata(fused(count, arrays), xla_cpu_small_call=True, inlineable=False)
 
 
-def _loop(function: Callable[..., Any], count: Array, arrays: Any) -> Any:
+def _loop(function: Callable[..., PyTree], count: AnyArray | np.int32, arrays: PyTree) -> PyTree:
     function, size = jax.jit(function), len(jax.tree.leaves(arrays)[0])  # jit, to trace it once
     items = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), arrays)
     blank = jax.tree.map(lambda a: jnp.ones((size, *a.shape), a.dtype), function.eval_shape(*items))
 
-    def step(index: Array, results: Any) -> Any:
+    def step(index: Array, results: PyTree) -> PyTree:
         at = {"index": index, "axis": 0, "allow_negative_indices": False}
         item = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, keepdims=False, **at), arrays)
         return jax.tree.map(

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -15,6 +15,7 @@ import numpy as np
 from jaxclem.errors import InputError, warn
 
 T = TypeVar("T")
+Item = TypeVar("Item")
 _worker = threading.local()
 _started_in: list[int] = []  # the process whose JAX runtime this one has
 
@@ -38,7 +39,7 @@ def check_wanted() -> None:
         raise _Abandoned
 
 
-def has_float64(device: Any) -> bool:
+def has_float64(device: jax.Device) -> bool:
     try:
         with jax.enable_x64(True):
             return float(jax.device_put(np.float64(1), device) + 1e-12) > 1
@@ -47,7 +48,7 @@ def has_float64(device: Any) -> bool:
 
 
 @cache
-def devices() -> list[Any]:
+def devices() -> list[jax.Device]:
     """JAX's own, unless they cannot compute in float64."""
     found = jax.local_devices()
     if found[0].platform == "cpu" or has_float64(found[0]):
@@ -56,7 +57,7 @@ def devices() -> list[Any]:
     return jax.local_devices(backend="cpu")
 
 
-def own_device() -> Any:
+def own_device() -> jax.Device:
     """The one that this thread computes on."""
     chosen = jax.default_device.value
     return chosen if chosen in devices() else devices()[0]
@@ -83,7 +84,7 @@ def worker_count() -> int:
 
 
 @contextmanager
-def meanwhile(tasks: Sequence[Callable[[], Any]]) -> Iterator[None]:
+def meanwhile(tasks: Sequence[Callable[[], object]]) -> Iterator[None]:
     """While the block runs, work through tasks whose only use is to compile."""
     pool = ThreadPoolExecutor(worker_count())
     try:
@@ -101,7 +102,7 @@ def single_threaded(function: Callable[[], T]) -> T:
     return function()
 
 
-def parallel(function: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
+def parallel(function: Callable[[Item], T], items: Sequence[Item]) -> Iterator[T]:
     """Map in order over threads and devices. A nested map gets its caller's share of both."""
     budget = getattr(_worker, "budget", None) or worker_count()
     if len(items) < 2 or budget == 1:

@@ -10,14 +10,14 @@ import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Int, PyTree
 
-from jaxclem.arrays import namespace
+from jaxclem.arrays import AnyArray, Numeric, namespace, take_rows
 from jaxclem.data.histories import ranges
 from jaxclem.engine.compiled import kernel, to_device, to_numpy
 from jaxclem.engine.lanes import Tile, lane_blocks, on_cpu, strip_blocks, tile_blocks
@@ -29,7 +29,7 @@ from jaxclem.model.spec import Model
 FIRST_CAP, LAST_CAP = 16, 1 << 14
 EXACT_SPILL = 1e-9  # on the share of weight in a block that the shortcuts could misplace
 _ALIGNMENT = 64  # bytes
-_on_device: dict[tuple[int, Any], Any] = {}
+_on_device: dict[tuple[int, jax.Device], Array] = {}
 
 
 @dataclass
@@ -41,7 +41,7 @@ class Jobs:
     cap: np.ndarray  # raised in place when it proves too small
 
     @staticmethod
-    def of(model: Model, free: np.ndarray, history: Any = None) -> "Jobs":
+    def of(model: Model, free: np.ndarray, history: np.ndarray | None = None) -> "Jobs":
         history = np.arange(len(free)) if history is None else history
         return Jobs(history, free, np.full(len(free), first_cap(model)))
 
@@ -52,17 +52,17 @@ class Jobs:
 class PerBlock(NamedTuple):
     """A kernel's results for every block of every job, in the jobs' order."""
 
-    values: Any
+    values: PyTree
     firsts: np.ndarray  # each job's first block
     exact: np.ndarray  # false where even the last cap was too small
 
-    def totals(self, values: Any = None) -> Any:
+    def totals(self, values: PyTree = None) -> PyTree:
         chosen = self.values if values is None else values
         return jax.tree.map(lambda array: np.add.reduceat(array, self.firsts), chosen)
 
 
 # From a cap and a tile to each block's error, and to values that add up over strips.
-TileKernel = Callable[[int, Tile], tuple[Any, Any]]
+TileKernel = Callable[[int, Tile], tuple[AnyArray, PyTree]]
 
 
 def padded(count: int) -> int:
@@ -73,7 +73,7 @@ def padded(count: int) -> int:
 def kept_on_device(rows: Rows) -> Rows:
     """Each field is sent once, and stays for as long as the host's copy lives."""
 
-    def kept(field: np.ndarray) -> Any:
+    def kept(field: np.ndarray) -> PyTree:
         if (key := (id(field), own_device())) not in _on_device:
             _on_device[key] = to_device(field.take(np.arange(padded(len(field))), 0, mode="clip"))
             weakref.finalize(field, _on_device.pop, key, None)
@@ -82,11 +82,7 @@ def kept_on_device(rows: Rows) -> Rows:
     return jax.tree.map(kept, rows)
 
 
-def rows_at(rows: Rows, blocks: Any) -> Rows:
-    return jax.tree.map(lambda field: field[blocks], rows)
-
-
-_taken = kernel()(rows_at)
+_taken = kernel()(take_rows)
 
 
 def stream_of(blocks: Blocks, history: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -107,11 +103,13 @@ def tile_positions(count: int, cap: int) -> list[np.ndarray]:
     return found
 
 
-def _run_at_cap(function: TileKernel, blocks: Blocks, jobs: Jobs, cap: int) -> tuple[Any, Any]:
+def _run_at_cap(
+    function: TileKernel, blocks: Blocks, jobs: Jobs, cap: int
+) -> tuple[AnyArray, PyTree]:
     source, owner = stream_of(blocks, jobs.history)
     tiles = tile_positions(len(source), cap)
 
-    def run(own: np.ndarray) -> Any:
+    def run(own: np.ndarray) -> PyTree:
         check_wanted()
         # Padding repeats the stream from its start, where a history begins and nothing leaks in.
         # So one block of it is in use, to shield the stream from the unused ones.
@@ -124,7 +122,7 @@ def _run_at_cap(function: TileKernel, blocks: Blocks, jobs: Jobs, cap: int) -> t
         return to_numpy(function(cap, Tile(used, free, rows)), slice(len(own)))
 
     # A block in a strip's first lane was in the strip before, and adds to its values there.
-    stream: Any = None
+    stream: PyTree = None
     done = 0
     for own, values in zip(tiles, parallel(run, tiles), strict=True):
         if stream is None:
@@ -150,7 +148,7 @@ def _gather(at: np.ndarray, size: int, field: np.ndarray) -> np.ndarray:
 
 
 def run_tiles(
-    function: TileKernel, blocks: Blocks, jobs: Jobs, tolerance: Any = EXACT_SPILL
+    function: TileKernel, blocks: Blocks, jobs: Jobs, tolerance: Numeric = EXACT_SPILL
 ) -> PerBlock:
     """Run a kernel on all jobs, and again with a higher cap on those that need one."""
     counts = blocks.lengths[jobs.history]
@@ -180,7 +178,7 @@ def first_cap(model: Model) -> int:
     return 2 if model.parts.counts.ageing.memoryless else FIRST_CAP
 
 
-def next_cap(cap: Any) -> Any:
+def next_cap(cap: AnyArray | int) -> AnyArray:
     """Each cap costs a compile, so the rare large ones are spaced widely."""
     return namespace(cap).minimum(4 * cap, LAST_CAP)
 
@@ -204,11 +202,11 @@ def plan_tiles(blocks: Blocks, history: np.ndarray, cap: np.ndarray) -> list[tup
 @kernel()
 def _gathered(rows: Rows, free: Array, load: Load) -> Tile:
     source, job, _ = load
-    return Tile(jnp.int32(len(job)), free[job], rows_at(rows, source))
+    return Tile(jnp.int32(len(job)), free[job], take_rows(rows, source))
 
 
 @kernel()
-def _added(worst: Array, sums: Array, load: Load, error: Array, values: Array) -> Any:
+def _added(worst: Array, sums: Array, load: Load, error: Array, values: Array) -> PyTree:
     job = jnp.where(load[2], load[1], len(sums))
     return worst.at[job].max(error, mode="drop"), sums.at[job].add(values, mode="drop")
 

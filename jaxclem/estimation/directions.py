@@ -87,7 +87,8 @@ class LimitedMemoryBFGS:
         return -descent, choose(moved, updated, memory)
 
     def safe_direction(self, iterate: Iterate) -> AnyArray:
-        return iterate.gradient / abs(iterate.gradient).max(1, keepdims=True).clip(1.0)
+        size = namespace(iterate.gradient).abs(iterate.gradient)
+        return iterate.gradient / size.max(1, keepdims=True).clip(1.0)
 
 
 def _lbfgs() -> "optax.GradientTransformation":

@@ -2,9 +2,10 @@
 
 from collections.abc import Sequence
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxclem.data.histories import ranges
 from jaxclem.estimation.derived import derived_names
@@ -93,7 +94,7 @@ class Estimates(NamedTuple):
     def join(parts: Sequence["Estimates"]) -> "Estimates":
         return Estimates(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def take(self, which: Any) -> "Estimates":
+    def take(self, which: ArrayLike) -> "Estimates":
         which, lengths = np.atleast_1d(which), self.iterations + 1
         at = ranges((np.cumsum(lengths) - lengths)[which], lengths[which])
         return Estimates._make([*(field[which] for field in self[:-1]), self.traces[at]])

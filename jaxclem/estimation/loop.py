@@ -93,7 +93,7 @@ def maximise(
         bounds=bounds.copy(),
         cap=jobs.cap[winners],
         converged=np.asarray(state.converged)[winners],
-        unfinished=np.asarray(state.active).reshape(-1, n_starts).any(1),
+        unfinished=np.asarray(state.active.reshape(-1, n_starts).any(1)),
         best_swapped=swapped.reshape(-1, n_starts).max(1),
         trace=_traces(accepted_values, winners),
     )

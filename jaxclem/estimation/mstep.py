@@ -89,6 +89,7 @@ def _scoring_step(
     """Fisher scoring. The hazard's coefficients, a Poisson regression, move together."""
     layout = model.layout
     waits = model.parts.waits
+    xp = namespace(free)
     diagonal = information_from_stats(model, free, sums.stats)
     diagonal += sums.information if sums.information.size else 0.0
     step = sums.gradient / (diagonal + prior.diagonal + 1e-9)
@@ -105,17 +106,18 @@ def _scoring_step(
 
     # If a Newton step changes no log rate by more than r, log(1 + r) / r of it is certain to raise
     # a Poisson regression's likelihood. The same damping serves the other laws.
-    reach = put(abs(step), np.s_[:, hazard], waits.shape.largest_change(step[:, hazard])[:, None])
+    reach = put(
+        xp.abs(step), np.s_[:, hazard], waits.shape.largest_change(step[:, hazard])[:, None]
+    )
     if model.has_joint_prior:  # one factor for all keeps the step uphill
         reach = put(reach, np.s_[:, together], reach[:, together].max(1, keepdims=True))
-    xp = namespace(step)
     reach = xp.maximum(reach, 1e-12)
     return step * xp.log1p(reach) / reach
 
 
 def _newton(information: AnyArray, gradient: AnyArray, held: AnyArray) -> AnyArray:
     moving = ~held[:, :, None] & ~held[:, None, :]
-    ridge = abs(information.diagonal(0, 1, 2)) * 1e-9 + 1e-9 + held
+    ridge = namespace(held).abs(information.diagonal(0, 1, 2)) * 1e-9 + 1e-9 + held
     return solved(information * moving + ridge[:, :, None] * np.eye(gradient.shape[1]), gradient)
 
 
@@ -173,7 +175,7 @@ def _squared_scores(
         weighted = [
             jax.lax.stop_gradient(jnp.sqrt(jnp.maximum(weight, 0.0))) * log_density
             for part in model.parts
-            for weight, log_density in part.scored(params | copies, rows, parent, offspring)
+            for weight, log_density in part.scored({**params, **copies}, rows, parent, offspring)
         ]
         return reduce(jnp.add, weighted).sum()
 

@@ -60,7 +60,7 @@ def likeliest_episodes(
     blocks = build_blocks(histories, model, window)
     marginal = posterior_at(model, free, blocks)
     parents = likeliest_parents(model, free, blocks)
-    forced = posterior_at(model, free, blocks._replace(rows=blocks.rows._replace(forced=parents)))
+    forced = posterior_at(model, free, blocks.with_fields(forced=parents))
     first = np.flatnonzero(blocks.at_events(parents))
     size = np.diff(first, append=len(blocks.events))
     if not first.size:

@@ -107,7 +107,7 @@ def advance(
     leaving = _leaving_boundary(model.layout, best)
     step = choose(accepted, _limited(step * step_size[:, None], best, leaving, gain), step)
 
-    noise = xp.maximum(tolerance, 1e-14 * abs(best.objective))
+    noise = xp.maximum(tolerance, 1e-14 * xp.abs(best.objective))
     usable = best.objective > -np.inf
     # If even the EM step fails, which cannot descend, rounding hides what little gain is left.
     within_rounding = (em_gain < 100 * noise) & (failures > _BACKTRACKS + 1)
@@ -136,7 +136,7 @@ def _leaving_boundary(layout: Layout, best: Iterate) -> AnyArray:
     """
     distance = best.free - layout.nearest_boundary(best.free)
     outwards = best.em_step * distance > 1e-3 * distance**2
-    return distance * (outwards & (abs(distance) > 1e-7) & layout.mirrored)
+    return distance * (outwards & (distance**2 > 1e-14) & layout.mirrored)
 
 
 def _limited(step: AnyArray, best: Iterate, leaving: AnyArray, gain: AnyArray) -> AnyArray:
@@ -145,8 +145,8 @@ def _limited(step: AnyArray, best: Iterate, leaving: AnyArray, gain: AnyArray) -
     rare = leaving**2 * unpack_stats(best.stats).events[:, None] < _RARE
     creeps = rare & (gain[:, None] < _LARGE_GAIN) & (step * leaving < leaving**2)
     step = xp.where(creeps, leaving, step)
-    longest = xp.maximum(abs(best.em_step).max(1), _LONGEST_STEP)
-    return step * (longest / xp.maximum(abs(step).max(1), longest))[:, None]
+    longest = xp.maximum(xp.abs(best.em_step).max(1), _LONGEST_STEP)
+    return step * (longest / xp.maximum(xp.abs(step).max(1), longest))[:, None]
 
 
 def best_starts(iterate: Iterate, n_starts: int) -> AnyArray:
@@ -173,7 +173,7 @@ def prune(state: State, n_starts: int) -> State:
     swapped_passes = xp.where(best.ordered, 0, state.swapped_passes + 1)
     active = resumed | (state.active & (swapped_passes < _SWAPPED_PASSES))
     running = active & best.ordered
-    place = abs(best.free)  # mirrored parameters have two signs
+    place = xp.abs(best.free)  # mirrored parameters have two signs
 
     def approaches(other: AnyArray) -> AnyArray:
         return abs(place - place[other]).max(1) < _SAME_OPTIMUM

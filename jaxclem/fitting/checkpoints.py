@@ -22,7 +22,7 @@ _OTHER_DATA = "other data: other events, known episodes, span, zone or period"
 _REMEDY = "Choose another --out."
 
 
-def digest(pieces: Iterable[Any]) -> str:
+def digest(pieces: Iterable[object]) -> str:
     """Of arrays, and of the text of anything else."""
     total = hashlib.sha256()
     for piece in pieces:

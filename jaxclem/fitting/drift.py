@@ -99,10 +99,6 @@ def _neighbourhoods(
     return near, blocks, (blocks.windows(window) + 0.5) * window - offset
 
 
-def _weighted(blocks: Blocks, weight: np.ndarray) -> Blocks:
-    return blocks._replace(rows=blocks.rows._replace(weight=weight))
-
-
 def local_fits(
     history: Histories, config: Config, centres: np.ndarray, bandwidth: float
 ) -> tuple[Histories, Estimates]:
@@ -113,7 +109,9 @@ def local_fits(
         own, blocks, distance = _neighbourhoods(history, config, centres[busy], bandwidth)
         # At this height Σ w² = Σ w, so the inverse Hessian is on the scale of the true variance.
         weight = np.sqrt(2) * np.exp(-0.5 * (distance / bandwidth) ** 2)
-        found = found.replaced(busy, estimate(own, config, blocks=_weighted(blocks, weight)))
+        found = found.replaced(
+            busy, estimate(own, config, blocks=blocks.with_fields(weight=weight))
+        )
     return near, found
 
 
@@ -130,7 +128,7 @@ def _bandwidth_scores(history: Histories, config: Config) -> dict[float, float]:
         near, blocks, distance = _neighbourhoods(history, config, centres, bandwidth)
         held_out = np.abs(distance) < window / 4
         weight = np.where(held_out, 0.0, np.exp(-0.5 * (distance / bandwidth) ** 2))
-        objective = Objective(config.model, _weighted(blocks, weight), config.prior)
+        objective = Objective(config.model, blocks.with_fields(weight=weight), config.prior)
         free = search(objective, near, config).free
         scores[float(bandwidth)] = float(
             posterior_at(config.model, free, blocks).increments[held_out].sum()

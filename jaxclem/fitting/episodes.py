@@ -1,6 +1,6 @@
 """A result's division into episodes: by event, by row of the input, and as a table."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -34,8 +34,12 @@ def event_times(histories: Histories) -> "np.ndarray | pd.DatetimeIndex":
 
 
 def _contents(
-    histories: Histories, kinds: Any, rule: Rule | None, first: np.ndarray, size: np.ndarray
-) -> dict[str, Any]:
+    histories: Histories,
+    kinds: Sequence[str],
+    rule: Rule | None,
+    first: np.ndarray,
+    size: np.ndarray,
+) -> dict[str, object]:
     runs = zip(first.tolist(), (first + size).tolist(), strict=True)
     if kinds:
         labels = np.array(kinds, object)[histories.kind]

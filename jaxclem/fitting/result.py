@@ -3,10 +3,11 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxclem.data.histories import Histories, Subjects
 from jaxclem.data.known import with_cutoff
@@ -99,7 +100,7 @@ class Result:
             histories if self.population and self.population.memoryless else self.divided(histories)
         )
 
-    def take(self, which: Any) -> "Result":
+    def take(self, which: ArrayLike) -> "Result":
         which = np.atleast_1d(which)
         return replace(
             self,

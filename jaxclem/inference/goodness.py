@@ -1,11 +1,12 @@
 """The paper's checks of a fit (B.3 and C)."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxclem.arguments import Seed
 from jaxclem.data.histories import Histories
 from jaxclem.data.log import USUAL_KINDS
 from jaxclem.estimation.config import Config
@@ -18,6 +19,9 @@ from jaxclem.model.spec import Model
 from jaxclem.prediction import outlook
 from jaxclem.prediction.simulation import replicas
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _Z = 1.959963984540054
 _TYPICAL_GAPS = 128  # whose laws are averaged, as they may differ by time of day
 
@@ -29,7 +33,7 @@ class GoodnessOfFit(NamedTuple):
     envelopes: dict[str, pd.DataFrame]  # "all", "original", "repost"; or each label of many
     laws: dict[str, pd.DataFrame]  # "F1" and "F0" for offspring, "F2" for parents' rescaled waits
 
-    def plot(self, axes: Any = None) -> Any:
+    def plot(self, axes: "Sequence[Axes] | np.ndarray | None" = None) -> np.ndarray:
         """One panel for each envelope, then one for each law."""
         from jaxclem.plots import checks
 
@@ -41,7 +45,7 @@ class GoodnessOfFit(NamedTuple):
 
 
 def _envelopes(
-    model: Model, free: np.ndarray, histories: Histories, simulations: int, seed: Any
+    model: Model, free: np.ndarray, histories: Histories, simulations: int, seed: Seed
 ) -> Iterator[Envelopes]:
     layout = model.layout
     # The parameters that shape the gaps most: each kind's counts and rates, and the hazard's level.
@@ -62,7 +66,7 @@ def _envelopes(
 
 
 def p_values(
-    model: Model, free: np.ndarray, histories: Histories, simulations: int, seed: Any
+    model: Model, free: np.ndarray, histories: Histories, simulations: int, seed: Seed
 ) -> np.ndarray:
     batches = _envelopes(model, free, histories, simulations, seed)
     return np.concatenate([batch.p_value for batch in batches])
@@ -120,7 +124,7 @@ def goodness_of_fit(
     history: Histories,
     window: float | None,
     simulations: int,
-    seed: Any,
+    seed: Seed,
     labels: Sequence[str],
 ) -> GoodnessOfFit:
     found = next(_envelopes(model, free, history, simulations, seed))

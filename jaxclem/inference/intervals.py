@@ -135,7 +135,7 @@ def _bootstrap(
         warn("The simulated histories have too few events to refit. Use another method.")
         return np.full_like(found.covariance[0], np.nan)
     best = search(objective_of(simulated, config), simulated, config).iterate
-    refits = unfolded(config.model.layout, best.free[np.isfinite(best.objective)])
+    refits = unfolded(config.model.layout, np.asarray(best.free)[np.isfinite(best.objective)])
     return sandwich.interior_only(
         np.atleast_2d(np.cov(refits.T[: config.model.layout.joint]))[None], found.flags
     )[0]

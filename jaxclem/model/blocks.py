@@ -1,10 +1,11 @@
 """Cutting histories into equal blocks of rows."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxclem.arguments import Window
+from jaxclem.arrays import AnyArray, Numeric
 from jaxclem.data.histories import Histories, decayed_sums, positions_by_span, ranges
 from jaxclem.errors import InputError, check_number
 from jaxclem.model.hazards import daily_wave
@@ -24,8 +25,11 @@ class Blocks(NamedTuple):
     time: np.ndarray  # (block, row): elapsed days
     events: np.ndarray  # each event's position among all rows
 
-    def at_events(self, values: np.ndarray) -> np.ndarray:
-        return values.ravel()[self.events]
+    def at_events(self, values: AnyArray) -> np.ndarray:
+        return np.ravel(values)[self.events]
+
+    def with_fields(self, **fields: np.ndarray) -> "Blocks":
+        return self._replace(rows=self.rows.with_fields(**fields))
 
     def windows(self, window: float | None) -> np.ndarray:
         """Each row's sub-window. A row that closes one lies on its far edge."""
@@ -38,7 +42,7 @@ def window_index(time: np.ndarray, window: float | None) -> np.ndarray:
     return np.zeros(np.shape(time), int) if window is None else (time / window + 1e-12).astype(int)
 
 
-def window_count(days: Any, window: float | None) -> np.ndarray:
+def window_count(days: Numeric, window: float | None) -> np.ndarray:
     return np.maximum(np.ceil(np.asarray(days) / (window or np.inf) - 1e-9), 1).astype(int)
 
 
@@ -70,7 +74,7 @@ def build_blocks(
     before = np.minimum(window_index(histories.time, cut), closers[histories.owner] - 1)
     events = ranges(first * BLOCK, histories.counts) + before
 
-    def spread(values: np.ndarray, fill: Any) -> np.ndarray:
+    def spread(values: np.ndarray, fill: float) -> np.ndarray:
         full = np.full(lengths.sum(), fill, values.dtype)
         full[events] = values
         return full
@@ -91,14 +95,16 @@ def build_blocks(
     floor = np.repeat(np.maximum(histories.shortest_gap, _TINY_GAP), lengths)
     gap = np.where(event, np.maximum(elapsed, floor), 1.0)
     run, switches = _runs(switch, pinned)
-    flat: dict[str, Any] = {
+    flat = {
         "gap": gap,
         "kind": kind,
         "previous": previous,
         "event": event,
         "pinned": pinned,
+        "switch": switch,
+        "run": run,
+        "switches": switches,
     }
-    flat |= {"switch": switch, "run": run, "switches": switches}
     if histories.added_log_odds.any():
         flat["added_log_odds"] = spread(histories.added_log_odds, 0)
         flat["added_log_odds"][pinned] = 0
@@ -108,16 +114,16 @@ def build_blocks(
         flat["elapsed"] = elapsed
     if model.pace:
         flat["pace"] = pace_of_rows(histories, events, len(time), first * BLOCK)
-    clock = _wall_clock(histories, time, first, lengths)
-    rows = Rows(clock, **{name: field.reshape(-1, BLOCK) for name, field in flat.items()})
-    rows = rows._replace(resets=_resets(histories, time, first * BLOCK, lengths))
+    fields = {name: field.reshape(-1, BLOCK) for name, field in flat.items()}
+    fields["clock"] = _wall_clock(histories, time, first, lengths)
     if model.censored or not waits.law.memoryless:
-        rows = rows._replace(tick=3 * floor[::BLOCK])
+        fields["tick"] = 3 * floor[::BLOCK]
     if model.daily:
-        rows = rows._replace(wave=np.stack(daily_wave(clock), axis=1))
+        fields["wave"] = np.stack(daily_wave(fields["clock"]), axis=1)
     if model.excitation:
         pulses = event & (kind == np.arange(model.axis.size)[:, None])
-        rows = rows._replace(recent=_recent_events(elapsed, pulses, first * BLOCK, waits.kept))
+        fields["recent"] = _recent_events(elapsed, pulses, first * BLOCK, waits.kept)
+    rows = Rows(resets=_resets(histories, time, first * BLOCK, lengths)).with_fields(**fields)
     return Blocks(rows, first, count, time.reshape(-1, BLOCK), events)
 
 
@@ -157,7 +163,7 @@ def _resets(
     slots = 1 << int(slot.max()).bit_length()
     rows, table = np.full((len(time) // BLOCK, slots), -1), np.zeros((4, len(time) // BLOCK, slots))
     rows[block, slot], table[:, block, slot] = row, values
-    return Resets(rows, np.hstack(list(table[:2])), np.hstack(list(table[2:])))
+    return Resets._make([rows, np.hstack(list(table[:2])), np.hstack(list(table[2:]))])
 
 
 def _recent_events(

@@ -1,28 +1,27 @@
 """How an episode that has reached a given age may go on."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxclem.model.parameters import Params
-from jaxclem.model.rows import Rows
+from jaxclem.model.rows import Rows, Wave
 from jaxclem.model.spec import Model
 from jaxclem.model.weights import counts_of_parents, episode_shape
 
 
 def odds_of_going_on(
     model: Model, carried: list[Array], rows: Rows, cap: int, smooth: bool
-) -> Callable[[Any, Array], tuple[Array, Array]]:
+) -> Callable[[Array | int, Array], tuple[Array, Array]]:
     """From a row and the shares it meets, the odds that it repeats the kind, or switches.
 
     The shares weigh each age as though its episode ended there, so the odds are against that.
     """
     shape, at_parents = episode_shape(rows, cap), counts_of_parents(carried, cap)
 
-    def at(row: Array, shares: Array) -> tuple[Array, Array]:
+    def at(row: Array | int, shares: Array) -> tuple[Array, Array]:
         (segments, length), counts = shape(row), at_parents(row)
         more = model.parts.counts.law.odds_of_more
         switch = more(segments.astype(float), *counts.switches, smooth)
@@ -34,7 +33,7 @@ def odds_of_going_on(
 
 
 def next_offspring(
-    model: Model, params: Params, kind: Any, wave: Any, gap: Array
+    model: Model, params: Params, kind: Array | int, wave: Wave, gap: Array
 ) -> tuple[Float[Array, "kind ..."], ...]:
     """After an event of `kind`, for an offspring of each kind: the log chance of that kind given
     whether it is a switch, then its gap's log survival and log density."""

@@ -1,6 +1,6 @@
 """Laws of the number of further segments in an episode, and of further events in a segment."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -28,22 +28,24 @@ class CountLaw(Registered):
         zero, step = self.log_zero(mean, scale), self.first_step(mean, scale)
         return jnp.concatenate([zero, step, self.taper(counts, scale)])
 
-    def log_generating(self, z: float, mean: Array, dispersion: Any) -> Array:
+    def log_generating(self, z: float, mean: Array, dispersion: Array | float) -> Array:
         """log E[z ** N]."""
         raise NotImplementedError
 
-    def first_step(self, mean: Array, dispersion: Any) -> Array:
+    def first_step(self, mean: Array, dispersion: Array | float) -> Array:
         """P(1) / P(0)."""
         raise NotImplementedError
 
-    def taper(self, count: Array, dispersion: Any) -> Array:
+    def taper(self, count: Array, dispersion: Array | float) -> Array:
         """P(count) / P(count - 1), relative to `first_step`."""
         raise NotImplementedError
 
-    def log_zero(self, mean: Array, dispersion: Any) -> Array:
+    def log_zero(self, mean: Array, dispersion: Array | float) -> Array:
         return self.log_generating(0.0, mean, dispersion)
 
-    def odds_of_more(self, count: Array, mean: Array, dispersion: Any, smooth: bool) -> Array:
+    def odds_of_more(
+        self, count: Array, mean: Array, dispersion: Array | float, smooth: bool
+    ) -> Array:
         """P(N ≥ count) / P(N = count - 1). A `smooth` series has a fixed length and a gradient."""
         first = self.first_step(mean, dispersion) * jnp.ones_like(count)
         if self.memoryless:
@@ -62,7 +64,9 @@ class CountLaw(Registered):
             return jax.lax.fori_loop(0, _SERIES_TERMS, lambda _, s: add_term(s), start)[2]
         return jax.lax.while_loop(matters, add_term, start)[2]
 
-    def draw(self, uniform: Array, mean: Array, dispersion: Any, least: Any = None) -> Array:
+    def draw(
+        self, uniform: Array, mean: Array, dispersion: Array | float, least: Array | None = None
+    ) -> Array:
         """The count at quantile `uniform`, given that it is at `least` so large."""
         first = self.first_step(mean, dispersion)
         if least is None:
@@ -85,26 +89,26 @@ class CountLaw(Registered):
 
 
 class Poisson(CountLaw, name="poisson"):
-    def log_generating(self, z: float, mean: Array, dispersion: Any) -> Array:
+    def log_generating(self, z: float, mean: Array, dispersion: Array | float) -> Array:
         return mean * (z - 1)
 
-    def first_step(self, mean: Array, dispersion: Any) -> Array:
+    def first_step(self, mean: Array, dispersion: Array | float) -> Array:
         return mean
 
-    def taper(self, count: Array, dispersion: Any) -> Array:
+    def taper(self, count: Array, dispersion: Array | float) -> Array:
         return 1 / count
 
 
 class Geometric(CountLaw, name="geometric"):
     memoryless = True
 
-    def log_generating(self, z: float, mean: Array, dispersion: Any) -> Array:
+    def log_generating(self, z: float, mean: Array, dispersion: Array | float) -> Array:
         return -jnp.log1p(mean * (1 - z))
 
-    def first_step(self, mean: Array, dispersion: Any) -> Array:
+    def first_step(self, mean: Array, dispersion: Array | float) -> Array:
         return mean / (1 + mean)
 
-    def taper(self, count: Array, dispersion: Any) -> Array:
+    def taper(self, count: Array, dispersion: Array | float) -> Array:
         return jnp.ones_like(count)
 
 
@@ -113,11 +117,11 @@ class NegativeBinomial(CountLaw, name="negative_binomial"):
 
     dispersed = True
 
-    def log_generating(self, z: float, mean: Array, dispersion: Any) -> Array:
+    def log_generating(self, z: float, mean: Array, dispersion: Array | float) -> Array:
         return -jnp.log1p(dispersion * mean * (1 - z)) / dispersion
 
-    def first_step(self, mean: Array, dispersion: Any) -> Array:
+    def first_step(self, mean: Array, dispersion: Array | float) -> Array:
         return mean / (1 + dispersion * mean)
 
-    def taper(self, count: Array, dispersion: Any) -> Array:
+    def taper(self, count: Array, dispersion: Array | float) -> Array:
         return (1 + dispersion * (count - 1)) / count

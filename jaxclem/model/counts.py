@@ -1,7 +1,7 @@
 """Counts: an episode's segments, their kinds, and the events in each."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,15 +13,15 @@ from jaxclem.model import priors
 from jaxclem.model.count_laws import CountLaw
 from jaxclem.model.kinds import ahead_of
 from jaxclem.model.parameters import SQUARE, Parameter, Params, Role, safe_log, square_table
-from jaxclem.model.part import Part, Ratios, SufficientStats, daily_effect, daily_terms
-from jaxclem.model.rows import Rows
+from jaxclem.model.part import Part, Ratios, ScoredTerms, SufficientStats, daily_effect, daily_terms
+from jaxclem.model.rows import Rows, Wave
 
 _FOLLOWED = 64  # segments whose kinds are followed one by one; the chain has settled by then
 
 
 class Count(NamedTuple):
-    mean: Any
-    dispersion: Any
+    mean: Array
+    dispersion: Array | float
 
 
 class Ageing(NamedTuple):
@@ -37,7 +37,7 @@ class Ageing(NamedTuple):
 
 
 def count_log_weights(
-    law: CountLaw, switches: Count, repeats: Count, switch: AnyArray | bool
+    law: CountLaw, switches: Count, repeats: Count, switch: Array | bool
 ) -> tuple[Array, Array]:
     """The counts' part in the log weights of a parent, and of an episode's first offspring."""
     alone = law.log_zero(*repeats)
@@ -46,7 +46,7 @@ def count_log_weights(
     return law.log_zero(*switches) + alone, jnp.where(switch, other, same)
 
 
-def switch_table(params: Params, count: int, previous: Any = None) -> Array:
+def switch_table(params: Params, count: int, previous: Array | int | None = None) -> Array:
     """(kind, next kind, …): the next segment's chances. With `previous`, those rows alone."""
     table = square_table(jnp.asarray(params["switch"]), count)
     table /= jnp.maximum(table.sum(1, keepdims=True), 1e-300)
@@ -130,12 +130,12 @@ class Counts(Part):
         expected = stats.leaving[..., None] * weights / weights.sum(-1, keepdims=True)
         return expected.reshape(len(expected), -1)
 
-    def switches(self, params: Params, wave: Any) -> Count:
+    def switches(self, params: Params, wave: Wave) -> Count:
         """Of an episode whose parent comes at the time of `wave`."""
         mean = params["gamma"] * jnp.exp(daily_effect(params, "gamma", wave))
         return Count(mean, params.get("gamma_dispersion", 1.0))
 
-    def repeats(self, params: Params, wave: Any, kind: Any) -> Count:
+    def repeats(self, params: Params, wave: Wave, kind: Array | int) -> Count:
         kinds = self.kinds
         factor = jnp.exp(kinds.pick_shared(lambda x: daily_effect(params, f"mu{x}", wave), kind))
         return Count(
@@ -143,7 +143,7 @@ class Counts(Part):
             kinds.pick_shared(lambda x: params.get(f"mu{x}_dispersion", 1.0), kind),
         )
 
-    def all_repeats(self, params: Params, wave: Any, like: Any) -> Count:
+    def all_repeats(self, params: Params, wave: Wave, like: Array | float) -> Count:
         """With the kinds on a first axis, and the axes of `like` behind."""
         found = jax.vmap(lambda kind: self.repeats(params, wave, kind + jnp.zeros_like(like)))(
             np.arange(self.kinds.size)
@@ -168,24 +168,25 @@ class Counts(Part):
             grows += jnp.where(rows.switch, safe_log(chance), 0.0)
         return opens, grows
 
-    def log_next_kinds(self, params: Params, kind: Any) -> Array:
+    def log_next_kinds(self, params: Params, kind: Array | int) -> Array:
         """(next kind, …): log P, given that it differs from `kind`."""
         if self.kinds.many:
             return safe_log(switch_table(params, self.kinds.count, kind))
         return jnp.where(self.kinds.is_each(kind), -jnp.inf, 0.0)
 
-    def scored(self, params: Params, rows: Rows, parent: Array, offspring: Array) -> list[Any]:
-        wave, terms = rows.wave_at_end, []
+    def scored(self, params: Params, rows: Rows, parent: Array, offspring: Array) -> ScoredTerms:
+        wave = rows.wave_at_end
+        terms: ScoredTerms = []
         for draws, count in (
             (parent, self.switches(params, wave)),
             (parent + offspring * rows.switch, self.repeats(params, wave, rows.kind)),
         ):
             step = self.law.first_step(*count)  # the information about a log mean, per draw
-            mean, dispersion = (x / jax.lax.stop_gradient(x + 1e-200) for x in count)
+            mean, dispersion = (jnp.divide(x, jax.lax.stop_gradient(x + 1e-200)) for x in count)
             terms += [(draws * step, mean), (draws * (step / (1 + step)) ** 2, dispersion)]
         return terms
 
-    def visits(self, params: Params, wave: Any, opening: Array) -> tuple[Array, Array]:
+    def visits(self, params: Params, wave: Wave, opening: Array) -> tuple[Array, Array]:
         """By kind: an episode's expected segments after its first, and the chance of being last."""
         law, switches = self.law, self.switches(params, wave)
         if not self.kinds.many:
@@ -201,7 +202,7 @@ class Counts(Part):
         entered = at_least[:-1] @ later + (switches.mean - at_least[:-1].sum()) * settled
         return entered, exactly[0] * opening + exactly[1:] @ later + at_least[-1] * settled
 
-    def without_effect(self, params: Params) -> dict[str, Any]:
+    def without_effect(self, params: Params) -> dict[str, Array]:
         """Whether other parameters rule out the events that each of these describes."""
         if self.kinds.many:
             return {}

@@ -3,19 +3,19 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 from numpy.polynomial.legendre import leggauss
 
 from jaxclem.model import priors
 from jaxclem.model.laws import GAP_LAWS, GapLaw
 from jaxclem.model.parameters import Parameter, Params, Role, safe_log, share
-from jaxclem.model.part import Part, Ratios, SufficientStats, daily_effect, daily_terms
-from jaxclem.model.rows import Rows
+from jaxclem.model.part import Part, Ratios, ScoredTerms, SufficientStats, daily_effect, daily_terms
+from jaxclem.model.rows import Rows, Wave
 from jaxclem.wording import duration
 
 THREAD_SIGMA = 1.0  # fixed: a narrower law would gain from the rounding of times
@@ -39,7 +39,7 @@ class Component(NamedTuple):
     law: GapLaw
     log_rate: Array
     shapes: dict[str, Array]
-    log_share: Any = 0.0
+    log_share: Array | float = 0.0
 
     def log_density(self, gap: Array) -> Array:
         scaled = jnp.exp(self.log_rate) * gap
@@ -95,7 +95,7 @@ class Mixture(NamedTuple):
         ]
         return sum(means[1:], means[0])
 
-    def thread_share(self) -> Any:
+    def thread_share(self) -> Array | float:
         return jnp.exp(self.components[1].log_share) if len(self.components) > 1 else 0.0
 
     def draw(self, quiet: Array, uniform: Array) -> Array:
@@ -165,14 +165,16 @@ class Gaps(Part):
         """The least typical gap. A floored tie counts as a third of a tick, its true mean."""
         return tick / (30 if self.censored else 3)
 
-    def law_of(self, params: Params, kind: Any, switch: Any, wave: Any) -> Mixture:
+    def law_of(
+        self, params: Params, kind: Array | int, switch: Array | bool, wave: Wave
+    ) -> Mixture:
         """Before an offspring of `kind`. `wave` is that of the event before the gap."""
         kinds = self.kinds
         log_rate = kinds.pick(jnp.log(jnp.asarray(kinds.stack(params, "rho"))), kind)
         if self.daily:
             log_rate += kinds.pick_shared(lambda x: daily_effect(params, f"rho{x}", wave), kind)
         shapes = {
-            shape.name: kinds.pick_shared(partial(_named, params, shape.name), kind)
+            shape.name: jnp.asarray(kinds.pick_shared(partial(_named, params, shape.name), kind))
             for shape in self.law.parameters()
         }
         ordinary = Component(self.law, log_rate, shapes)
@@ -192,12 +194,12 @@ class Gaps(Part):
         law = self.law_of(params, rows.kind, rows.switch, rows.wave_at_start)
         return law.log_recorded(rows.gap, rows.tick) if self.censored else law.log_density(rows.gap)
 
-    def scored(self, params: Params, rows: Rows, parent: Array, offspring: Array) -> list[Any]:
+    def scored(self, params: Params, rows: Rows, parent: Array, offspring: Array) -> ScoredTerms:
         # The floor is near enough to the censored law for choosing a step, and much cheaper.
         law = self.law_of(params, rows.kind, rows.switch, rows.wave_at_start)
         # A timer's gaps are more even than the law can be. They hold its shape at a limit, and all
         # score zero, which would promise no curvature.
-        at_limit: Any = False
+        at_limit: Array | bool = False
         for shape in self.law.parameters():
             value, (low, high) = law.components[0].shapes[shape.name], shape.limits
             at_limit |= (value < 1.25 * low) | (value > high / 1.25)
@@ -219,7 +221,7 @@ class Gaps(Part):
         return found
 
 
-RowFunction = Callable[[Float[Array, "value row"], Any], Float[Array, "row"]]
+RowFunction = Callable[[Float[Array, "value row"], PyTree], Float[Array, "row"]]
 
 
 def rowwise(function: RowFunction) -> RowFunction:
@@ -229,7 +231,7 @@ def rowwise(function: RowFunction) -> RowFunction:
     formula: they keep the few derivatives that autodiff gives, and apply the chain rule.
     """
 
-    def gradient(values: Array, data: Any) -> Array:
+    def gradient(values: Array, data: PyTree) -> Array:
         return jax.grad(lambda own: function(own, data).sum())(values)
 
     value, slopes = jax.custom_jvp(function), jax.custom_jvp(gradient)

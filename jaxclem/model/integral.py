@@ -9,8 +9,9 @@ change within a wait, the hour that is repeated or skipped is added or taken awa
 period in which nothing was observed.
 """
 
+from collections.abc import Sequence
 from functools import lru_cache, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -45,7 +46,7 @@ def _dot(constants: np.ndarray, vector: Array, axis: int = 0) -> Array:
     return (constants * jax.lax.broadcast_in_dim(vector, constants.shape, [axis])).sum(axis)
 
 
-def at_nodes(shape: Hazard, beta: Array, offset: Any = 0.0) -> Float[Array, "node cell"]:
+def at_nodes(shape: Hazard, beta: Array, offset: Array | float = 0.0) -> Float[Array, "node cell"]:
     return jnp.exp(_dot(grid(shape).design, beta) + offset)
 
 
@@ -79,12 +80,12 @@ def _cell_maps(cells: int, rate: float) -> tuple[np.ndarray, ...]:
     )
 
 
-def by_weekday(values: Any, day: Array) -> Array:
+def by_weekday(values: Array | Sequence[Array | float], day: Array) -> Array:
     weekday = day - len(values) * jnp.floor((day + 0.5) / len(values))
     chosen = values[0]
     for index in range(1, len(values)):
         chosen = jnp.where(weekday == index, values[index], chosen)
-    return chosen
+    return jnp.asarray(chosen)
 
 
 def _polynomials(terms: np.ndarray, x: Array) -> Array:
@@ -117,7 +118,9 @@ def _log_rate_cubics(shape: Hazard) -> Float[np.ndarray, "beta cell power"]:
     return values @ np.linalg.inv(polynomial.polyvander(offsets, 3)).T
 
 
-def cell_polynomials(shape: Hazard, beta: Array, offset: Any = 0.0) -> Float[Array, "cell term"]:
+def cell_polynomials(
+    shape: Hazard, beta: Array, offset: Array | float = 0.0
+) -> Float[Array, "cell term"]:
     """For each cell of the day: four coefficients of the log hazard, those of its integral from
     midnight, and the integral over a whole day. The gradient for `offset` is by cell."""
     design, _, cells = grid(shape)
@@ -152,7 +155,7 @@ def _later_days(factors: Array, rates: np.ndarray, clock: Array) -> Array:
     return fading(rates, day + 1 - clock) * by_weekday(by_day, day[None]) - past_weeks
 
 
-def fading(rates: np.ndarray, days: Any) -> Any:
+def fading(rates: np.ndarray, days: Array) -> Array | float:
     return jnp.exp(-along(rates, days) * days[None]) if rates.any() else 1.0
 
 

@@ -80,7 +80,7 @@ class Law(Registered):
 
     def probe(self, scale: Array) -> Array:
         x = scale * np.array([0.03, 0.7, 4.0])
-        shapes = {p.name: scale * p.typical for p in self.parameters()}
+        shapes = {p.name: scale * np.asarray(p.typical) for p in self.parameters()}
         return jnp.concatenate([self.log_survival(x, **shapes), self.log_density(x, **shapes)])
 
     def log_survival(self, x: Array, **shapes: Array) -> Array:

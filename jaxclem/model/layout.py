@@ -3,13 +3,13 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxclem.arrays import namespace
+from jaxclem.arrays import AnyArray, SameArray, namespace
 from jaxclem.model.parameters import SINE, SQUARE, Parameter, Params, Role, square_table
 
 # A Hessian costs the square of its size, so a larger table of kinds stays out of it.
@@ -35,14 +35,14 @@ class Prior(NamedTuple):
             [self.precision.diagonal(), self.table_precision]
         )
 
-    def gradient(self, free: Any) -> np.ndarray:
+    def gradient(self, free: AnyArray) -> np.ndarray:
         """The gradient of the log density."""
         away, size = self.centre - free, len(self.precision)
         joint, table = away[..., :size], away[..., size:]
         pulls = (joint[..., None, :] @ self.precision)[..., 0, :], table * self.table_precision
         return namespace(away).concatenate(pulls, axis=-1)
 
-    def log_density(self, free: np.ndarray) -> np.ndarray:
+    def log_density(self, free: AnyArray) -> np.ndarray:
         """Without its constant."""
         return 0.5 * (self.gradient(free) * (free - self.centre)).sum(-1)
 
@@ -102,13 +102,13 @@ class Layout:
     def _by_role(self) -> dict[Role, np.ndarray]:
         return {role: np.array([p.role is role for p in self.entries]) for role in Role}
 
-    def _of(self, vector: Any, p: Parameter) -> Any:
+    def _of(self, vector: AnyArray, p: Parameter) -> AnyArray:
         return vector[self.slices[p.name] if p.size else self.slices[p.name].start]
 
-    def _split(self, vector: Any) -> Iterator[tuple[Parameter, Any]]:
+    def _split(self, vector: AnyArray) -> Iterator[tuple[Parameter, AnyArray]]:
         return ((p, self._of(vector, p)) for p in self.parameters)
 
-    def named(self, vector: Any) -> dict[str, Any]:
+    def named(self, vector: AnyArray) -> Params:
         """As users see parameters."""
         return {
             p.name: square_table(v, p.rows) if p.rows > 1 else v for p, v in self._split(vector)
@@ -121,16 +121,16 @@ class Layout:
             [v[~np.eye(p.rows, dtype=bool)] if v.ndim > 1 else v.ravel() for p, v in values]
         )
 
-    def params(self, free: Any) -> dict[str, Any]:
+    def params(self, free: AnyArray) -> Params:
         """As the laws take them, with the constants. Lanes may follow the first axis."""
         return {**self.constants, **{p.name: p.link.natural(v) for p, v in self._split(free)}}
 
-    def joint_params(self, joint: Any, free: Any) -> dict[str, Any]:
+    def joint_params(self, joint: AnyArray, free: AnyArray) -> Params:
         """`params` of `free`, as a function of its joint part alone."""
         whole, own = self.params(free), (p for p in self.parameters if not _stands_apart(p))
-        return whole | {p.name: p.link.natural(self._of(joint, p)) for p in own}
+        return {**whole, **{p.name: p.link.natural(self._of(joint, p)) for p in own}}
 
-    def natural(self, free: Any) -> Any:
+    def natural(self, free: SameArray) -> SameArray:
         pieces = [p.link.natural(free[..., self.slices[p.name]]) for p in self.parameters]
         return namespace(free).concatenate(pieces, axis=-1)
 
@@ -192,9 +192,9 @@ class Layout:
     def periodic(self) -> np.ndarray:
         return np.array([p.link is SINE for p in self.entries])
 
-    def nearest_boundary(self, free: np.ndarray) -> np.ndarray:
+    def nearest_boundary(self, free: SameArray) -> SameArray:
         """For mirrored parameters, the nearest free value at an end of their domain."""
-        return (free / (np.pi / 2)).round() * (np.pi / 2) * self.periodic
+        return namespace(free).round(free / (np.pi / 2)) * (np.pi / 2) * self.periodic
 
     def off_boundary(self, free: np.ndarray) -> np.ndarray:
         """For a start: the gradient vanishes on a boundary, and far out on a log or a logit."""

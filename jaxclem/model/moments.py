@@ -19,7 +19,7 @@ def _moments_at(model: Model, params: Params, wave: Array) -> Array:
     segments = opens + entered
     repeats = segments * counts.all_repeats(params, wave, 0).mean
 
-    def of_kind(kind: Array) -> tuple[Array, ...]:
+    def of_kind(kind: Array) -> tuple[Array, Array, Array | float]:
         same, other = (gaps.law_of(params, kind, switch, wave) for switch in (False, True))
         return same.mean(), other.mean(), same.thread_share()
 

@@ -1,7 +1,7 @@
 """Opening: the kind of an episode's first event."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +14,8 @@ from jaxclem.model.counts import switch_table
 from jaxclem.model.integral import EXCITATION_RATES, by_scale, fading
 from jaxclem.model.kinds import ahead_of
 from jaxclem.model.parameters import IDENTITY, SINE, Parameter, Params, Role, safe_log, share
-from jaxclem.model.part import Part, Ratios, SufficientStats, daily_effect, daily_terms
-from jaxclem.model.rows import MARKER, Rows
+from jaxclem.model.part import Part, Ratios, ScoredTerms, SufficientStats, daily_effect, daily_terms
+from jaxclem.model.rows import MARKER, Rows, Wave
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,17 +78,17 @@ class Opening(Part):
             return {"opening": (stats.parents, level)}
         return {"alpha": (stats.parents[:, 1], stats.parents.sum(-1))}
 
-    def _weights(self, params: Params, like: Any, wave: Any) -> Array:
+    def _weights(self, params: Params, like: Array | float, wave: Wave) -> Array:
         if not self.kinds.many:
             alpha = params["alpha"] * jnp.ones(np.shape(like))
             return jnp.stack([1 - alpha, alpha * jnp.exp(daily_effect(params, "alpha", wave))])
         weights = ahead_of(params["opening"], like) * jnp.ones(np.shape(like))
-        if self.daily:
+        if self.daily and wave is not None:
             cosine, sine = jnp.split(ahead_of(params["opening_daily"], like), 2)
             weights *= jnp.exp(cosine * wave[0] + sine * wave[1])
         return weights
 
-    def _habit(self, params: Params, previous: Any) -> Array:
+    def _habit(self, params: Params, previous: Array | int) -> Array:
         """The factor on each kind. One table of habits serves within and between episodes."""
         same, lift, stay = self.kinds.is_each(previous), jnp.ones(()), params["stay"]
         if self.kinds.many:
@@ -99,7 +99,12 @@ class Opening(Part):
         return jnp.where(previous == MARKER, 1.0, jnp.where(same, jnp.exp(stay), lift))
 
     def chances(
-        self, params: Params, previous: Any, wave: Any, recent: Any = None, elapsed: Any = None
+        self,
+        params: Params,
+        previous: Array | int,
+        wave: Wave,
+        recent: Array | None = None,
+        elapsed: Array | None = None,
     ) -> Array:
         """(kind, …): P(a parent is of that kind), after an event of kind `previous`."""
         weights = self._weights(params, previous, wave)
@@ -109,15 +114,15 @@ class Opening(Part):
             weights *= self._habit(params, previous)
         if self.kinds.many or self.daily or self.sticky:
             weights /= weights.sum(0)
-        if not self.memory or recent is None:
+        if not self.memory or recent is None or elapsed is None:
             return weights
-        faded = by_scale(params["kind_memory"], fading(EXCITATION_RATES, elapsed))
+        faded = by_scale(params["kind_memory"], jnp.asarray(fading(EXCITATION_RATES, elapsed)))
         urn = (faded * recent).sum(1)
         return (weights + urn) / (1 + urn.sum(0))
 
     def log_weight(self, params: Params, rows: Rows) -> Array:
         if self.daily or self.memory or (self.sticky and not self.kinds.many):
-            return self.scored(params, rows, 0, 0)[0][1]
+            return self._log_chance(params, rows)
         if not self.sticky:  # a few logs will do for the whole block
             return self.kinds.pick(safe_log(self.chances(params, 0, None)), rows.kind)
         # Only totals over kinds are needed, and for those the rows can share one table.
@@ -134,19 +139,22 @@ class Opening(Part):
             / totals[rows.previous]
         )
 
-    def scored(self, params: Params, rows: Rows, parent: Any, offspring: Any) -> list[Any]:
+    def _log_chance(self, params: Params, rows: Rows) -> Array:
         chances = self.chances(params, rows.previous, rows.wave_at_end, rows.recent, rows.elapsed)
-        return [(parent, safe_log(self.kinds.pick(chances, rows.kind)))]
+        return safe_log(self.kinds.pick(chances, rows.kind))
 
-    def usual(self, params: Params, wave: Any, last_kind: Any) -> Array:
+    def scored(self, params: Params, rows: Rows, parent: Array, offspring: Array) -> ScoredTerms:
+        return [(parent, self._log_chance(params, rows))]
+
+    def usual(self, params: Params, wave: Wave, last_kind: Callable[[Array], Array]) -> Array:
         """The shares of parents' kinds. `last_kind` maps them to those of episodes' last events."""
         if not self.sticky or self.kinds.count == 1:
             return self.chances(params, 0, wave)
         size = self.kinds.size
         after = jax.vmap(lambda kind: self.chances(params, kind, wave))(np.arange(size))
-        chain = jax.vmap(last_kind)(np.eye(size)) @ after
+        chain = jax.vmap(last_kind)(jnp.eye(size)) @ after
         # The stationary distribution of the chain from one parent to the next.
-        return solved((np.eye(size) * (1 + 1e-12) - chain + 1).T, np.ones(size))
+        return solved((jnp.eye(size) * (1 + 1e-12) - chain + 1).T, np.ones(size))
 
     def findings(self, params: Params, labels: list[str]) -> list[str]:
         if self.kinds.count == 1 or self.sticky:

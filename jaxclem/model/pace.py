@@ -4,11 +4,9 @@ It is set at each event and held until the next, so it scales a wait's integral 
 one at the user's own mean, falls towards zero in a lull, and never passes two.
 """
 
-from typing import Any
-
 import numpy as np
 
-from jaxclem.arrays import namespace
+from jaxclem.arrays import AnyArray, SameArray, namespace
 from jaxclem.data.histories import Histories, decayed_sums
 from jaxclem.model.rows import MARKER
 
@@ -16,7 +14,7 @@ PACE_DAYS = 2.0
 _CUSHION = 2.0  # events added to both sides, so that a sparse history says little
 
 
-def log_pace(lately: Any, seen: Any, time: Any) -> Any:
+def log_pace(lately: AnyArray, seen: AnyArray, time: SameArray) -> SameArray:
     """At the `time` of an event, from the decayed and the whole count up to and with it."""
     xp = namespace(time)
     age = xp.maximum(time / PACE_DAYS, 1e-12)

@@ -2,20 +2,20 @@
 
 from collections.abc import Callable, Mapping
 from enum import Enum, auto
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxclem.arrays import AnyArray, namespace
+from jaxclem.arrays import AnyArray, SameArray, namespace
 
-Params = Mapping[str, Any]
+Params: TypeAlias = Mapping[str, Any]  # by name: floats, lists or arrays, as users give them
 
 
 class Link(NamedTuple):
-    natural: Callable[[Any], Any]
-    free: Callable[[Any], Any]
+    natural: Callable[[AnyArray], AnyArray]
+    free: Callable[[AnyArray], AnyArray]
     domain: tuple[float, float]
     # A mirrored link reflects at the ends of its domain. An estimate on such an end is then an
     # ordinary smooth maximum, and not a limit that iterations approach for ever.
@@ -30,15 +30,15 @@ class Link(NamedTuple):
         return origin + namespace(free).copysign(free, current - origin)
 
 
-def _exp(u: Any) -> Any:
+def _exp(u: AnyArray) -> AnyArray:
     return namespace(u).exp(u)
 
 
-def _log(x: Any) -> Any:
+def _log(x: AnyArray) -> AnyArray:
     return namespace(x).log(x)
 
 
-def _root(x: Any) -> Any:
+def _root(x: AnyArray) -> AnyArray:
     return namespace(x).sqrt(x)
 
 
@@ -60,7 +60,7 @@ def between(low: float, high: float) -> Link:
     )
 
 
-def safe_log(x: Any) -> Array:
+def safe_log(x: AnyArray) -> Array:
     """Minus infinity at zero, with a gradient that stays finite."""
     return jnp.where(x > 0, jnp.log(jnp.where(x > 0, x, 1.0)), -jnp.inf)
 
@@ -80,7 +80,7 @@ class Parameter(NamedTuple):
     """One named parameter. Its prior is normal on the free scale, centred on `typical`."""
 
     name: str
-    typical: Any = 1.0  # also the starting value, unless the data suggest one
+    typical: float | tuple[float, ...] = 1.0  # also the starting value, unless the data suggest one
     spread: float = 1.0  # the prior's standard deviation; infinite for none
     limits: tuple[float, float] = (1e-8, 1e8)  # for the search
     link: Link = LOG
@@ -105,7 +105,9 @@ class Parameter(NamedTuple):
     tied: bool = False  # all users of a population have the same value
 
 
-def coefficients(name: str, size: int, spread: float, coupling: Any = None) -> Parameter:
+def coefficients(
+    name: str, size: int, spread: float, coupling: np.ndarray | None = None
+) -> Parameter:
     """Terms that add to a log or a logit."""
     return Parameter(name, 0.0, spread, (-50.0, 50.0), IDENTITY, size, coupling, between_sd=0.5)
 
@@ -114,7 +116,7 @@ def share(name: str, typical: float, spread: float) -> Parameter:
     return Parameter(name, typical, spread, (1e-12, 1 - 1e-12), LOGIT, may_be_zero=True)
 
 
-def square_table(entries: Any, rows: int) -> Any:
+def square_table(entries: SameArray, rows: int) -> SameArray:
     """A table from its entries off the diagonal, which are on the first axis."""
     xp, hollow = namespace(entries), ~np.eye(rows, dtype=bool)
     padded = xp.concatenate([xp.zeros_like(entries[:1]), entries])

@@ -1,38 +1,42 @@
 """What the four parts of a model have in common, and the counts that they learn from."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Array
 
+from jaxclem.arrays import AnyArray
 from jaxclem.model import priors
 from jaxclem.model.kinds import Kinds
 from jaxclem.model.parameters import Parameter, Params, coefficients
-from jaxclem.model.rows import Rows
+from jaxclem.model.rows import Rows, Wave
 
-Ratios = dict[str, tuple[np.ndarray, np.ndarray]]
+Ratios = dict[str, tuple[AnyArray, AnyArray]]
+ScoredTerms: TypeAlias = list[tuple[Array | float, Array]]
+_UNSET = np.empty(0)
 
 
 class SufficientStats(NamedTuple):
     """Sums over events, weighted by the posterior. The last axis is the event's kind."""
 
-    parents: Any
-    repeats: Any  # offspring of the same kind as the event before
-    switches: Any
-    gap_days: Any
-    log_gaps: Any = None
-    waits: Any = None  # parents that follow an event
-    wait_days: Any = None
-    log_waits: Any = None
-    leaving: Any = None  # draws of another kind, by the kind that is left
+    parents: AnyArray
+    repeats: AnyArray  # offspring of the same kind as the event before
+    switches: AnyArray
+    gap_days: AnyArray
+    # Starting values have no need of the rest.
+    log_gaps: AnyArray = _UNSET
+    waits: AnyArray = _UNSET  # parents that follow an event
+    wait_days: AnyArray = _UNSET
+    log_waits: AnyArray = _UNSET
+    leaving: AnyArray = _UNSET  # draws of another kind, by the kind that is left
 
     @property
-    def offspring(self) -> Any:
+    def offspring(self) -> AnyArray:
         return self.repeats + self.switches
 
     @property
-    def events(self) -> Any:
+    def events(self) -> AnyArray:
         return (self.parents + self.offspring).sum(-1)
 
 
@@ -57,7 +61,7 @@ class Part:
         """Estimates as numerators and denominators (paper, B.1). They also serve as starts."""
         return {}
 
-    def scored(self, params: Params, rows: Rows, parent: Array, offspring: Array) -> list[Any]:
+    def scored(self, params: Params, rows: Rows, parent: Array, offspring: Array) -> ScoredTerms:
         """Pairs (w, f) by row, such that Σ w ∇f ∇fᵀ estimates the others' information."""
         raise NotImplementedError
 
@@ -82,7 +86,7 @@ class Part:
         """A user has few events of each of many kinds, so there steady users differ even less."""
         return self.limit_spread(parameter, 0.3) if self.kinds.many else parameter
 
-    def typical(self, name: str, weak: tuple[float, float]) -> tuple[Any, float]:
+    def typical(self, name: str, weak: tuple[float, float]) -> tuple[float, float]:
         """A prior's centre and spread: `weak`, unless those for social media are asked for."""
         return priors.TYPICAL[name] if self.priors else weak
 
@@ -91,7 +95,7 @@ def daily_terms(name: str) -> Parameter:
     return coefficients(f"{name}_daily", 2, priors.DAILY_SPREAD)
 
 
-def daily_effect(params: Params, name: str, wave: Any) -> Any:
+def daily_effect(params: Params, name: str, wave: Wave) -> Array | float:
     """What the time of day adds to the parameter's log or logit."""
     terms = params.get(f"{name}_daily")
-    return 0.0 if terms is None else terms[0] * wave[0] + terms[1] * wave[1]
+    return 0.0 if terms is None or wave is None else terms[0] * wave[0] + terms[1] * wave[1]

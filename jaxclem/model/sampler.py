@@ -1,7 +1,7 @@
 """One step of simulation, for many lanes at once. A step need not end in an event."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +11,7 @@ from jaxclem.model.hazards import daily_wave
 from jaxclem.model.integral import EXCITATION_RATES
 from jaxclem.model.pace import PACE_DAYS, log_pace
 from jaxclem.model.parameters import Params, safe_log
-from jaxclem.model.rows import MARKER
+from jaxclem.model.rows import MARKER, Wave
 from jaxclem.model.spec import Model
 from jaxclem.model.waits import Waits
 
@@ -23,16 +23,16 @@ _GAUSS = 0.5 + np.array([-1, 1]) / np.sqrt(12)
 class State(NamedTuple):
     """Times are elapsed days; lanes are on the last axis."""
 
-    now: Any  # nothing happens between the last event and this
-    last: Any
-    kind: Any
-    repeats_left: Any  # in the current segment
-    switches_left: Any
-    parent_time: Any
-    recent: Any  # (kind, time scale, lane): decayed event counts at `now`
-    waited: Any  # the rescaled wait so far
-    lately: Any  # the counts that set the pace, at `last`
-    seen: Any
+    now: Array  # nothing happens between the last event and this
+    last: Array
+    kind: Array
+    repeats_left: Array  # in the current segment
+    switches_left: Array
+    parent_time: Array
+    recent: Array  # (kind, time scale, lane): decayed event counts at `now`
+    waited: Array  # the rescaled wait so far
+    lately: Array  # the counts that set the pace, at `last`
+    seen: Array
 
     @property
     def pace(self) -> Array:
@@ -40,24 +40,29 @@ class State(NamedTuple):
 
 
 class Clocks(NamedTuple):
-    phase: Any
-    jump_time: Any  # (change, lane)
-    jump_size: Any
+    phase: Array
+    jump_time: Array  # (change, lane)
+    jump_size: Array
 
     def wall(self, time: Array) -> Array:
         return self.phase + time + jnp.where(time[None] >= self.jump_time, self.jump_size, 0).sum(0)
 
 
 class Emitted(NamedTuple):
-    time: Any  # infinite for a step without an event
-    kind: Any
-    parent: Any
+    time: Array  # infinite for a step without an event
+    kind: Array
+    parent: Array
 
 
-def idle_state(model: Model, lanes: int) -> State:
-    zeros, nothing = np.zeros(lanes), np.full(lanes, MARKER, np.int8)
-    recent = np.zeros((model.axis.size if model.excitation else 1, len(EXCITATION_RATES), lanes))
-    return State(zeros, zeros, nothing, zeros, zeros, zeros, recent, zeros, zeros, zeros)
+def idle_state(model: Model, lanes: int, **known: np.ndarray) -> State:
+    """With no episode under way, and no past but what is `known`."""
+    kinds = model.axis.size if model.excitation else 1
+    fields = {
+        "kind": np.full(lanes, MARKER, np.int8),
+        "recent": np.zeros((kinds, len(EXCITATION_RATES), lanes)),
+        **known,
+    }
+    return State._make(fields.get(name, np.zeros(lanes)) for name in State._fields)
 
 
 def _log_hazard(waits: Waits, params: Params, clocks: Clocks, state: State, wait: Array) -> Array:
@@ -79,7 +84,7 @@ def _until_spent(peaks: Array, phase: Array, amount: Array) -> tuple[Array, Arra
 
 def _by_thinning(
     waits: Waits, params: Params, peaks: Array, clocks: Clocks, state: State, uniform: Array
-) -> tuple[Array, Array, Any]:
+) -> tuple[Array, Array, Array | float]:
     """The time that passes, whether a parent then comes, and the hazard that is spent."""
     factor = 1 + (waits.raised(params, state.recent).sum(0) if waits.excitation else 0)
     factor *= jnp.exp(waits.log_level(params, state.pace))
@@ -98,7 +103,7 @@ def _by_thinning(
 
 def _by_inversion(
     waits: Waits, params: Params, peaks: Array, clocks: Clocks, state: State, uniform: Array
-) -> tuple[Array, Array, Any]:
+) -> tuple[Array, Array, Array | float]:
     """The same for a law with a memory, whose hazard may have no ceiling."""
     log_hazard = partial(_log_hazard, waits, params, clocks, state)
     tail = waits.log_survival(params, state.waited) + jnp.log1p(-uniform[0])
@@ -125,7 +130,7 @@ def step(
 ) -> tuple[State, Emitted]:
     opening, counts, gaps, waits = model.parts
 
-    def wave(time: Array) -> Any:
+    def wave(time: Array) -> Wave:
         return daily_wave(clocks.wall(time)) if model.daily else None
 
     active = state.repeats_left + state.switches_left > 0

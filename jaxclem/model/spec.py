@@ -1,6 +1,6 @@
 """`Model`: the options that users give, and the four parts that they build."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
@@ -11,7 +11,7 @@ from jaxclem.model.counts import Counts
 from jaxclem.model.gaps import Gaps
 from jaxclem.model.hazards import HAZARDS
 from jaxclem.model.kinds import Kinds
-from jaxclem.model.laws import GAP_LAWS, WAIT_LAWS, GapLaw, WaitLaw
+from jaxclem.model.laws import GAP_LAWS, WAIT_LAWS, GapLaw, Registered, WaitLaw
 from jaxclem.model.layout import Layout
 from jaxclem.model.opening import Opening
 from jaxclem.model.waits import Waits
@@ -35,7 +35,11 @@ class Laws(NamedTuple):
     waits: WaitLaw
 
 
-REGISTRIES: dict[str, dict[str, Any]] = {"gaps": GAP_LAWS, "counts": COUNT_LAWS, "waits": WAIT_LAWS}
+REGISTRIES: dict[str, Mapping[str, Registered]] = {
+    "gaps": GAP_LAWS,
+    "counts": COUNT_LAWS,
+    "waits": WAIT_LAWS,
+}
 
 
 @dataclass(frozen=True, repr=False)
@@ -109,7 +113,7 @@ class Model:
         settle("_laws", Laws._make(map(self._law, Laws._fields)))
         hash(self._laws)  # which checks a user's laws
 
-    def _law(self, family: str) -> Any:
+    def _law(self, family: str) -> Registered:
         name, known = getattr(self, family), getattr(self._laws, family, None)
         name = _UNTIL_RESOLVED.get(family, name) if name == "auto" else name
         if known is not None and known.name == name:
@@ -167,7 +171,7 @@ class Model:
         ]
         return f"Model({', '.join(shown)})"
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple:
         # Cached properties hold lambdas; a user's law has to travel to workers with its model.
         return _rebuild, (self.settings(), self._laws)
 

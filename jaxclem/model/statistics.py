@@ -1,7 +1,5 @@
 """Expected sufficient statistics, and the constraint that is checked on them."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -43,7 +41,7 @@ def stats_shape(model: Model) -> tuple[int, int]:
     return len(SufficientStats._fields) - (not model.axis.many), model.axis.size
 
 
-def unpack_stats(sums: Float[Any, "job sum kind"]) -> SufficientStats:
+def unpack_stats(sums: Float[AnyArray, "job sum kind"]) -> SufficientStats:
     sums = sums.swapaxes(0, 1)
     # Rounding can leave a count just below zero.
     return SufficientStats(*namespace(sums).maximum(sums[:4], 0.0), *sums[4:])

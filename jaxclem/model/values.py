@@ -1,12 +1,13 @@
 """Checking the parameter values that users give."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
+from numpy.typing import ArrayLike
 
-from jaxclem.arrays import namespace
+from jaxclem.arrays import AnyArray, namespace
 from jaxclem.errors import InputError
 from jaxclem.model.choices import with_kinds
 from jaxclem.model.parameters import Parameter, Params
@@ -15,11 +16,11 @@ from jaxclem.model.spec import Model
 _FARTHEST = 60.0  # stands for an end of a log's or a logit's range
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def _as_array(p: Parameter, value: Any, model: Model) -> Any:
+def _as_array(p: Parameter, value: ArrayLike, model: Model) -> AnyArray:
     try:
         array = jax.numpy.asarray(value, float) if is_traced(value) else np.asarray(value, float)
     except (TypeError, ValueError):
@@ -39,7 +40,8 @@ def _as_array(p: Parameter, value: Any, model: Model) -> Any:
     return array[np.nonzero(1 - np.eye(p.rows))] if p.rows > 1 else array
 
 
-def _check_range(p: Parameter, value: np.ndarray) -> None:
+def _check_range(p: Parameter, values: AnyArray) -> None:
+    value = np.asarray(values)
     low, high = p.link.domain
     valid = np.isfinite(value) & (value <= high) & (value >= low if p.may_be_zero else value > low)
     if not valid.all():
@@ -49,7 +51,7 @@ def _check_range(p: Parameter, value: np.ndarray) -> None:
         raise InputError(f"{p.name} is {value[~valid].flat[0]:g}; it must be {wanted}.")
 
 
-def checked(params: Params, model: Model) -> dict[str, Any]:
+def checked(params: Params, model: Model) -> Params:
     """The parameters as float64 arrays. One without effect may be NaN, as a fit reports it."""
     layout = model.layout
     if not isinstance(params, Mapping):
@@ -67,10 +69,10 @@ def checked(params: Params, model: Model) -> dict[str, Any]:
     idle = model.parts.counts.without_effect({**layout.constants, **values})
     for p in layout.parameters:
         if p.name in idle:
-            value = values[p.name]
-            xp = jax.numpy if is_traced([idle[p.name], value]) else namespace(value)
-            blank = xp.isnan(value) | ((value == 0) & (not p.may_be_zero))
-            values[p.name] = xp.where(idle[p.name] & blank, 1.0, value)
+            given = values[p.name]
+            xp = jax.numpy if is_traced([idle[p.name], given]) else namespace(given)
+            blank = xp.isnan(given) | ((given == 0) & (not p.may_be_zero))
+            values[p.name] = xp.where(idle[p.name] & blank, 1.0, given)
         if not is_traced(values[p.name]):
             _check_range(p, values[p.name])
     return {**layout.constants, **values}

@@ -7,20 +7,19 @@ paper.
 
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxclem.arrays import namespace
+from jaxclem.arrays import AnyArray, SameArray, namespace
 from jaxclem.model import integral, priors
 from jaxclem.model.hazards import Hazard
 from jaxclem.model.integral import EXCITATION_RATES, by_scale, by_weekday, fading
 from jaxclem.model.laws import WaitLaw
 from jaxclem.model.parameters import IDENTITY, Parameter, Params, Role, coefficients
-from jaxclem.model.part import Part
+from jaxclem.model.part import Part, ScoredTerms
 from jaxclem.model.rows import Rows
 from jaxclem.wording import clock_time
 
@@ -92,12 +91,17 @@ class Waits(Part):
             jnp.add, [by_scale(params[f"excitation{x}"], recent[x]) for x in self.kinds.codes]
         )
 
-    def log_level(self, params: Params, pace: Any) -> Any:
+    def log_level(self, params: Params, pace: Array) -> Array | float:
         """Log of the factor that holds throughout a wait."""
         return params["pace"] * pace if self.pace else 0.0
 
     def log_boost(
-        self, params: Params, clock: Array, recent: Any, elapsed: Any, pace: Any
+        self,
+        params: Params,
+        clock: Array,
+        recent: Array,
+        elapsed: Array,
+        pace: Array,
     ) -> Array:
         """Log of the factor that weekday, pace and excitation put on the daily hazard."""
         boost = by_weekday([0.0, *params.get("weekday", ())], jnp.floor(clock))
@@ -107,12 +111,14 @@ class Waits(Part):
         faded = self.raised(params, recent) * fading(EXCITATION_RATES, elapsed)
         return boost + jnp.log(1 + faded.sum(0))
 
-    def log_hazard(self, params: Params, clock: Array, *past: Any) -> Array:
+    def log_hazard(self, params: Params, clock: Array, *past: Array) -> Array:
         """`past` is as `log_boost` takes it."""
         daily = self.shape.log_rate(params["beta"], clock)
         return daily + self.log_boost(params, clock, *past)
 
-    def rescaled(self, params: Params, rows: Rows, offset: Any = 0.0) -> Float[Array, "row"]:
+    def rescaled(
+        self, params: Params, rows: Rows, offset: Array | float = 0.0
+    ) -> Float[Array, "row"]:
         """Λ over each wait of a block. The gradient for `offset` is the hazard's mass by cell."""
         factors = jnp.ones(1)
         if self.weekday:
@@ -154,8 +160,8 @@ class Waits(Part):
         """Of the rescaled wait."""
         return jnp.log(self.law.mean(**self.shapes(params)))
 
-    def scored(self, params: Params, rows: Rows, parent: Array, offspring: Array) -> list[Any]:
-        terms = [(parent, self.log_boost(params, rows.clock[1:], *rows.past))]
+    def scored(self, params: Params, rows: Rows, parent: Array, offspring: Array) -> ScoredTerms:
+        terms: ScoredTerms = [(parent, self.log_boost(params, rows.clock[1:], *rows.past))]
         if self.law.parameters():
             # At a few quantiles of the law, the squared score averages to its information.
             shapes = self.shapes(params)
@@ -169,7 +175,7 @@ class Waits(Part):
         design, weights, cells = integral.grid(self.shape)
         return np.einsum("inc,jnc->cij", design * weights * cells, design)
 
-    def hazard_information(self, mass: Any) -> Any:
+    def hazard_information(self, mass: AnyArray) -> AnyArray:
         """For β the M-step is a Poisson regression. Within a cell, the hazard is taken as level."""
         outer, cells = self._outer, self.cells
         # A product for each job rounds it the same way whatever else is in the batch.
@@ -197,7 +203,7 @@ class Waits(Part):
         shape = np.einsum("hg,bg->hb", log_rate - level, self._hourly_maps[1])
         return shape + (level - np.log(days)[:, None]) * self.shape.flat
 
-    def log_curve(self, params: Params, phases: Any) -> Any:
+    def log_curve(self, params: Params, phases: SameArray) -> SameArray:
         """(phase, …): the log hazard on an average day, without excitation. NumPy or JAX alike."""
         curve, logs = self.shape.design(phases) @ params["beta"], params.get("weekday")
         xp = namespace(curve)

@@ -96,7 +96,7 @@ def count_terms(model: Model, params: Params, rows: Rows) -> list[Float[Array, "
     """The count laws of an episode that each row would open."""
     counts, wave = model.parts.counts, rows.wave_at_end
     repeats = counts.all_repeats(params, wave, rows.kind)
-    terms = (*counts.switches(params, wave), *repeats.mean, *repeats.dispersion)
+    terms = (*counts.switches(params, wave), *repeats.mean, *jnp.asarray(repeats.dispersion))
     return [jnp.broadcast_to(term, rows.gap.shape) for term in terms]
 
 
@@ -120,17 +120,17 @@ class Carried(NamedTuple):
         return chosen
 
 
-def looking_back(values: Array, cap: int, skip: int = 0) -> Callable[[Array], Array]:
+def looking_back(values: Array, cap: int, skip: int = 0) -> Callable[[Array | int], Array]:
     """A function from a row to `values` at `skip`, `skip` + 1, … rows before it: (age, lane)."""
     backwards = jnp.pad(values, ((cap + skip, 0), (0, 0)), mode="edge")[::-1]
     return lambda row: jax.lax.dynamic_slice_in_dim(backwards, len(values) - 1 - row + skip, cap)
 
 
-def episode_shape(rows: Rows, cap: int) -> Callable[[Array], tuple[Array, Array]]:
+def episode_shape(rows: Rows, cap: int) -> Callable[[Array | int], tuple[Array, Array]]:
     """For each age of the episode that a row meets: its segments, and the last one's length."""
     earlier, ages = looking_back(rows.switches, cap), jnp.arange(1, cap + 1, dtype=jnp.int32)
 
-    def shape(row: Array) -> tuple[Array, Array]:
+    def shape(row: Array | int) -> tuple[Array, Array]:
         # An age that reaches into another history has no weight, but must stay a valid count.
         segments = jnp.maximum(1 + rows.switches[row][None] - earlier(row), 1)
         return segments, jnp.minimum(ages[:, None], rows.run[row][None])
@@ -138,7 +138,7 @@ def episode_shape(rows: Rows, cap: int) -> Callable[[Array], tuple[Array, Array]
     return shape
 
 
-def counts_of_parents(carried: Sequence[Array], cap: int) -> Callable[[Array], Carried]:
+def counts_of_parents(carried: Sequence[Array], cap: int) -> Callable[[Array | int], Carried]:
     """The count laws of the episode that a row meets, by age: those at its parent's time."""
     views = [looking_back(term, cap, 1) for term in carried]
     return lambda row: Carried.of([view(row) for view in views])

@@ -1,32 +1,15 @@
 """Plots of how well a model fits."""
 
-from typing import Any, Protocol
-
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 
+from jaxclem.inference.goodness import GoodnessOfFit
 from jaxclem.plots.style import BLUE, GREY, RED, Panels, find_fonts, literal, panels, plain_log
+from jaxclem.prediction.residuals import ResidualChecks
 
 
-class GoodnessOfFit(Protocol):
-    @property
-    def envelopes(self) -> dict[str, pd.DataFrame]: ...
-    @property
-    def laws(self) -> dict[str, pd.DataFrame]: ...
-
-
-class ResidualChecks(Protocol):
-    @property
-    def qq(self) -> pd.DataFrame: ...
-    @property
-    def autocorrelation(self) -> np.ndarray: ...
-    @property
-    def ks_p_value(self) -> float: ...
-    @property
-    def autocorrelation_p_value(self) -> float: ...
-
-
-def envelope(table: pd.DataFrame, ax: Any, title: str) -> None:
+def envelope(table: pd.DataFrame, ax: Axes, title: str) -> None:
     ax.fill_between(
         table["mean"],
         table["lower"],
@@ -43,7 +26,7 @@ def envelope(table: pd.DataFrame, ax: Any, title: str) -> None:
     ax.set_title(title, fontsize="medium")
 
 
-def _law(table: pd.DataFrame, ax: Any, name: str) -> None:
+def _law(table: pd.DataFrame, ax: Axes, name: str) -> None:
     moving = (table[["observed", "model"]].max(axis=1) > 0.002) & (
         table[["observed", "model"]].min(axis=1) < 0.9999
     )

@@ -50,7 +50,7 @@ def _rows(cohort: Cohort, user: str | None) -> np.ndarray:
 
 
 def _time_axis(
-    ax: Any, times: pd.Index, marks: Mapping[str, Any] | None, named: bool, color: str = RED
+    ax: Axes, times: pd.Index, marks: Mapping[str, Any] | None, named: bool, color: str = RED
 ) -> None:
     dated = isinstance(times, pd.DatetimeIndex)
     if dated:

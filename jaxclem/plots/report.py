@@ -10,7 +10,7 @@ from jaxclem import __version__
 from jaxclem.arguments import Moment
 from jaxclem.files import Location, written_atomically
 from jaxclem.fitting.result import Result
-from jaxclem.plots.sections import Picture, Section, many_fits, one_fit
+from jaxclem.plots.sections import DISTRUST, Picture, Section, many_fits, one_fit
 from jaxclem.results.cohort import Cohort
 from jaxclem.results.fit import Fit
 from jaxclem.results.summary import brief_table, model_name
@@ -70,9 +70,11 @@ def write_report(
             len(cohort) > _ROWS
         )
         sections = [*many_fits(cohort, covariates, marks), Section("The fits", [*more, shown])]
-    for section in sections:
-        if section.title == "What to distrust":
-            section.items.extend([*dict.fromkeys([*fits.warnings, *warnings]), _ALWAYS])
+    cautions = [*dict.fromkeys([*fits.warnings, *warnings]), _ALWAYS]
+    sections = [
+        Section(title, [*items, *cautions] if title == DISTRUST else items)
+        for title, items in sections
+    ]
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("jaxclem", "plots"), autoescape=True, trim_blocks=True
     )

@@ -2,15 +2,17 @@
 
 import base64
 import io
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxclem import analysis, plots
+from jaxclem.arguments import Moment
 from jaxclem.errors import InputError
 from jaxclem.fitting.result import Result
 from jaxclem.plots.checks import panel_count
@@ -27,6 +29,7 @@ _PANEL_WIDTH = 4.0  # inches; at this width labels stay legible on a phone
 _FEW_USERS = 10  # below this, components and groups would describe noise
 _TESTED_FITS, _TESTED_EVENTS = 100, 20_000  # bound the time that the check of fit takes
 _FEWEST_SIMULATIONS = 19  # that allow a test at the 5% level
+DISTRUST = "What to distrust"
 _ADVICE = (
     "The flexible model (--model flexible) usually fits posts better, but need not "
     "divide them better."
@@ -38,13 +41,16 @@ class Picture(NamedTuple):
     panels: list[str]  # each a PNG, so that a narrow screen can stack them
 
 
+Item: TypeAlias = str | Picture | pd.DataFrame
+
+
 class Section(NamedTuple):
     title: str
-    items: list[Any]  # sentences, pictures and tables
+    items: Sequence[Item]
 
 
 def picture(
-    caption: str, draw: Callable[[Any], Any], count: int = 1, height: float = 2.9
+    caption: str, draw: Callable[..., object], count: int = 1, height: float = 2.9
 ) -> Picture:
     figures, panels = (
         [Figure((_PANEL_WIDTH, height), layout="constrained") for _ in range(count)],
@@ -63,7 +69,7 @@ def _timelines(result: Result) -> list[Picture]:
     ranked = fitted[np.argsort(result.subjects.n_events[fitted], kind="stable")]
     chosen = ranked[np.unique(len(ranked) * np.array([2, 3, 3.8]) // 4).astype(int)]
 
-    def draw(axes: list[Any]) -> None:
+    def draw(axes: list[Axes]) -> None:
         for at, ax in zip(chosen, axes, strict=True):
             plots.timeline(Fit(result.take(at)), ax, days=10)
             name = " in ".join(
@@ -83,7 +89,7 @@ def _timelines(result: Result) -> list[Picture]:
     ]
 
 
-def _fit_check(fit: Fit) -> list[Any]:
+def _fit_check(fit: Fit) -> list[Item]:
     simulations = 99 if fit.n_events <= 5 * _TESTED_EVENTS else _FEWEST_SIMULATIONS
     found = fit.goodness_of_fit(simulations=simulations)
     judged = (
@@ -111,7 +117,7 @@ def _division(result: Fit | Cohort) -> list[Picture]:
         "grey band runs from a third of the cut-off to three times it."
     )
 
-    def draw(axes: list[Any]) -> None:
+    def draw(axes: list[Axes]) -> None:
         plots.gaps(result, axes[0])
         plots.sensitivity(result, axes[1:])
 
@@ -133,7 +139,7 @@ def one_fit(fit: Fit) -> list[Section]:
     ]
     return [
         Section("What was found", [*verdict(result), " ".join(summary.fit_findings(result, row))]),
-        Section("What to distrust", summary.fit_cautions(result, row)),
+        Section(DISTRUST, summary.fit_cautions(result, row)),
         Section(
             "The episodes",
             [*_division(fit), picture("When episodes start.", partial(plots.hazard, fit))],
@@ -146,7 +152,7 @@ def one_fit(fit: Fit) -> list[Section]:
     ]
 
 
-def _cohort_check(cohort: Cohort) -> list[Any]:
+def _cohort_check(cohort: Cohort) -> list[Item]:
     result = cohort._result
     if "gof_p_value" in cohort.table:
         tested = cohort.table["gof_p_value"].dropna()
@@ -184,7 +190,7 @@ def _cohort_check(cohort: Cohort) -> list[Any]:
     ]
 
 
-def _over_time(cohort: Cohort, marks: Mapping[str, Any] | None) -> list[Any]:
+def _over_time(cohort: Cohort, marks: Mapping[str, Moment] | None) -> list[Item]:
     caption = (
         "Each period's estimate with its 95% interval, and a smooth. A hollow point has no "
         "standard error, as on a boundary."
@@ -208,8 +214,8 @@ def _distributions(cohort: Cohort) -> Picture:
     return picture("How users differ; dashed lines are medians.", draw, len(summary.MEASURES))
 
 
-def _papers_analyses(cohort: Cohort) -> list[Any]:
-    items: list[Any] = []
+def _papers_analyses(cohort: Cohort) -> list[Item]:
+    items: list[Item] = []
     if cohort.table["log_likelihood"].count() < _FEW_USERS:
         return items
     try:
@@ -235,7 +241,7 @@ def _papers_analyses(cohort: Cohort) -> list[Any]:
     return items
 
 
-def _effects(population: Population) -> list[Any]:
+def _effects(population: Population) -> list[Item]:
     count = population.effects["covariate"].nunique()
     caption = (
         "Effects on a typical user, with 95% intervals, each with the other covariates held still. "
@@ -271,7 +277,7 @@ def _correlations(cohort: Cohort, covariates: pd.DataFrame) -> Section:
 
 
 def many_fits(
-    cohort: Cohort, covariates: pd.DataFrame | None, marks: Mapping[str, Any] | None
+    cohort: Cohort, covariates: pd.DataFrame | None, marks: Mapping[str, Moment] | None
 ) -> list[Section]:
     result, table = cohort._result, cohort.table
     findings = [*verdict(result), " ".join(summary.cohort_findings(result, table))]
@@ -286,7 +292,7 @@ def many_fits(
     analyses = _papers_analyses(cohort) if several else []
     return [
         Section("What was found", findings),
-        Section("What to distrust", summary.cohort_cautions(result, table)),
+        Section(DISTRUST, summary.cohort_cautions(result, table)),
         Section("The episodes", found),
         *_with_covariates(cohort, covariates),
         Section("How well the model fits", [counts, *_cohort_check(cohort)]),

@@ -30,7 +30,7 @@ _UNOBSERVED: dict[str, Any] = {
     "hatch": "///",
     "linewidth": 0,
 }
-_STYLES = (
+_STYLES: tuple[dict[str, Any], ...] = (
     {"marker": "|", "color": BLUE, "s": 45},
     {"marker": "x", "color": RED, "s": 14},
     {"marker": "+", "color": GREEN, "s": 22},
@@ -75,12 +75,12 @@ def timeline(fit: Fit, ax: Axes | None = None, *, days: int = 21, skip: int = 0)
         bars = np.column_stack(
             [24 * (starts[own] - day) - pad, 24 * (ends - starts)[own] + 2 * pad]
         )
-        ax.broken_barh(bars, (day - 0.42, 0.84), color=_SHADE, linewidth=0)
+        ax.broken_barh(bars.tolist(), (day - 0.42, 0.84), color=_SHADE, linewidth=0)
     span = fit._result.histories.spans[0]
     hidden = [_wall_days(pd.Series(span.times(period))) for period in span.holes.T]
     for day in shown if hidden else ():
         bars = np.array([(24 * (a - day), 24 * (b - a)) for a, b in hidden])
-        ax.broken_barh(bars, (day - 0.5, 1), **_UNOBSERVED)
+        ax.broken_barh(bars.tolist(), (day - 0.5, 1), **_UNOBSERVED)
     visible = (time >= shown[0]) & (time < shown[-1] + 1)
     for (name, own), style in zip(_groups(fit), _STYLES, strict=False):
         if (own := own & visible).any():
@@ -108,7 +108,11 @@ def timeline(fit: Fit, ax: Axes | None = None, *, days: int = 21, skip: int = 0)
     ax.set(xlim=hours, ylim=(shown[-1] + 0.6, shown[0] - 0.6), xlabel="Time of day")
     handles = [*ax.get_legend_handles_labels()[0], Patch(color=_SHADE, label="episode")]
     handles += [Patch(label="unobserved", **_UNOBSERVED)] * bool(hidden)
-    place = {"ncols": 3 if narrow else 7, "loc": "lower right", "bbox_to_anchor": (1, 1)}
+    place: dict[str, Any] = {
+        "ncols": 3 if narrow else 7,
+        "loc": "lower right",
+        "bbox_to_anchor": (1, 1),
+    }
     ax.legend(handles=handles, frameon=False, **place, **COMPACT)
     find_fonts(ax)
     return ax

@@ -8,6 +8,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from matplotlib import font_manager, rcParams, ticker
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 from jaxclem.errors import InputError
@@ -51,14 +53,14 @@ def title(name: str, kinds: Sequence[str] = ()) -> str:
 
 
 def panels(
-    axes: Any, count: int, columns: int = 3, size: tuple[float, float] = (3.6, 3.0)
+    axes: Axes | Panels | None, count: int, columns: int = 3, size: tuple[float, float] = (3.6, 3.0)
 ) -> np.ndarray:
     """`count` axes: the given ones, or those of a new figure."""
     if axes is None:
         from matplotlib import pyplot
 
         axes = grid(pyplot.figure(), count, columns, size)
-    flat = np.ravel(axes)
+    flat = np.ravel(np.asarray(axes, object))
     if len(flat) < count:
         raise InputError(f"This plot needs {count} axes, but got {len(flat)}. Pass more, or none.")
     for ax in flat[:count]:
@@ -66,11 +68,11 @@ def panels(
     return flat[:count]
 
 
-def panel(ax: Any, size: tuple[float, float] = (7.2, 3.4)) -> Any:
+def panel(ax: Axes | None, size: tuple[float, float] = (7.2, 3.4)) -> Axes:
     return panels(ax, 1, 1, size)[0]
 
 
-def grid(figure: Any, count: int, columns: int, size: tuple[float, float]) -> list[Any]:
+def grid(figure: Figure, count: int, columns: int, size: tuple[float, float]) -> list[Axes]:
     columns = min(columns, count)
     rows = -(-count // columns)
     figure.set_size_inches(size[0] * columns, size[1] * rows)
@@ -78,12 +80,12 @@ def grid(figure: Any, count: int, columns: int, size: tuple[float, float]) -> li
     return [figure.add_subplot(rows, columns, at + 1) for at in range(count)]
 
 
-def clock_axis(axis: Any, every: int = 3) -> None:
+def clock_axis(axis: Axis, every: int = 3) -> None:
     hours = range(0, 25, every)
     axis.set_ticks(hours, [clock_time(hour / 24) if hour < 24 else "24:00" for hour in hours])
 
 
-def plain_log(axis: Any) -> None:
+def plain_log(axis: Axis) -> None:
     """Ordinary numbers on a logarithmic axis."""
     low, high = sorted(axis.get_view_interval())
     steps = (1.0,) if high > 300 * low else (1.0, 3.0) if high > 30 * low else (1.0, 2.0, 5.0)
@@ -133,7 +135,7 @@ def literal(text: object) -> str:
     return str(text).translate(lacking).replace("$", r"\$")
 
 
-def find_fonts(ax: Any) -> None:
+def find_fonts(ax: Axes) -> None:
     """For axes that hold `literal` text."""
     for text in ax.findobj(Text):
         if families := sorted({f for c in _rare(text.get_text()) if (f := _family_with(c))}):

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -27,11 +27,11 @@ _NEXT_POINTS = 2000
 _TAKEN = ("time", "total", "horizon", "mean", "lower", "upper", "coverage")  # names of columns
 
 
-def _several(values: Any) -> bool:
-    return np.ndim(values) > 0
+def _several(values: object) -> bool:
+    return np.ndim(cast(ArrayLike, values)) > 0
 
 
-def _listed(values: Any) -> Any:
+def _listed(values: object) -> Any:
     return values if _several(values) else [values]
 
 
@@ -80,7 +80,7 @@ class Filter:
     def _span(self) -> Span:
         return self._history.spans[0]
 
-    def _by_kind(self, values: Any, suffix: str = "") -> dict[str, Any]:
+    def _by_kind(self, values: np.ndarray, suffix: str = "") -> dict[str, np.ndarray]:
         """Columns. With two kinds they keep the paper's names."""
         names = self._model.kinds or USUAL_KINDS
         codes = self._model.axis.codes if self._model.kinds else (1, 0)
@@ -114,8 +114,8 @@ class Filter:
             else log.time
         )
 
-    def _elapsed(self, times: Any) -> np.ndarray:
-        if np.ndim(times) == 0:
+    def _elapsed(self, times: Times | Moment) -> np.ndarray:
+        if not _several(times):
             elapsed = np.array([self._span.elapsed(parse_moment("time", times, self._span.clock))])
         else:
             elapsed = self._span.elapsed(

@@ -2,12 +2,12 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
+from jaxclem.arguments import Seed
 from jaxclem.data.histories import Histories
 from jaxclem.engine.compiled import in_chunks, kernel
 from jaxclem.engine.lanes import Tile, each_strip, to_blocks
@@ -32,8 +32,8 @@ _MOST_IN_ALL = 100_000_000  # simulated events
 
 
 @kernel(static=2)
-def _age_shares(ageing: Ageing, cap: int, used: Any, terms: estep.Terms, rows: Rows) -> Any:
-    def of_strip(terms: estep.Terms, rows: Rows) -> Any:
+def _age_shares(ageing: Ageing, cap: int, used: Array, terms: estep.Terms, rows: Rows) -> PyTree:
+    def of_strip(terms: estep.Terms, rows: Rows) -> PyTree:
         filtered, error = estep.filter_strip(ageing, cap, terms, rows)
         return error, to_blocks(filtered.before)
 
@@ -41,7 +41,7 @@ def _age_shares(ageing: Ageing, cap: int, used: Any, terms: estep.Terms, rows: R
 
 
 def _last_ages(model: Model, free: np.ndarray, history: Histories) -> np.ndarray:
-    def of_tile(cap: int, tile: Tile) -> Any:
+    def of_tile(cap: int, tile: Tile) -> PyTree:
         terms = estep.tile_terms(model, tile)
         return _age_shares(model.parts.counts.ageing, cap, tile.used, terms, tile.rows.structure)
 
@@ -69,9 +69,8 @@ def _state_now(
 ) -> sampler.State:
     now, time, kind = history.days, history.time, history.kind
     view = outlook_at(model, free, history, now, np.zeros(1, int))
-    state = sampler.idle_state(model, copies)._replace(
-        now=np.repeat(now, copies), waited=np.repeat(view.waited, copies)
-    )
+    waiting = {"now": np.repeat(now, copies), "waited": np.repeat(view.waited, copies)}
+    state = sampler.idle_state(model, copies, **waiting)
     if not len(time):
         return state
     shares = _last_ages(model, free, history)
@@ -107,7 +106,10 @@ def _state_now(
     pulses = kept * (kind == np.arange(len(state.recent))[:, None])
     recent = pulses @ np.exp(-np.outer(now - time, EXCITATION_RATES))
     lately, seen = (np.repeat(count[-1], copies) for count in pace_counts(history))
-    return state._replace(
+    return sampler.idle_state(
+        model,
+        copies,
+        **waiting,
         lately=lately,
         seen=seen,
         last=np.repeat(time[-1], copies),
@@ -152,7 +154,7 @@ def futures(
     history: Histories,
     horizon: float,
     copies: int,
-    seed: Any,
+    seed: Seed,
 ) -> Histories:
     rng, now = np.random.default_rng(seed), history.days[0]
     state, spans = (

@@ -1,13 +1,14 @@
 """Fitting rivals to many histories: Newton's method, with derivatives from JAX."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxclem.arrays import AnyArray
 from jaxclem.data.histories import Histories, ranges
 from jaxclem.engine.compiled import in_chunks, kernel
 from jaxclem.model import priors
@@ -29,8 +30,8 @@ _ITERATIONS, _TOLERANCE, _WEEK_ROUNDS = 200, 1e-7, 4
 class Points(NamedTuple):
     """Blocks of rows. With x a row's intensity, the objective is Σ a log x + b x + c x²."""
 
-    features: Any
-    coefficients: Any  # (…, row, a b c)
+    features: AnyArray
+    coefficients: AnyArray  # (…, row, a b c)
 
 
 def _objective(weights: Array, points: Points) -> Array:
@@ -85,7 +86,7 @@ def _group_points(
 
 
 def _evaluator(
-    rival: Rival, histories: Histories, weeks: Any
+    rival: Rival, histories: Histories, weeks: np.ndarray | Sequence[None]
 ) -> Callable[[np.ndarray, np.ndarray], list[np.ndarray]]:
     """From histories' positions and weights to values, gradients and Hessians by kind."""
     parts = [
@@ -143,7 +144,10 @@ def _prior(rival: Rival, histories: Histories) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _maximum_likelihood(
-    rival: Rival, histories: Histories, weeks: Any, start: np.ndarray | None = None
+    rival: Rival,
+    histories: Histories,
+    weeks: np.ndarray | Sequence[None],
+    start: np.ndarray | None = None,
 ) -> np.ndarray:
     evaluate, (centre, precision) = _evaluator(rival, histories, weeks), _prior(rival, histories)
     count, kinds, size = centre.shape

@@ -6,12 +6,12 @@ filter gives the odds of the three, and each implies a law for the wait.
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxclem.data.histories import Histories, decayed_sums
 from jaxclem.engine.compiled import in_chunks, kernel
@@ -39,13 +39,13 @@ class Outlook(NamedTuple):
 
 
 @kernel(static=2)
-def _continuations(model: Model, cap: int, tile: Tile, terms: Terms) -> Any:
+def _continuations(model: Model, cap: int, tile: Tile, terms: Terms) -> PyTree:
     ageing = model.parts.counts.ageing
 
     def counts(free: Array, rows: Rows) -> Terms:
         return weights.count_terms(model, model.layout.params(free), rows)
 
-    def of_strip(terms: Terms, carried: Terms, rows: Rows) -> Any:
+    def of_strip(terms: Terms, carried: Terms, rows: Rows) -> PyTree:
         filtered, error = estep.filter_strip(ageing, cap, terms, rows)
         carried, rows = jax.tree.map(lambda a: to_lanes(a, cap), (carried, rows))
         at_row = odds_of_going_on(model, carried, rows, cap, smooth=False)
@@ -61,7 +61,7 @@ def _continuation_odds(model: Model, free: np.ndarray, histories: Histories) -> 
     """(2, event): after each event, the odds of the same and the other kind against an end."""
     blocks = build_blocks(histories, model)
 
-    def of_tile(cap: int, tile: Tile) -> Any:
+    def of_tile(cap: int, tile: Tile) -> PyTree:
         return _continuations(model, cap, tile, estep.tile_terms(model, tile))
 
     odds = run_tiles(of_tile, blocks, Jobs.of(model, free)).values

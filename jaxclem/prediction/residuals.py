@@ -1,12 +1,16 @@
 """Checks that time-rescaling residuals are independent unit exponentials."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 import scipy
 
 from jaxclem.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _LAGS = 10
 
@@ -24,7 +28,7 @@ class ResidualChecks(NamedTuple):
         expected = -np.log1p(-(np.arange(count) + 0.5) / count)
         return pd.DataFrame({"expected": expected, "observed": np.sort(self.residuals)})
 
-    def plot(self, axes: Any = None) -> Any:
+    def plot(self, axes: "Sequence[Axes] | np.ndarray | None" = None) -> np.ndarray:
         """The QQ plot and the autocorrelations, on two axes."""
         from jaxclem.plots import checks
 

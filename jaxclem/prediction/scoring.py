@@ -1,9 +1,8 @@
 """Log likelihoods of other data."""
 
-from typing import Any
-
 import numpy as np
 
+from jaxclem.arguments import Window
 from jaxclem.data.histories import Histories
 from jaxclem.estimation.posterior import posterior_at
 from jaxclem.model.blocks import build_blocks, chosen_window
@@ -15,7 +14,7 @@ def score_histories(
     model: Model,
     free: np.ndarray,
     histories: Histories,
-    window: Any = None,
+    window: Window | None = None,
     unfinished: bool = False,
 ) -> np.ndarray:
     """`free` has a row for each history."""

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxclem.arguments import Seed
 from jaxclem.data.clock import Span
@@ -41,17 +41,17 @@ def _peaks(model: Model, cells: int, free: Array) -> Array:
 @kernel(static=1)
 def _advance(
     model: Model, free: Array, peaks: Array, clocks: Clocks, state: State, uniform: Array
-) -> Any:
+) -> PyTree:
     clocks, state, uniform = lanes_last((clocks, state, uniform))
     step = partial(sampler.step, model, model.layout.params(free.T), peaks.T, clocks)
     return lanes_first(jax.lax.scan(step, state, uniform))
 
 
-def lanes_last(tree: Any) -> Any:
+def lanes_last(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda field: field.transpose(*range(1, field.ndim), 0), tree)
 
 
-def lanes_first(tree: Any) -> Any:
+def lanes_first(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda field: field.transpose(-1, *range(field.ndim - 1)), tree)
 
 
@@ -61,7 +61,7 @@ def _clocks(spans: Sequence[Span]) -> Clocks:
     phase, jumps = np.zeros(len(spans)), np.zeros((2, len(spans), max(1 << most.bit_length(), 4)))
     for span, at in groups:
         phase[at], jumps[:, at, : len(span.jumps[0])] = span.phase, np.array(span.jumps)[:, None]
-    return Clocks(phase, *jumps)
+    return Clocks._make([phase, *jumps])
 
 
 def simulate_histories(
@@ -69,7 +69,7 @@ def simulate_histories(
     free: np.ndarray,
     spans: Sequence[Span],
     rng: np.random.Generator,
-    limit: Any = MOST_EVENTS,
+    limit: np.ndarray | int = MOST_EVENTS,
     state: State | None = None,
     cells: int = 1,
 ) -> Simulated:
@@ -102,7 +102,7 @@ def simulate_histories(
     return Simulated(histories, parent, state.now >= days)
 
 
-def rounded(histories: Histories, resolution: Any) -> Histories:
+def rounded(histories: Histories, resolution: np.ndarray | float) -> Histories:
     """The times as clocks of these resolutions would record them."""
     resolution = resolution + np.zeros(len(histories))
     tick = resolution[histories.owner]

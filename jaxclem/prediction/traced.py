@@ -1,18 +1,18 @@
 """One history's likelihood as a plain JAX function of the parameters, for callers' transforms."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxclem.arrays import Numeric
 from jaxclem.forward import forward, log_partition, newborn
 from jaxclem.model import weights
 from jaxclem.model.continuation import next_offspring, odds_of_going_on
 from jaxclem.model.parameters import Params, safe_log
-from jaxclem.model.rows import Rows
+from jaxclem.model.rows import Rows, Wave
 from jaxclem.model.spec import Model
 from jaxclem.model.weights import BEGIN
 
@@ -41,7 +41,7 @@ def log_likelihood(
     unfinished: bool,
     params: Params,
     rows: Rows,
-    tail: Any,
+    tail: Numeric,
     offset: Array,
 ) -> Array:
     """The gradient for `offset`, which is added to each event's `begin`, is P(parent).
@@ -50,7 +50,7 @@ def log_likelihood(
     The result is NaN if `cap` proves too small.
     """
 
-    def of_block(rows: Rows) -> tuple[list[Array], list[Array], Any]:
+    def of_block(rows: Rows) -> tuple[list[Array], list[Array], Wave]:
         terms, wave = weights.row_terms(model, params, rows), rows.wave_at_start
         return terms, weights.count_terms(model, params, rows), None if wave is None else [*wave]
 

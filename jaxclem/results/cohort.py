@@ -5,7 +5,6 @@ import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -83,14 +82,14 @@ class Cohort:
         return pd.DataFrame(classifier.agreement, index=["precision", "recall", "f1"]).T
 
     @cached_property
-    def _positions(self) -> dict[Any, int]:
+    def _positions(self) -> dict[Key, int]:
         pairs = zip(self._result.subjects.users, self._result.subjects.periods, strict=True)
         return {
             user if period is None else (user, period): at
             for at, (user, period) in enumerate(pairs)
         }
 
-    def _position(self, key: Any) -> int | None:
+    def _position(self, key: object) -> int | None:
         key = tuple(map(str, key)) if isinstance(key, tuple) else str(key)
         if key in self._positions or isinstance(key, tuple):
             return self._positions.get(key)

@@ -130,7 +130,7 @@ class Fit:
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(self.summary())}</pre>"
 
-    def _covariance(self, method: str, replicates: int, seed: Any) -> np.ndarray:
+    def _covariance(self, method: str, replicates: int, seed: Seed) -> np.ndarray:
         result = self._fitted
         histories = result.histories if method == "sandwich" else result.events
         return intervals.covariances(

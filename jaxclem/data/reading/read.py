@@ -278,7 +278,7 @@ def read_events(
     log = reading.log
     if tz is not None:
         clocks, instants = user_clocks(log, tz)
-        if len(set(clocks)) == 1 and not clocks[0].changes:
+        if len(set(clocks)) == 1 and clocks[0] and not clocks[0].changes:
             log = replace(log, time=instants, clock=clocks[0], offset=None, zones={})
         else:
             log = replace(

@@ -4,10 +4,13 @@ A history takes a row for each event, and one for the wait from its last event t
 Every log fills more or fewer chunks of the same shape, so one compiled loop serves them all.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Array
+from numpy.typing import ArrayLike
 
+from jaxclem.arrays import AnyArray
 from jaxclem.data.histories import Histories, positions_by_span, ranges
 from jaxclem.engine.lanes import on_cpu
 from jaxclem.model.gaps import FINE_TICKS
@@ -24,24 +27,24 @@ class Chunk(NamedTuple):
     """Each field has a first axis of chunks, which the loop takes one at a time."""
 
     # By row:
-    history: Any  # within the chunk
-    pair: Any  # the previous event's kind and this one's, as one code
-    clock: Any  # wall time, in days since a Monday's midnight
-    log_gap: Any
-    rounding: Any  # the variance that the clock adds to a gap, over twice the gap's square
-    coarse: Any  # its place among the coarse gaps, counted from one; or zero
-    follows: Any  # it has the previous row's history
-    event: Any
-    timed: Any  # an event whose time is evidence, as it is not what starts the span
-    tied: Any
-    start: Any  # its probability, before the model is heard
+    history: Array  # within the chunk
+    pair: Array  # the previous event's kind and this one's, as one code
+    clock: Array  # wall time, in days since a Monday's midnight
+    log_gap: Array
+    rounding: Array  # the variance that the clock adds to a gap, over twice the gap's square
+    coarse: Array  # its place among the coarse gaps, counted from one; or zero
+    follows: Array  # it has the previous row's history
+    event: Array
+    timed: Array  # an event whose time is evidence, as it is not what starts the span
+    tied: Array
+    start: Array  # its probability, before the model is heard
     # By distinct gap of a few ticks:
-    coarse_law: Any  # the history and the kind, as one code
-    coarse_gap: Any
-    coarse_tick: Any
+    coarse_law: Array  # the history and the kind, as one code
+    coarse_gap: Array
+    coarse_tick: Array
     # By stretch of the wall clock that a row's wait does not include:
-    skip_row: Any
-    skip_clock: Any  # (2, skip): from and to
+    skip_row: Array
+    skip_clock: Array  # (2, skip): from and to
 
 
 class Chunks(NamedTuple):
@@ -58,11 +61,11 @@ class Chunks(NamedTuple):
         which[self.slots] = np.arange(len(self.slots))
         return values[which].reshape(-1, self.width, *values.shape[1:])
 
-    def of_histories(self, values: Any) -> np.ndarray:
+    def of_histories(self, values: AnyArray) -> np.ndarray:
         values = np.asarray(values)
         return values.reshape(-1, *values.shape[2:])[self.slots]
 
-    def of_events(self, values: Any) -> np.ndarray:
+    def of_events(self, values: AnyArray) -> np.ndarray:
         return np.asarray(values).ravel()[self.rows]
 
 
@@ -128,13 +131,13 @@ def pack(histories: Histories, model: Model, starts: np.ndarray) -> Chunks:
     rows, ends = ranges(row_at, histories.counts), row_at + histories.counts
     coarse_rows, skip_rows = ranges(coarse_at, coarse_counts), ranges(skip_at, skip_counts)
 
-    def placed(values: np.ndarray, at: np.ndarray, size: int, fill: Any = 0) -> np.ndarray:
+    def placed(values: np.ndarray, at: np.ndarray, size: int, fill: float = 0) -> np.ndarray:
         full = np.zeros(capacity * size, values.dtype)
         full[: used * size] = fill
         full[at] = values
         return full.reshape(capacity, size)
 
-    def by_row(values: np.ndarray, at_end: Any = 0, fill: Any = 0) -> np.ndarray:
+    def by_row(values: np.ndarray, at_end: ArrayLike = 0, fill: float = 0) -> np.ndarray:
         full = placed(values, rows, room[0], fill)
         full.ravel()[ends] = at_end
         return full
@@ -143,7 +146,7 @@ def pack(histories: Histories, model: Model, starts: np.ndarray) -> Chunks:
     coarse_place = np.zeros(len(gap), np.int32)
     coarse_place[short] = coarse_rows[place] % room[2] + 1
     series = (ticks >= _COARSE_TICKS - 0.5) & (ticks < FINE_TICKS)
-    arrays = Chunk(
+    arrays = dict(
         history=by_row(local[owner], local),
         pair=by_row(np.where(first, 0, np.roll(kind, 1) + 1) * kinds + kind),
         clock=by_row(histories.wall(), [span.last_wall for span in histories.spans]),
@@ -165,4 +168,6 @@ def pack(histories: Histories, model: Model, starts: np.ndarray) -> Chunks:
         ),
         skip_clock=np.stack([placed(own, skip_rows, room[3]) for own in skip_clock], axis=1),
     )
-    return Chunks(arrays, used, slots, rows, ends, int(room[1]))
+    return Chunks(
+        Chunk._make(map(arrays.get, Chunk._fields)), used, slots, rows, ends, int(room[1])
+    )

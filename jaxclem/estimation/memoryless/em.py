@@ -12,14 +12,14 @@ s = P (mode - centre). The centre moves by generalised least squares, and the co
 
 from collections.abc import Sequence
 from functools import partial, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Float, PyTree
 
-from jaxclem.arrays import AnyArray, inverted, take_rows
+from jaxclem.arrays import AnyArray, Numeric, inverted, take_rows
 from jaxclem.engine.compiled import kernel
 from jaxclem.estimation.memoryless.chunks import Chunk
 from jaxclem.estimation.memoryless.likelihood import (
@@ -46,49 +46,49 @@ _LARGEST_BY_KIND = 0.7  # a user has few events of each of many kinds
 class Users(NamedTuple):
     """Each field has the axes (chunk, history, …)."""
 
-    design: Any
-    bounds: Any  # (2, joint position)
-    member: Any  # one, or zero for an empty slot
-    influence: Any  # on the tied parameters; less than one for the very busiest
+    design: AnyArray
+    bounds: AnyArray  # (2, joint position)
+    member: AnyArray  # one, or zero for an empty slot
+    influence: AnyArray  # on the tied parameters; less than one for the very busiest
 
 
 class Settings(NamedTuple):
-    chunks: Any  # the numbers of those to visit
-    count: Any  # and how many they are
-    model_decides: Any  # see `log_partition`
-    most_passes: Any
-    tolerance: Any  # of the objective
+    chunks: AnyArray  # the numbers of those to visit
+    n_chunks: AnyArray | np.int64  # and how many they are
+    model_decides: AnyArray | np.bool_  # see `log_partition`
+    most_passes: AnyArray | np.int64
+    tolerance: Numeric  # of the objective
     centre_prior: Prior  # on the centre
-    bounds: Any  # (2, position), of the centre
-    varies: Any  # by position: it is neither tied nor fixed
+    bounds: AnyArray  # (2, position), of the centre
+    varies: AnyArray  # by position: it is neither tied nor fixed
 
 
 class ByUser(NamedTuple):
     """Of the last pass. All but `free` are from before its step."""
 
-    free: Any  # the joint positions; a large table of kinds is the centre's
-    objective: Any
-    gain: Any  # that the step promises
-    log_odds: Any  # by row, of a start, by the model alone
-    rescaled: Any  # by row
+    free: AnyArray  # the joint positions; a large table of kinds is the centre's
+    objective: AnyArray
+    gain: AnyArray  # that the step promises
+    log_odds: AnyArray  # by row, of a start, by the model alone
+    rescaled: AnyArray  # by row
 
 
 class State(NamedTuple):
     users: ByUser
-    coefficients: Any  # (1 + column, position)
-    covariances: list[Any]  # (block, d, d), for each of `blocks_of`
-    precision: Any  # by position: of the centre, were the others known
-    objective: Any  # Laplace's approximation to the log marginal likelihood
-    passes: Any
-    converged: Any
+    coefficients: AnyArray  # (1 + column, position)
+    covariances: list[AnyArray]  # (block, d, d), for each of `blocks_of`
+    precision: AnyArray  # by position: of the centre, were the others known
+    objective: Numeric  # Laplace's approximation to the log marginal likelihood
+    passes: AnyArray | np.int64
+    converged: AnyArray | np.bool_
 
 
 class _Sums(NamedTuple):
     """Over users, for one set of blocks."""
 
-    precision: Float[Array, "column column block d d"]
-    score: Float[Array, "column block d"]
-    squares: Float[Array, "block d d"]
+    precision: Float[AnyArray, "column column block d d"]
+    score: Float[AnyArray, "column block d"]
+    squares: Float[AnyArray, "block d d"]
 
 
 def blocks_of(layout: Layout) -> list[np.ndarray]:
@@ -105,12 +105,12 @@ def _largest_spreads(layout: Layout) -> np.ndarray:
 
 
 def _information(
-    model: Model, free: Array, counts: Array, gradient: Array, of_hazard: Array
-) -> list[Array]:
+    model: Model, free: AnyArray, counts: AnyArray, gradient: AnyArray, of_hazard: AnyArray
+) -> list[AnyArray]:
     """One user's complete-data information in each set of blocks, from the expected statistics."""
     layout, single = model.layout, blocks_of(model.layout)[1]
 
-    def of_kinds(own: Array) -> Array:
+    def of_kinds(own: AnyArray) -> AnyArray:
         return -(kind_tables(model, layout.joint_params(own, free))[0] * counts).sum()
 
     # The entries of a vector by kind do not interact, so one product gives all their curvatures.
@@ -139,29 +139,29 @@ def _information(
     return [dense[None], jnp.maximum(diagonal, 0)[single][..., None]]
 
 
-def _times(matrix: Array, vector: Array) -> Array:
+def _times(matrix: AnyArray, vector: AnyArray) -> AnyArray:
     return (matrix * vector[..., None, :]).sum(-1)
 
 
-def _blocked(value: Array, slope: Array, bounds: Array) -> Array:
+def _blocked(value: AnyArray, slope: AnyArray, bounds: AnyArray) -> AnyArray:
     """Whether a parameter sits on a bound, and would go further."""
     low, high = bounds[..., 0, :], bounds[..., 1, :]
     return ((value <= low) & (slope <= 0)) | ((value >= high) & (slope >= 0))
 
 
-def _limited(step: Array) -> Array:
+def _limited(step: AnyArray) -> AnyArray:
     return step / jnp.maximum(jnp.abs(step).max(-1, keepdims=True) / _LONGEST_STEP, 1)
 
 
 def _chunk_step(
     model: Model,
     state: State,
-    precisions: Sequence[Array],
+    precisions: Sequence[AnyArray],
     settings: Settings,
     chunk: Chunk,
     users: Users,
-    free: Array,
-) -> tuple[ByUser, list[_Sums], Array]:
+    free: AnyArray,
+) -> tuple[ByUser, list[_Sums], AnyArray]:
     """The new state of one chunk's users, their sums, and their part in the objective."""
     layout = model.layout
     joint = layout.joint
@@ -201,11 +201,11 @@ def _chunk_step(
 
 
 def _e_step(
-    model: Model, chunk: Chunk, free: Array, model_decides: AnyArray
-) -> tuple[Array, Array, list[Array], RowWeights]:
+    model: Model, chunk: Chunk, free: AnyArray, model_decides: AnyArray | np.bool_
+) -> tuple[AnyArray, AnyArray, list[AnyArray], RowWeights]:
     """Each user's log partition, its gradient and the complete-data information; and the weights."""
 
-    def total(tables: Tables) -> tuple[Array, tuple[Array, RowWeights]]:
+    def total(tables: Tables) -> tuple[AnyArray, tuple[AnyArray, RowWeights]]:
         weights = row_weights(tables, chunk)
         terms = log_partition(weights, chunk, model_decides)
         return terms.sum(), (terms, weights)
@@ -220,7 +220,7 @@ def _e_step(
 
 
 def _population_sums(
-    users: Users, varies: AnyArray, precision: Array, covariance: Array, deviation: Array
+    users: Users, varies: AnyArray, precision: AnyArray, covariance: AnyArray, deviation: AnyArray
 ) -> _Sums:
     """Of W and s, from the users' posterior covariances and their modes' deviations."""
     design = users.design
@@ -235,15 +235,15 @@ def _population_sums(
     )
 
 
-def _in_order(layout: Layout, pieces: list[Array]) -> Array:
+def _in_order(layout: Layout, pieces: list[AnyArray]) -> AnyArray:
     """Values for each set of blocks, along the last axis, as one vector."""
     order = np.argsort(np.concatenate([at.ravel() for at in blocks_of(layout)]))
     return jnp.concatenate(pieces, axis=-1)[..., order]
 
 
 def _new_centre(
-    layout: Layout, coefficients: Array, sums: list[_Sums], settings: Settings
-) -> tuple[Array, Array, Array]:
+    layout: Layout, coefficients: AnyArray, sums: list[_Sums], settings: Settings
+) -> tuple[AnyArray, AnyArray, AnyArray]:
     """The coefficients, the precision of the centre, and the gain that the step promises."""
     columns = len(coefficients)
     effects = np.where(np.arange(layout.size) < layout.joint, EFFECT_SPREAD**-2, _FIXED_PRECISION)
@@ -270,7 +270,7 @@ def _new_centre(
         steps.append(step.reshape(blocks, columns, -1).swapaxes(0, 1).reshape(columns, -1))
         precisions.append(matrix.diagonal(0, 1, 2)[:, : at.shape[1]].ravel())
     step = _in_order(layout, steps)
-    moved = coefficients + step
+    moved = jnp.add(coefficients, step)
     moved = moved.at[0].set(jnp.clip(moved[0], *settings.bounds))
     return moved, _in_order(layout, precisions), (step * slope).sum() / 2
 
@@ -278,12 +278,12 @@ def _new_centre(
 def _new_covariance(
     layout: Layout,
     at: np.ndarray,
-    old: Array,
-    precision: Array,
+    old: AnyArray,
+    precision: AnyArray,
     sums: _Sums,
-    varies: Array,
-    members: Array,
-) -> Array:
+    varies: AnyArray,
+    members: AnyArray,
+) -> AnyArray:
     """A Σ Aᵀ, which stays positive definite, for A halfway from the identity to (Σ W)⁻¹ Σ s sᵀ.
 
     The prior is worth `PRIOR_USERS` users with the usual variances, and as many more as the block
@@ -317,7 +317,7 @@ def run_passes(
         precisions, pivots = zip(*map(inverted, state.covariances), strict=True)
         step = partial(_chunk_step, model, state, precisions, settings)
 
-        def add_chunk(number: Array, carry: PyTree) -> PyTree:
+        def add_chunk(number: AnyArray, carry: PyTree) -> PyTree:
             by_user, *totals = carry
             at = settings.chunks[number]
             stepped, *more = step(*take_rows((chunks, users, by_user.free), at))
@@ -332,7 +332,7 @@ def run_passes(
             for c in state.covariances
         ]
         by_user, sums, objective = jax.lax.fori_loop(
-            0, settings.count, add_chunk, (state.users, nothing, jnp.zeros(()))
+            0, settings.n_chunks, add_chunk, (state.users, nothing, jnp.zeros(()))
         )
         objective += settings.centre_prior.log_density(state.coefficients[0])
         objective -= members / 2 * reduce(jnp.add, [jnp.log(own).sum() for own in pivots])
@@ -349,7 +349,7 @@ def run_passes(
             by_user, coefficients, covariances, precision, objective, state.passes + 1, converged
         )
 
-    def unfinished(state: State) -> Array:
+    def unfinished(state: State) -> AnyArray:
         return ~state.converged & (state.passes < settings.most_passes)
 
     return jax.lax.while_loop(unfinished, one_pass, start)

@@ -1,7 +1,8 @@
 """The Hessian of each history's log partition, and its scores summed over stretches of time."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,12 @@ from jaxclem.engine.compiled import kernel, to_numpy
 from jaxclem.engine.threads import parallel
 from jaxclem.estimation.hessian import Curvature, score_products, stretch_of
 from jaxclem.estimation.memoryless.chunks import Chunk
-from jaxclem.estimation.memoryless.likelihood import log_partition, row_weights, tables_of
+from jaxclem.estimation.memoryless.likelihood import (
+    RowWeights,
+    log_partition,
+    row_weights,
+    tables_of,
+)
 from jaxclem.estimation.memoryless.modes import Modes, Problem
 from jaxclem.model.spec import Model
 
@@ -26,7 +32,9 @@ class Derivatives(NamedTuple):
 
 
 @kernel(static=1, scatters=True)
-def chunk_derivatives(model: Model, chunk: Chunk, free: Array, decides: Any) -> tuple[Array, ...]:
+def chunk_derivatives(
+    model: Model, chunk: Chunk, free: Array, decides: Array | np.bool_
+) -> tuple[Array, ...]:
     """This is `jax.hessian`, one column at a time, with the rows' scores from the same pass.
 
     Histories share no parameter, so one product gives that column for all of them. The hazard is
@@ -35,7 +43,7 @@ def chunk_derivatives(model: Model, chunk: Chunk, free: Array, decides: Any) -> 
     joint, beta = free[:, : model.layout.joint], model.layout.hazard
     count, others = joint.shape[1], np.delete(np.arange(joint.shape[1]), beta)
 
-    def total(own: Array, hazard: Any = None) -> tuple[Array, Any]:
+    def total(own: Array, hazard: Array | None = None) -> tuple[Array, tuple[Array, RowWeights]]:
         tables = tables_of(model, free, own)
         weights = row_weights(tables if hazard is None else tables._replace(hazard=hazard), chunk)
         terms = log_partition(weights, chunk, decides)
@@ -51,7 +59,7 @@ def chunk_derivatives(model: Model, chunk: Chunk, free: Array, decides: Any) -> 
     def episodes(rescaled: Array) -> Array:
         return jax.ops.segment_sum(starts * rescaled, chunk.history, len(free))
 
-    def column(along: Any, direction: Array) -> tuple[Array, Array, Array]:
+    def column(along: Callable, direction: Array) -> tuple[Array, Array, Array]:
         hessian, (scores, slopes) = along(jnp.tile(direction, (len(free), 1)))
         return hessian, scores, episodes(slopes.rescaled)
 

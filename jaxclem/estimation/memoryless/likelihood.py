@@ -8,7 +8,7 @@ but for the clock's rounding. So the gradient of log Z for the tables is the E-s
 expected sufficient statistics.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ import numpy as np
 from jax.scipy.special import erfc
 from jaxtyping import Array, Float
 
+from jaxclem.arrays import AnyArray
 from jaxclem.estimation.memoryless.chunks import Chunk
 from jaxclem.model import integral
 from jaxclem.model.gaps import tick_bounds
@@ -32,9 +33,9 @@ class Tables(NamedTuple):
 
 
 class RowWeights(NamedTuple):
-    begin: Any
-    extend: Any
-    rescaled: Any  # the integral of the hazard over the row's wait
+    begin: Array
+    extend: Array
+    rescaled: Array  # the integral of the hazard over the row's wait
 
 
 def kind_tables(model: Model, params: Params) -> tuple[Array, Array]:
@@ -43,7 +44,7 @@ def kind_tables(model: Model, params: Params) -> tuple[Array, Array]:
     previous, kind = (own.ravel() for own in np.meshgrid([MARKER, *codes], codes, indexing="ij"))
     rows = Rows(kind=kind, previous=previous, switch=(kind != previous) & (previous != MARKER))
     opens, grows = counts.log_weights(params, rows)
-    law = gaps.law_of(params, codes, False, None).components[0]
+    law = gaps.law_of(params, jnp.asarray(codes), False, None).components[0]
     log_rate = law.log_rate * np.ones(len(codes))
     log_sigma = jnp.log(law.shapes["sigma"]) * np.ones(len(codes))
     precision = jnp.exp(-2 * log_sigma)
@@ -57,14 +58,17 @@ def kind_tables(model: Model, params: Params) -> tuple[Array, Array]:
 
 
 def tables_of(
-    model: Model, free: Float[Array, "history position"], joint: Array, offset: Any = None
+    model: Model,
+    free: Float[AnyArray, "history position"],
+    joint: Array,
+    offset: Array | None = None,
 ) -> Tables:
     """A function of `joint`, the leading positions of `free`; it is `free` for all of them.
 
     A `offset` of zero adds to the log hazard by cell, so its gradient is the hazard's mass.
     """
 
-    def of_history(whole: Array, own: Array, offset: Any) -> Tables:
+    def of_history(whole: AnyArray, own: Array, offset: Array | float | None) -> Tables:
         params = model.layout.joint_params(own, own if len(own) == len(whole) else whole)
         offset = 0.0 if offset is None else offset
         hazard = integral.cell_polynomials(model.parts.waits.shape, params["beta"], offset)
@@ -124,7 +128,9 @@ def row_weights(tables: Tables, chunk: Chunk) -> RowWeights:
     return RowWeights(begin, constant + (slope + curve * x) * x + rounding + coarse, rescaled)
 
 
-def log_partition(weights: RowWeights, chunk: Chunk, model_decides: Any) -> Float[Array, "row"]:
+def log_partition(
+    weights: RowWeights, chunk: Chunk, model_decides: AnyArray | np.bool_
+) -> Float[Array, "row"]:
     """Each row's term. Its gradient for `begin` is the probability of a start.
 
     If the model does not decide, that probability is the chunk's own, and the term is the expected

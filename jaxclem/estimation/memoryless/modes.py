@@ -124,7 +124,7 @@ def fit_users(
         check_wanted()
         visited = np.unique(chunks.slots[active] // chunks.width)
         settings = settings._replace(
-            chunks=np.resize(visited, len(free)), count=np.int64(len(visited))
+            chunks=np.resize(visited, len(free)), n_chunks=np.int64(len(visited))
         )
         state = state._replace(users=state.users._replace(free=free.copy()))
         stepped = em.run_passes(config.model, arrays, users, settings, state).users
@@ -224,7 +224,7 @@ def loop_inputs(
     )
     settings = em.Settings(
         chunks=np.arange(len(member)),
-        count=np.int64(chunks.used),
+        n_chunks=np.int64(chunks.used),
         model_decides=np.bool_(problem.model_decides),
         most_passes=np.int64(1),
         tolerance=np.float64(0),
