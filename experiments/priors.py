@@ -13,9 +13,9 @@ import jaxclem
 from experiments.common import parser
 from experiments.prediction.cases import tuning_cases
 from jaxclem.api.comparing import held_out
-from jaxclem.estimation import search as optima
 from jaxclem.estimation.config import Config
 from jaxclem.estimation.objective import Objective
+from jaxclem.estimation.search import search as best_optimum
 from jaxclem.model import priors
 from jaxclem.model.blocks import build_blocks
 from jaxclem.model.layout import Prior
@@ -77,7 +77,7 @@ def tune_flexible(cases, rounds):
         )
         precision[week, week] = priors.week(s["daily"], s["weekend"])
         objective = Objective(model, blocks, Prior(centre, precision))
-        free = optima.search(objective, cases.past, Config(model, tolerance=1e-3)).free
+        free = best_optimum(objective, cases.past, Config(model, tolerance=1e-3)).free
         whole, past = (score_histories(model, free, part, unfinished=True) for part in cases[:2])
         return np.mean((whole - past) / cases.labels["n_test"])
 

@@ -42,13 +42,14 @@ def features(cohort: Cohort) -> pd.DataFrame:
 
     An unidentified estimate is NaN; `attrs["left_out"]` counts them by column.
     """
-    table, fitted = cohort.table, cohort.table["log_likelihood"].notna().to_numpy()
+    table = cohort.table
+    fitted = cohort.table["log_likelihood"].notna().to_numpy()
     names = [name for name in table if f"se_{name}" in table]
-    found = table[["n_events", *names]]
-    found = found.mask(_unidentified(cohort).reindex(columns=found.columns, fill_value=False))
-    found = found.set_axis(_labels(cohort))[fitted]
-    found.attrs["left_out"] = found.isna().sum().to_dict()
-    return found
+    numbers = table[["n_events", *names]]
+    numbers = numbers.mask(_unidentified(cohort).reindex(columns=numbers.columns, fill_value=False))
+    numbers = numbers.set_axis(_labels(cohort))[fitted]
+    numbers.attrs["left_out"] = numbers.isna().sum().to_dict()
+    return numbers
 
 
 class Components(NamedTuple):
@@ -66,7 +67,8 @@ def hazard_components(cohort: Cohort, count: int = 3, *, shape_only: bool = Fals
     not decide the result.
     """
     check_count("count", count)
-    hazards, fitted = cohort.hazards(), cohort.table["log_likelihood"].notna().to_numpy()
+    hazards = cohort.hazards()
+    fitted = cohort.table["log_likelihood"].notna().to_numpy()
     usable = fitted & ~_unidentified(cohort).to_numpy()[
         :, cohort.model.layout.having(Role.HAZARD)
     ].any(1)
@@ -80,10 +82,8 @@ def hazard_components(cohort: Cohort, count: int = 3, *, shape_only: bool = Fals
     variances, vectors = np.linalg.eigh(centred.T @ centred)
     functions = vectors[:, ::-1][:, :count] * np.sqrt(len(vectors))
     functions *= np.sign(functions[np.abs(functions).argmax(0), np.arange(functions.shape[1])])
-    names, hours = (
-        [f"component_{k + 1}" for k in range(functions.shape[1])],
-        hazards.columns.rename("hour"),
-    )
+    names = [f"component_{k + 1}" for k in range(functions.shape[1])]
+    hours = hazards.columns.rename("hour")
     return Components(
         pd.Series(curves.mean(0), hours),
         pd.DataFrame(functions, hours, names),
@@ -103,10 +103,8 @@ class Groups(NamedTuple):
 def _three_means(values: np.ndarray) -> np.ndarray:
     """The two lowest values of the upper groups. In one dimension all cuts can be tried."""
     ordered = np.sort(values)
-    cuts, sums = (
-        np.flatnonzero(np.diff(ordered)) + 1,
-        np.append(0, np.cumsum(ordered - ordered.mean())),
-    )
+    cuts = np.flatnonzero(np.diff(ordered)) + 1
+    sums = np.append(0, np.cumsum(ordered - ordered.mean()))
     if len(cuts) > _MOST_CUTS:  # even in rank, and even in value, since the tails are long
         by_value = np.searchsorted(
             ordered[cuts], np.linspace(ordered[0], ordered[-1], _MOST_CUTS // 2)
@@ -127,7 +125,9 @@ def activity_groups(
     cohort: Cohort, measures: Sequence[str] = MEASURES, *, log: bool = False
 ) -> Groups:
     """Low, medium and high groups by k-means on each measure, or with `log` on its logarithm."""
-    known, labels, rows = features(cohort), {}, []
+    known = features(cohort)
+    labels = {}
+    rows = []
     for name in measures:
         check_choice("measures", name, known.columns)
         values = known[name].dropna()
@@ -140,9 +140,17 @@ def activity_groups(
         labels[name] = pd.Series(
             pd.Categorical.from_codes(codes, GROUPS, ordered=True), values.index
         )
-        for group, own in values.groupby(labels[name], observed=True):
+        for group, members in values.groupby(labels[name], observed=True):
             rows.append(
-                (name, group, len(own), len(own) / len(values), own.mean(), own.min(), own.max())
+                (
+                    name,
+                    group,
+                    len(members),
+                    len(members) / len(values),
+                    members.mean(),
+                    members.min(),
+                    members.max(),
+                )
             )
     table = pd.DataFrame(
         rows, columns=["measure", "group", "size", "share", "mean", "least", "most"]
@@ -161,16 +169,18 @@ def _weighted_correlation(weights: np.ndarray, x: np.ndarray, y: np.ndarray) -> 
 def _bootstrap(
     x: np.ndarray, y: np.ndarray, replicates: int, rng: np.random.Generator
 ) -> np.ndarray:
-    count, step, found = len(x), max(_DRAWS_AT_ONCE // len(x), 1), []
+    count = len(x)
+    step = max(_DRAWS_AT_ONCE // len(x), 1)
+    replicated = []
     for done in range(0, replicates, step):
         size = min(step, replicates - done)
         draws = rng.integers(count, size=(size, count)) + count * np.arange(size)[:, None]
-        found.append(
+        replicated.append(
             _weighted_correlation(
                 np.bincount(draws.ravel(), minlength=size * count).reshape(size, count), x, y
             )
         )
-    return np.concatenate(found)
+    return np.concatenate(replicated)
 
 
 def checked_covariates(covariates: pd.DataFrame, users: Sequence[str]) -> pd.DataFrame:
@@ -197,11 +207,9 @@ def correlations(
     """
     check_choice("method", method, ("pearson", "spearman"))
     check_count("replicates", replicates, least=2)
-    known, rng, rows = (
-        features(cohort).groupby(level="user").mean(),
-        np.random.default_rng(seed),
-        [],
-    )
+    known = features(cohort).groupby(level="user").mean()
+    rng = np.random.default_rng(seed)
+    rows = []
     given = checked_covariates(covariates, cohort.table["user"]).reindex(known.index)
     if measures is CORRELATED:  # many kinds have other parameters
         measures = [name for name in measures if name in known]
@@ -231,7 +239,8 @@ def smooth(
     times: ArrayLike | pd.Index, values: ArrayLike, bandwidth: float | None = None
 ) -> np.ndarray:
     """A Gaussian-kernel average at each time, skipping NaN. `bandwidth` is in days."""
-    index, values = pd.Index(times), np.asarray(values, float)
+    index = pd.Index(times)
+    values = np.asarray(values, float)
     days = np.asarray(
         (index - index[0]) / pd.Timedelta(days=1) if isinstance(index, pd.DatetimeIndex) else index,
         float,

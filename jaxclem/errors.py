@@ -45,9 +45,12 @@ def _depth_of_caller() -> int:
     """Warnings should point at the user's line, however deep they arise."""
     import inspect
 
-    package, depth, frame = str(Path(__file__).parent), 0, inspect.currentframe()
+    package = str(Path(__file__).parent)
+    depth = 0
+    frame = inspect.currentframe()
     while frame is not None and frame.f_code.co_filename.startswith((package, contextlib.__file__)):
-        depth, frame = depth + 1, frame.f_back
+        depth = depth + 1
+        frame = frame.f_back
     return depth
 
 

@@ -13,7 +13,8 @@ import pandas as pd
 from jaxclem.errors import InputError
 
 Location: TypeAlias = str | os.PathLike[str]
-SAVED_NAME, MANIFEST = "fits.npz", "parts/manifest.json"
+SAVED_NAME = "fits.npz"
+MANIFEST = "parts/manifest.json"
 _EPISODES = rb"user,period,start,end,minutes,"
 # How each file that `--out` writes begins.
 RESULT_FILES = {
@@ -58,13 +59,17 @@ def _claim(scratch: Path, path: Path) -> None:
 
 def is_result(path: Path) -> bool:
     """Whether an earlier run wrote this file."""
-    folder, start = path.parent, RESULT_FILES.get(path.name)
+    folder = path.parent
+    start = RESULT_FILES.get(path.name)
     if path.name == "manifest.json" and folder.name == "parts":
-        folder, start = folder.parent, rb'\{\s*"format_version": \d+,\s*"data"'
+        folder = folder.parent
+        start = rb'\{\s*"format_version": \d+,\s*"data"'
     elif folder.name == "episodes" and re.fullmatch(r"\d{6}\.csv", path.name):
-        folder, start = folder.parent, _EPISODES
+        folder = folder.parent
+        start = _EPISODES
     elif folder.name == "parts" and path.suffix == ".npz":
-        folder, start = folder.parent, b"PK"
+        folder = folder.parent
+        start = b"PK"
     if start is None or not (folder / MANIFEST).is_file() or not path.is_file():
         return False
     with path.open("rb") as file:

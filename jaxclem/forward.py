@@ -49,7 +49,8 @@ def forward(
     The first `burn_in` rows only bring `shares` up to date: the rest are taken as given them.
     The oldest age stands for all older ones too, so the result is exact when `spill` is nil.
     """
-    begin, extend = weights.begin, weights.extend
+    begin = weights.begin
+    extend = weights.extend
     total_of = partial(jnp.max if best else jnp.sum, axis=0)
     either = jnp.maximum if best else jnp.add
     # Any constant may be divided out of a row, so the derivatives need not see the scales.
@@ -60,11 +61,13 @@ def forward(
     continues = jnp.exp(jnp.where(possible, extend - scale, -jnp.inf))
 
     def step(carry: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple, tuple]:
-        (ages, first), (index, start, go_on) = carry, row
+        ages, first = carry
+        index, start, go_on = row
         total = checkpoint_name(total_of(ages), "total")
         unit = 1 / lax.stop_gradient(total)
         aged = ages * weights.ratio(index) * (go_on * unit)
-        born, oldest = start * total * unit, either(aged[-2], aged[-1])
+        born = start * total * unit
+        oldest = either(aged[-2], aged[-1])
         after = jnp.concatenate([born[None], aged[:-2], oldest[None]])
         first = jnp.where(index == burn_in, lax.stop_gradient(ages), first)
         return (after, first), (total, lax.stop_gradient(ages[-1]) * unit, ages * unit)
@@ -76,11 +79,12 @@ def forward(
         (shares, lax.stop_gradient(shares)),
         (jnp.arange(len(begin)), starts, continues),
     )
-    own, given = slice(burn_in, None), totals[burn_in]
-    totals = lax.stop_gradient(jnp.concatenate([totals[own], total_of(ages)[None]]))
-    increments = jnp.where(possible[own], scale[own] + jnp.log(totals[1:]), -jnp.inf)
+    counted = slice(burn_in, None)
+    given = totals[burn_in]
+    totals = lax.stop_gradient(jnp.concatenate([totals[counted], total_of(ages)[None]]))
+    increments = jnp.where(possible[counted], scale[counted] + jnp.log(totals[1:]), -jnp.inf)
     last = ages * (totals[0] / totals[-1] / given)
-    return Filtered(increments, last, before[own], spills[own].sum(0), first / totals[0])
+    return Filtered(increments, last, before[counted], spills[counted].sum(0), first / totals[0])
 
 
 def log_partition(filtered: Filtered, best: bool = False) -> Float[Array, "lane"]:

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Sequence
 
 _UNITS = (
     (2.0, 1.0, "days"),
@@ -20,6 +21,10 @@ def number(value: float) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def first_few(items: Sequence[str], most: int) -> str:
+    return ", ".join(items if len(items) <= most else [*items[:most], "…"])
 
 
 def duration(days: float) -> str:
@@ -42,4 +47,4 @@ def clock_time(phase: float) -> str:
 
 def printable(text: str) -> str:
     """Without the control characters that could rewrite a terminal."""
-    return re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda found: repr(found[0])[1:-1], text)
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], text)

@@ -233,7 +233,7 @@ def test_unknown_names_are_read_rightly_or_named(seed, tmp_path):
     names = ["".join(rng.choice(list(string.ascii_lowercase), 7)) for _ in columns]
     frame = pd.DataFrame(dict(zip(names, columns, strict=True)))[rng.permutation(names)]
     source = write(tmp_path, "log.csv", frame.to_csv(index=False)) if seed % 2 else frame
-    with warnings.catch_warnings(result=True) as given:
+    with warnings.catch_warnings(record=True) as given:
         warnings.simplefilter("always")
         events = read(source)
     assert (events["time"].dt.tz_localize(None) == log["time"]).all()

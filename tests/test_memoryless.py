@@ -16,9 +16,7 @@ from jaxclem.data.selection import Scope, select
 from jaxclem.engine.tiles import Jobs
 from jaxclem.estimation.config import Config
 from jaxclem.estimation.hessian import curvature, daily_stretches
-from jaxclem.estimation.memoryless import em
-from jaxclem.estimation.memoryless import hessian as flat
-from jaxclem.estimation.memoryless import modes as fitting
+from jaxclem.estimation.memoryless import em, hessian, modes
 from jaxclem.estimation.memoryless.chunks import Chunk
 from jaxclem.estimation.population import PopulationFit
 from jaxclem.estimation.posterior import posterior_at
@@ -47,12 +45,12 @@ def problem_for(model):
     events = events[(events["user"] != "u0003") | ~events["user"].duplicated()]
     histories = select(read(events).log, Scope(unobserved=OUTAGE)).histories
     starts = np.where(histories.pinned, 1.0, 0.5)
-    problem = fitting.Problem(histories, Config(model), starts, True, np.ones((3, 1)))
+    problem = modes.Problem(histories, Config(model), starts, True, np.ones((3, 1)))
     return problem, np.stack([to_free(own, model) for own in params])
 
 
 def derivatives_at(problem, free):
-    return flat.derivatives(problem, fitting.Modes(problem.packed(), free, *[None] * 4))
+    return hessian.derivatives(problem, modes.Modes(problem.packed(), free, *[None] * 4))
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -63,7 +61,7 @@ def test_it_is_the_general_recursions_likelihood(name):
     blocks = build_blocks(histories, model)
     general = posterior_at(model, free, blocks)
     np.testing.assert_allclose(
-        flat.log_likelihoods(problem, found), general.log_likelihood, rtol=1e-7
+        hessian.log_likelihoods(problem, found), general.log_likelihood, rtol=1e-7
     )
     begin, extend = np.delete(found.rows, np.cumsum(histories.counts + 1) - 1, axis=1)
     chance = np.where(histories.is_first | histories.pinned, 1, 1 / (1 + np.exp(extend - begin)))
@@ -81,7 +79,7 @@ def test_its_gradient_and_hessian_match_finite_differences(name):
     problem, free = problem_for(MODELS[name])
     step = np.random.default_rng(1).normal(size=free.shape) * 1e-5
     below, found, above = (derivatives_at(problem, free + sign * step) for sign in (-1, 0, 1))
-    change = flat.log_likelihoods(problem, above) - flat.log_likelihoods(problem, below)
+    change = hessian.log_likelihoods(problem, above) - hessian.log_likelihoods(problem, below)
     np.testing.assert_allclose(change / 2, (found.gradient * step).sum(1), rtol=1e-5)
     bent = -np.einsum("hpq,hq->hp", found.curvature.information, step)
     np.testing.assert_allclose((above.gradient - below.gradient) / 2, bent, rtol=1e-4, atol=1e-9)
@@ -90,11 +88,11 @@ def test_its_gradient_and_hessian_match_finite_differences(name):
 def test_it_lowers_for_cuda(x64):
     problem, free = problem_for(TWO)
     chunks, normal = problem.packed(), PopulationFit.around(TWO.layout, free[0], ())
-    inputs = fitting.loop_inputs(problem, chunks, normal, free, np.ones(3))
+    inputs = modes.loop_inputs(problem, chunks, normal, free, np.ones(3))
     first = Chunk._make(field[0] for field in chunks.arrays)
     calls = {
         em.run_passes: (chunks.arrays, *inputs),
-        flat.chunk_derivatives: (first, chunks.by_slot(free)[0], np.True_),
+        hessian.chunk_derivatives: (first, chunks.by_slot(free)[0], np.True_),
     }
     for kernel, arguments in calls.items():
         jitted = jax.jit(partial(kernel.__wrapped__, TWO))

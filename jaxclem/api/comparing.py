@@ -96,7 +96,8 @@ def split_cases(selection: Selection, split: Moment, min_events: int) -> Cases:
 
 def period_cases(selection: Selection, min_events: int) -> Cases:
     """Each period predicts the next."""
-    histories, users = selection.histories, np.array(selection.subjects.users, object)
+    histories = selection.histories
+    users = np.array(selection.subjects.users, object)
     first = np.flatnonzero(users[1:] == users[:-1])
     if not first.size:
         raise InputError("There is only one period, so none to predict. Choose a shorter one.")
@@ -146,10 +147,10 @@ def held_out(
             ]
         )
     else:
-        model, found = fit_past(model, cases, one_kind, kinds, pool)
-        free = np.where(found.fitted[:, None], found.free, model.layout.centre)
+        model, estimates = fit_past(model, cases, one_kind, kinds, pool)
+        free = np.where(estimates.fitted[:, None], estimates.free, model.layout.centre)
         whole, past = (score_histories(model, free, part, unfinished=True) for part in cases[:2])
-        total = np.where(found.fitted, whole - past, np.nan)
+        total = np.where(estimates.fitted, whole - past, np.nan)
     return total / cases.labels["n_test"].to_numpy()
 
 

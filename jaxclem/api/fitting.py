@@ -78,7 +78,7 @@ def fit(
             of one user's events will also do.
         kinds: 1 for an original and 0 for a repost, or any labels. None gives the one-kind model.
         model: the paper's by default.
-        start, end: the span watched; by default the midnights around the events. `end` is
+        start, end: the span observed; by default the midnights around the events. `end` is
             exclusive. "first" and "last" mean the events' own.
         window: the length of the paper's sub-windows in days, "auto", or None for none.
         tz: the zone whose clock gives the time of day; by default the times' own.

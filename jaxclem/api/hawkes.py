@@ -14,7 +14,7 @@ from jaxclem.data.selection import Scope, select
 from jaxclem.errors import InputError, check_count, warn
 from jaxclem.inference.envelopes import envelopes
 from jaxclem.inference.goodness import GoodnessOfFit, titled
-from jaxclem.prediction import hawkes as features
+from jaxclem.prediction import hawkes
 from jaxclem.prediction.hawkes import KERNEL_KNOTS, SPLINE_KERNELS, TIME_SCALES, Rival
 from jaxclem.prediction.hawkes_fitting import fit_rival
 from jaxclem.prediction.hawkes_simulation import simulate_rival
@@ -28,12 +28,10 @@ class HawkesFit:
     def __init__(
         self, rival: Rival, weights: np.ndarray, history: Histories, prepared: Conventions
     ) -> None:
-        self._rival, self._weights, self._history, self._prepared = (
-            rival,
-            weights,
-            history,
-            prepared,
-        )
+        self._rival = rival
+        self._weights = weights
+        self._history = history
+        self._prepared = prepared
 
     def __repr__(self) -> str:
         return (
@@ -65,7 +63,7 @@ class HawkesFit:
 
     @property
     def log_likelihood(self) -> float:
-        return features.log_likelihood(self._rival, self._weights, self._history.untied())
+        return hawkes.log_likelihood(self._rival, self._weights, self._history.untied())
 
     def score(
         self,
@@ -78,12 +76,14 @@ class HawkesFit:
     ) -> float:
         """The log likelihood of other events, in the units of `Fit.score`."""
         history = other_history(self._history, self._prepared, times, kinds, Scope(tz, start, end))
-        return features.log_likelihood(self._rival, self._weights, history.untied())
+        return hawkes.log_likelihood(self._rival, self._weights, history.untied())
 
     def _replicas(self, copies: int, rng: np.random.Generator) -> Histories:
-        own = self._history
-        found = simulate_rival(self._rival, self._weights, own.spans[0], copies, self._limit, rng)
-        return rounded(found, own.resolution)
+        history = self._history
+        simulated = simulate_rival(
+            self._rival, self._weights, history.spans[0], copies, self._limit, rng
+        )
+        return rounded(simulated, history.resolution)
 
     @property
     def _limit(self) -> int:
@@ -92,19 +92,19 @@ class HawkesFit:
     def simulate(self, *, seed: Seed = None, n_users: int = 1) -> pd.DataFrame:
         """Events on the fitted span: `user`, `time` and `kind`."""
         check_count("n_users", n_users)
-        found = self._replicas(n_users, np.random.default_rng(seed))
-        if (found.counts >= self._limit).any():
+        simulated = self._replicas(n_users, np.random.default_rng(seed))
+        if (simulated.counts >= self._limit).any():
             warn(f"The fitted process explodes, so simulations stop at {self._limit:,} events.")
-        return events_frame(found, self.kinds)
+        return events_frame(simulated, self.kinds)
 
     def residual_checks(self) -> ResidualChecks:
         return check_residuals(
-            features.rescaled_waits(self._rival, self._weights, self._history.untied())[:-1]
+            hawkes.rescaled_waits(self._rival, self._weights, self._history.untied())[:-1]
         )
 
     def goodness_of_fit(self, *, seed: Seed = 0, simulations: int = 99) -> GoodnessOfFit:
         """The same envelopes and global test as `Fit.goodness_of_fit`."""
-        found = next(
+        compared = next(
             envelopes(
                 self._history,
                 self._rival.kinds,
@@ -113,8 +113,10 @@ class HawkesFit:
                 seed,
             )
         )
-        tables = found.tables(self.kinds if self._rival.kinds > 2 else ())
-        return titled(GoodnessOfFit(float(found.p_value[0]), tables, {}), self._history, self.kinds)
+        tables = compared.tables(self.kinds if self._rival.kinds > 2 else ())
+        return titled(
+            GoodnessOfFit(float(compared.p_value[0]), tables, {}), self._history, self.kinds
+        )
 
 
 def fit_hawkes(

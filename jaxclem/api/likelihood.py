@@ -47,7 +47,9 @@ class _Problem:
         window: Window | None,
     ) -> None:
         check_model(model := model or Model())
-        self.data, self.scope, self.window = data, scope, window
+        self.data = data
+        self.scope = scope
+        self.window = window
         times, kinds, _ = data
         self.kind_map = KindMap.of(model.axis.labels) if model.axis.labels else None
         if model_of(params, model).axis.many:
@@ -83,8 +85,10 @@ class _Problem:
 
     def _arrays(self, *data: Any) -> tuple[Rows, np.float64, np.ndarray]:
         selection, blocks = self.prepare(*data)
-        histories, event_of_row = selection.histories, selection.event_of_row
-        days, last = histories.days[0], histories.time.max(initial=0.0)
+        histories = selection.histories
+        event_of_row = selection.event_of_row
+        days = histories.days[0]
+        last = histories.time.max(initial=0.0)
         window = chosen_window(self.window, days)
         # An episode cannot cross into a later sub-window, even an empty one.
         may_go_on = window_index(last, window) >= window_count(days, window) - 1
@@ -94,7 +98,7 @@ class _Problem:
     def traceable(
         self, params: Params, unfinished: bool, max_age: int | None
     ) -> tuple[Callable[[Array], Array], AnyArray]:
-        """The log likelihood as a function of a nudge to each event, and each row's event."""
+        """The log likelihood as a function of a shift of each event, and each row's event."""
         leaves = [leaf for leaf in jax.tree.leaves((params, self.data[0])) if is_traced(leaf)]
         if jnp.result_type(float) != np.float64 or any(
             leaf.dtype == jnp.float32 for leaf in leaves
@@ -141,8 +145,8 @@ class _Problem:
 
     def _as_bytes(self, times: Any, kinds: Any, pinned: Any) -> Any:
         """A callback runs in a thread of JAX's, which may round anything but bytes to 32 bits."""
-        found = self._arrays(np.array(times).ravel().view(np.float64), kinds, pinned)
-        return jax.tree.map(lambda a: np.ascontiguousarray(a).ravel().view(np.uint8), found)
+        arrays = self._arrays(np.array(times).ravel().view(np.float64), kinds, pinned)
+        return jax.tree.map(lambda a: np.ascontiguousarray(a).ravel().view(np.uint8), arrays)
 
 
 def _to_bytes(times: Times) -> Array:
@@ -271,7 +275,7 @@ def simulate(
     if resolution is not None:
         check_number("resolution", resolution)
     model = model_of(each[0], model)
-    free = np.stack([to_free(own, model) for own in each])
+    free = np.stack([to_free(one, model) for one in each])
     return simulated_frame(
         model,
         np.repeat(free, count // len(each), 0),

@@ -51,12 +51,9 @@ def _input_flags(parser: argparse.ArgumentParser) -> None:
     )
     add = parser.add_argument_group("reading").add_argument
     add("--tz", metavar="ZONE", help="the users' time zone, such as America/New_York")
-    for role in ("user", "time", "kind"):
-        add(
-            f"--{role}",
-            metavar="COLUMN",
-            help=f"the {role} column or its position" + ", or none" * (role != "time"),
-        )
+    add("--user", metavar="COLUMN", help="the user column or its position, or none")
+    add("--time", metavar="COLUMN", help="the time column or its position")
+    add("--kind", metavar="COLUMN", help="the kind column or its position, or none")
     add("--original", action="append", metavar="VALUE", help="a kind that counts as an original")
     add("--max-kinds", type=int, default=25, metavar="N", help="the rarest of more are joined (25)")
     add("--unit", help="of plain numbers: days, h, min, s, ms, us, ns or spreadsheet")

@@ -28,7 +28,9 @@ def _read_options(arguments: Namespace) -> ReadOptions:
     given = {f.name: getattr(arguments, f.name) for f in fields(ReadOptions) if f.name in arguments}
     if getattr(arguments, "users", None):  # each may have a zone of their own
         given["tz"] = None
-    given["evidence"] = [name for own in given.get("evidence") or () for name in own.split(",")]
+    given["evidence"] = [
+        name for listed in given.get("evidence") or () for name in listed.split(",")
+    ]
     return ReadOptions(**given, keep_rows=getattr(arguments, "labels", False))
 
 
@@ -56,11 +58,11 @@ def _with_users(scope: Scope, path: str | None) -> Scope:
     )
     if not (given := [name for name in ("tz", "start", "end") if name in table]):
         raise InputError(f"{path} has no column tz, start or end. Add one beside user.")
-    own: dict[str, Any] = {
+    by_user: dict[str, Any] = {
         name: ByUser(table[name][table[name] != ""].to_dict(), getattr(scope, name))
         for name in given
     }
-    return replace(scope, **own)
+    return replace(scope, **by_user)
 
 
 def print_table(table: pd.DataFrame, format: str) -> None:
@@ -95,7 +97,7 @@ def compare(arguments: Namespace) -> None:
 
     choose_cache(arguments)
     models = arguments.models and arguments.models.split(",")
-    found = comparing.compare(
+    comparison = comparing.compare(
         reading,  # type: ignore[arg-type]
         models=models,
         split=arguments.split,
@@ -103,7 +105,9 @@ def compare(arguments: Namespace) -> None:
         pool=arguments.pool,
         **{name: getattr(scope, name) for name in _COMPARED},
     )
-    print(found) if arguments.format == "table" else print_table(found.table, arguments.format)
+    print(comparison) if arguments.format == "table" else print_table(
+        comparison.table, arguments.format
+    )
 
 
 def fit(arguments: Namespace) -> None:

@@ -58,8 +58,8 @@ def _median(counts: pd.Series) -> float:
     return float(totals.index[totals.searchsorted(totals.iloc[-1] / 2)])
 
 
-def summary_of(found: Labelled) -> str:
-    rows, users, sizes, lengths = found.totals
+def summary_of(labelled: Labelled) -> str:
+    rows, users, sizes, lengths = labelled.totals
     length = _median(lengths)
     return "\n".join(
         [
@@ -67,7 +67,7 @@ def summary_of(found: Labelled) -> str:
             f"{counted(int(sizes.sum()), 'episode')}.",
             f"The median episode holds {counted(int(_median(sizes)), 'event')}"
             + (f" and lasts {duration(length)}." if length > 1e-14 else "."),
-            *wrapped(map(printable, rule_findings(found.rule) if found.rule else [])),
+            *wrapped(map(printable, rule_findings(labelled.rule) if labelled.rule else [])),
         ]
     )
 

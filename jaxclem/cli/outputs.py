@@ -59,10 +59,13 @@ def refuse_to_overwrite(arguments: Namespace) -> None:
     """Only an earlier run's results may be replaced, and not if they are this run's input."""
     folder = Path(arguments.out)
     names = [SAVED_NAME, "fits.csv", "report.html", "parts/manifest.json"]
-    names += ["episodes.csv"] * arguments.episodes + ["labels.csv"] * arguments.labels
-    written = [folder / name for name in names] + [
-        *folder.glob("episodes/??????.csv")
-    ] * arguments.episodes
+    if arguments.episodes:
+        names.append("episodes.csv")
+    if arguments.labels:
+        names.append("labels.csv")
+    written = [folder / name for name in names]
+    if arguments.episodes:
+        written += folder.glob("episodes/??????.csv")
     given = (arguments.file, arguments.users, arguments.covariates, arguments.unobserved)
     inputs = [
         Path(name).expanduser() for name in given if name and Path(name).expanduser().is_file()
@@ -90,7 +93,8 @@ def write_results(
     from jaxclem.fitting.labelling import with_labels
     from jaxclem.plots.report import write_report
 
-    folder, result = Path(arguments.out), cohort._result
+    folder = Path(arguments.out)
+    result = cohort._result
     cohort.save(folder / SAVED_NAME)
     write_csv(folder / "fits.csv", cohort.table)
     if result.estimates.fitted.any() and result.subjects.has_events:

@@ -1,4 +1,4 @@
-"""Local clocks, and the span of time over which a history was watched."""
+"""Local clocks, and the span of time over which a history was observed."""
 
 import datetime as dt
 import numbers
@@ -39,9 +39,9 @@ class Clock:
                 return Clock(offsets=(int(fixed.total_seconds()) * SECOND,))
             name = str(getattr(tz, "_filename", tz)).split("zoneinfo/")[-1]  # dateutil's zones
         name = str(name).strip()
-        if found := re.fullmatch(r"(?:UTC)?([+-])([01]?\d|2[0-3])(?::?([0-5]\d))?", name):
-            minutes = int(found[2]) * 60 + int(found[3] or 0)
-            return Clock(offsets=(minutes * MINUTE * (-1 if found[1] == "-" else 1),))
+        if offset := re.fullmatch(r"(?:UTC)?([+-])([01]?\d|2[0-3])(?::?([0-5]\d))?", name):
+            minutes = int(offset[2]) * 60 + int(offset[3] or 0)
+            return Clock(offsets=(minutes * MINUTE * (-1 if offset[1] == "-" else 1),))
         try:
             return Clock(zone=zoneinfo.ZoneInfo("UTC" if name.upper() == "UTC" else name).key)
         except (KeyError, ValueError, OSError):

@@ -31,7 +31,9 @@ def positions_by_span(
 
 def decayed_sums(pulses: np.ndarray, decay: np.ndarray) -> np.ndarray:
     """Solve `sums[l] = decay[l] * sums[l - 1] + pulses[l]` along the last axis, by doubling."""
-    sums, decay, reach = pulses * np.ones_like(decay), decay.copy(), 1
+    sums = pulses * np.ones_like(decay)
+    decay = decay.copy()
+    reach = 1
     while reach < sums.shape[-1] and decay[..., reach:].max() > 1e-30:
         sums[..., reach:] += decay[..., reach:] * sums[..., :-reach]
         decay[..., reach:] = decay[..., reach:] * decay[..., :-reach]
@@ -68,7 +70,8 @@ class Histories:
         resolution: np.ndarray | float,
     ) -> "Histories":
         """Of which nothing more is known."""
-        pinned, added_log_odds = np.zeros(len(time), bool), np.zeros(len(time), np.float32)
+        pinned = np.zeros(len(time), bool)
+        added_log_odds = np.zeros(len(time), np.float32)
         ticks = resolution + np.zeros(len(spans))
         return Histories(
             time, kind.astype(np.int8), pinned, added_log_odds, np.asarray(counts), spans, ticks
@@ -88,7 +91,7 @@ class Histories:
         }
         for name in ("known", "evidence", "probability"):
             values = [getattr(part, name) for part in parts]
-            if all(own is not None for own in values):
+            if all(value is not None for value in values):
                 joined = pd.concat if name == "evidence" else np.concatenate
                 arrays[name] = joined(values)  # type: ignore[operator]
         return Histories(spans=[span for part in parts for span in part.spans], **arrays)
@@ -158,14 +161,19 @@ class Histories:
 
     def at(self, events: np.ndarray) -> dict[str, Any]:
         values = {name: getattr(self, name) for name in (*PER_EVENT, "known", "probability")}
-        found = {name: own[events] for name, own in values.items() if own is not None}
-        return found if self.evidence is None else found | {"evidence": self.evidence.iloc[events]}
+        selected = {name: field[events] for name, field in values.items() if field is not None}
+        return (
+            selected
+            if self.evidence is None
+            else selected | {"evidence": self.evidence.iloc[events]}
+        )
 
     def first_events(self, most: int) -> "Histories":
         """Longer histories are cut short, and their spans with them."""
         if not (long := np.flatnonzero(self.counts > most)).size:
             return self
-        spans, ends = list(self.spans), self.days.copy()
+        spans = list(self.spans)
+        ends = self.days.copy()
         ends[long] = self.time[self.firsts[long] + most] + self.resolution[long]
         for at in long:
             spans[at] = spans[at].part(spans[at].start, spans[at].raw(ends[at]).item())
@@ -189,7 +197,9 @@ class Histories:
 
     def untied(self) -> "Histories":
         """Tied events moved `shortest_gap` apart, so that any point process can score them."""
-        time, first, least = self.time.copy(), self.is_first, self.shortest_gap[self.owner]
+        time = self.time.copy()
+        first = self.is_first
+        least = self.shortest_gap[self.owner]
         late = np.flatnonzero(self.gaps < least)
         while late.size:
             time[late] = time[late - 1] + least[late]

@@ -35,8 +35,11 @@ def _marked(begins: np.ndarray, ends: np.ndarray, count: int) -> np.ndarray:
 
 def with_episodes(histories: Histories, episode: np.ndarray) -> Histories:
     """`episode` has a code for each event, or -1. Known episodes overrule a cut-off."""
-    known, owner, count = np.flatnonzero(episode >= 0), histories.owner, len(episode)
-    before, after = known[:-1], known[1:]
+    known = np.flatnonzero(episode >= 0)
+    owner = histories.owner
+    count = len(episode)
+    before = known[:-1]
+    after = known[1:]
     neighbours = owner[before] == owner[after]
     same = neighbours & (episode[before] == episode[after])
     # Episodes do not overlap, so whatever lies between two events of one belongs to it too.
@@ -57,9 +60,9 @@ def with_episodes(histories: Histories, episode: np.ndarray) -> Histories:
     opens = known[~inside[known] & ~histories.is_first[known]]
     if (same & (after > before + 1)).sum() > 0.2 * (episode[opens - 1] < 0).sum():
         opens = opens[episode[opens - 1] >= 0]
-    lessons = inside.astype(np.int8) - 1
-    lessons[opens] = 1
-    return replace(histories, pinned=pinned, added_log_odds=added_log_odds, known=lessons)
+    is_start = inside.astype(np.int8) - 1
+    is_start[opens] = 1
+    return replace(histories, pinned=pinned, added_log_odds=added_log_odds, known=is_start)
 
 
 def _overlaps(histories: Histories, episode: np.ndarray, runs: np.ndarray) -> np.ndarray:
@@ -68,15 +71,18 @@ def _overlaps(histories: Histories, episode: np.ndarray, runs: np.ndarray) -> np
     `runs` has the first event of each run of one id. An id that recurs after a longer silence than
     any within a run, or after many other episodes, has been used again for another episode.
     """
-    count, known = len(episode), np.flatnonzero(episode >= 0)
+    count = len(episode)
+    known = np.flatnonzero(episode >= 0)
     lasts = known[np.append(np.searchsorted(known, runs[1:]), len(known))[: len(runs)] - 1]
     order = np.lexsort((episode[runs], histories.owner[runs]))
-    first, second = order[:-1], order[1:]
+    first = order[:-1]
+    second = order[1:]
     again = (episode[runs[first]] == episode[runs[second]]) & (second - first <= _MOST_AT_ONCE)
     again &= histories.owner[runs[first]] == histories.owner[runs[second]]
     if not again.any():
         return np.zeros(count, bool)
-    begins, ends = lasts[first[again]], runs[second[again]]
+    begins = lasts[first[again]]
+    ends = runs[second[again]]
     within = histories.gaps[_marked(runs, lasts, count)]
     longest = np.maximum.reduceat(
         np.append(histories.gaps, 0), np.ravel([begins + 1, ends + 1], "F")

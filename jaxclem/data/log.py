@@ -67,17 +67,19 @@ class Log:
             return order
         tie = inside & (steps == 0)
         tied = np.flatnonzero(np.append(tie, False) | np.append(False, tie))
-        rows, own = order[tied], user[tied]
-        position, kind = np.where(falls[own], -rows, rows), self.kind[rows]
+        rows = order[tied]
+        tied_user = user[tied]
+        position = np.where(falls[tied_user], -rows, rows)
+        kind = self.kind[rows]
         if len(self.kinds) > 2:  # by how often the user has it, so that names do not matter
             pair = self.user.astype(np.int64) * len(self.kinds) + self.kind
             kind = np.bincount(pair)[pair[rows]]
-        keys = [position, np.where((falls & rises)[own], kind, 0)]
+        keys = [position, np.where((falls & rises)[tied_user], kind, 0)]
         if self.episode is not None and len(rows):
             middle = pd.Series(self.time / 1.0).groupby([self.user, self.episode]).transform("mean")
             known = self.episode[rows] >= 0
             keys.append(np.where(known, middle.to_numpy()[rows], self.time[rows] / 1.0))
-        order[tied] = rows[np.lexsort((*keys, self.time[rows], own))]
+        order[tied] = rows[np.lexsort((*keys, self.time[rows], tied_user))]
         return order
 
     def ties(self) -> int:
@@ -91,7 +93,8 @@ class Log:
 
     def strays(self) -> np.ndarray:
         """The few rows that lie years from all the others, as a placeholder date does."""
-        stray, day = np.zeros(len(self.time), bool), DAY if self.clock else 1
+        stray = np.zeros(len(self.time), bool)
+        day = DAY if self.clock else 1
         if len(self.time) < 3 or (self.time.max() / day - self.time.min() / day) < _STRAY_GAP_DAYS:
             return stray
         days = np.sort(self.time) / day

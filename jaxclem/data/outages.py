@@ -17,12 +17,13 @@ Outages = tuple[
 
 
 def _merged(periods: list[tuple[Instant, Instant]]) -> tuple[tuple[Instant, Instant], ...]:
-    found: list[tuple[Instant, Instant]] = []
+    merged: list[tuple[Instant, Instant]] = []
     for start, end in sorted(periods):
-        if found and start <= found[-1][1]:
-            start, end = found[-1][0], max(end, found.pop()[1])
-        found.append((start, end))
-    return tuple(found)
+        if merged and start <= merged[-1][1]:
+            start = merged[-1][0]
+            end = max(end, merged.pop()[1])
+        merged.append((start, end))
+    return tuple(merged)
 
 
 def with_outages(spans: list[Span], names: list[str], outages: Outages) -> list[Span]:
@@ -32,15 +33,15 @@ def with_outages(spans: list[Span], names: list[str], outages: Outages) -> list[
     made: dict[tuple[int, str | None], Span] = {}
 
     def parsed(span: Span, start: Moment, end: Moment) -> tuple[Instant, Instant]:
-        first, last = (parse_moment("unobserved", own, span.clock) for own in (start, end))
+        first, last = (parse_moment("unobserved", moment, span.clock) for moment in (start, end))
         if last <= first:
             raise InputError(f"The unobserved period from {start} to {end} is empty. Swap them.")
         return first, last
 
     def of_user(span: Span, name: str) -> Span:
         if (key := (id(span), name if name in by_user else None)) not in made:
-            own = [parsed(span, *p) for p in by_user.get(None, []) + by_user.get(name, [])]
-            made[key] = replace(span, unobserved=_merged(own)).part(span.start, span.end)
+            periods = [parsed(span, *p) for p in by_user.get(None, []) + by_user.get(name, [])]
+            made[key] = replace(span, unobserved=_merged(periods)).part(span.start, span.end)
         return made[key]
 
     return list(map(of_user, spans, names))
@@ -72,7 +73,9 @@ def with_breaks(histories: Histories, cutoff: float | None) -> Histories:
     long = np.minimum(histories.observed_days / np.maximum(histories.counts, 1), cutoff or np.inf)
     pinned = histories.pinned.copy()
     for span, at in positions_by_span(histories.spans, histories.counts):
-        time, gaps, least = histories.time[at], histories.gaps[at], long[histories.owner[at]]
+        time = histories.time[at]
+        gaps = histories.gaps[at]
+        least = long[histories.owner[at]]
         for begins, ends in span.holes.T:
             pinned[at[(time >= ends) & (time - gaps < ends) & (ends - begins > least)]] = True
     return replace(histories, pinned=pinned)
@@ -86,7 +89,8 @@ def shared_silence(histories: Histories, users: Sequence[str]) -> str | None:
     shifts = np.array([first.elapsed(span.start) for span in histories.spans])
     time = histories.time + shifts[histories.owner]
     ordered = np.sort(time)
-    gaps, whole = np.diff(ordered), ordered[-1] - ordered[0]
+    gaps = np.diff(ordered)
+    whole = ordered[-1] - ordered[0]
     usual = np.partition(gaps, -4)[-4]
     for at in sorted(np.argpartition(gaps, -3)[-3:], key=lambda at: -gaps[at]):
         middle = ordered[at] + gaps[at] / 2
@@ -99,6 +103,6 @@ def shared_silence(histories: Histories, users: Sequence[str]) -> str | None:
         active = len(pd.unique(histories.owner * 400 + (time - ordered[0]) // (whole / 200)))
         both = np.intersect1d(histories.owner[time < middle], histories.owner[time > middle])
         if active * gaps[at] / (whole - gaps[at]) >= 15 and (len(both) >= 2 or len(histories) > 30):
-            ends = (show_time(first.raw(own).item(), first.clock) for own in ordered[at : at + 2])
+            ends = (show_time(first.raw(edge).item(), first.clock) for edge in ordered[at : at + 2])
             return "from {} to {}".format(*ends)
     return None

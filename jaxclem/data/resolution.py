@@ -39,39 +39,41 @@ def _coarsest(
     time: np.ndarray, size: np.ndarray, counts: np.ndarray, ticks: list[float], share: float
 ) -> np.ndarray:
     """For each run of `counts` times, the first of `ticks` that enough of them sit on, or zero."""
-    found, firsts = np.zeros(len(counts)), np.cumsum(counts) - counts
+    coarsest = np.zeros(len(counts))
+    firsts = np.cumsum(counts) - counts
     # A few of each run rule most ticks out, which spares a pass over all the times.
     few = firsts[:, None] + np.arange(8) * counts[:, None] // 8
     for tick in ticks:
-        likely = (found == 0) & (_on_tick(time[few], tick, size[:, None]).sum(1) >= 4)
+        likely = (coarsest == 0) & (_on_tick(time[few], tick, size[:, None]).sum(1) >= 4)
         if likely.any():
-            own = counts[likely]
-            on = _on_tick(time[np.repeat(likely, counts)], tick, np.repeat(size[likely], own))
-            found[likely] = tick * (
-                np.add.reduceat(on, np.cumsum(own) - own, dtype=int) >= share * own
+            sizes = counts[likely]
+            on = _on_tick(time[np.repeat(likely, counts)], tick, np.repeat(size[likely], sizes))
+            coarsest[likely] = tick * (
+                np.add.reduceat(on, np.cumsum(sizes) - sizes, dtype=int) >= share * sizes
             )
-    return found
+    return coarsest
 
 
 def own_resolutions(time: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For runs of sorted times, none empty: each one's tick in days, and whether that is sure."""
-    firsts, dated = np.cumsum(counts) - counts, time.dtype.kind == "i"
+    firsts = np.cumsum(counts) - counts
+    dated = time.dtype.kind == "i"
     steps = np.diff(time, prepend=time[:1])
     steps[firsts] = 0
-    distinct, size = (
-        np.add.reduceat(steps > 0, firsts, dtype=int) + 1,
-        np.maximum.reduceat(abs(time), firsts),
-    )
+    distinct = np.add.reduceat(steps > 0, firsts, dtype=int) + 1
+    size = np.maximum.reduceat(abs(time), firsts)
     usual, share = ([tick / DAY for tick in _TICKS], 0.9) if dated else (_NUMERIC_TICKS, 1.0)
-    found = _coarsest(time, size, counts, usual, share)
+    tick_days = _coarsest(time, size, counts, usual, share)
     least_step = np.minimum.reduceat(np.where(steps > 0, steps, np.inf), firsts)
     tied = (distinct > 1) & (distinct < counts)
-    found = np.where(found > 0, found, np.maximum(np.where(tied, least_step, 0), FINEST_DAYS))
+    tick_days = np.where(
+        tick_days > 0, tick_days, np.maximum(np.where(tied, least_step, 0), FINEST_DAYS)
+    )
     # A grid of minutes need not start on the hour. People schedule posts, so all times must agree.
     since = time - np.repeat(time[firsts], counts)
     grid = _coarsest(since, size, counts, [tick / DAY for tick in _GRIDS], 1.0)
     sure = distinct >= ENOUGH
-    return np.where(sure, np.maximum(found, grid), found), sure
+    return np.where(sure, np.maximum(tick_days, grid), tick_days), sure
 
 
 def resolution_of(time: np.ndarray) -> float:
@@ -85,11 +87,15 @@ def resolution_of(time: np.ndarray) -> float:
 
 def user_resolutions(time: np.ndarray, counts: np.ndarray, of_all: float) -> np.ndarray:
     """A user with too few events to tell keeps the log's, unless their own times are finer."""
-    found, active = np.full(len(counts), of_all), counts > 0
+    resolutions = np.full(len(counts), of_all)
+    active = counts > 0
     if active.any():
-        own, sure = own_resolutions(time, counts[active])
+        personal, sure = own_resolutions(time, counts[active])
         firsts = (np.cumsum(counts) - counts)[active]
-        since, size = time - np.repeat(time[firsts], counts[active]), np.abs(time[firsts])
+        since = time - np.repeat(time[firsts], counts[active])
+        size = np.abs(time[firsts])
         agrees = _coarsest(since, size, counts[active], [of_all], 1.0) > 0
-        found[active] = np.where(sure, own, np.where(agrees, of_all, np.minimum(own, of_all)))
-    return found
+        resolutions[active] = np.where(
+            sure, personal, np.where(agrees, of_all, np.minimum(personal, of_all))
+        )
+    return resolutions

@@ -80,8 +80,10 @@ class Selection(NamedTuple):
         """`event_of_row` and `leads` for all the input's rows, of which the log may lack some."""
         if log.row is None:
             return self.event_of_row, self.leads
-        event, leads = np.full(rows, -1), np.zeros(rows, bool)
-        event[log.row], leads[log.row] = self.event_of_row, self.leads
+        event = np.full(rows, -1)
+        leads = np.zeros(rows, bool)
+        event[log.row] = self.event_of_row
+        leads[log.row] = self.leads
         return event, leads
 
 
@@ -129,7 +131,7 @@ def _refuse_outside(time: np.ndarray, outside: np.ndarray, order: np.ndarray, sp
         )
 
 
-def _watched(
+def _observed_spans(
     log: Log, scope: Scope, clocks: list[Clock | None], time: np.ndarray, counts: np.ndarray
 ) -> tuple[list[Span], np.ndarray, Observation]:
     """Each user's span and resolution, from their sorted times."""
@@ -159,23 +161,25 @@ def _watched(
 
 
 def _in_periods(
-    watched: list[Span], time: np.ndarray, counts: np.ndarray, period: str | float | None
+    observed: list[Span], time: np.ndarray, counts: np.ndarray, period: str | float | None
 ) -> tuple[np.ndarray, np.ndarray, list[tuple[list[Span], list[str | None]]]]:
     """Each event's period, or -1, and the days since it began; and each user's periods."""
-    slot, elapsed, pieces = np.empty(len(time), int), np.empty(len(time)), {}
-    for span, positions in positions_by_span(watched, counts):
+    slot = np.empty(len(time), int)
+    elapsed = np.empty(len(time))
+    pieces = {}
+    for span, positions in positions_by_span(observed, counts):
         edges, labels = _period_edges(span, period)
         pieces[id(span)] = list(map(span.part, edges, edges[1:])), labels
         at = slice(None) if len(positions) == len(time) else positions
-        own = time[at]
+        times = time[at]
         if period is None:
-            slot[at] = ((own >= span.start) & (own < span.end)) - 1
-            elapsed[at] = span.elapsed(own)
+            slot[at] = ((times >= span.start) & (times < span.end)) - 1
+            elapsed[at] = span.elapsed(times)
         else:
-            index = np.searchsorted(edges, own, "right") - 1
+            index = np.searchsorted(edges, times, "right") - 1
             slot[at] = np.where(index < len(labels), index, -1)
-            elapsed[at] = (own - np.array(edges)[index]) / (DAY if span.clock else 1)
-    return slot, elapsed, [pieces[id(span)] for span in watched]
+            elapsed[at] = (times - np.array(edges)[index]) / (DAY if span.clock else 1)
+    return slot, elapsed, [pieces[id(span)] for span in observed]
 
 
 def select(
@@ -196,19 +200,22 @@ def select(
         within.refuse_strays(lambda row: named(bounded[row]), "Remove it, or give start and end.")
     clocks, instants = user_clocks(log, scope.tz)
     rows = replace(log, time=instants).order()
-    time, counts = instants[rows], np.bincount(log.user, minlength=len(log.names))
-    watched, resolutions, observation = _watched(log, scope, clocks, time, counts)
-    slot, elapsed, pieces = _in_periods(watched, time, counts, scope.period)
+    time = instants[rows]
+    counts = np.bincount(log.user, minlength=len(log.names))
+    observed, resolutions, observation = _observed_spans(log, scope, clocks, time, counts)
+    slot, elapsed, pieces = _in_periods(observed, time, counts, scope.period)
     if strict:
-        _refuse_outside(time, slot < 0, rows, watched[0])
+        _refuse_outside(time, slot < 0, rows, observed[0])
 
     sizes = np.array([len(labels) for _, labels in pieces], int)
     if sizes.sum() > _MOST_HISTORIES:
         raise InputError(f"That makes {sizes.sum():,} rows. Choose a longer period.")
     owner = np.repeat(np.cumsum(sizes) - sizes, counts) + slot
     if not (inside := slot >= 0).all():
-        owner, rows, elapsed = owner[inside], rows[inside], elapsed[inside]
-    spans = [span for own, _ in pieces for span in own]
+        owner = owner[inside]
+        rows = rows[inside]
+        elapsed = elapsed[inside]
+    spans = [span for parts, _ in pieces for span in parts]
     events = np.bincount(owner, minlength=len(spans))
     histories = Histories.of(elapsed, log.kind[rows], events, spans, np.repeat(resolutions, sizes))
     if scope.unobserved:

@@ -1,4 +1,4 @@
-"""When each user was watched, from `start`, `end` and the events."""
+"""When each user was observed, from `start`, `end` and the events."""
 
 from collections.abc import Hashable
 from typing import NamedTuple
@@ -26,7 +26,7 @@ class Extents(NamedTuple):
 
 
 class Observation(NamedTuple):
-    """What a whole log shows of when its users were watched."""
+    """What a whole log shows of when its users were observed."""
 
     midnights: tuple[Instant, Instant] | None  # the wall times around all events
     edges: tuple[Instant, Instant] | None  # the first event, and a tick past the last
@@ -54,13 +54,16 @@ def bounds_of(clocks: list[Clock | None], extents: Extents, tick: float) -> Obse
     by_clock: dict[int, list[int]] = {}
     for user in np.flatnonzero(extents.counts).tolist():
         by_clock.setdefault(id(clocks[user]), []).append(user)
-    found = None
+    whole = None
     for users in by_clock.values():
         clock = clocks[users[0]]
-        first, last = extents.first[users].min().item(), extents.last[users].max().item()
-        own = Observation(_midnights(clock, first, last), (first, _past(last, tick, bool(clock))))
-        found = own if found is None else found.merged(own)
-    return found or Observation(None, None)
+        first = extents.first[users].min().item()
+        last = extents.last[users].max().item()
+        on_clock = Observation(
+            _midnights(clock, first, last), (first, _past(last, tick, bool(clock)))
+        )
+        whole = on_clock if whole is None else whole.merged(on_clock)
+    return whole or Observation(None, None)
 
 
 def shows_days(days: np.ndarray, counts: np.ndarray) -> bool:
@@ -69,17 +72,19 @@ def shows_days(days: np.ndarray, counts: np.ndarray) -> bool:
 
 
 def judged(bounds: Observation, extents: Extents, dated: bool) -> Observation:
-    """Everyone was watched while a log ran, unless it is made of long and separate recordings."""
+    """Everyone was observed while a log ran, unless it is made of long and separate recordings."""
     if bounds.edges is None:
         return bounds
-    day, counts = DAY if dated else 1, extents.counts
-    whole, own = bounds.edges[1] / day - bounds.edges[0] / day, (extents.last - extents.first) / day
+    day = DAY if dated else 1
+    counts = extents.counts
+    whole = bounds.edges[1] / day - bounds.edges[0] / day
+    user_days = (extents.last - extents.first) / day
     recorded = counts >= _RECORDING_EVENTS
     if dated or whole >= _CYCLE_DAYS:
-        separate = counts[recorded & (own < whole / 2)].sum() >= 0.9 * counts.sum()
+        separate = counts[recorded & (user_days < whole / 2)].sum() >= 0.9 * counts.sum()
     else:  # seconds on each recording's own clock
         separate = 2 * counts[recorded].sum() >= counts.sum()
-    cycle = shows_days(own, counts) if separate else whole >= _CYCLE_DAYS
+    cycle = shows_days(user_days, counts) if separate else whole >= _CYCLE_DAYS
     return bounds._replace(separate=bool(separate), shows_days=bool(cycle))
 
 
@@ -97,21 +102,21 @@ def user_spans(
     By default a span is the midnights around the whole log. With `follow_data`, a short log is
     not padded far, and a separate recording has its own span.
     """
-    spans, day = dict[Hashable, Span](), DAY if clocks and clocks[0] else 1
+    spans = dict[Hashable, Span]()
+    day = DAY if clocks and clocks[0] else 1
     tight = follow_data and not observation.shows_days
     recorded = (extents.counts >= _RECORDING_EVENTS) & (follow_data and observation.separate)
 
     def bound(side: int, value: Moment | None, user: int) -> Instant:
-        name, clock = ("start", "end")[side], clocks[user]
+        name = ("start", "end")[side]
+        clock = clocks[user]
         if value is not None and value != OWN_EVENT[name]:
             return parse_moment(name, value, clock)
         if observation.midnights is None or observation.edges is None:
             raise InputError("There are no events. Give some, or give both start and end.")
-        first, last, around = (
-            extents.first[user].item(),
-            extents.last[user].item(),
-            observation.midnights,
-        )
+        first = extents.first[user].item()
+        last = extents.last[user].item()
+        around = observation.midnights
         if extents.counts[user] and (value is not None or (tight and recorded[user])):
             return (first, _past(last, float(resolutions[user]), bool(clock)))[side]
         padding = (around[1] - around[0] - observation.edges[1] + observation.edges[0]) / day
@@ -120,14 +125,15 @@ def user_spans(
         around = _midnights(clock, first, last) if recorded[user] else around
         return int(clock.instant(around[side])) if clock else around[side]
 
-    def span_of(user: int, start: Moment | None, end: Moment | None, own: bool) -> Span:
-        personal = own or start == "first" or end == "last"
+    def span_of(user: int, start: Moment | None, end: Moment | None, is_recording: bool) -> Span:
+        personal = is_recording or start == "first" or end == "last"
         if (key := (id(clocks[user]), start, end, user if personal else None)) not in spans:
             span = Span(bound(0, start, user), bound(1, end, user), clocks[user])
             spans[key] = spans.setdefault(span, checked_span(span))
         return spans[key]
 
-    starts, ends = per_user("start", given[0], names), per_user("end", given[1], names)
+    starts = per_user("start", given[0], names)
+    ends = per_user("end", given[1], names)
     return list(map(span_of, range(len(names)), starts, ends, recorded.tolist()))
 
 

@@ -32,34 +32,37 @@ def zone_behind(instants: np.ndarray, offsets: np.ndarray) -> Clock | None:
 class ByUser(NamedTuple):
     """An option's value for some users, and for the rest."""
 
-    own: Mapping[str, Any]
+    by_user: Mapping[str, Any]
     default: object = None
 
     @staticmethod
     def of(value: object) -> "ByUser":
         """From one value for all, or a dict or Series by user."""
         if hasattr(value, "items"):
-            return ByUser({str(user): own for user, own in value.items()})
+            return ByUser({str(user): setting for user, setting in value.items()})
         return value if isinstance(value, ByUser) else ByUser({}, value)
 
     def filled(self, default: object) -> "ByUser":
         return self._replace(default=default) if self.default is None else self
 
     def among(self, users: list[str]) -> Any:
-        own = {user: self.own[user] for user in users if user in self.own}
-        return ByUser(own, self.default) if own else self.default
+        kept = {user: self.by_user[user] for user in users if user in self.by_user}
+        return ByUser(kept, self.default) if kept else self.default
 
 
 def per_user(name: str, value: object, names: list[str]) -> list[Any]:
-    own, default = ByUser.of(value)
-    if own and not own.keys() & set(names):
-        raise InputError(f"{name} is given for {next(iter(own))!r}, who is not among the users.")
-    return [own.get(user, default) for user in names]
+    by_user, default = ByUser.of(value)
+    if by_user and not by_user.keys() & set(names):
+        raise InputError(
+            f"{name} is given for {next(iter(by_user))!r}, who is not among the users."
+        )
+    return [by_user.get(user, default) for user in names]
 
 
 def localise(wall: np.ndarray, user: np.ndarray, clock: Clock) -> np.ndarray:
     """Wall times, in the input's order, as instants."""
-    early, late = clock.instant(wall), clock.instant(wall, later=True)
+    early = clock.instant(wall)
+    late = clock.instant(wall, later=True)
     if (skipped := np.flatnonzero(clock.wall(early) != wall)).size:
         when = show_time(wall[skipped[0]], Clock(naive=True))
         raise InputError(
@@ -74,14 +77,14 @@ def localise(wall: np.ndarray, user: np.ndarray, clock: Clock) -> np.ndarray:
             "where it cannot, the first is taken. Write offsets to be sure."
         )
     for person in np.unique(user[twice]):
-        own = np.flatnonzero(user == person)
-        own = own if wall[own[0]] <= wall[own[-1]] else own[::-1]
-        chosen = early[own]
-        for at in np.flatnonzero(early[own] != late[own]):
+        rows = np.flatnonzero(user == person)
+        rows = rows if wall[rows[0]] <= wall[rows[-1]] else rows[::-1]
+        chosen = early[rows]
+        for at in np.flatnonzero(early[rows] != late[rows]):
             if at and chosen[at] < chosen[at - 1]:
-                chosen[at] = late[own[at]]
+                chosen[at] = late[rows[at]]
         if (np.diff(chosen) >= 0).all():
-            early[own] = chosen
+            early[rows] = chosen
     return early
 
 
@@ -106,6 +109,6 @@ def user_clocks(log: Log, tz: object) -> tuple[list[Clock | None], np.ndarray]:
     if log.clock.naive:
         time = time.copy()
         for zone in filter(None, known):
-            rows = np.array([own == zone for own in zones])[log.user]
+            rows = np.array([other == zone for other in zones])[log.user]
             time[rows] = localise(log.time[rows], log.user[rows], known[zone])
     return clocks, time

@@ -33,9 +33,9 @@ def use_cache(folder: Location | None = None) -> Path | None:
     switch_off()
     base = folder or os.environ.get("JAXCLEM_CACHE_DIR") or platformdirs.user_cache_dir("jaxclem")
     # Machines that share a home folder need not share an instruction set.
-    own = Path(base).expanduser().absolute() / f"kernels-{platform.node()}"
+    machine_folder = Path(base).expanduser().absolute() / f"kernels-{platform.node()}"
     try:
-        for path in (own.parent, own):
+        for path in (machine_folder.parent, machine_folder):
             path.mkdir(mode=0o700, parents=True, exist_ok=True)
             details = path.stat()
             if hasattr(os, "getuid") and (details.st_uid != os.getuid() or details.st_mode & 0o022):
@@ -48,8 +48,8 @@ def use_cache(folder: Location | None = None) -> Path | None:
         if folder:  # a home folder that is read-only is no news to its owner
             warn(f"Compiled code is not cached in {base}: {error.strerror}. Choose another folder.")
         return None
-    _chosen[:] = [own]
-    return own
+    _chosen[:] = [machine_folder]
+    return machine_folder
 
 
 def switch_off() -> None:

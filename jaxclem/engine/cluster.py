@@ -69,9 +69,9 @@ def check_workers(client: "Client") -> None:
         first.release()
     with _explained(client):
         versions = client.run(version)
-    for worker, found in versions.items():
-        if found != __version__:
-            has = f"has jaxclem {found}" if found else "lacks jaxclem"
+    for worker, installed in versions.items():
+        if installed != __version__:
+            has = f"has jaxclem {installed}" if installed else "lacks jaxclem"
             raise InputError(
                 f"The worker at {worker} {has}. Install version {__version__} on each."
             )

@@ -31,7 +31,8 @@ from jaxclem.model.rows import BLOCK, Rows
 TILE = 512  # blocks
 STRIP = 16  # lanes; fewer do not vectorise, and more slow a small fit down
 DEVICE_TILES = (64, 256, 1024, 4096)  # each is one strip, as those devices want many lanes
-_GROUP, _PIECE = 16, 64
+_GROUP = 16
+_PIECE = 64
 
 
 class Tile(NamedTuple):
@@ -97,8 +98,8 @@ def each_strip(
     """`function(*arrays)` for each strip. Blocks come first, in `arrays` and in the results."""
     size = strip_blocks(cap, len(jax.tree.leaves(arrays)[0]))
     strips = jax.tree.map(lambda a: a.reshape(-1, size, *a.shape[1:]), arrays)
-    found = each(function, -(-used // size), strips, 1, ageing.law.built_in)
-    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), found)
+    results = each(function, -(-used // size), strips, 1, ageing.law.built_in)
+    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), results)
 
 
 @cache
@@ -131,8 +132,8 @@ def each(
     if not fuse:
         function = jax.vmap(function)
         arrays = jax.tree.map(lambda a: a.reshape(-1, group, *a.shape[1:]), arrays)
-        found = _loop(function, -(-count // group), arrays)
-        return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), found)
+        results = _loop(function, -(-count // group), arrays)
+        return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), results)
 
     @jax.jit
     def fused(count: Array, arrays: PyTree) -> PyTree:

@@ -50,10 +50,10 @@ def has_float64(device: jax.Device) -> bool:
 @cache
 def devices() -> list[jax.Device]:
     """JAX's own, unless they cannot compute in float64."""
-    found = jax.local_devices()
-    if found[0].platform == "cpu" or has_float64(found[0]):
-        return found
-    warn(f"{found[0].device_kind} has no float64, which short gaps need, so the CPU is used.")
+    local = jax.local_devices()
+    if local[0].platform == "cpu" or has_float64(local[0]):
+        return local
+    warn(f"{local[0].device_kind} has no float64, which short gaps need, so the CPU is used.")
     return jax.local_devices(backend="cpu")
 
 
@@ -77,7 +77,8 @@ def worker_count() -> int:
     check_process()
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     cores = min(cores or 1, cpu_quota() or cores or 1)
-    asked, count = os.environ.get("JAXCLEM_THREADS", ""), len(devices())
+    asked = os.environ.get("JAXCLEM_THREADS", "")
+    count = len(devices())
     if asked.isdigit() and int(asked) > 0:
         return int(asked)
     return max(cores, count) if devices()[0].platform == "cpu" else 2 * count
@@ -112,11 +113,10 @@ def parallel(function: Callable[[Item], T], items: Sequence[Item]) -> Iterator[T
     abandoned = (*getattr(_worker, "abandoned", ()), threading.Event())
 
     def run(index: int) -> T:
-        _worker.abandoned, stride = abandoned, min(len(items), len(own_devices))
-        _worker.budget, _worker.devices = (
-            max(budget // len(items), 1),
-            own_devices[index % stride :: stride],
-        )
+        _worker.abandoned = abandoned
+        stride = min(len(items), len(own_devices))
+        _worker.budget = max(budget // len(items), 1)
+        _worker.devices = own_devices[index % stride :: stride]
         with jax.default_device(_worker.devices[0]):
             return function(items[index])
 

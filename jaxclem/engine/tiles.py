@@ -26,7 +26,8 @@ from jaxclem.model.blocks import Blocks
 from jaxclem.model.rows import Rows
 from jaxclem.model.spec import Model
 
-FIRST_CAP, LAST_CAP = 16, 1 << 14
+FIRST_CAP = 16
+LAST_CAP = 1 << 14
 EXACT_SPILL = 1e-9  # on the share of weight in a block that the shortcuts could misplace
 _ALIGNMENT = 64  # bytes
 _on_device: dict[tuple[int, jax.Device], Array] = {}
@@ -93,14 +94,16 @@ def stream_of(blocks: Blocks, history: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 def tile_positions(count: int, cap: int) -> list[np.ndarray]:
     """For each tile, its blocks' places in a stream. Strips overlap by a lane, and may overrun."""
-    lead, done, found = lane_blocks(cap), 0, []
+    lead = lane_blocks(cap)
+    done = 0
+    tiles = []
     while done < count:
         size = tile_blocks(cap, count - done)
         strip = strip_blocks(cap, size)
         starts = np.arange(done, count, strip - lead)[: size // strip]
-        found.append((starts[:, None] + np.arange(-lead, strip - lead)).ravel())
-        done = found[-1][-1] + 1
-    return found
+        tiles.append((starts[:, None] + np.arange(-lead, strip - lead)).ravel())
+        done = tiles[-1][-1] + 1
+    return tiles
 
 
 def _run_at_cap(
@@ -109,30 +112,33 @@ def _run_at_cap(
     source, owner = stream_of(blocks, jobs.history)
     tiles = tile_positions(len(source), cap)
 
-    def run(own: np.ndarray) -> PyTree:
+    def run(positions: np.ndarray) -> PyTree:
         check_wanted()
         # Padding repeats the stream from its start, where a history begins and nothing leaks in.
         # So one block of it is in use, to shield the stream from the unused ones.
-        at, used = own % len(source), np.int32((own <= len(source)).sum())
+        at = positions % len(source)
+        used = np.int32((positions <= len(source)).sum())
         if on_cpu():
             gather = partial(_gather, source[at], size := tile_blocks(cap))
-            free, rows = _gather(owner[at], size, jobs.free), jax.tree.map(gather, blocks.rows)
+            free = _gather(owner[at], size, jobs.free)
+            rows = jax.tree.map(gather, blocks.rows)
         else:
-            free, rows = jobs.free[owner[at]], _taken(kept_on_device(blocks.rows), source[at])
-        return to_numpy(function(cap, Tile(used, free, rows)), slice(len(own)))
+            free = jobs.free[owner[at]]
+            rows = _taken(kept_on_device(blocks.rows), source[at])
+        return to_numpy(function(cap, Tile(used, free, rows)), slice(len(positions)))
 
     # A block in a strip's first lane was in the strip before, and adds to its values there.
     stream: PyTree = None
     done = 0
-    for own, values in zip(tiles, parallel(run, tiles), strict=True):
+    for positions, values in zip(tiles, parallel(run, tiles), strict=True):
         if stream is None:
             stream = jax.tree.map(lambda a: np.empty((len(source), *a.shape[1:]), a.dtype), values)
-        new = own > np.maximum.accumulate(np.concatenate([[done - 1], own[:-1]]))
+        new = positions > np.maximum.accumulate(np.concatenate([[done - 1], positions[:-1]]))
         firsts = np.flatnonzero(new)[: len(source) - done]
-        again = np.flatnonzero(~new & (own >= 0))
+        again = np.flatnonzero(~new & (positions >= 0))
         for whole, part in zip(*map(jax.tree.leaves, (stream, values)), strict=True):
             whole[done : done + len(firsts)] = part[firsts]
-            whole[own[again]] += part[again]
+            whole[positions[again]] += part[again]
         done += len(firsts)
     return stream
 
@@ -152,21 +158,23 @@ def run_tiles(
 ) -> PerBlock:
     """Run a kernel on all jobs, and again with a higher cap on those that need one."""
     counts = blocks.lengths[jobs.history]
-    firsts, exact = np.cumsum(counts) - counts, np.zeros(len(counts), bool)
-    waiting, values = np.ones(len(counts), bool), None
+    firsts = np.cumsum(counts) - counts
+    exact = np.zeros(len(counts), bool)
+    waiting = np.ones(len(counts), bool)
+    values = None
     while waiting.any():
         cap = int(jobs.cap[waiting].min())
         now = np.flatnonzero(waiting & (jobs.cap == cap))
-        error, found = _run_at_cap(function, blocks, jobs.take(now), cap)
+        error, computed = _run_at_cap(function, blocks, jobs.take(now), cap)
         if len(now) == len(counts):
-            values = found
+            values = computed
         else:
             if values is None:
                 values = jax.tree.map(
-                    lambda a: np.empty((counts.sum(), *a.shape[1:]), a.dtype), found
+                    lambda a: np.empty((counts.sum(), *a.shape[1:]), a.dtype), computed
                 )
             at = ranges(firsts[now], counts[now])
-            jax.tree.map(lambda whole, part, at=at: whole.__setitem__(at, part), values, found)
+            jax.tree.map(lambda whole, part, at=at: whole.__setitem__(at, part), values, computed)
         worst = np.maximum.reduceat(error, np.cumsum(counts[now]) - counts[now])
         exact[now] = ~(worst > np.broadcast_to(tolerance, len(counts))[now])
         waiting[now] = ~exact[now] & (cap < LAST_CAP)
@@ -188,13 +196,14 @@ Load = Int[Array, "3 block"]  # each block's source and job, and whether it is m
 
 def plan_tiles(blocks: Blocks, history: np.ndarray, cap: np.ndarray) -> list[tuple[int, Load]]:
     """The tiles, each with its cap, for the jobs whose `cap` is not zero."""
-    caps, loads = [], []
-    for own in np.unique(cap[cap > 0]).tolist():
-        jobs = np.flatnonzero(cap == own)
+    caps = []
+    loads = []
+    for tile_cap in np.unique(cap[cap > 0]).tolist():
+        jobs = np.flatnonzero(cap == tile_cap)
         source, owner = stream_of(blocks, history[jobs])
-        for positions in tile_positions(len(source), own):
+        for positions in tile_positions(len(source), tile_cap):
             at = positions % len(source)
-            caps.append(own)
+            caps.append(tile_cap)
             loads.append(np.array([source[at], jobs[owner[at]], at == positions]))
     return list(zip(caps, to_device(loads), strict=True))
 
@@ -219,7 +228,8 @@ def run_plan(
     zeros: tuple[Array, Array],
 ) -> tuple[Array, Array]:
     """Each job's worst error, and the sum of its blocks' values, starting from `zeros`."""
-    rows, found = kept_on_device(blocks.rows), zeros
+    rows = kept_on_device(blocks.rows)
+    totals = zeros
     for cap, load in loads:
-        found = _added(*found, load, *function(cap, _gathered(rows, free, load)))
-    return found
+        totals = _added(*totals, load, *function(cap, _gathered(rows, free, load)))
+    return totals

@@ -64,7 +64,8 @@ def by_user(covariates: pd.DataFrame, users: Sequence[str]) -> pd.DataFrame:
 
 
 def _columns_of(name: str, values: pd.Series) -> list[Column]:
-    known, missing = values.dropna(), [Column(name, "")] * bool(values.isna().any())
+    known = values.dropna()
+    missing = [Column(name, "")] if values.isna().any() else []
     if known.nunique() < 2:
         warn(f"The covariate {name!r} does not vary among the fitted users, so it is left out.")
         return []
@@ -80,7 +81,8 @@ def _columns_of(name: str, values: pd.Series) -> list[Column]:
 def choose_columns(covariates: pd.DataFrame | None, users: Sequence[str]) -> list[Column]:
     if covariates is None:
         return []
-    table, columns = by_user(covariates, users), list[Column]()
+    table = by_user(covariates, users)
+    columns = list[Column]()
     if (covered := table.index.isin(users).sum()) < len(set(users)) / 2:
         warn(
             f"Only {covered:,} of {len(set(users)):,} users have covariates, so the effects rest "
@@ -88,7 +90,7 @@ def choose_columns(covariates: pd.DataFrame | None, users: Sequence[str]) -> lis
         )
     table = table.reindex(users)
     kept = [np.ones(len(users))]
-    for column in (own for name in table for own in _columns_of(name, table[name])):
+    for column in (part for name in table for part in _columns_of(name, table[name])):
         raw = column.raw(table[column.covariate])
         column = column._replace(mean=float(np.nanmean(raw)), scale=float(np.nanstd(raw)))
         values = np.nan_to_num((raw - column.mean) / column.scale)
@@ -120,9 +122,12 @@ def design_matrix(
             raise InputError(f"The covariates lack {column.covariate!r}. Add that column.")
         matrix[:, at] = (column.raw(table[column.covariate]) - column.mean) / column.scale
     for name in dict.fromkeys(column.covariate for column in columns):
-        own = [at for at, column in enumerate(columns) if column.covariate == name]
+        positions = [at for at, column in enumerate(columns) if column.covariate == name]
         matrix[
-            np.ix_(_unfamiliar([columns[at] for at in own], table[name], new), np.add(own, 1))
+            np.ix_(
+                _unfamiliar([columns[at] for at in positions], table[name], new),
+                np.add(positions, 1),
+            )
         ] = 0
     return np.nan_to_num(matrix)
 

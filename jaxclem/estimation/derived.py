@@ -27,14 +27,14 @@ def derived_quantities(
 
 @kernel(static=1)
 def _moments(model: Model, free: Array) -> tuple[Array, Array]:
-    def values(u: Array, whole: Array) -> tuple[Array, Array]:
-        found = episode_moments(model, model.layout.joint_params(u, whole))
-        stacked = jnp.stack([found[name] for name in moment_names(model)])
+    def values(joint: Array, whole: Array) -> tuple[Array, Array]:
+        moments = episode_moments(model, model.layout.joint_params(joint, whole))
+        stacked = jnp.stack([moments[name] for name in moment_names(model)])
         return stacked, stacked
 
     jacobian = jax.jacrev if model.axis.many else jax.jacfwd
-    slopes, found = jax.vmap(jacobian(values, has_aux=True))(free[:, : model.layout.joint], free)
-    return found, slopes
+    slopes, moments = jax.vmap(jacobian(values, has_aux=True))(free[:, : model.layout.joint], free)
+    return moments, slopes
 
 
 def mean_waits(model: Model, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -45,8 +45,9 @@ def mean_waits(model: Model, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 @kernel(static=1)
 def _mean_waits(model: Model, free: Array) -> tuple[Array, Array]:
-    def days(u: Array) -> Array:
-        params, waits = model.layout.params(u), model.parts.waits
+    def days(one: Array) -> Array:
+        params = model.layout.params(one)
+        waits = model.parts.waits
         return jnp.exp(waits.log_mean(params)) / waits.daily_hazard(params)
 
     return jax.vmap(jax.value_and_grad(days))(free)

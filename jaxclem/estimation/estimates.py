@@ -58,13 +58,15 @@ class Estimates(NamedTuple):
 
     @staticmethod
     def blank(model: Model, status: np.ndarray) -> "Estimates":
-        size, joint = model.layout.size, model.layout.joint
+        size = model.layout.size
+        joint = model.layout.joint
         quantities = len(derived_names(model))
 
         def nan(*shape: int) -> np.ndarray:
             return np.full((len(status), *shape), np.nan)
 
-        flags, iterations = np.zeros((len(status), size), np.int8), np.zeros(len(status), np.int64)
+        flags = np.zeros((len(status), size), np.int8)
+        iterations = np.zeros(len(status), np.int64)
         return Estimates(
             status.astype(np.int8),
             nan(size),
@@ -95,7 +97,8 @@ class Estimates(NamedTuple):
         return Estimates(*map(np.concatenate, zip(*parts, strict=True)))
 
     def take(self, which: ArrayLike) -> "Estimates":
-        which, lengths = np.atleast_1d(which), self.iterations + 1
+        which = np.atleast_1d(which)
+        lengths = self.iterations + 1
         at = ranges((np.cumsum(lengths) - lengths)[which], lengths[which])
         return Estimates._make([*(field[which] for field in self[:-1]), self.traces[at]])
 

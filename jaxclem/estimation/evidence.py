@@ -51,12 +51,12 @@ def _copies(
 
 def _places(histories: Histories) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each event may move to `room` places that are a `stride` apart, from `first` on."""
-    owner, time = histories.owner, histories.time
-    days, tick = (
-        histories.days[owner],
-        np.maximum(histories.resolution, histories.days * 1e-12)[owner],
-    )
-    wall, long = histories.wall(), histories.days >= _LEAST_DAYS
+    owner = histories.owner
+    time = histories.time
+    days = histories.days[owner]
+    tick = np.maximum(histories.resolution, histories.days * 1e-12)[owner]
+    wall = histories.wall()
+    long = histories.days >= _LEAST_DAYS
     # In a long span, the first moment with the event's time of day; else the start of its hour.
     of_day = (wall - (wall - time)[histories.firsts[owner]]) % 1
     ticks = np.maximum(np.round(days / tick / np.maximum(np.round(days / _HOUR), 1)), 4)
@@ -70,26 +70,25 @@ def _places(histories: Histories) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def episodes_p_values(histories: Histories) -> np.ndarray:
     """For each history, from random numbers that depend on that history alone."""
-    sums, (first, room, stride) = (
-        np.full((2, len(histories), 1 + _COPIES), np.nan),
-        _places(histories),
-    )
+    sums = np.full((2, len(histories), 1 + _COPIES), np.nan)
+    first, room, stride = _places(histories)
     mean_gap = histories.days / np.maximum(histories.counts, 1)
     # The floor keeps a single tie from deciding the test.
     floors = np.maximum(histories.resolution / 2, 1e-3 * mean_gap)
     rises = np.diff(histories.time, 2, prepend=[0, 0]) > 1e-7 * mean_gap[histories.owner]
     for at in np.flatnonzero(histories.counts >= _FEWEST_EVENTS).tolist():
-        own = slice(histories.firsts[at], histories.firsts[at] + histories.counts[at])
-        seed = zlib.crc32(rises[own][2:])
-        places = first[own], room[own], stride[at]
-        for rows, times in _copies(histories.time[own], *places, seed, histories.spans[at]):
+        events = slice(histories.firsts[at], histories.firsts[at] + histories.counts[at])
+        seed = zlib.crc32(rises[events][2:])
+        places = first[events], room[events], stride[at]
+        for rows, times in _copies(histories.time[events], *places, seed, histories.spans[at]):
             gaps = (times[:, 1:] - times[:, :-1] + floors[at]).astype(np.float32)  # for faster logs
             logs = np.log(gaps)
             sums[0, at, rows] = logs.sum(1, dtype=float)
             if rows.start == 0:
                 long = np.partition(logs[0], len(logs[0]) // 2)[len(logs[0]) // 2] + _SILENCE
             sums[1, at, rows] = -np.maximum(logs - long, 0).sum(1, dtype=float)
-    observed, copies = sums[..., 0], sums[..., 1:]
+    observed = sums[..., 0]
+    copies = sums[..., 1:]
     least = np.array([1e-5 * histories.counts, np.ones(len(histories))])  # silences are rare
     spread = np.maximum(copies.std(2, ddof=1), least) * np.sqrt(1 + 1 / _COPIES)
     short, silent = scipy.special.stdtr(_COPIES - 1, (observed - copies.mean(2)) / spread)

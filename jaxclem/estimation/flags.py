@@ -57,7 +57,9 @@ def restricted(matrix: np.ndarray, kept: np.ndarray) -> np.ndarray:
 def find_flags(
     config: Config, free: np.ndarray, bounds: np.ndarray, information: np.ndarray
 ) -> np.ndarray:
-    model, layout, prior = config.model, config.model.layout, config.prior.precision
+    model = config.model
+    layout = config.model.layout
+    prior = config.prior.precision
     at_limit = (free <= bounds[:, 0] + 1e-7) | (free >= bounds[:, 1] - 1e-7)
     at_end = layout.mirrored & (free == layout.nearest_boundary(free))
     flags = np.where(at_limit | at_end, Flag.BOUNDARY, Flag.NONE).astype(np.int8)
@@ -68,11 +70,12 @@ def find_flags(
     if config.population_prior is not None:  # the population speaks where the data do not
         return flags
 
-    joint, own = flags[:, : layout.joint], np.einsum("jpp->jp", information)
+    joint = flags[:, : layout.joint]
+    diagonal = np.einsum("jpp->jp", information)
     # A scalar that only its prior holds in place is not an estimate.
     scalar = np.array([p.size is None for p in layout.entries[: layout.joint]])
-    weak = ~(own + prior.diagonal() > _LEAST_INFORMATION) | (
-        scalar & (np.abs(own) < 0.02 * prior.diagonal())
+    weak = ~(diagonal + prior.diagonal() > _LEAST_INFORMATION) | (
+        scalar & (np.abs(diagonal) < 0.02 * prior.diagonal())
     )
     joint[(joint == Flag.NONE) & weak] = Flag.UNIDENTIFIED
     _flag_ridges(joint, np.nan_to_num(information + prior, posinf=0.0, neginf=0.0))

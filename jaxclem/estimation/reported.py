@@ -30,19 +30,19 @@ def fixed_values(config: Config) -> np.ndarray:
     return np.where(np.abs(values) < 1e-25, 0.0, values)
 
 
-def values(config: Config, found: Estimates) -> np.ndarray:
-    reported = config.model.layout.reported(found.free)
-    reported = np.where(found.flags == Flag.FIXED, fixed_values(config), reported)
-    return np.where(found.flags == Flag.NO_EFFECT, np.nan, reported)
+def values(config: Config, estimates: Estimates) -> np.ndarray:
+    reported = config.model.layout.reported(estimates.free)
+    reported = np.where(estimates.flags == Flag.FIXED, fixed_values(config), reported)
+    return np.where(estimates.flags == Flag.NO_EFFECT, np.nan, reported)
 
 
-def _variances(layout: Layout, found: Estimates) -> np.ndarray:
+def _variances(layout: Layout, estimates: Estimates) -> np.ndarray:
     """On the free scale, and for a share of its log; NaN where there is none."""
-    variance = np.hstack([np.einsum("jpp->jp", found.covariance), found.table_variance])
-    shares = layout.reported(found.free)
+    variance = np.hstack([np.einsum("jpp->jp", estimates.covariance), estimates.table_variance])
+    shares = layout.reported(estimates.free)
     for at in layout.distributions:
         if at.start < layout.joint:
-            with_total = np.einsum("jpq,jq->jp", found.covariance[:, at, at], shares[:, at])
+            with_total = np.einsum("jpq,jq->jp", estimates.covariance[:, at, at], shares[:, at])
         else:
             with_total = variance[:, at] * shares[:, at]
         variance[:, at] += (with_total * shares[:, at]).sum(1, keepdims=True) - 2 * with_total
@@ -53,34 +53,36 @@ def _is_share(layout: Layout) -> np.ndarray:
     return np.array([p.rows > 0 for p in layout.entries])
 
 
-def standard_errors(model: Model, found: Estimates) -> np.ndarray:
+def standard_errors(model: Model, estimates: Estimates) -> np.ndarray:
     layout = model.layout
     slopes = np.where(
-        _is_share(layout), layout.reported(found.free), link_slopes(model, found.free)
+        _is_share(layout), layout.reported(estimates.free), link_slopes(model, estimates.free)
     )
-    errors = np.sqrt(_variances(layout, found)) * np.abs(slopes)
-    return np.where(found.flags == Flag.NONE, errors, np.nan)
+    errors = np.sqrt(_variances(layout, estimates)) * np.abs(slopes)
+    return np.where(estimates.flags == Flag.NONE, errors, np.nan)
 
 
-def covariance(model: Model, found: Estimates) -> np.ndarray:
+def covariance(model: Model, estimates: Estimates) -> np.ndarray:
     """Of the first history. NaN in the rows and columns of parameters that have no variance."""
-    layout, shares = model.layout, model.layout.reported(found.free)[0]
-    free = scipy.linalg.block_diag(found.covariance[0], np.diag(found.table_variance[0]))
-    slopes = np.diag(link_slopes(model, found.free)[0])
+    layout = model.layout
+    shares = model.layout.reported(estimates.free)[0]
+    free = scipy.linalg.block_diag(estimates.covariance[0], np.diag(estimates.table_variance[0]))
+    slopes = np.diag(link_slopes(model, estimates.free)[0])
     for at in layout.distributions:
         slopes[at, at] = np.diag(shares[at]) - np.outer(shares[at], shares[at])
-    known = np.where(np.isfinite(standard_errors(model, found)[0]), 1.0, np.nan)
+    known = np.where(np.isfinite(standard_errors(model, estimates)[0]), 1.0, np.nan)
     return slopes @ np.nan_to_num(free) @ slopes.T * np.outer(known, known)
 
 
-def wald_limits(layout: Layout, found: Estimates, level: float) -> np.ndarray:
+def wald_limits(layout: Layout, estimates: Estimates, level: float) -> np.ndarray:
     """(…, 2): intervals that are symmetric on the free scale, or for a share on the logit's."""
-    reach = scipy.special.ndtri((1 + level) / 2) * np.sqrt(_variances(layout, found))
+    reach = scipy.special.ndtri((1 + level) / 2) * np.sqrt(_variances(layout, estimates))
     domain = layout.free(np.array([p.link.domain for p in layout.entries]).T)
-    shares, ends = np.where(_is_share(layout), layout.reported(found.free), 0.5), []
+    shares = np.where(_is_share(layout), layout.reported(estimates.free), 0.5)
+    ends = []
     with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
         for step in (-reach, reach):
             of_shares = scipy.special.expit(scipy.special.logit(shares) + step / (1 - shares))
-            others = layout.natural(np.clip(found.free + step, *domain))
+            others = layout.natural(np.clip(estimates.free + step, *domain))
             ends.append(np.where(_is_share(layout), of_shares, others))
     return np.stack(ends, axis=-1)

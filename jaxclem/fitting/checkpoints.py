@@ -102,9 +102,11 @@ class Checkpoints:
     ) -> str | None:
         """The release that wrote the folder, if it holds the same work."""
         try:
-            found = json.loads(path.read_bytes())
-            writer, options, asked = found.get("by"), found["options"], wanted["options"]
-            same_data = found["data"] == wanted["data"]
+            manifest = json.loads(path.read_bytes())
+            writer = manifest.get("by")
+            options = manifest["options"]
+            asked = wanted["options"]
+            same_data = manifest["data"] == wanted["data"]
             if writer != __version__:  # its digest, and what "auto" came to, may differ from ours
                 model = json.loads(json.dumps(Model().settings())) | options["model"]
                 if model["steady"]:
@@ -138,18 +140,18 @@ class Checkpoints:
 
 
 def _changes(old: Mapping[str, Any], new: Mapping[str, Any], within: str = "") -> list[str]:
-    found = []
+    changes = []
     for name, value in new.items():
         if (before := old.get(name)) == value:
             continue
         if name == "model":
-            found += _changes(before or {}, value, "the model's ")
+            changes += _changes(before or {}, value, "the model's ")
         elif name in ("covariates", "population", "laws"):  # these are digests
-            found.append(name)
+            changes.append(name)
         else:
             shown = (duration(v) if name == "cutoff" and v else v for v in (before, value))
-            found.append("{}{} was {}, and is now {}".format(within, name, *shown))
-    return found
+            changes.append("{}{} was {}, and is now {}".format(within, name, *shown))
+    return changes
 
 
 def _within(part: Path, events: Mapping[str, int]) -> bool:

@@ -31,7 +31,8 @@ from jaxclem.sessions.scale import Scale, blurred, scale_of, user_weights
 from jaxclem.sessions.teaching import teach
 
 _COVARIATE_EVENTS = 1 << 21  # in the sample, where effects are to be estimated
-_CHECKED_EVENTS, _CHECKED_EACH = 12_000, 2_000
+_CHECKED_EVENTS = 12_000
+_CHECKED_EACH = 2_000
 _FEWEST_WAITS = 100  # with fewer, the model's law of waits cannot be checked
 _MOST_KINDS = 7  # habits among more are slow to fit, and likelier to pass for episodes
 _MOST_MISFIT = 0.025
@@ -94,19 +95,22 @@ def _model_describes(sample: Histories, model: Model, rule: Rule) -> bool:
     times = replace(sample, kind=np.ones_like(sample.kind))
     two_kinds = resolved(Model.robust(), False, (), model.parts.waits.cycles, "rule")
     one_kind = replace(two_kinds, one_kind=True)
-    found = _trial_misfit(times, one_kind, rule, passes=8)
-    if _MOST_MISFIT / 2 < found < 4 * _MOST_MISFIT:
+    misfit = _trial_misfit(times, one_kind, rule, passes=8)
+    if _MOST_MISFIT / 2 < misfit < 4 * _MOST_MISFIT:
         fuller = (sample, two_kinds) if model.axis.count == 2 else (times, one_kind)
-        found = _trial_misfit(*fuller, rule, passes=40)
-    return found < _MOST_MISFIT
+        misfit = _trial_misfit(*fuller, rule, passes=40)
+    return misfit < _MOST_MISFIT
 
 
 def _has_bursts(sample: Histories, model: Model, scale: Scale) -> bool:
     """Whether the gaps within episodes break again, and two kinds do not account for it."""
-    for other in (own for own in scale.others if own < scale.cutoff):
-        quick, within = sample.gaps < other, sample.gaps < scale.cutoff
+    for other in (cutoff for cutoff in scale.others if cutoff < scale.cutoff):
+        quick = sample.gaps < other
+        within = sample.gaps < scale.cutoff
         shares = [
-            np.mean(quick[own]) for kind in (0, 1) if (own := within & (sample.kind == kind)).any()
+            np.mean(quick[of_kind])
+            for kind in (0, 1)
+            if (of_kind := within & (sample.kind == kind)).any()
         ]
         if model.axis.count != 2 or np.ptp(shares) < 0.6:
             return True
@@ -124,8 +128,9 @@ def _trial_misfit(sample: Histories, model: Model, rule: Rule, passes: int) -> f
     reach = 10 if rule.given is None else 3
     agrees = shorter < reach * rule.scale.cutoff and longer > rule.scale.cutoff / reach
     # Few gaps cannot refute the model, so it gets less slack where it overrules a real cut-off.
-    own, by_cutoff = starts[later] > 0.5, sample.gaps[later] > rule.scale.cutoff
-    differs = (own != by_cutoff).sum() > 0.05 * (own.sum() + by_cutoff.sum())
+    by_model = starts[later] > 0.5
+    by_cutoff = sample.gaps[later] > rule.scale.cutoff
+    differs = (by_model != by_cutoff).sum() > 0.05 * (by_model.sum() + by_cutoff.sum())
     slack = 0.5 if differs and (rule.scale.has_break or rule.given) else 1.5
     return _misfit(sample, model, modes, starts, slack) if agrees else np.inf
 
@@ -136,7 +141,8 @@ def _misfit(
     """The share of gaps that lie in the wrong tenth of their fitted law, less `slack` times the
     share that chance would put there."""
     weight = user_weights(histories.counts)[histories.owner]
-    later, params = ~histories.is_first, model.layout.params(modes.free.T)
+    later = ~histories.is_first
+    params = model.layout.params(modes.free.T)
     gaps = blurred(histories.gaps[later], histories.resolution[histories.owner[later]])
     cell = histories.kind[later], histories.owner[later]
     rate, sigma = (np.array(model.axis.stack(params, name))[cell] for name in ("rho", "sigma"))

@@ -84,7 +84,8 @@ def _neighbourhoods(
     history: Histories, config: Config, centres: np.ndarray, bandwidth: float
 ) -> tuple[Histories, Blocks, np.ndarray]:
     """The whole sub-windows near each centre, and how far each row's window is from it."""
-    window, span = config.window, history.spans[0]
+    window = config.window
+    span = history.spans[0]
     reach = _REACH * bandwidth + window
     first = np.maximum(np.floor((centres - reach) / window), 0) * window
     last = np.minimum(np.ceil((centres + reach) / window) * window, span.days)
@@ -104,22 +105,23 @@ def local_fits(
 ) -> tuple[Histories, Estimates]:
     """Centres with too few events in reach are not fitted."""
     near = _neighbourhoods(history, config, centres, bandwidth)[0]
-    found = Estimates.unfitted(config.model, near.counts)
+    estimates = Estimates.unfitted(config.model, near.counts)
     if (busy := np.flatnonzero(near.counts >= 2)).size:
-        own, blocks, distance = _neighbourhoods(history, config, centres[busy], bandwidth)
+        enough, blocks, distance = _neighbourhoods(history, config, centres[busy], bandwidth)
         # At this height Σ w² = Σ w, so the inverse Hessian is on the scale of the true variance.
         weight = np.sqrt(2) * np.exp(-0.5 * (distance / bandwidth) ** 2)
-        found = found.replaced(
-            busy, estimate(own, config, blocks=blocks.with_fields(weight=weight))
+        estimates = estimates.replaced(
+            busy, estimate(enough, config, blocks=blocks.with_fields(weight=weight))
         )
-    return near, found
+    return near, estimates
 
 
 def _bandwidth_scores(history: Histories, config: Config) -> dict[float, float]:
     """For each bandwidth, the log likelihood of sub-windows left out one at a time."""
     # Without priors, one event of a kind that the neighbours lack would score minus infinity.
     config = replace(config, model=replace(config.model, priors=True), tolerance=1e-4)
-    window, days = config.window, float(history.days[0])
+    window = config.window
+    days = float(history.days[0])
     windows = int(window_count(days, window))
     centres = (np.unique(np.linspace(0, windows - 1, _HELD_OUT).round()) + 0.5) * window
     narrowest = min(max(window, 10 * days / len(history.time)), days)

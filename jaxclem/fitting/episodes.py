@@ -49,8 +49,8 @@ def _contents(
     counts = {"originals": originals, "reposts": size - originals}
     if rule is None or {kind.lower() for kind in rule.kinds} & _OF_POSTS:
         return counts | {"kinds": [letters[a:b] for a, b in runs]}
-    own = _contents(histories, rule.kinds, None, first, size)["kinds"] if rule.kinds else ""
-    return counts | {"kinds": own}
+    listed = _contents(histories, rule.kinds, None, first, size)["kinds"] if rule.kinds else ""
+    return counts | {"kinds": listed}
 
 
 def _independent_episodes(chance: np.ndarray, starts: np.ndarray) -> Episodes:
@@ -74,7 +74,9 @@ def episode_table(result: Result) -> pd.DataFrame:
             result.model, result.estimates.free, histories, result.config.window
         )
     first, size, probability = episodes
-    last, times, owner = first + size - 1, event_times(histories), histories.owner[first]
+    last = first + size - 1
+    times = event_times(histories)
+    owner = histories.owner[first]
     return pd.DataFrame(
         {
             "user": np.array(subjects.users, object)[owner],
@@ -125,7 +127,8 @@ def divided_events(result: Result) -> tuple[np.ndarray, np.ndarray]:
     histories = result.events
     if result.rule and histories.probability is not None:
         return histories.probability, result.rule.starts(histories.probability)
-    chance, starts = np.full(len(histories.time), np.nan), np.zeros(len(histories.time), bool)
+    chance = np.full(len(histories.time), np.nan)
+    starts = np.zeros(len(histories.time), bool)
     for which, part in result.fitted_parts():
         at = ranges(histories.firsts[which], histories.counts[which])
         blocks = build_blocks(part.events, part.model, part.config.window)

@@ -146,15 +146,17 @@ def label_columns(
     subjects: Subjects, chance: np.ndarray, starts: np.ndarray, event_of_row: np.ndarray
 ) -> tuple[dict[str, pa.Array], Totals]:
     """For the input's rows. One that is no event, at -1, gets missing values."""
-    first, missing = np.flatnonzero(starts), event_of_row < 0
+    first = np.flatnonzero(starts)
+    missing = event_of_row < 0
     episode = pa.array((np.cumsum(starts, dtype=np.int32) - 1)[event_of_row], mask=missing)
     columns = {
         "episode_id": episode_ids(subjects, first).take(episode),
         "start_probability": pa.array(chance[event_of_row], mask=missing),
     }
-    sizes, time = np.diff(first, append=len(starts)), subjects.histories.time
+    sizes = np.diff(first, append=len(starts))
+    time = subjects.histories.time
     lengths = np.exp(np.log(time[first + sizes - 1] - time[first] + 1e-15).round(4))
-    counts = (pd.Series(own).value_counts(sort=False) for own in (sizes, lengths))
+    counts = (pd.Series(values).value_counts(sort=False) for values in (sizes, lengths))
     totals = Totals(len(event_of_row), int(np.count_nonzero(subjects.n_events)), *counts)
     return columns, totals
 

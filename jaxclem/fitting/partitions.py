@@ -74,21 +74,22 @@ def _survey(
     if not len(table.rows):
         return None
     roles = find_columns(table.names, table.sample, reading, name)
-    at, present = (
-        roles.get("kind"),
-        encoded(table.columns[roles["user"]])[0] if "user" in roles else [],
-    )
+    at = roles.get("kind")
+    present = encoded(table.columns[roles["user"]])[0] if "user" in roles else []
     values, codes = ([], np.empty(0, int)) if at is None else encoded(table.columns[at])
     labels = Counter[str]()
     for value, count in zip(values, np.bincount(codes).tolist(), strict=False):
         labels[NO_KIND if reading.every_row and normal(value) in MISSING else value] += count
     labels.pop("", None)
-    column, notes = "" if at is None else table.names[at], list[str]()
+    column = "" if at is None else table.names[at]
+    notes = list[str]()
     any_kinds = replace(reading, original=list(labels)[:1] or None, keep_rows=False)
     log = read_tables([(table, user)], any_kinds, notes, keep_strays).log
     if not keep_strays:
         log.refuse_strays(lambda _: name, "Remove it, or give start and end.")
-    zones, zone_of = np.unique([log.zones.get(own, "") for own in log.names], return_inverse=True)
+    zones, zone_of = np.unique(
+        [log.zones.get(person, "") for person in log.names], return_inverse=True
+    )
     wall = log.time + (0 if log.offset is None else log.offset)
     groups = [np.flatnonzero(zone_of[log.user] == zone) for zone in range(len(zones))]
     ends = [
@@ -118,7 +119,8 @@ def _common_scope(surveys: list[Survey], users: pd.DataFrame, scope: Scope) -> S
         raise InputError(
             "The files' times are on different clocks. Pass --tz, or write them alike."
         )
-    dated, resolution = None not in clocks, min(survey.resolution for survey in surveys)
+    dated = None not in clocks
+    resolution = min(survey.resolution for survey in surveys)
     if dated:
         resolution = max(resolution, resolution_from(sum(survey.ticks for survey in surveys)))  # type: ignore[misc, arg-type]
     scope = replace(scope, usual_resolution=resolution)
@@ -139,8 +141,10 @@ def _selected(survey: Survey, scope: Scope) -> Selection:
 
 def _for_users(scope: Scope, users: list[str]) -> Scope:
     """Options that are given by user, for these users only."""
-    own = {name: ByUser.of(getattr(scope, name)).among(users) for name in ("tz", "start", "end")}
-    return replace(scope, check_strays=False, **own)
+    narrowed = {
+        name: ByUser.of(getattr(scope, name)).among(users) for name in ("tz", "start", "end")
+    }
+    return replace(scope, check_strays=False, **narrowed)
 
 
 def _load(
@@ -153,12 +157,10 @@ def _load(
 ) -> Loaded:
     tables = [(_read(folder, name, reading, users), user) for name, user in files.items()]
     # Rows that the survey skipped as strays are skipped again; it has refused any others.
-    found = read_tables(tables, reading, [], keep_strays or not reading.skip_bad_rows)
-    selection = select(found.log, scope, place=found.place)
-    rows = (
-        (found.cells, selection.of_input(found.log, found.rows)[0]) if reading.keep_rows else None
-    )
-    return Loaded(selection.subjects, [note for note in found.notes if DUPLICATES in note], rows)
+    part = read_tables(tables, reading, [], keep_strays or not reading.skip_bad_rows)
+    selection = select(part.log, scope, place=part.place)
+    rows = (part.cells, selection.of_input(part.log, part.rows)[0]) if reading.keep_rows else None
+    return Loaded(selection.subjects, [note for note in part.notes if DUPLICATES in note], rows)
 
 
 def survey_folder(folder: Path, config: Config) -> Prepared:

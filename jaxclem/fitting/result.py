@@ -130,7 +130,8 @@ class Result:
         """One history, with its own rows of the input."""
         if self.origin is None:
             return self.take(at)
-        (order, events), first = self._rows_by_event, self.histories.firsts[at]
+        order, events = self._rows_by_event
+        first = self.histories.firsts[at]
         ends = np.searchsorted(events, [first, first + self.histories.counts[at]])
         event, leads, labels = (field[np.sort(order[slice(*ends)])] for field in self.origin)
         return replace(self.take(at), origin=Origin(event - first, leads, labels))

@@ -13,7 +13,8 @@ from jaxclem.engine.threads import parallel, worker_count
 from jaxclem.errors import check_count
 
 _KINDS_WEIGHT = 0.4  # of the kinds' curves together, as their gaps are already among all gaps
-_POINTS, _RANGE = 64, 5
+_POINTS = 64
+_RANGE = 5
 _EVENTS_AT_ONCE = 1_000_000
 # Given the positions of some histories, a number of copies and a generator, their simulations.
 Simulator = Callable[[np.ndarray, int, np.random.Generator], Histories]
@@ -29,7 +30,8 @@ class Envelopes(NamedTuple):
 
     def tables(self, kinds: Sequence[str]) -> dict[str, pd.DataFrame]:
         """Of the first history. `kinds` are labels of three or more."""
-        found, names = {}, ("all", *(kinds or USUAL_KINDS)[::-1])
+        tables = {}
+        names = ("all", *(kinds or USUAL_KINDS)[::-1])
         for name, curves in zip(names, self.curves[0].swapaxes(0, 1), strict=True):
             simulated = curves[1:][np.isfinite(curves[1:, 0])]
             if np.isfinite(curves[0, 0]) and len(simulated):
@@ -38,15 +40,16 @@ class Envelopes(NamedTuple):
                     "observed": curves[0],
                     "mean": simulated.mean(0),
                 }
-                found[f"kind {name}" if name in found else name] = pd.DataFrame(
+                tables[f"kind {name}" if name in tables else name] = pd.DataFrame(
                     {**columns, "lower": simulated.min(0), "upper": simulated.max(0)}
                 )
-        return found
+        return tables
 
 
 def gap_grid(histories: Histories) -> np.ndarray:
     """Even in log time. No point is a multiple of the resolution, where rounding would decide."""
-    tick, mean_gap = histories.resolution, histories.days / np.maximum(histories.counts, 1)
+    tick = histories.resolution
+    mean_gap = histories.days / np.maximum(histories.counts, 1)
     grid = np.geomspace(
         np.maximum(tick / 2, mean_gap * 1e-6),
         np.minimum(histories.days, 100 * mean_gap),
@@ -61,7 +64,8 @@ def _distributions(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each history's curves, and the gaps behind each. Runs of histories share a grid."""
     later = ~histories.is_first
-    gaps, owner = histories.gaps[later], histories.owner[later]
+    gaps = histories.gaps[later]
+    owner = histories.owner[later]
     curve = kinds - 1 - histories.kind[later]
     edges = np.searchsorted(owner, np.arange(len(grids) + 1) * (len(histories) // len(grids)))
     cell = np.concatenate(
@@ -105,7 +109,8 @@ def _global_p_value(
     """
     whole = np.concatenate([0 * curves[..., :1], curves, 0 * curves[..., :1] + 1], axis=-1)
     shares = whole[..., _RANGE:] - whole[..., :-_RANGE]
-    steady, present = np.arcsin(np.sqrt(np.clip(np.nan_to_num(shares), 0, 1))), np.isfinite(shares)
+    steady = np.arcsin(np.sqrt(np.clip(np.nan_to_num(shares), 0, 1)))
+    present = np.isfinite(shares)
     copies = np.maximum(present.sum(1, keepdims=True), 1)
     deviation = present * (steady - (steady * present).sum(1, keepdims=True) / copies)
     if scores is not None:
@@ -135,18 +140,22 @@ def envelopes(
     generators = [rng, *map(np.random.default_rng, rng.integers(1 << 62, size=len(runs) - 1))]
 
     def of_run(number: int) -> Envelopes:
-        own = histories.take(which := runs[number])
-        grids = gap_grid(own)
+        data_of_run = histories.take(which := runs[number])
+        grids = gap_grid(data_of_run)
         copies = simulate(which, simulations, generators[number])
 
         def together(data: np.ndarray, simulated: np.ndarray) -> np.ndarray:
             by_history = simulated.reshape(len(data), simulations, *data.shape[1:])
             return np.concatenate([data[:, None], by_history], axis=1)
 
-        curves, counts = map(together, *(_distributions(h, grids, kinds) for h in (own, copies)))
+        curves, counts = map(
+            together, *(_distributions(h, grids, kinds) for h in (data_of_run, copies))
+        )
         scores = None
         if scores_of and simulations >= _LEAST_TO_ADJUST:
-            scores = together(scores_of(which, own), scores_of(which.repeat(simulations), copies))
+            scores = together(
+                scores_of(which, data_of_run), scores_of(which.repeat(simulations), copies)
+            )
         return Envelopes(grids, curves, _global_p_value(curves, counts, scores))
 
     for start in range(0, len(runs), step := 8 * worker_count()):

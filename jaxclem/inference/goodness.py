@@ -57,9 +57,10 @@ def _envelopes(
     def simulate(which: np.ndarray, copies: int, rng: np.random.Generator) -> Histories:
         return replicas(model, free[which], histories.take(which), copies, rng)
 
-    def scores_of(which: np.ndarray, own: Histories) -> np.ndarray:
+    def scores_of(which: np.ndarray, scored: Histories) -> np.ndarray:
         return (
-            scores_at(own.unlabelled(), Config(model), free[which]) @ np.vstack([*shaping, level]).T
+            scores_at(scored.unlabelled(), Config(model), free[which])
+            @ np.vstack([*shaping, level]).T
         )
 
     return envelopes(histories, model.axis.size, simulate, simulations, seed, scores_of)
@@ -81,7 +82,9 @@ def _weighted_distribution(
         np.bincount(cell, w, len(grid) + 1).cumsum()
         for w in (weight / weight.sum(), (weight / weight.sum()) ** 2)
     )
-    observed, below, above = share[:-1], squares[:-1], squares[-1] - squares[:-1]
+    observed = share[:-1]
+    below = squares[:-1]
+    above = squares[-1] - squares[:-1]
     reach = _Z * np.sqrt(np.maximum(below * (1 - observed) ** 2 + above * observed**2, 0.0))
     lower, upper = np.clip([observed - reach, observed + reach], 0, 1)
     return pd.DataFrame(
@@ -93,7 +96,8 @@ def _laws(
     model: Model, free: np.ndarray, history: Histories, window: float | None, grid: np.ndarray
 ) -> dict[str, pd.DataFrame]:
     blocks = build_blocks(history, model, window)
-    parent, found = blocks.at_events(posterior_at(model, free, blocks).parent), {}
+    parent = blocks.at_events(posterior_at(model, free, blocks).parent)
+    laws = {}
     for kind in model.axis.codes:
         weight = (1 - parent) * (history.kind == kind) * ~history.is_first
         if weight.sum() < 0.5:
@@ -110,12 +114,13 @@ def _laws(
             history.wall()[previous],
         )
         expected = -np.expm1(tails[1][:, kind]).reshape(-1, len(grid)).mean(0)
-        found[f"F_{model.axis.labels[kind]}" if model.axis.labels else f"F{kind}"] = (
+        laws[f"F_{model.axis.labels[kind]}" if model.axis.labels else f"F{kind}"] = (
             _weighted_distribution(history.gaps, weight, grid, expected)
         )
-    rescaled, unit = outlook.parent_terms(model, free, blocks)[0], np.linspace(0, 6, 61)
+    rescaled = outlook.parent_terms(model, free, blocks)[0]
+    unit = np.linspace(0, 6, 61)
     waits = -outlook.wait_terms(model, np.repeat(free, len(rescaled), 0), rescaled)[0]
-    return {**found, "F2": _weighted_distribution(waits, parent, unit, -np.expm1(-unit))}
+    return {**laws, "F2": _weighted_distribution(waits, parent, unit, -np.expm1(-unit))}
 
 
 def goodness_of_fit(
@@ -127,15 +132,13 @@ def goodness_of_fit(
     seed: Seed,
     labels: Sequence[str],
 ) -> GoodnessOfFit:
-    found = next(_envelopes(model, free, history, simulations, seed))
-    tables, laws = (
-        found.tables(model.axis.labels),
-        _laws(model, free, history, window, found.gaps[0]),
-    )
-    return titled(GoodnessOfFit(float(found.p_value[0]), tables, laws), history, labels)
+    compared = next(_envelopes(model, free, history, simulations, seed))
+    tables = compared.tables(model.axis.labels)
+    laws = _laws(model, free, history, window, compared.gaps[0])
+    return titled(GoodnessOfFit(float(compared.p_value[0]), tables, laws), history, labels)
 
 
-def titled(found: GoodnessOfFit, history: Histories, labels: Sequence[str]) -> GoodnessOfFit:
+def titled(checks: GoodnessOfFit, history: Histories, labels: Sequence[str]) -> GoodnessOfFit:
     """With a title in each table that is to be drawn: those of the commonest kinds."""
     many = len(labels) > 2
     common = np.argsort(-np.bincount(history.kind, minlength=len(labels)), kind="stable")[:2]
@@ -145,6 +148,6 @@ def titled(found: GoodnessOfFit, history: Histories, labels: Sequence[str]) -> G
             labels[kind] if many else USUAL_KINDS[kind], f"Gaps before {labels[kind]}"
         )
         titles[f"F_{labels[kind]}" if many else f"F{kind}"] = f"Offspring: {labels[kind]}"
-    for name, table in (*found.envelopes.items(), *found.laws.items()):
+    for name, table in (*checks.envelopes.items(), *checks.laws.items()):
         table.attrs["title"] = titles.get(name)
-    return found
+    return checks

@@ -44,7 +44,7 @@ def _curvature(
 def covariances(
     histories: Histories,
     config: Config,
-    found: Estimates,
+    estimates: Estimates,
     method: str,
     replicates: int = 200,
     seed: Seed = 0,
@@ -58,36 +58,38 @@ def covariances(
     check_count("replicates", replicates, least=2)
     rng = np.random.default_rng(seed)
     if method == "sandwich":
-        if np.isnan(found.covariance).any():
+        if np.isnan(estimates.covariance).any():
             warn(
-                f"Events fall in fewer than {sandwich.FEWEST_STRETCHES} blocks of time, too few for "
-                'the sandwich. Use method="hessian" or "bootstrap".'
+                f"Events fall in fewer than {sandwich.FEWEST_STRETCHES} blocks of time, too few "
+                'for the sandwich. Use method="hessian" or "bootstrap".'
             )
-        return found.covariance
+        return estimates.covariance
     if method == "bootstrap":
         return np.stack([
-            _bootstrap(histories.take(i), config.of(i), found.take(i), replicates, rng, divided)
+            _bootstrap(histories.take(i), config.of(i), estimates.take(i), replicates, rng, divided)
             for i in range(len(histories))
         ])  # fmt: skip
-    curved = _curvature(histories, config, found.free, by_window=method == "windows")
-    information, between_users = curved.information, np.zeros(())
+    curved = _curvature(histories, config, estimates.free, by_window=method == "windows")
+    information = curved.information
+    between_users = np.zeros(())
     if config.population_prior is not None:
-        information, between_users = sandwich.positive_part(information), config.prior.precision
-    bread = sandwich.inverse_information(config, information, found.flags)
+        information = sandwich.positive_part(information)
+        between_users = config.prior.precision
+    bread = sandwich.inverse_information(config, information, estimates.flags)
     if method == "hessian":
         return bread
     if method == "simulation":
         meat = [
             _simulated_meat(
-                histories.take(i), config.of(i), found.free[i], replicates, rng, divided
+                histories.take(i), config.of(i), estimates.free[i], replicates, rng, divided
             )
             for i in range(len(histories))
         ]
-        return sandwich.sandwich(bread, np.stack(meat) + between_users, found.flags)
+        return sandwich.sandwich(bread, np.stack(meat) + between_users, estimates.flags)
     return _over_windows(
-        sandwich.sandwich(bread, curved.meat + between_users, found.flags),
+        sandwich.sandwich(bread, curved.meat + between_users, estimates.flags),
         curved.stretches,
-        found.flags,
+        estimates.flags,
     )
 
 
@@ -124,20 +126,20 @@ def _simulated_meat(
 def _bootstrap(
     history: Histories,
     config: Config,
-    found: Estimates,
+    estimates: Estimates,
     copies: int,
     rng: np.random.Generator,
     divided: Divide,
 ) -> np.ndarray:
-    simulated = divided(replicas(config.model, found.free, history, copies, rng))
+    simulated = divided(replicas(config.model, estimates.free, history, copies, rng))
     simulated = simulated.take(np.flatnonzero(simulated.counts > 1))
     if len(simulated) < 2:
         warn("The simulated histories have too few events to refit. Use another method.")
-        return np.full_like(found.covariance[0], np.nan)
+        return np.full_like(estimates.covariance[0], np.nan)
     best = search(objective_of(simulated, config), simulated, config).iterate
     refits = unfolded(config.model.layout, np.asarray(best.free)[np.isfinite(best.objective)])
     return sandwich.interior_only(
-        np.atleast_2d(np.cov(refits.T[: config.model.layout.joint]))[None], found.flags
+        np.atleast_2d(np.cov(refits.T[: config.model.layout.joint]))[None], estimates.flags
     )[0]
 
 
@@ -149,8 +151,12 @@ def _crossing(
     A profile falls about as the square of the distance, so in logs a few secant steps find it.
     They come from far out, since a profile can rise again towards another optimum.
     """
-    x, stride, slope = (low + 3 * high) / 4, (high - low) / 8, np.full(len(low), 2.0)
-    at, last, bracketed = np.arange(len(x)), np.full((2, len(x)), np.nan), np.zeros(len(x), bool)
+    x = (low + 3 * high) / 4
+    stride = (high - low) / 8
+    slope = np.full(len(low), 2.0)
+    at = np.arange(len(x))
+    last = np.full((2, len(x)), np.nan)
+    bracketed = np.zeros(len(x), bool)
     for step in range(_PROFILE_STEPS):
         value = function(at, x[at])
         low[at], high[at] = np.where(value < 0, [x[at], high[at]], [low[at], x[at]])
@@ -171,32 +177,36 @@ def _crossing(
 
 
 def profile_limits(
-    histories: Histories, config: Config, found: Estimates, level: float
+    histories: Histories, config: Config, estimates: Estimates, level: float
 ) -> np.ndarray:
     """For each boundary estimate, the free value at which its profile has fallen far enough.
 
     The interval between the two is a likelihood-ratio interval. NaN for the other parameters.
     """
-    limits = np.full(found.free.shape, np.nan)
-    history, index = np.nonzero(found.flags == Flag.BOUNDARY)
+    limits = np.full(estimates.free.shape, np.nan)
+    history, index = np.nonzero(estimates.flags == Flag.BOUNDARY)
     if not history.size:
         return limits
-    layout, objective = config.model.layout, objective_of(histories, config)
-    held, problems = config.bounds(histories.resolution)[history], np.arange(len(history))
+    layout = config.model.layout
+    objective = objective_of(histories, config)
+    held = config.bounds(histories.resolution)[history]
+    problems = np.arange(len(history))
     lowest, highest = held[problems, :, index].T
-    estimate = found.free[history, index]
+    estimate = estimates.free[history, index]
     periodic = layout.periodic[index]
     inwards = np.where((estimate >= highest - 1e-6) | (periodic & (estimate > 1)), -1, 1)
     room = np.where(periodic, np.pi / 2, np.minimum(highest - lowest, _FARTHEST))
-    peak = found.log_likelihood + config.prior.log_density(found.free)
+    peak = estimates.log_likelihood + config.prior.log_density(estimates.free)
     if histories.probability is not None:  # that log likelihood is without the rule's log odds
         peak = objective.evaluate(
-            Jobs.of(config.model, found.free), config.bounds(histories.resolution)
+            Jobs.of(config.model, estimates.free), config.bounds(histories.resolution)
         ).objective
     rough = replace(config, method="clem", tolerance=1e-3, max_iterations=100)
     wanted = scipy.special.ndtri((1 + level) / 2) ** 2 / 2
     # Other boundary estimates start just inside, or they could not move.
-    start = found.free[history] + 0.01 * (layout.mirrored & (found.flags[history] == Flag.BOUNDARY))
+    start = estimates.free[history] + 0.01 * (
+        layout.mirrored & (estimates.flags[history] == Flag.BOUNDARY)
+    )
 
     def log_fall(at: np.ndarray, log_distance: np.ndarray) -> np.ndarray:
         """Relative to the one that is wanted."""
@@ -212,15 +222,17 @@ def profile_limits(
 
 
 def intervals(
-    histories: Histories, config: Config, found: Estimates, covariance: np.ndarray, level: float
+    histories: Histories, config: Config, estimates: Estimates, covariance: np.ndarray, level: float
 ) -> np.ndarray:
     """(history, parameter, 2): Wald inside, profile on a boundary, the domain if unidentified."""
     layout = config.model.layout
-    limits = wald_limits(layout, found._replace(covariance=covariance), level)
-    ends = np.stack([found.free, profile_limits(histories, config, found, level)])
+    limits = wald_limits(layout, estimates._replace(covariance=covariance), level)
+    ends = np.stack([estimates.free, profile_limits(histories, config, estimates, level)])
     profiles = np.sort(np.moveaxis(layout.natural(ends), 0, -1), axis=-1)
-    limits = np.where((found.flags == Flag.BOUNDARY)[..., None], profiles, limits)
+    limits = np.where((estimates.flags == Flag.BOUNDARY)[..., None], profiles, limits)
     # The floor under ties makes gaps look longer, so a rate that it distorts has no upper limit.
-    limits[found.flags == Flag.UNRESOLVED, 1] = np.inf
-    limits = np.where((found.flags == Flag.FIXED)[..., None], fixed_values(config)[:, None], limits)
-    return np.where(is_unidentified(found.flags)[..., None], layout.domains, limits)
+    limits[estimates.flags == Flag.UNRESOLVED, 1] = np.inf
+    limits = np.where(
+        (estimates.flags == Flag.FIXED)[..., None], fixed_values(config)[:, None], limits
+    )
+    return np.where(is_unidentified(estimates.flags)[..., None], layout.domains, limits)

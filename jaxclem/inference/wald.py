@@ -30,7 +30,8 @@ def _log_interval(
 
 def derived_table(result: Result, level: float) -> pd.DataFrame:
     check_level(level)
-    names, (values, errors) = derived_names(result.model), derived_values(result)
+    names = derived_names(result.model)
+    values, errors = derived_values(result)
     least = np.array([name == "episode_size" for name in names])
     lower, upper = _log_interval(values[0] - least, errors[0], level)
     columns = {
@@ -44,18 +45,18 @@ def derived_table(result: Result, level: float) -> pd.DataFrame:
 
 @kernel(static=1)
 def _log_hazard(model: Model, free: Array, phases: Array) -> tuple[Array, Array]:
-    def curve(u: Array) -> Array:
-        return model.parts.waits.log_curve(model.layout.params(u), phases)
+    def curve(point: Array) -> Array:
+        return model.parts.waits.log_curve(model.layout.params(point), phases)
 
     return curve(free), jax.jacfwd(curve)(free)[:, : model.layout.joint]
 
 
 def hazard_table(result: Result, hours: np.ndarray, level: float) -> pd.DataFrame:
     check_level(level)
-    found = result.estimates
-    log_rate, slopes = to_numpy(_log_hazard(result.model, found.free[0], hours / 24))
+    estimates = result.estimates
+    log_rate, slopes = to_numpy(_log_hazard(result.model, estimates.free[0], hours / 24))
     rate = np.exp(log_rate)
-    error = rate * delta_errors(slopes[None], found.covariance)[0]
+    error = rate * delta_errors(slopes[None], estimates.covariance)[0]
     lower, upper = _log_interval(rate, error, level)
     return pd.DataFrame(
         {"hour": hours, "hazard": rate, "std_error": error, "lower": lower, "upper": upper}
@@ -76,8 +77,10 @@ class Difference(NamedTuple):
             f"χ² = {number(self.statistic)} on {self.degrees_of_freedom} degrees of freedom, p = "
             f"{self.p_value:.3g}"
         )
-        tail = [f"Left out, as flagged in a fit: {', '.join(self.left_out)}"] * bool(self.left_out)
-        return "\n".join([head, self.table.to_string(float_format=number), *tail])
+        lines = [head, self.table.to_string(float_format=number)]
+        if self.left_out:
+            lines.append(f"Left out, as flagged in a fit: {', '.join(self.left_out)}")
+        return "\n".join(lines)
 
 
 def difference(first: Result, second: Result, parameters: str | Sequence[str] | None) -> Difference:
@@ -85,7 +88,8 @@ def difference(first: Result, second: Result, parameters: str | Sequence[str] | 
         raise InputError(
             f"The fits have different models, {first.model} and {second.model}. Refit one."
         )
-    layout, fits = first.model.layout, (first.estimates, second.estimates)
+    layout = first.model.layout
+    fits = (first.estimates, second.estimates)
     if parameters is None:
         parameters = [
             p.name for p in layout.parameters if p.role in (Role.OPENING, Role.COUNT, Role.RATE)
@@ -107,8 +111,8 @@ def difference(first: Result, second: Result, parameters: str | Sequence[str] | 
             ]
         )
     )
-    covariance = sum(found.covariance[0] for found in fits)
-    flags = np.array([found.flags[0, : layout.joint] for found in fits])
+    covariance = sum(fit.covariance[0] for fit in fits)
+    flags = np.array([fit.flags[0, : layout.joint] for fit in fits])
     at, beyond = at[at < layout.joint], at[at >= layout.joint]
     # One estimate on a boundary can still be told from another that is well inside.
     usable = ~is_unidentified(flags).any(0) & (flags == Flag.NONE).any(0)
@@ -120,12 +124,11 @@ def difference(first: Result, second: Result, parameters: str | Sequence[str] | 
         raise InputError(
             "These parameters have no standard errors in one of the fits. Choose others."
         )
-    change, covariance = (fits[1].free - fits[0].free)[0, kept], covariance[np.ix_(kept, kept)]
-    statistic, z = (
-        float(change @ np.linalg.pinv(covariance, 1e-12, hermitian=True) @ change),
-        change / np.sqrt(np.diagonal(covariance)),
-    )
-    values = [layout.reported(found.free[0])[kept] for found in fits]
+    change = (fits[1].free - fits[0].free)[0, kept]
+    covariance = covariance[np.ix_(kept, kept)]
+    statistic = float(change @ np.linalg.pinv(covariance, 1e-12, hermitian=True) @ change)
+    z = change / np.sqrt(np.diagonal(covariance))
+    values = [layout.reported(fit.free[0])[kept] for fit in fits]
     table = pd.DataFrame(
         {
             "first": values[0],

@@ -38,7 +38,7 @@ class Blocks(NamedTuple):
 
 
 def window_index(time: np.ndarray, window: float | None) -> np.ndarray:
-    """The sub-window of each time. The nudge keeps 0.3 out of the window [0.2, 0.3)."""
+    """The sub-window of each time. The offset keeps 0.3 out of the window [0.2, 0.3)."""
     return np.zeros(np.shape(time), int) if window is None else (time / window + 1e-12).astype(int)
 
 
@@ -70,7 +70,8 @@ def build_blocks(
     cut = window if edges and waits.law.memoryless else None
     closers = window_count(histories.days, cut)
     count = -(-(histories.counts + closers) // BLOCK)
-    first, lengths = np.cumsum(count) - count, count * BLOCK
+    first = np.cumsum(count) - count
+    lengths = count * BLOCK
     before = np.minimum(window_index(histories.time, cut), closers[histories.owner] - 1)
     events = ranges(first * BLOCK, histories.counts) + before
 
@@ -79,7 +80,8 @@ def build_blocks(
         full[events] = values
         return full
 
-    taken, time = spread(np.ones(len(events), bool), False), spread(histories.time, 0.0)
+    taken = spread(np.ones(len(events), bool), False)
+    time = spread(histories.time, 0.0)
     event = spread(histories.kind != MARKER, False)
     spare = lengths - histories.counts
     ends = np.repeat(histories.days, spare)
@@ -148,21 +150,23 @@ def _wall_clock(
 def _resets(
     histories: Histories, time: np.ndarray, starts: np.ndarray, lengths: np.ndarray
 ) -> Resets | None:
-    found = []
+    skips = []
     for span, start, length in zip(histories.spans, starts, lengths, strict=True):
         if span.skips.size:
-            own = time[start : start + length]
-            row = np.searchsorted(own, span.skips[0])
-            elapsed = span.skips[:2] - np.where(row, own[row - 1], 0)
-            found.append([start + row, *elapsed, *span.skips[2:]])
-    if not found:
+            times = time[start : start + length]
+            row = np.searchsorted(times, span.skips[0])
+            elapsed = span.skips[:2] - np.where(row, times[row - 1], 0)
+            skips.append([start + row, *elapsed, *span.skips[2:]])
+    if not skips:
         return None
-    position, *values = (np.concatenate(column) for column in zip(*found, strict=True))
+    position, *values = (np.concatenate(column) for column in zip(*skips, strict=True))
     block, row = np.divmod(position, BLOCK)
     slot = np.arange(len(block)) - np.searchsorted(block, block)
     slots = 1 << int(slot.max()).bit_length()
-    rows, table = np.full((len(time) // BLOCK, slots), -1), np.zeros((4, len(time) // BLOCK, slots))
-    rows[block, slot], table[:, block, slot] = row, values
+    rows = np.full((len(time) // BLOCK, slots), -1)
+    table = np.zeros((4, len(time) // BLOCK, slots))
+    rows[block, slot] = row
+    table[:, block, slot] = values
     return Resets._make([rows, np.hstack(list(table[:2])), np.hstack(list(table[2:]))])
 
 

@@ -86,7 +86,9 @@ def suits_memoryless_fit(model: Model) -> bool:
     return model == preset and model.hazard != "fourier"
 
 
-_SECOND, _MINUTE, _HOUR = 1 / 86400, 1 / 1440, 1 / 24
+_SECOND = 1 / 86400
+_MINUTE = 1 / 1440
+_HOUR = 1 / 24
 # The longest gap within an episode, before an original and before a repost. The kinds have their
 # own rates, so their optima can lie at different scales.
 _CUTOFFS = (

@@ -19,10 +19,12 @@ def odds_of_going_on(
 
     The shares weigh each age as though its episode ended there, so the odds are against that.
     """
-    shape, at_parents = episode_shape(rows, cap), counts_of_parents(carried, cap)
+    shape = episode_shape(rows, cap)
+    at_parents = counts_of_parents(carried, cap)
 
     def at(row: Array | int, shares: Array) -> tuple[Array, Array]:
-        (segments, length), counts = shape(row), at_parents(row)
+        segments, length = shape(row)
+        counts = at_parents(row)
         more = model.parts.counts.law.odds_of_more
         switch = more(segments.astype(float), *counts.switches, smooth)
         repeat = more(length.astype(float), *counts.of_kind(rows.kind[row - 1][None]), smooth)

@@ -24,8 +24,10 @@ class CountLaw(Registered):
     memoryless: ClassVar[bool] = False  # `taper` is one, so age does not matter
 
     def probe(self, scale: Array) -> Array:
-        mean, counts = scale * jnp.array([0.3, 2.0]), jnp.array([2.0, 5.0])
-        zero, step = self.log_zero(mean, scale), self.first_step(mean, scale)
+        mean = scale * jnp.array([0.3, 2.0])
+        counts = jnp.array([2.0, 5.0])
+        zero = self.log_zero(mean, scale)
+        step = self.first_step(mean, scale)
         return jnp.concatenate([zero, step, self.taper(counts, scale)])
 
     def log_generating(self, z: float, mean: Array, dispersion: Array | float) -> Array:
@@ -70,7 +72,8 @@ class CountLaw(Registered):
         """The count at quantile `uniform`, given that it is at `least` so large."""
         first = self.first_step(mean, dispersion)
         if least is None:
-            least, log_mass = jnp.zeros_like(uniform), self.log_zero(mean, dispersion)
+            least = jnp.zeros_like(uniform)
+            log_mass = self.log_zero(mean, dispersion)
         else:
             log_mass = -jnp.log1p(self.odds_of_more(least + 1, mean, dispersion, False))
 

@@ -75,27 +75,28 @@ class Counts(Part):
 
     def parameters(self) -> list[Parameter]:
         kinds = self.kinds
-        gamma = [self._mean("gamma", "switches of kind in an episode")] * (kinds.count > 1)
+        gamma = [self._mean("gamma", "switches of kind in an episode")] if kinds.count > 1 else []
         mus = kinds.each(
             lambda x: self._mean(f"mu{x}", f"further events in a run that begins with {{{x}}}")
         )
         mus = list(map(self.by_kind, mus))
-        dispersions = [
-            Parameter(f"{p.name}_dispersion", 1.0, 1.5, (1e-4, 50.0)) for p in gamma + mus
-        ]
-        pairs = tuple(f"{a}_{b}" for a in kinds.labels for b in kinds.labels if a != b)
-        switch = Parameter(
-            "switch", 1.0, priors.TABLE_SPREAD, size=len(pairs), suffixes=pairs, may_be_zero=True,
-            rows=kinds.count,
-        )  # fmt: skip
-        return [
-            *gamma,
-            *mus,
-            *dispersions * self.law.dispersed,
-            *[daily_terms(p.name) for p in gamma if self.daily_switches],
-            *[daily_terms(p.name) for p in mus if self.daily_repeats],
-            *[switch] * kinds.many,
-        ]
+        parameters = gamma + mus
+        if self.law.dispersed:
+            parameters += [
+                Parameter(f"{p.name}_dispersion", 1.0, 1.5, (1e-4, 50.0)) for p in gamma + mus
+            ]
+        if self.daily_switches:
+            parameters += [daily_terms(p.name) for p in gamma]
+        if self.daily_repeats:
+            parameters += [daily_terms(p.name) for p in mus]
+        if kinds.many:
+            pairs = tuple(f"{a}_{b}" for a in kinds.labels for b in kinds.labels if a != b)
+            switch = Parameter(
+                "switch", 1.0, priors.TABLE_SPREAD, size=len(pairs), suffixes=pairs,
+                may_be_zero=True, rows=kinds.count,
+            )  # fmt: skip
+            parameters.append(switch)
+        return parameters
 
     @property
     def daily(self) -> bool:
@@ -145,11 +146,11 @@ class Counts(Part):
 
     def all_repeats(self, params: Params, wave: Wave, like: Array | float) -> Count:
         """With the kinds on a first axis, and the axes of `like` behind."""
-        found = jax.vmap(lambda kind: self.repeats(params, wave, kind + jnp.zeros_like(like)))(
+        by_kind = jax.vmap(lambda kind: self.repeats(params, wave, kind + jnp.zeros_like(like)))(
             np.arange(self.kinds.size)
         )
         shape = (self.kinds.size, *np.shape(like))
-        return Count(*(jnp.broadcast_to(ahead_of(f, like), shape) for f in found))
+        return Count(*(jnp.broadcast_to(ahead_of(f, like), shape) for f in by_kind))
 
     def log_weights(self, params: Params, rows: Rows) -> tuple[Array, Array]:
         switches = self.switches(params, rows.wave_at_end)
@@ -188,12 +189,14 @@ class Counts(Part):
 
     def visits(self, params: Params, wave: Wave, opening: Array) -> tuple[Array, Array]:
         """By kind: an episode's expected segments after its first, and the chance of being last."""
-        law, switches = self.law, self.switches(params, wave)
+        law = self.law
+        switches = self.switches(params, wave)
         if not self.kinds.many:
             # Kinds alternate, so an odd number of switches favours the kind that did not open.
             odd = -jnp.expm1(law.log_generating(-1.0, *switches)) / 2
             return switches.mean / 2 + (0.5 - opening) * odd, opening + (1 - 2 * opening) * odd
-        table, counts = switch_table(params, self.kinds.count), jnp.arange(1.0, _FOLLOWED + 1)
+        table = switch_table(params, self.kinds.count)
+        counts = jnp.arange(1.0, _FOLLOWED + 1)
         steps = safe_log(law.first_step(*switches) * law.taper(counts, switches.dispersion))
         exactly = jnp.exp(law.log_zero(*switches) + jnp.cumsum(jnp.append(0.0, steps)))
         at_least = 1 - jnp.cumsum(exactly)
@@ -206,8 +209,9 @@ class Counts(Part):
         """Whether other parameters rule out the events that each of these describes."""
         if self.kinds.many:
             return {}
-        no_switch, found = params["gamma"] == 0, {}
+        no_switch = params["gamma"] == 0
+        idle = {}
         for x, never in (("1", 0.0), ("0", 1.0)):
-            found[f"mu{x}"] = no_switch & (params["alpha"] == never)
-            found[f"rho{x}"] = found[f"mu{x}"] | (no_switch & (params.get(f"mu{x}", 0) == 0))
-        return found
+            idle[f"mu{x}"] = no_switch & (params["alpha"] == never)
+            idle[f"rho{x}"] = idle[f"mu{x}"] | (no_switch & (params.get(f"mu{x}", 0) == 0))
+        return idle

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 from numpy.polynomial.legendre import leggauss
 
+from jaxclem.arrays import AnyArray
 from jaxclem.model import priors
 from jaxclem.model.laws import GAP_LAWS, GapLaw
 from jaxclem.model.parameters import Parameter, Params, Role, safe_log, share
@@ -25,10 +26,11 @@ FINE_TICKS = 1000  # ticks; beyond so many, a clock's rounding does not matter
 # Where within its tick the first of two events falls. The nodes crowd towards the tick's end,
 # which is what decides a tie if gaps are far shorter than the tick.
 _NODES, _WEIGHTS = leggauss(6)
-_LEFT, _SHARES = ((_NODES[:, None] + 1) / 2) ** 2, _WEIGHTS[:, None] * (_NODES[:, None] + 1) / 2
+_LEFT = ((_NODES[:, None] + 1) / 2) ** 2
+_SHARES = _WEIGHTS[:, None] * (_NODES[:, None] + 1) / 2
 
 
-def tick_bounds(gap: Array, tick: Array) -> tuple[Array, Array, np.ndarray]:
+def tick_bounds(gap: AnyArray, tick: AnyArray) -> tuple[Array, Array, np.ndarray]:
     """(node, row): the true gaps, in ticks, between which a clock records `gap`; and the nodes'
     weights. The lower bound of a tie is negative."""
     ticks = jnp.where(gap > tick * 0.34, jnp.minimum(gap / tick, FINE_TICKS), 0.0)
@@ -65,7 +67,8 @@ class Component(NamedTuple):
     def _log_recorded(self, gap: Array, tick: Array) -> Array:
         low, high, shares = tick_bounds(gap, tick)
         tails = self._log_tail(jnp.stack([jnp.where(low > 0, low, high), high]) * tick)
-        longer, too_long = jnp.where(low > 0, tails[0], 0.0), tails[1]
+        longer = jnp.where(low > 0, tails[0], 0.0)
+        too_long = tails[1]
         between = -jnp.expm1(jnp.minimum(too_long - longer, -1e-100))
         peak = longer[0]
         mass = peak + jnp.log((shares * jnp.exp(longer - peak) * between).sum(0) / tick)
@@ -201,7 +204,8 @@ class Gaps(Part):
         # score zero, which would promise no curvature.
         at_limit: Array | bool = False
         for shape in self.law.parameters():
-            value, (low, high) = law.components[0].shapes[shape.name], shape.limits
+            value = law.components[0].shapes[shape.name]
+            low, high = shape.limits
             at_limit |= (value < 1.25 * low) | (value > high / 1.25)
         jitter = np.exp(_JITTER * (-1) ** np.arange(len(rows.gap)))
         return [(offspring, law.log_density(jnp.where(at_limit, rows.gap * jitter, rows.gap)))]
@@ -213,12 +217,12 @@ class Gaps(Part):
             known = list(dict.fromkeys(f(known, key=gaps.__getitem__) for f in (min, max)))
         phrases = [f"{duration(gaps[kind])} before {labels[kind]}" for kind in known]
         typical = " to ".join(phrases) if self.kinds.many else " and ".join(phrases)
-        found = [f"Within an episode, a typical gap is {typical}."] * bool(phrases)
+        sentences = [f"Within an episode, a typical gap is {typical}."] if phrases else []
         if self.threads and np.isfinite(params["thread_rho"]):
-            found.append(
+            sentences.append(
                 f"Events in a thread are about {duration(1 / params['thread_rho'])} apart."
             )
-        return found
+        return sentences
 
 
 RowFunction = Callable[[Float[Array, "value row"], PyTree], Float[Array, "row"]]
@@ -232,9 +236,10 @@ def rowwise(function: RowFunction) -> RowFunction:
     """
 
     def gradient(values: Array, data: PyTree) -> Array:
-        return jax.grad(lambda own: function(own, data).sum())(values)
+        return jax.grad(lambda point: function(point, data).sum())(values)
 
-    value, slopes = jax.custom_jvp(function), jax.custom_jvp(gradient)
+    value = jax.custom_jvp(function)
+    slopes = jax.custom_jvp(gradient)
 
     @value.defjvp
     def _value_changes(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
@@ -243,8 +248,8 @@ def rowwise(function: RowFunction) -> RowFunction:
     @slopes.defjvp
     def _slopes_change(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         values, data = primals
-        found, along = jax.linearize(lambda own: gradient(own, data), values)
+        slope, along = jax.linearize(lambda point: gradient(point, data), values)
         curvatures = jax.vmap(along)(np.eye(len(values))[..., None] * jnp.ones_like(values))
-        return found, (curvatures * tangents[0][:, None]).sum(0)
+        return slope, (curvatures * tangents[0][:, None]).sum(0)
 
     return value

@@ -53,7 +53,8 @@ class Spline(Hazard):
     """Uniform cyclic cubic B-splines that sum to one; the j-th peaks at j / knots of the day."""
 
     def basis(self, time: SameArray) -> SameArray:
-        xp, peaks = namespace(time), np.arange(1.0 * self.knots).reshape(-1, *[1] * time.ndim)
+        xp = namespace(time)
+        peaks = np.arange(1.0 * self.knots).reshape(-1, *[1] * time.ndim)
         far = xp.abs((time - xp.floor(time))[None] * self.knots - peaks)
         return _cubic_bump(xp.minimum(far, self.knots - far))
 
@@ -71,7 +72,8 @@ class Spline(Hazard):
 
 def _cubic_bump(distance: SameArray) -> SameArray:
     xp = namespace(distance)
-    outer, inner = xp.maximum(2 - distance, 0.0), xp.maximum(1 - distance, 0.0)
+    outer = xp.maximum(2 - distance, 0.0)
+    inner = xp.maximum(1 - distance, 0.0)
     return (outer * outer * outer - 4 * inner * inner * inner) * (1 / 6)
 
 

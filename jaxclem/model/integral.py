@@ -23,7 +23,8 @@ from jaxclem.model.hazards import Hazard
 from jaxclem.model.kinds import along
 from jaxclem.model.rows import EXCITATION_DAYS, Rows
 
-_LEAST_CELLS, _NODES = 35, 6
+_LEAST_CELLS = 35
+_NODES = 6
 EXCITATION_RATES = 1 / np.array(EXCITATION_DAYS)
 
 
@@ -58,7 +59,8 @@ def _gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
 @lru_cache
 def _cell_maps(cells: int, rate: float) -> tuple[np.ndarray, ...]:
     """Linear maps from a cell's nodes, and from later cells, to its polynomial."""
-    nodes, (fine, fine_weights) = _gauss(_NODES)[0], _gauss(16)
+    nodes = _gauss(_NODES)[0]
+    fine, fine_weights = _gauss(16)
     lagrange = np.linalg.inv(polynomial.polyvander(nodes - 0.5, _NODES - 1))
     # Both ends are among the points, so the pieces join without a step.
     points = (1 - np.cos(np.pi * np.arange(_NODES + 1) / _NODES)) / 2
@@ -104,16 +106,20 @@ def _rest_of_day(nodes: Array, rates: np.ndarray, phase: Array) -> tuple[Array, 
     within, whole, onward, decay = map(np.stack, maps)
     after = (onward * (whole[:, :, None] * nodes).sum(1)[:, :, None]).sum(1)
     cell = jnp.minimum(jnp.floor(phase * cells), cells - 1)
-    offset, index = phase * cells - cell - 0.5, cell.astype(jnp.int32)
-    own = _in_cells(nodes, index)
-    in_cell = jnp.stack([jnp.sum(own * _polynomials(terms, offset), axis=0) for terms in within])
+    offset = phase * cells - cell - 0.5
+    index = cell.astype(jnp.int32)
+    cell_nodes = _in_cells(nodes, index)
+    in_cell = jnp.stack(
+        [jnp.sum(cell_nodes * _polynomials(terms, offset), axis=0) for terms in within]
+    )
     return in_cell + _in_cells(after[:, 1:], index) * _polynomials(decay, offset), after[:, :1]
 
 
 @lru_cache
 def _log_rate_cubics(shape: Hazard) -> Float[np.ndarray, "beta cell power"]:
     """Within a cell, a spline is a cubic in the offset from the cell's middle."""
-    cells, offsets = grid(shape).cells, np.linspace(-0.5, 0.5, 4)
+    cells = grid(shape).cells
+    offsets = np.linspace(-0.5, 0.5, 4)
     values = shape.basis((np.arange(cells)[:, None] + 0.5 + offsets) / cells)
     return values @ np.linalg.inv(polynomial.polyvander(offsets, 3)).T
 
@@ -138,7 +144,8 @@ def from_polynomials(
     terms: Float[Array, "row term"], day: Array, offset: Array
 ) -> tuple[Array, Array]:
     """The log hazard and its integral from day zero, from each row's `cell_polynomials`."""
-    powers, place = np.array([*range(4), *range(_NODES + 1), 0]), np.arange(_NODES + 6)
+    powers = np.array([*range(4), *range(_NODES + 1), 0])
+    place = np.arange(_NODES + 6)
     factors = jnp.where(place == place[-1], day[:, None], 1.0)
     for bit in (1, 2, 4):
         factors *= jnp.where(powers & bit, offset[:, None] ** bit, 1.0)
@@ -147,7 +154,8 @@ def from_polynomials(
 
 def _later_days(factors: Array, rates: np.ndarray, clock: Array) -> Array:
     """The days after today, in whole days' worth. At rate zero, only up to a constant."""
-    day, period = jnp.floor(clock), len(factors)
+    day = jnp.floor(clock)
+    period = len(factors)
     lag = (np.arange(period) - np.arange(period)[:, None] - 1) % period
     maps = [np.exp(-k * lag) / -np.expm1(-k * period) if k else -np.tri(period) for k in rates]
     by_day = _dot(np.stack(maps, axis=1), factors, 2)[:, :, None]
@@ -167,7 +175,8 @@ def over_waits(
     nodes: Float[Array, "node cell"], factors: Array, rows: Rows, excited: bool
 ) -> Float[Array, "rate row"]:
     """The integrals over each wait of one block. `factors` scale the days of the week."""
-    count, resets = len(rows.gap), rows.resets
+    count = len(rows.gap)
+    resets = rows.resets
     clock = rows.clock if resets is None else jnp.concatenate([rows.clock, resets.clock])
     rates = np.array([0.0, *(EXCITATION_RATES if excited else [])])
 

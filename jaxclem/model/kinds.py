@@ -56,15 +56,17 @@ class Kinds:
 
     def each(self, make: Callable[[str], Parameter]) -> list[Parameter]:
         """A value for each kind."""
-        found = self.shared(make)
-        return [self.vector(found[0])] if self.many else found
+        scalars = self.shared(make)
+        return [self.vector(scalars[0])] if self.many else scalars
 
     def vector(self, scalar: Parameter) -> Parameter:
         """Entries that are drawn to their own mean, which has the scalar's prior."""
         mean = np.full((self.count, self.count), 1 / self.count)
-        link, spread = scalar.link, scalar.spread
+        link = scalar.link
+        spread = scalar.spread
         if link.mirrored:
-            link, spread = LOG, _LEVEL_SPREAD
+            link = LOG
+            spread = _LEVEL_SPREAD
         coupling = (np.eye(self.count) - mean) / KIND_SPREAD**2 + mean / self.count / spread**2
         return scalar._replace(
             spread=1.0, link=link, size=self.count, coupling=coupling, suffixes=self.labels

@@ -172,13 +172,15 @@ class LogNormal(Law):
     def log_survival(self, x: Array, **shapes: Array) -> Array:
         # `log_ndtr` is slower, and loses the small difference from zero that censoring needs.
         z = jnp.log(x) / shapes["sigma"]
-        near, far = jnp.minimum(jnp.where(z > 0, z, -z), _FAR_TAIL), jnp.maximum(z, _FAR_TAIL)
+        near = jnp.minimum(jnp.where(z > 0, z, -z), _FAR_TAIL)
+        far = jnp.maximum(z, _FAR_TAIL)
         tail = special.erfc(near / math.sqrt(2)) / 2
         beyond = (_FAR_TAIL**2 - far**2) / 2 - jnp.log(far / _FAR_TAIL)
         return jnp.where(z > 0, jnp.log(tail) + beyond, jnp.log1p(-tail))
 
     def log_density(self, x: Array, **shapes: Array) -> Array:
-        log_x, sigma = jnp.log(x), shapes["sigma"]
+        log_x = jnp.log(x)
+        sigma = shapes["sigma"]
         return -0.5 * (log_x / sigma) ** 2 - log_x - jnp.log(sigma * math.sqrt(2 * math.pi))
 
     def inverse_survival(self, log_tail: Array, **shapes: Array) -> Array:
@@ -227,20 +229,24 @@ class BurrWait(WaitLaw, name="burr"):
         ]
 
     def log_survival(self, x: Array, **shapes: Array) -> Array:
-        shape, size = shapes["shape"], shapes["tail"] / shapes["shape"]
+        shape = shapes["shape"]
+        size = shapes["tail"] / shapes["shape"]
         return -size * jnp.log1p(jnp.exp(shape * jnp.log(x)) / size)
 
     def log_density(self, x: Array, **shapes: Array) -> Array:
-        shape, tail = shapes["shape"], shapes["tail"]
+        shape = shapes["shape"]
+        tail = shapes["tail"]
         rising = jnp.log(shape) + (shape - 1) * jnp.log(x)
         return rising + (1 + shape / tail) * self.log_survival(x, **shapes)
 
     def inverse_survival(self, log_tail: Array, **shapes: Array) -> Array:
-        shape, size = shapes["shape"], shapes["tail"] / shapes["shape"]
+        shape = shapes["shape"]
+        size = shapes["tail"] / shapes["shape"]
         return (size * jnp.expm1(-log_tail / size)) ** (1 / shape)
 
     def mean(self, **shapes: Array) -> Array:
-        root, size = 1 / shapes["shape"], shapes["tail"] / shapes["shape"]
+        root = 1 / shapes["shape"]
+        size = shapes["tail"] / shapes["shape"]
         gammas = special.gammaln(size - root) + special.gammaln(1 + root) - special.gammaln(size)
         return jnp.exp(gammas + root * jnp.log(size))
 

@@ -22,9 +22,7 @@ class Prior(NamedTuple):
     centre: np.ndarray
     precision: np.ndarray
     table_precision: np.ndarray = np.empty(0)
-    centre_covariance: np.ndarray | None = (
-        None  # the covariance of a centre that was itself estimated
-    )
+    centre_covariance: np.ndarray | None = None  # where the centre was itself estimated
 
     def of(self, histories: np.ndarray | int) -> "Prior":
         return self._replace(centre=self.centre[histories]) if self.centre.ndim > 1 else self
@@ -37,8 +35,10 @@ class Prior(NamedTuple):
 
     def gradient(self, free: AnyArray) -> np.ndarray:
         """The gradient of the log density."""
-        away, size = self.centre - free, len(self.precision)
-        joint, table = away[..., :size], away[..., size:]
+        away = self.centre - free
+        size = len(self.precision)
+        joint = away[..., :size]
+        table = away[..., size:]
         pulls = (joint[..., None, :] @ self.precision)[..., 0, :], table * self.table_precision
         return namespace(away).concatenate(pulls, axis=-1)
 
@@ -127,8 +127,9 @@ class Layout:
 
     def joint_params(self, joint: AnyArray, free: AnyArray) -> Params:
         """`params` of `free`, as a function of its joint part alone."""
-        whole, own = self.params(free), (p for p in self.parameters if not _stands_apart(p))
-        return {**whole, **{p.name: p.link.natural(self._of(joint, p)) for p in own}}
+        whole = self.params(free)
+        leading = (p for p in self.parameters if not _stands_apart(p))
+        return {**whole, **{p.name: p.link.natural(self._of(joint, p)) for p in leading}}
 
     def natural(self, free: SameArray) -> SameArray:
         pieces = [p.link.natural(free[..., self.slices[p.name]]) for p in self.parameters]
@@ -198,10 +199,8 @@ class Layout:
 
     def off_boundary(self, free: np.ndarray) -> np.ndarray:
         """For a start: the gradient vanishes on a boundary, and far out on a log or a logit."""
-        nearest, ends = (
-            self.nearest_boundary(np.nan_to_num(free, posinf=0, neginf=0)),
-            self.having(Role.OPENING, Role.COUNT),
-        )
+        nearest = self.nearest_boundary(np.nan_to_num(free, posinf=0, neginf=0))
+        ends = self.having(Role.OPENING, Role.COUNT)
         inwards = nearest + np.where(nearest > 1, -0.01, 0.01)
         moved = np.where(self.mirrored & (np.abs(free - nearest) < 0.01), inwards, free)
         return np.where(ends & ~self.mirrored, np.clip(moved, -8, 8), moved)
@@ -228,7 +227,8 @@ class Layout:
         """(history, 2, position): the free limits of the search. No typical gap is shorter."""
         limits = np.array([p.link.domain if p.link.mirrored else p.limits for p in self.entries]).T
         limits = np.where(self.mirrored, np.array([[-np.inf], [np.inf]]), self.free(limits))
-        bounds, rates = np.tile(limits, (len(shortest_gap), 1, 1)), self.rates
+        bounds = np.tile(limits, (len(shortest_gap), 1, 1))
+        rates = self.rates
         with np.errstate(divide="ignore"):
             fastest = np.log(1 / shortest_gap)[:, None]
         bounds[:, 1, rates] = np.minimum(bounds[:, 1, rates], fastest)

@@ -24,7 +24,8 @@ def _moments_at(model: Model, params: Params, wave: Array) -> Array:
         return same.mean(), other.mean(), same.thread_share()
 
     after_same, after_other, in_thread = jax.vmap(of_kind)(jnp.arange(model.axis.size))
-    size, length = (segments + repeats).sum(), repeats @ after_same + entered @ after_other
+    size = (segments + repeats).sum()
+    length = repeats @ after_same + entered @ after_other
     return jnp.stack([size, length, length + opens @ after_other, repeats @ in_thread])
 
 
@@ -36,10 +37,10 @@ def episode_moments(model: Model, params: Params) -> dict[str, Array]:
         moments = jax.vmap(lambda wave: _moments_at(model, params, wave))(
             np.stack(daily_wave(hours), 1)
         )
-        found = jax.nn.softmax(waits.log_curve(params, hours)) @ moments
+        means = jax.nn.softmax(waits.log_curve(params, hours)) @ moments
     else:
-        found = _moments_at(model, params, jnp.zeros(2))
-    size, length, paper_length, in_threads = found
+        means = _moments_at(model, params, jnp.zeros(2))
+    size, length, paper_length, in_threads = means
     return {
         "episode_size": size,
         "episode_minutes": length * MINUTES,
@@ -51,4 +52,4 @@ def episode_moments(model: Model, params: Params) -> dict[str, Array]:
 
 def moment_names(model: Model) -> list[str]:
     names = ["episode_size", "episode_minutes", "paper_episode_minutes", "daily_hazard"]
-    return names + ["thread_events"] * model.threads
+    return [*names, "thread_events"] if model.threads else names

@@ -34,11 +34,12 @@ class Opening(Part):
             "stay", 0.0, 3.0, (-30.0, 30.0), IDENTITY, between_sd=0.7,
             meaning="added log odds of opening with the previous event's kind",
         )  # fmt: skip
-        return [
-            *(self._many() if self.kinds.many else self._two()),
-            *[memory] * self.memory,
-            *[self.by_kind(self.kinds.vector(stay)) if self.kinds.many else stay] * self.sticky,
-        ]
+        parameters = self._many() if self.kinds.many else self._two()
+        if self.memory:
+            parameters.append(memory)
+        if self.sticky:
+            parameters.append(self.by_kind(self.kinds.vector(stay)) if self.kinds.many else stay)
+        return parameters
 
     def _two(self) -> list[Parameter]:
         alpha = (
@@ -47,20 +48,21 @@ class Opening(Part):
             else Parameter("alpha", 0.5, np.inf, link=SINE, may_be_zero=True)
         )
         meaning = "share of episodes that open with {1}"
-        return [alpha._replace(role=Role.OPENING, meaning=meaning)] + [
-            daily_terms("alpha")
-        ] * self.daily
+        alpha = alpha._replace(role=Role.OPENING, meaning=meaning)
+        return [alpha, daily_terms("alpha")] if self.daily else [alpha]
 
     def _many(self) -> list[Parameter]:
-        count, labels = self.kinds.count, self.kinds.labels
+        count = self.kinds.count
+        labels = self.kinds.labels
         opening = Parameter(
             "opening", 1.0, priors.TABLE_SPREAD, size=count, role=Role.OPENING, suffixes=labels,
             may_be_zero=True, rows=1, meaning="share of episodes that open with {}",
         )  # fmt: skip
-        waves = tuple(f"{label}_{at}" for at in range(2) for label in labels)
-        return [self.by_kind(opening)] + [
-            daily_terms("opening")._replace(size=2 * count, suffixes=waves)
-        ] * self.daily
+        if not self.daily:
+            return [self.by_kind(opening)]
+        suffixes = tuple(f"{label}_{at}" for at in range(2) for label in labels)
+        waves = daily_terms("opening")._replace(size=2 * count, suffixes=suffixes)
+        return [self.by_kind(opening), waves]
 
     @property
     def closed_form(self) -> bool:
@@ -90,7 +92,9 @@ class Opening(Part):
 
     def _habit(self, params: Params, previous: Array | int) -> Array:
         """The factor on each kind. One table of habits serves within and between episodes."""
-        same, lift, stay = self.kinds.is_each(previous), jnp.ones(()), params["stay"]
+        same = self.kinds.is_each(previous)
+        lift = jnp.ones(())
+        stay = params["stay"]
         if self.kinds.many:
             table = switch_table(params, self.kinds.count)
             usual = ahead_of(table.sum(0) / (self.kinds.count - 1), previous)
@@ -127,15 +131,13 @@ class Opening(Part):
             return self.kinds.pick(safe_log(self.chances(params, 0, None)), rows.kind)
         # Only totals over kinds are needed, and for those the rows can share one table.
         everything = jnp.append(jnp.arange(self.kinds.size), MARKER)
-        weights, habits = (
-            self._weights(params, 0, None),
-            self._habit({**params, "stay": np.zeros(np.shape(params["stay"]))}, everything),
-        )
+        weights = self._weights(params, 0, None)
+        habits = self._habit({**params, "stay": np.zeros(np.shape(params["stay"]))}, everything)
         stay = jnp.append(jnp.expm1(params["stay"]) * weights, 0.0)
         totals = (weights[:, None] * habits).sum(0) + stay
-        own = weights[rows.kind] * habits[rows.kind, rows.previous]
+        weight = weights[rows.kind] * habits[rows.kind, rows.previous]
         return safe_log(
-            (own + jnp.where(rows.kind == rows.previous, stay[rows.previous], 0.0))
+            (weight + jnp.where(rows.kind == rows.previous, stay[rows.previous], 0.0))
             / totals[rows.previous]
         )
 

@@ -24,7 +24,8 @@ def log_pace(lately: AnyArray, seen: AnyArray, time: SameArray) -> SameArray:
 
 def pace_counts(histories: Histories) -> tuple[np.ndarray, np.ndarray]:
     """Those two counts at each event."""
-    decay, first = np.exp(-histories.gaps / PACE_DAYS), histories.firsts[histories.owner]
+    decay = np.exp(-histories.gaps / PACE_DAYS)
+    first = histories.firsts[histories.owner]
     return decayed_sums(np.ones(len(decay)), decay), np.arange(len(decay)) - first + 1.0
 
 
@@ -33,8 +34,11 @@ def pace_of_rows(
 ) -> np.ndarray:
     """The log pace during each row's wait. `events` and the histories' `starts` are rows."""
     real = histories.kind != MARKER
-    own, after = histories.keep(real), events[real] + 1
-    pace, since = np.zeros(rows), np.zeros(rows, int)
-    pace[after] = log_pace(*pace_counts(own), own.time)
-    since[after], since[starts] = after, starts
+    unmarked = histories.keep(real)
+    after = events[real] + 1
+    pace = np.zeros(rows)
+    since = np.zeros(rows, int)
+    pace[after] = log_pace(*pace_counts(unmarked), unmarked.time)
+    since[after] = after
+    since[starts] = starts
     return pace[np.maximum.accumulate(since)]

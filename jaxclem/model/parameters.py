@@ -22,7 +22,7 @@ class Link(NamedTuple):
     mirrored: bool = False
 
     def free_near(self, natural: AnyArray, current: AnyArray) -> AnyArray:
-        """A mirrored link has many free values for one natural value: stay on the current branch."""
+        """A mirrored link has many free values for one natural value: stay on this branch."""
         free = self.free(natural)
         if not self.mirrored:
             return free
@@ -92,9 +92,7 @@ class Parameter(NamedTuple):
     kind: int | None = None  # that a scalar belongs to
     may_be_zero: bool = False
     shapes_gaps: bool = False  # a fit bends it to the distribution of gaps
-    between_sd: float = (
-        1.0  # a first guess at its standard deviation among users, on the free scale
-    )
+    between_sd: float = 1.0  # a first guess at its spread among users, on the free scale
     max_between_sd: float = np.inf  # and the most that it may be
     # Where few events inform a parameter, its posterior is far from normal and its population
     # would drift. Each user of a pooled cohort then keeps its prior.
@@ -118,6 +116,7 @@ def share(name: str, typical: float, spread: float) -> Parameter:
 
 def square_table(entries: SameArray, rows: int) -> SameArray:
     """A table from its entries off the diagonal, which are on the first axis."""
-    xp, hollow = namespace(entries), ~np.eye(rows, dtype=bool)
+    xp = namespace(entries)
+    hollow = ~np.eye(rows, dtype=bool)
     padded = xp.concatenate([xp.zeros_like(entries[:1]), entries])
     return padded[np.cumsum(hollow).reshape(rows, rows) * hollow]

@@ -73,7 +73,8 @@ def _until_spent(peaks: Array, phase: Array, amount: Array) -> tuple[Array, Arra
     """The days until the ceilings, from `phase` on, integrate to `amount`; and the ceiling then."""
     if (cells := len(peaks)) == 1:
         return amount / peaks[0], peaks[0]
-    index, until = np.arange(1.0 * cells)[:, None], jnp.cumsum(peaks, axis=0)
+    index = np.arange(1.0 * cells)[:, None]
+    until = jnp.cumsum(peaks, axis=0)
     reached = (peaks * jnp.clip(phase[None] * cells - index, 0, 1)).sum(0) + amount * cells
     days = jnp.floor(reached / until[-1])
     rest = (reached - days * until[-1])[None]

@@ -114,7 +114,8 @@ class Model:
         hash(self._laws)  # which checks a user's laws
 
     def _law(self, family: str) -> Registered:
-        name, known = getattr(self, family), getattr(self._laws, family, None)
+        name = getattr(self, family)
+        known = getattr(self._laws, family, None)
         name = _UNTIL_RESOLVED.get(family, name) if name == "auto" else name
         if known is not None and known.name == name:
             return known

@@ -14,7 +14,8 @@ def sufficient_stats(
     model: Model, rows: Rows, parent: Array, offspring: Array
 ) -> Float[Array, "sum kind"]:
     """The fields of a `SufficientStats`, for one block."""
-    waits, switches = parent * (rows.previous != MARKER), offspring * rows.switch
+    waits = parent * (rows.previous != MARKER)
+    switches = offspring * rows.switch
     log_gap = jnp.log(rows.gap.astype(jnp.float32))  # which is faster, and fine for comparing
     by_kind = [
         parent,

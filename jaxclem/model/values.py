@@ -87,10 +87,12 @@ def partly_free(name: str, params: Params, model: Model) -> np.ndarray:
     layout = model.layout
     if not isinstance(params, Mapping):
         raise InputError(f"{name} must be a dict of parameters, such as {{'gamma': 0}}.")
-    natural, whole = np.full(layout.size, np.nan), {p.name: p for p in layout.parameters}
+    natural = np.full(layout.size, np.nan)
+    whole = {p.name: p for p in layout.parameters}
     for key, value in params.items():
         if key in whole:
-            p, at = whole[key], layout.slices[key]
+            p = whole[key]
+            at = layout.slices[key]
         elif key in layout.names and not layout.entries[layout.index(key)].rows:
             at = slice(layout.index(key), layout.index(key) + 1)
             p = layout.entries[at.start]._replace(name=key, size=None)

@@ -59,13 +59,15 @@ class Waits(Part):
         )
         # A fit has seen its whole span's level, so it undervalues the pace, as would a population.
         pace = Parameter("pace", *priors.TYPICAL["pace"], (-3.0, 3.0), IDENTITY, pooled=False)
-        return [
-            self._beta(),
-            *excitation * self.excitation,
-            *[coefficients("weekday", 6, 1.0, priors.week(*priors.WEEK))] * self.weekday,
-            *[pace] * self.pace,
-            *(shape._replace(name=f"wait_{shape.name}") for shape in self.law.parameters()),
-        ]
+        parameters = [self._beta()]
+        if self.excitation:
+            parameters += excitation
+        if self.weekday:
+            parameters.append(coefficients("weekday", 6, 1.0, priors.week(*priors.WEEK)))
+        if self.pace:
+            parameters.append(pace)
+        shapes = [shape._replace(name=f"wait_{shape.name}") for shape in self.law.parameters()]
+        return parameters + shapes
 
     @property
     def cycles(self) -> bool:
@@ -144,11 +146,9 @@ class Waits(Part):
     def log_weight(self, params: Params, rows: Rows, rescaled: Array) -> Array:
         """Of each row's wait, if it is ended by a parent or by no event."""
         log_hazard = self.log_hazard(params, rows.clock[1:], *rows.past)
-        timed, floored, half = (
-            rows.event if rows.timed is None else rows.timed,
-            rescaled,
-            jnp.zeros(()),
-        )
+        timed = rows.event if rows.timed is None else rows.timed
+        floored = rescaled
+        half = jnp.zeros(())
         if rows.tick is not None:
             tied = rows.gap < 0.34 * rows.tick
             floored = jnp.where(tied, jnp.exp(log_hazard) * rows.gap, rescaled)
@@ -177,7 +177,8 @@ class Waits(Part):
 
     def hazard_information(self, mass: AnyArray) -> AnyArray:
         """For β the M-step is a Poisson regression. Within a cell, the hazard is taken as level."""
-        outer, cells = self._outer, self.cells
+        outer = self._outer
+        cells = self.cells
         # A product for each job rounds it the same way whatever else is in the batch.
         return (mass[:, None] @ outer.reshape(cells, -1)).reshape(-1, *outer.shape[1:])
 
@@ -205,7 +206,8 @@ class Waits(Part):
 
     def log_curve(self, params: Params, phases: SameArray) -> SameArray:
         """(phase, …): the log hazard on an average day, without excitation. NumPy or JAX alike."""
-        curve, logs = self.shape.design(phases) @ params["beta"], params.get("weekday")
+        curve = self.shape.design(phases) @ params["beta"]
+        logs = params.get("weekday")
         xp = namespace(curve)
         return curve if logs is None else curve + xp.log((1 + xp.exp(logs).sum(0)) / 7)
 
@@ -227,9 +229,11 @@ class Waits(Part):
     def findings(self, params: Params, labels: list[str]) -> list[str]:
         day = np.arange(288) / 288
         peak = day[np.argmax(self.shape.design(day) @ params["beta"])]
-        found = [f"An episode is likeliest to start at about {clock_time(peak)}."] * self.cycles
+        sentences = []
+        if self.cycles:
+            sentences.append(f"An episode is likeliest to start at about {clock_time(peak)}.")
         if self.pace and np.isfinite(factor := (4 / 3) ** params["pace"]):
-            found.append(
+            sentences.append(
                 f"After days twice as busy as usual, episodes start {factor:.2f} times as often."
             )
-        return found
+        return sentences

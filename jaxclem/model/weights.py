@@ -19,7 +19,8 @@ from jaxclem.model.parameters import Params
 from jaxclem.model.rows import Rows
 from jaxclem.model.spec import Model
 
-BEGIN, EXTEND = 0, 1
+BEGIN = 0
+EXTEND = 1
 
 
 def row_terms(
@@ -83,7 +84,8 @@ def _ageing_terms(model: Model, params: Params, rows: Rows) -> list[Float[Array,
         return count_terms(model, params, rows)
     if counts.closed_form:
         return []
-    switches, repeats = counts.switches(params, None), counts.repeats(params, None, rows.kind)
+    switches = counts.switches(params, None)
+    repeats = counts.repeats(params, None, rows.kind)
     return [jnp.where(rows.switch, switches.dispersion, repeats.dispersion)]
 
 
@@ -94,7 +96,8 @@ def term_count(model: Model) -> int:
 
 def count_terms(model: Model, params: Params, rows: Rows) -> list[Float[Array, "row"]]:
     """The count laws of an episode that each row would open."""
-    counts, wave = model.parts.counts, rows.wave_at_end
+    counts = model.parts.counts
+    wave = rows.wave_at_end
     repeats = counts.all_repeats(params, wave, rows.kind)
     terms = (*counts.switches(params, wave), *repeats.mean, *jnp.asarray(repeats.dispersion))
     return [jnp.broadcast_to(term, rows.gap.shape) for term in terms]
@@ -108,14 +111,15 @@ class Carried(NamedTuple):
 
     @staticmethod
     def of(terms: list[Array]) -> "Carried":
-        means, dispersions = terms[2 : len(terms) // 2 + 1], terms[len(terms) // 2 + 1 :]
+        means = terms[2 : len(terms) // 2 + 1]
+        dispersions = terms[len(terms) // 2 + 1 :]
         return Carried(Count(*terms[:2]), list(map(Count, means, dispersions)))
 
     def of_kind(self, kind: Array) -> Count:
         chosen = self.repeats[0]
-        for code, own in enumerate(self.repeats[1:], 1):
+        for code, count in enumerate(self.repeats[1:], 1):
             chosen = Count(
-                *(jnp.where(kind == code, a, b) for a, b in zip(own, chosen, strict=True))
+                *(jnp.where(kind == code, a, b) for a, b in zip(count, chosen, strict=True))
             )
         return chosen
 
@@ -128,7 +132,8 @@ def looking_back(values: Array, cap: int, skip: int = 0) -> Callable[[Array | in
 
 def episode_shape(rows: Rows, cap: int) -> Callable[[Array | int], tuple[Array, Array]]:
     """For each age of the episode that a row meets: its segments, and the last one's length."""
-    earlier, ages = looking_back(rows.switches, cap), jnp.arange(1, cap + 1, dtype=jnp.int32)
+    earlier = looking_back(rows.switches, cap)
+    ages = jnp.arange(1, cap + 1, dtype=jnp.int32)
 
     def shape(row: Array | int) -> tuple[Array, Array]:
         # An age that reaches into another history has no weight, but must stay a valid count.

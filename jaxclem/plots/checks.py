@@ -52,8 +52,8 @@ def _titled(tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
     return {name: table for name, table in tables.items() if table.attrs.get("title")}
 
 
-def panel_count(found: GoodnessOfFit) -> int:
-    return len(_titled(found.envelopes)) + len(_titled(found.laws))
+def panel_count(checks: GoodnessOfFit) -> int:
+    return len(_titled(checks.envelopes)) + len(_titled(checks.laws))
 
 
 def goodness_of_fit(found: GoodnessOfFit, axes: Panels | None = None) -> np.ndarray:

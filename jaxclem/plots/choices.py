@@ -53,10 +53,12 @@ def _gap_axis(ax: Axes, low: float, high: float, name: str) -> None:
 
 def sensitivity(result: Fit | Cohort, axes: Panels | None = None) -> np.ndarray:
     """The number of episodes, and their mean length, were the log cut at other cut-offs."""
-    fits, axes = result._result, panels(axes, 2, size=(4.4, 3.0))
+    fits = result._result
+    axes = panels(axes, 2, size=(4.4, 3.0))
     cutoff = verdict.scale_in(fits).cutoff
     table = verdict.sensitivity(verdict.fitted_events(fits), cutoff * np.geomspace(1 / 30, 30, 81))
-    seconds, factor = table["cutoff"] * 86400, verdict.SENSITIVITY
+    seconds = table["cutoff"] * 86400
+    factor = verdict.SENSITIVITY
     unit, size = ("minutes", 1440) if table["days"].max() > 2 / 1440 else ("seconds", 86400)
     curves = {
         "Episodes": table["episodes"],
@@ -80,7 +82,8 @@ def sensitivity(result: Fit | Cohort, axes: Panels | None = None) -> np.ndarray:
 
 def gaps(result: Fit | Cohort, ax: Axes | None = None) -> Axes:
     """The gaps on a logarithmic axis, split by the probability that a new episode follows."""
-    fits, ax = result._result, panel(ax, (9.0, 3.4))
+    fits = result._result
+    ax = panel(ax, (9.0, 3.4))
     fitted = np.random.default_rng(0).permutation(np.flatnonzero(fits.estimates.fitted))
     events = np.cumsum(fits.subjects.n_events[fitted])
     part = fits.take(fitted[: np.searchsorted(events, _MOST_EVENTS) + 1])
@@ -113,17 +116,17 @@ def effects(population: Population, axes: np.ndarray | None = None) -> np.ndarra
     table: pd.DataFrame = population.effects
     axes = panels(axes, len(EFFECT_WORDS), size=(3.6, 1.4 + 0.3 * table["covariate"].nunique()))
     for ax, name in zip(axes, EFFECT_WORDS, strict=True):
-        own = table[table["parameter"] == name]
-        estimate, lower, upper = np.exp(own[["estimate", "lower", "upper"]].to_numpy().T)
-        ax.hlines(range(len(own)), lower, upper, color=BLUE)
-        ax.plot(estimate, range(len(own)), "o", color=BLUE)
+        rows = table[table["parameter"] == name]
+        estimate, lower, upper = np.exp(rows[["estimate", "lower", "upper"]].to_numpy().T)
+        ax.hlines(range(len(rows)), lower, upper, color=BLUE)
+        ax.plot(estimate, range(len(rows)), "o", color=BLUE)
         ax.axvline(1, color=GREY, linewidth=0.8)
-        ax.set(xscale="log", ylim=(len(own) - 0.5, -0.5), xlabel="Factor")
+        ax.set(xscale="log", ylim=(len(rows) - 0.5, -0.5), xlabel="Factor")
         ax.set_yticks(
-            range(len(own)),
+            range(len(rows)),
             [
                 literal(c[:30]) if ax is axes[0] or ax.figure is not axes[0].figure else ""
-                for c in own["covariate"]
+                for c in rows["covariate"]
             ],
         )
         ax.set_title(TITLES[name].split(" (")[0], fontsize="medium")

@@ -88,9 +88,13 @@ def groups(found: Groups, axes: Panels | None = None) -> np.ndarray:
             for g, m in zip(GROUPS, members, strict=True)
         ]
         ax.boxplot(
-            [own[own > 0] for own in members], tick_labels=labels, whis=(0, 100), patch_artist=True,
-            boxprops={"facecolor": SKY}, medianprops={"color": "black"},
-        )  # fmt: skip
+            [values[values > 0] for values in members],
+            tick_labels=labels,
+            whis=(0, 100),
+            patch_artist=True,
+            boxprops={"facecolor": SKY},
+            medianprops={"color": "black"},
+        )
         ax.set_yscale("log")
         plain_log(ax.yaxis)
         ax.set_title(title(name), fontsize="medium")
@@ -99,22 +103,21 @@ def groups(found: Groups, axes: Panels | None = None) -> np.ndarray:
 
 def correlations(found: pd.DataFrame, ax: Axes | None = None) -> Axes:
     """The table from `analysis.correlations`, with its bootstrap intervals."""
-    measures, by_covariate = (
-        list(dict.fromkeys(found["measure"])),
-        found.groupby("covariate", sort=False),
-    )
+    measures = list(dict.fromkeys(found["measure"]))
+    by_covariate = found.groupby("covariate", sort=False)
     ax = panel(ax, (8.0, 1.2 + 0.25 * len(found)))
-    for at, ((covariate, own), (color, _), marker) in enumerate(
+    for at, ((covariate, rows), (color, _), marker) in enumerate(
         zip(by_covariate, cycle(LINES), cycle("osD^v"))
     ):
-        height = own["measure"].map(measures.index) + 0.7 * ((at + 0.5) / len(by_covariate) - 0.5)
-        ax.hlines(height, own["lower"], own["upper"], color=color)
-        ax.plot(own["r"], height, marker, color=color, label=" " + literal(covariate)[:40])
+        height = rows["measure"].map(measures.index) + 0.7 * ((at + 0.5) / len(by_covariate) - 0.5)
+        ax.hlines(height, rows["lower"], rows["upper"], color=color)
+        ax.plot(rows["r"], height, marker, color=color, label=" " + literal(covariate)[:40])
     ax.axvline(0, color=GREY, linewidth=0.8)
     ax.set_yticks(
         range(len(measures)), [title(name, found.attrs.get("kinds", ())) for name in measures]
     )
     ax.set(ylim=(len(measures) - 0.5, -0.5), xlabel="Correlation, with its 95% bootstrap interval")
-    ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    # The frame keeps the legend's markers from being read as points.
+    ax.legend(loc="upper left", bbox_to_anchor=(1.02, 1), title="Covariate")
     find_fonts(ax)
     return ax

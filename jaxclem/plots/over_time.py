@@ -41,12 +41,12 @@ def _rows(cohort: Cohort, user: str | None) -> np.ndarray:
     users = cohort.table["user"]
     if user is None and users.nunique() > 1:
         raise InputError(f"There are {users.nunique()} users. Choose one, as in user={users[0]!r}.")
-    own = (users == (users[0] if user is None else str(user))).to_numpy()
-    if own.sum() < 2:
+    rows = (users == (users[0] if user is None else str(user))).to_numpy()
+    if rows.sum() < 2:
         raise InputError(
             "This plot needs several periods of one user. Fit with period=, or fit_drift."
         )
-    return own
+    return rows
 
 
 def _time_axis(
@@ -78,15 +78,14 @@ def _time_axis(
 
 def _with_interval(table: pd.DataFrame, name: str, role: Role) -> tuple[np.ndarray, ...]:
     """Values and 95% limits on a scale that keeps them in range; rates become minutes."""
-    value, reach = table[name].to_numpy(), _Z * table[f"se_{name}"].to_numpy()
+    value = table[name].to_numpy()
+    reach = _Z * table[f"se_{name}"].to_numpy()
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         if role is Role.OPENING:
             return value, np.clip(value - reach, 0, 1), np.clip(value + reach, 0, 1)
         if role is Role.RATE or "minutes" in name:
-            factor, value = (
-                np.exp(reach / value),
-                1440 / value if role is Role.RATE else np.where(value > 0, value, np.nan),
-            )
+            factor = np.exp(reach / value)
+            value = 1440 / value if role is Role.RATE else np.where(value > 0, value, np.nan)
             return value, value / factor, value * factor
     return (
         value,
@@ -109,8 +108,11 @@ def parameters_over_time(
     A hollow point has no standard error, as on a boundary. `marks` maps labels to dates, and
     `bandwidth` is the smooth's, in days.
     """
-    own, names = _rows(cohort, user), names or default_names(cohort)
-    table, times, axes = cohort.table[own], cohort.midpoints()[own], panels(axes, len(names))
+    rows = _rows(cohort, user)
+    names = names or default_names(cohort)
+    table = cohort.table[rows]
+    times = cohort.midpoints()[rows]
+    axes = panels(axes, len(names))
     for ax, name in zip(axes, names, strict=True):
         check_choice("names", name, [column for column in table if f"se_{column}" in table])
         layout = cohort.model.layout
@@ -139,9 +141,9 @@ def parameters_over_time(
         limits = ax.get_ylim()  # one wide interval must not flatten the rest
         ax.vlines(times, lower, upper, color=BLUE, alpha=0.35, linewidth=1)
         ax.set(ylim=limits)
-        shown = title(name, cohort.kinds) + " as a gap (minutes)" * (
-            role is Role.RATE and bool(cohort.model.axis.labels)
-        )
+        shown = title(name, cohort.kinds)
+        if role is Role.RATE and cohort.model.axis.labels:
+            shown += " as a gap (minutes)"
         ax.set_title(shown, fontsize="medium")
         if logged:
             plain_log(ax.yaxis)
@@ -157,8 +159,10 @@ def hazard_over_time(
     marks: Mapping[str, Moment] | None = None,
 ) -> Axes:
     """The parent hazard by period and hour."""
-    own, ax = _rows(cohort, user), panel(ax, (9.0, 4.0))
-    hazards, times = cohort.hazards()[own], cohort.midpoints()[own]
+    rows = _rows(cohort, user)
+    ax = panel(ax, (9.0, 4.0))
+    hazards = cohort.hazards()[rows]
+    times = cohort.midpoints()[rows]
     top = hazards.stack().quantile(0.995)
     mesh = ax.pcolormesh(
         times,

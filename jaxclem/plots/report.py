@@ -24,7 +24,8 @@ _ALWAYS = (
 
 
 def _what_was_fitted(result: Result) -> str:
-    spans, config = result.histories.spans, result.config
+    spans = result.histories.spans
+    config = result.config
     clocks = {span.clock for span in spans}
     whole = type(spans[0])(min(s.start for s in spans), max(s.end for s in spans), spans[0].clock)
     clock = (
@@ -66,10 +67,9 @@ def write_report(
         sections = one_fit(Fit(fits))
     else:
         shown = brief_table(cohort.table.head(_ROWS))
-        more = [f"The first {_ROWS} of {len(cohort):,} rows; the table of fits has them all."] * (
-            len(cohort) > _ROWS
-        )
-        sections = [*many_fits(cohort, covariates, marks), Section("The fits", [*more, shown])]
+        note = f"The first {_ROWS} of {len(cohort):,} rows; the table of fits has them all."
+        listing = Section("The fits", [note, shown] if len(cohort) > _ROWS else [shown])
+        sections = [*many_fits(cohort, covariates, marks), listing]
     cautions = [*dict.fromkeys([*fits.warnings, *warnings]), _ALWAYS]
     sections = [
         Section(title, [*items, *cautions] if title == DISTRUST else items)

@@ -52,10 +52,8 @@ class Section(NamedTuple):
 def picture(
     caption: str, draw: Callable[..., object], count: int = 1, height: float = 2.9
 ) -> Picture:
-    figures, panels = (
-        [Figure((_PANEL_WIDTH, height), layout="constrained") for _ in range(count)],
-        [],
-    )
+    figures = [Figure((_PANEL_WIDTH, height), layout="constrained") for _ in range(count)]
+    panels = []
     draw([figure.add_subplot() for figure in figures])
     for figure in figures:
         figure.savefig(data := io.BytesIO(), format="png", dpi=150, metadata={"Software": None})
@@ -91,19 +89,19 @@ def _timelines(result: Result) -> list[Picture]:
 
 def _fit_check(fit: Fit) -> list[Item]:
     simulations = 99 if fit.n_events <= 5 * _TESTED_EVENTS else _FEWEST_SIMULATIONS
-    found = fit.goodness_of_fit(simulations=simulations)
+    checks = fit.goodness_of_fit(simulations=simulations)
     judged = (
-        f"The model does not reproduce the gaps between events (p = {found.p_value:.2g}), so read "
+        f"The model does not reproduce the gaps between events (p = {checks.p_value:.2g}), so read "
         "its estimates as a rough summary. " + _ADVICE * (not fit.model.describes_threads)
-        if found.p_value <= 0.05
+        if checks.p_value <= 0.05
         else "The gaps between events look like those that the model simulates (p = "
-        f"{found.p_value:.2g})."
+        f"{checks.p_value:.2g})."
     )
     caption = (
         f"Where the model fits, the data stay within the grey envelope of {simulations} "
         "simulations, and the model within the blue bands."
     )
-    return [judged, picture(caption, partial(plots.goodness_of_fit, found), panel_count(found))]
+    return [judged, picture(caption, partial(plots.goodness_of_fit, checks), panel_count(checks))]
 
 
 def _division(result: Fit | Cohort) -> list[Picture]:
@@ -125,7 +123,9 @@ def _division(result: Fit | Cohort) -> list[Picture]:
 
 
 def one_fit(fit: Fit) -> list[Section]:
-    result, row, meanings = fit._result, fit._row, summary.meanings(fit._result)
+    result = fit._result
+    row = fit._row
+    meanings = summary.meanings(fit._result)
     has_events = result.subjects.has_events
     table = pd.DataFrame(
         {"parameter": list(meanings), "estimate": [number(row[n]) for n in meanings]}
@@ -169,7 +169,8 @@ def _cohort_check(cohort: Cohort) -> list[Item]:
             : max(np.searchsorted(np.cumsum(result.subjects.n_events[fitted]), _TESTED_EVENTS), 1)
         ]
         tested = Cohort(result.take(fitted)).goodness_of_fit(simulations=_FEWEST_SIMULATIONS)
-    rejected, total = int((tested <= 0.05).sum()), int(result.estimates.fitted.sum())
+    rejected = int((tested <= 0.05).sum())
+    total = int(result.estimates.fitted.sum())
     which = (
         f"all {total:,} fits"
         if len(tested) == total
@@ -230,12 +231,12 @@ def _papers_analyses(cohort: Cohort) -> list[Item]:
             )
         )
         if cohort.model.parts.waits.cycles:
-            found = analysis.hazard_components(cohort, shape_only=True)
+            components = analysis.hazard_components(cohort, shape_only=True)
             caption = (
                 "When episodes start, each hazard scaled to a mean of one, and the main ways in "
-                f"which users differ. Unidentified and left out: {found.left_out}."
+                f"which users differ. Unidentified and left out: {components.left_out}."
             )
-            items.append(picture(caption, partial(plots.components, found), 2))
+            items.append(picture(caption, partial(plots.components, components), 2))
     except InputError as error:
         items.append(f"Groups and components are not shown: {error}")
     return items
@@ -262,39 +263,43 @@ def _with_covariates(cohort: Cohort, covariates: pd.DataFrame | None) -> list[Se
 
 
 def _correlations(cohort: Cohort, covariates: pd.DataFrame) -> Section:
-    found = analysis.correlations(cohort, covariates, method="spearman").dropna()
-    if found.empty:
+    correlations = analysis.correlations(cohort, covariates, method="spearman").dropna()
+    if correlations.empty:
         return Section("Covariates", ["Too few fitted users have covariates for a correlation."])
-    table = found.assign(
-        measure=found["measure"].map(lambda name: title(name, cohort.kinds)),
-        **{c: found[c].map("{:.2f}".format) for c in ("r", "std_error")},
+    table = correlations.assign(
+        measure=correlations["measure"].map(lambda name: title(name, cohort.kinds)),
+        **{c: correlations[c].map("{:.2f}".format) for c in ("r", "std_error")},
     )
     caption = (
         "Rank correlations, with errors from 10,000 bootstrap replicates. They do not show causes."
     )
-    drawn = picture(caption, partial(plots.correlations, found), height=1.2 + 0.25 * len(found))
+    drawn = picture(
+        caption, partial(plots.correlations, correlations), height=1.2 + 0.25 * len(correlations)
+    )
     return Section("Covariates", [drawn, table.drop(columns=["lower", "upper"])])
 
 
 def many_fits(
     cohort: Cohort, covariates: pd.DataFrame | None, marks: Mapping[str, Moment] | None
 ) -> list[Section]:
-    result, table = cohort._result, cohort.table
+    result = cohort._result
+    table = cohort.table
     findings = [*verdict(result), " ".join(summary.cohort_findings(result, table))]
     counts = f"The table has {counted(len(table), 'row')}: {summary.status_counts(table)}."
     if not result.estimates.fitted.any():
         return [Section("What was found", [*findings, counts])]
     several = table["user"].nunique() > 1
-    found = [
+    pictures = [
         *_division(cohort),
         *([_distributions(cohort)] if several else _over_time(cohort, marks)),
     ]
-    analyses = _papers_analyses(cohort) if several else []
-    return [
+    sections = [
         Section("What was found", findings),
         Section(DISTRUST, summary.cohort_cautions(result, table)),
-        Section("The episodes", found),
+        Section("The episodes", pictures),
         *_with_covariates(cohort, covariates),
         Section("How well the model fits", [counts, *_cohort_check(cohort)]),
-        *[Section("The paper's analyses", analyses)] * bool(analyses),
     ]
+    if several and (analyses := _papers_analyses(cohort)):
+        sections.append(Section("The paper's analyses", analyses))
+    return sections

@@ -41,7 +41,9 @@ _STYLES: tuple[dict[str, Any], ...] = (
 
 def _groups(fit: Fit) -> list[tuple[str, np.ndarray]]:
     """The events of each kind. Of more kinds than there are styles, the rarest go together."""
-    kind, labels, codes = fit._result.events.kind, fit._result.kinds, list(fit.model.axis.codes)
+    kind = fit._result.events.kind
+    labels = fit._result.kinds
+    codes = list(fit.model.axis.codes)
     if len(codes) > len(_STYLES):
         codes = np.argsort(-np.bincount(kind), kind="stable")[: len(_STYLES) - 1].tolist()
     return [*((labels[code], kind == code) for code in codes), ("the rest", ~np.isin(kind, codes))]
@@ -60,7 +62,9 @@ def timeline(fit: Fit, ax: Axes | None = None, *, days: int = 21, skip: int = 0)
     """
     check_count("days", days)
     check_count("skip", skip, least=0)
-    ax, events, episodes = panel(ax, (9.0, 4.8)), fit.events(), fit.episodes()
+    ax = panel(ax, (9.0, 4.8))
+    events = fit.events()
+    episodes = fit.episodes()
     time, starts, ends = map(_wall_days, (events["time"], episodes["start"], episodes["end"]))
     first = int(np.floor(time.min())) + skip
     shown = range(first, max(min(first + days, int(np.floor(time.max())) + 1), first + 1))
@@ -71,9 +75,9 @@ def timeline(fit: Fit, ax: Axes | None = None, *, days: int = 21, skip: int = 0)
     )
     pad = _LEAST_WIDTH * (hours[1] - hours[0])
     for day in shown:
-        own = (ends >= day) & (starts < day + 1)
+        on_day = (ends >= day) & (starts < day + 1)
         bars = np.column_stack(
-            [24 * (starts[own] - day) - pad, 24 * (ends - starts)[own] + 2 * pad]
+            [24 * (starts[on_day] - day) - pad, 24 * (ends - starts)[on_day] + 2 * pad]
         )
         ax.broken_barh(bars.tolist(), (day - 0.42, 0.84), color=_SHADE, linewidth=0)
     span = fit._result.histories.spans[0]
@@ -82,19 +86,17 @@ def timeline(fit: Fit, ax: Axes | None = None, *, days: int = 21, skip: int = 0)
         bars = np.array([(24 * (a - day), 24 * (b - a)) for a, b in hidden])
         ax.broken_barh(bars.tolist(), (day - 0.5, 1), **_UNOBSERVED)
     visible = (time >= shown[0]) & (time < shown[-1] + 1)
-    for (name, own), style in zip(_groups(fit), _STYLES, strict=False):
-        if (own := own & visible).any():
+    for (name, of_kind), style in zip(_groups(fit), _STYLES, strict=False):
+        if (of_kind := of_kind & visible).any():
             ax.scatter(
-                24 * (time[own] % 1),
-                np.floor(time[own]),
+                24 * (time[of_kind] % 1),
+                np.floor(time[of_kind]),
                 linewidths=1.0,
                 label=f" {literal(name[:20])}",
                 **style,
             )
-    dated, ticks = (
-        pd.api.types.is_datetime64_any_dtype(events["time"]),
-        shown[:: -(-len(shown) // 21)],
-    )
+    dated = pd.api.types.is_datetime64_any_dtype(events["time"])
+    ticks = shown[:: -(-len(shown) // 21)]
     ax.set_yticks(
         ticks,
         [f"{pd.Timestamp(day, unit='D'):%a %d %b}" if dated else f"day {day}" for day in ticks],
@@ -107,7 +109,8 @@ def timeline(fit: Fit, ax: Axes | None = None, *, days: int = 21, skip: int = 0)
         ax.set_xticks(marks, [f"{pd.Timestamp(mark, unit='h'):%H:%M:%S}" for mark in marks])
     ax.set(xlim=hours, ylim=(shown[-1] + 0.6, shown[0] - 0.6), xlabel="Time of day")
     handles = [*ax.get_legend_handles_labels()[0], Patch(color=_SHADE, label="episode")]
-    handles += [Patch(label="unobserved", **_UNOBSERVED)] * bool(hidden)
+    if hidden:
+        handles.append(Patch(label="unobserved", **_UNOBSERVED))
     place: dict[str, Any] = {
         "ncols": 3 if narrow else 7,
         "loc": "lower right",
@@ -120,7 +123,8 @@ def timeline(fit: Fit, ax: Axes | None = None, *, days: int = 21, skip: int = 0)
 
 def hazard(fit: Fit, ax: Axes | None = None, *, level: float = 0.95) -> Axes:
     """The daily hazard of starting an episode, with its pointwise band."""
-    ax, curve = panel(ax), fit.hazard(level=level)
+    ax = panel(ax)
+    curve = fit.hazard(level=level)
     ax.fill_between(
         curve["hour"],
         curve["lower"],

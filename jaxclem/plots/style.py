@@ -16,14 +16,12 @@ from jaxclem.errors import InputError
 from jaxclem.wording import clock_time
 
 Panels: TypeAlias = Sequence[Axes] | np.ndarray
-BLUE, ORANGE, GREEN, RED, SKY, GREY = (
-    "#0072B2",
-    "#E69F00",
-    "#009E73",
-    "#D55E00",
-    "#56B4E9",
-    "#666666",
-)
+BLUE = "#0072B2"
+ORANGE = "#E69F00"
+GREEN = "#009E73"
+RED = "#D55E00"
+SKY = "#56B4E9"
+GREY = "#666666"
 LINES = ((BLUE, "-"), (ORANGE, "--"), (GREEN, ":"), (RED, "-."))
 COMPACT: dict[str, Any] = {"columnspacing": 0.8, "handlelength": 1.2, "handletextpad": 0.4}
 TITLES = {
@@ -47,8 +45,8 @@ def title(name: str, kinds: Sequence[str] = ()) -> str:
     """With the user's own labels for two kinds."""
     text = TITLES.get(name, name)
     if len(kinds) == 2 and tuple(kinds) != ("repost", "original"):
-        own = {"original": kinds[1][:20], "repost": kinds[0][:20]}
-        text = re.sub(r"(?:an? )?(original|repost)s?", lambda found: f"“{own[found[1]]}”", text)
+        labels = {"original": kinds[1][:20], "repost": kinds[0][:20]}
+        text = re.sub(r"(?:an? )?(original|repost)s?", lambda match: f"“{labels[match[1]]}”", text)
     return literal(text)
 
 

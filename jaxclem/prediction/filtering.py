@@ -53,7 +53,8 @@ class NextEvent(NamedTuple):
         )
 
     def __repr__(self) -> str:
-        wait, kinds = duration(float(self.quantile(0.5))), self.kinds
+        wait = duration(float(self.quantile(0.5)))
+        kinds = self.kinds
         return f"<Next event: median wait {wait}, {kinds.max():.0%} {kinds.idxmax()}>"
 
 
@@ -72,8 +73,11 @@ class Filter:
         covariance: np.ndarray | None = None,
         seen: Histories | None = None,
     ) -> None:
-        self._model, self._free, self._history = model, free, history
-        self._conventions, self._covariance = conventions, covariance
+        self._model = model
+        self._free = free
+        self._history = history
+        self._conventions = conventions
+        self._covariance = covariance
         self._seen = seen or history  # before threads are merged
 
     @property
@@ -84,12 +88,12 @@ class Filter:
         """Columns. With two kinds they keep the paper's names."""
         names = self._model.kinds or USUAL_KINDS
         codes = self._model.axis.codes if self._model.kinds else (1, 0)
-        own = {code: f"{names[code]}{suffix}" for code in codes}
-        return {f"kind_{n}" if n in _TAKEN else n: values[code] for code, n in own.items()}
+        columns = {code: f"{names[code]}{suffix}" for code in codes}
+        return {f"kind_{n}" if n in _TAKEN else n: values[code] for code, n in columns.items()}
 
     @property
     def now(self) -> pd.Timestamp | float:
-        """The end of what has been watched."""
+        """The end of what has been observed."""
         return self._span.times(self._span.days)[0]
 
     def __repr__(self) -> str:
@@ -160,12 +164,13 @@ class Filter:
         reach = 40 / plain_rates(self._model, self._free)[0]
         for _ in range(8):  # quiet hours and heavy tails need more
             waits = np.unique(steps) * reach
-            found = self._at(now + waits)
-            quiet, reach = np.exp(found.log_survival - found.log_survival[0]), 10 * reach
+            ahead = self._at(now + waits)
+            quiet = np.exp(ahead.log_survival - ahead.log_survival[0])
+            reach = 10 * reach
             if quiet[-1] < 1e-4 or reach > 3e4:
                 break
-        densities = np.exp(found.log_intensity.T) * quiet
-        shares = np.exp(found.log_intensity.T) + 1e-300
+        densities = np.exp(ahead.log_intensity.T) * quiet
+        shares = np.exp(ahead.log_intensity.T) + 1e-300
         shares /= shares.sum(0)
         chances = (shares[:, 1:] + shares[:, :-1]) / 2 @ -np.diff(quiet) + quiet[-1] * shares[:, -1]
         table = pd.DataFrame(
@@ -215,16 +220,19 @@ class Filter:
         *,
         now: Moment | None = None,
     ) -> "Filter":
-        """A new filter with these later events, watched up to `now` or to the last of them."""
-        old, span = self._seen, self._span
+        """A new filter with these later events, observed up to `now` or to the last of them."""
+        old = self._seen
+        span = self._span
         if not _several(times):
-            times, kinds = _listed(times), None if kinds is None else [kinds]
+            times = _listed(times)
+            kinds = None if kinds is None else [kinds]
         if len(_listed(times)) and kinds is None and self._model.axis.count > 1:
             raise InputError("This fit has several kinds of event. Pass the kinds too.")
         log = log_of_arrays(
             times, kinds, kind_map=self._conventions.kind_map, like=span.clock, moments=True
         )
-        raw, order = self._raw(log), log.order()
+        raw = self._raw(log)
+        order = log.order()
         time = np.concatenate([old.time, span.elapsed(raw[order])])
         if len(raw) and time[len(old.time)] < old.time.max(initial=0.0):
             raise InputError(

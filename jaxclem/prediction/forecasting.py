@@ -55,9 +55,12 @@ def _remaining(
     model: Model, free: Array, kind: Array, clock: Array, reached: Array, uniform: Array
 ) -> list[Array]:
     """For episodes that have `reached` (switches, repeats): the odds of more, and draws of both."""
-    counts, params, wave = model.parts.counts, model.layout.params(free.T), daily_wave(clock)
+    counts = model.parts.counts
+    params = model.layout.params(free.T)
+    wave = daily_wave(clock)
     laws = (counts.switches(params, wave), counts.repeats(params, wave, kind))
-    law, both = counts.law, zip(laws, reached.T, uniform.T, strict=True)
+    law = counts.law
+    both = zip(laws, reached.T, uniform.T, strict=True)
     return [
         jnp.stack([law.odds_of_more(least + 1, *count, False), law.draw(u, *count, least)], axis=1)
         for count, least, u in both
@@ -67,7 +70,9 @@ def _remaining(
 def _state_now(
     model: Model, free: np.ndarray, history: Histories, copies: int, rng: np.random.Generator
 ) -> sampler.State:
-    now, time, kind = history.days, history.time, history.kind
+    now = history.days
+    time = history.time
+    kind = history.kind
     view = outlook_at(model, free, history, now, np.zeros(1, int))
     waiting = {"now": np.repeat(now, copies), "waited": np.repeat(view.waited, copies)}
     state = sampler.idle_state(model, copies, **waiting)
@@ -89,7 +94,7 @@ def _state_now(
             partial(_remaining, model), _LANES, *given, least, rng.random((len(age), 2))
         )
 
-    switch, repeat = (found[:, 0] for found in remaining(ages, reached))
+    switch, repeat = (pair[:, 0] for pair in remaining(ages, reached))
     quiet = np.maximum(now - time[-1], np.maximum(history.shortest_gap, 1e-17))
     tails = np.add(*offspring_terms(model, free, kind[-1:], quiet, history.wall()[-1:])[:2])[0]
     tails = np.array([np.logaddexp.reduce(np.delete(tails, kind[-1])), tails[kind[-1]]])
@@ -101,7 +106,7 @@ def _state_now(
         chance = np.exp(branches - branches.max()).ravel()
         branch, age = np.divmod(rng.choice(len(chance), copies, p=chance / chance.sum()), len(ages))
     drawn = remaining(age, reached[age] + np.eye(2)[branch])
-    switches, repeats = (found[:, 1] - reached[age, at] for at, found in enumerate(drawn))
+    switches, repeats = (pair[:, 1] - reached[age, at] for at, pair in enumerate(drawn))
     kept = model.parts.waits.kept ** np.arange(len(time))[::-1]
     pulses = kept * (kind == np.arange(len(state.recent))[:, None])
     recent = pulses @ np.exp(-np.outer(now - time, EXCITATION_RATES))
@@ -132,19 +137,20 @@ def extended(history: Histories, days: float) -> Histories:
     )
 
 
-def forecast_covariance(model: Model, found: Estimates) -> np.ndarray:
+def forecast_covariance(model: Model, estimates: Estimates) -> np.ndarray:
     """The uncertainty that forecasts draw from: of the episode parameters and the hazard's level.
 
     A quiet hour's log hazard is uncertain downwards only, and normal draws would also raise it.
     """
-    layout, rate = model.layout, found.derived[0, 0]
+    layout = model.layout
+    rate = estimates.derived[0, 0]
     kept = (
         np.eye(layout.size, layout.joint)
         * layout.having(Role.OPENING, Role.COUNT, Role.RATE)[:, None]
     )
-    level = np.outer(model.parts.waits.shape.flat, found.derived_slopes[0, 0] / rate)
+    level = np.outer(model.parts.waits.shape.flat, estimates.derived_slopes[0, 0] / rate)
     kept[layout.having(Role.HAZARD)] = level
-    return kept @ np.nan_to_num(found.covariance[0]) @ kept.T
+    return kept @ np.nan_to_num(estimates.covariance[0]) @ kept.T
 
 
 def futures(
@@ -156,11 +162,10 @@ def futures(
     copies: int,
     seed: Seed,
 ) -> Histories:
-    rng, now = np.random.default_rng(seed), history.days[0]
-    state, spans = (
-        _state_now(model, free, history, copies, rng),
-        extended(history, now + horizon).spans,
-    )
+    rng = np.random.default_rng(seed)
+    now = history.days[0]
+    state = _state_now(model, free, history, copies, rng)
+    spans = extended(history, now + horizon).spans
     drawn = np.repeat(free, copies, 0)
     if covariance is not None:
         drawn += rng.multivariate_normal(0 * free[0], covariance, copies, check_valid="ignore")
@@ -168,19 +173,21 @@ def futures(
     if model.can_explode:  # it can run away
         usual = max(len(history.time) / now, 10 * plain_rates(model, free)[0])
         limit = min(limit, int(1000 + 100 * usual * horizon))
-    found = simulate_histories(model, drawn, list(spans) * copies, rng, limit, state)
-    if (stopped := (~found.finished).mean()) > 0.01:
+    simulated = simulate_histories(model, drawn, list(spans) * copies, rng, limit, state)
+    if (stopped := (~simulated.finished).mean()) > 0.01:
         warn(
             f"{stopped:.0%} of the simulated futures were stopped at {limit:,} events, so the "
             "forecast is too low. Use a shorter horizon, or fewer simulations."
         )
-    return found.histories
+    return simulated.histories
 
 
 def shortest_interval(counts: np.ndarray, level: float) -> tuple[int, int]:
     """The narrowest range that holds at least `level` of the counts; of those, the fullest."""
-    ordered, need = np.sort(counts), int(np.ceil(level * len(counts)))
-    lower, upper = ordered[: len(ordered) - need + 1], ordered[need - 1 :]
+    ordered = np.sort(counts)
+    need = int(np.ceil(level * len(counts)))
+    lower = ordered[: len(ordered) - need + 1]
+    upper = ordered[need - 1 :]
     held = np.searchsorted(ordered, upper, "right") - np.searchsorted(ordered, lower)
     best = np.lexsort((-held, upper - lower))[0]
     return int(lower[best]), int(upper[best])

@@ -73,8 +73,8 @@ class Rival:
         """Groups of kinds, each with the history whose kinds are that group's sources."""
         if self.kinds == 2:
             return [(np.arange(2), history)]
-        own = [(history.kind == kind).astype(np.int8) for kind in range(self.kinds)]
-        return [(np.array([at]), replace(history, kind=kind)) for at, kind in enumerate(own)]
+        indicators = [(history.kind == kind).astype(np.int8) for kind in range(self.kinds)]
+        return [(np.array([at]), replace(history, kind=kind)) for at, kind in enumerate(indicators)]
 
     def split(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The baseline's weights, and the kernels' as (…, source kind, kernel)."""
@@ -86,8 +86,8 @@ class Rival:
     def by_source(self, weights: np.ndarray) -> np.ndarray:
         """The kernels' weights as (kind, source kind, kernel)."""
         kernels = self.split(weights)[1]
-        own = np.eye(self.kinds, dtype=bool)[..., None]
-        return kernels if self.kinds == 2 else np.where(own, kernels[:, 1:], kernels[:, :1])
+        same = np.eye(self.kinds, dtype=bool)[..., None]
+        return kernels if self.kinds == 2 else np.where(same, kernels[:, 1:], kernels[:, :1])
 
 
 def _exponentials(
@@ -112,10 +112,8 @@ def _splines(history: Histories, time: np.ndarray, past: np.ndarray) -> np.ndarr
     for part in np.split(
         np.arange(len(time)), np.flatnonzero(np.diff(np.cumsum(past - first) >> 21)) + 1
     ):
-        source, target = (
-            ranges(first[part], (past - first)[part]),
-            np.repeat(part, (past - first)[part]),
-        )
+        source = ranges(first[part], (past - first)[part])
+        target = np.repeat(part, (past - first)[part])
         values = SPLINE_KERNELS(time[target] - history.time[source])
         sums += [
             np.bincount(2 * target + history.kind[source], column, 2 * len(time))
@@ -156,7 +154,8 @@ def features(
 
 def quadrature(rival: Rival, history: Histories) -> tuple[np.ndarray, np.ndarray]:
     """Gauss nodes and weights between all points where a polynomial feature changes its piece."""
-    span, knots = history.spans[0], rival.baseline.knots
+    span = history.spans[0]
+    knots = rival.baseline.knots
     changes = np.concatenate([[0.0], span.jumps[0], [span.days]])
     breaks = [
         changes,
@@ -173,7 +172,8 @@ def quadrature(rival: Rival, history: Histories) -> tuple[np.ndarray, np.ndarray
 def wait_integrals(rival: Rival, history: Histories, week: np.ndarray | None = None) -> np.ndarray:
     """(wait, feature): integrals up to each event, then to the end. Not for spline kernels."""
     time, weight = quadrature(rival, history)
-    wait, count = np.searchsorted(history.time, time), len(history.time) + 1
+    wait = np.searchsorted(history.time, time)
+    count = len(history.time) + 1
     daily = [
         np.bincount(wait, weight * column, count)
         for column in baseline_basis(rival, history, time, week)
@@ -207,11 +207,13 @@ def intensities(
     rival: Rival, weights: np.ndarray, history: Histories, week: np.ndarray | None = None
 ) -> np.ndarray:
     """At each event, of its own kind. `weights` is (kind, feature)."""
-    found = np.zeros(len(history.time))
+    intensity = np.zeros(len(history.time))
     for kinds, sources in rival.sources(history):
-        own = np.isin(history.kind, kinds)
-        found[own] = (features(rival, sources, week=week) * weights[history.kind]).sum(1)[own]
-    return np.maximum(found, 0.0)
+        in_group = np.isin(history.kind, kinds)
+        intensity[in_group] = (features(rival, sources, week=week) * weights[history.kind]).sum(1)[
+            in_group
+        ]
+    return np.maximum(intensity, 0.0)
 
 
 def log_likelihood(

@@ -23,8 +23,12 @@ from jaxclem.prediction.hawkes import (
     weekdays,
 )
 
-_BLOCK, _TILE, _HISTORIES = 64, 128, 128
-_ITERATIONS, _TOLERANCE, _WEEK_ROUNDS = 200, 1e-7, 4
+_BLOCK = 64
+_TILE = 128
+_HISTORIES = 128
+_ITERATIONS = 200
+_TOLERANCE = 1e-7
+_WEEK_ROUNDS = 4
 
 
 class Points(NamedTuple):
@@ -35,7 +39,8 @@ class Points(NamedTuple):
 
 
 def _objective(weights: Array, points: Points) -> Array:
-    x, (a, b, c) = points.features @ weights, points.coefficients.T
+    x = points.features @ weights
+    a, b, c = points.coefficients.T
     return jnp.sum(a * jnp.log(jnp.where(a > 0, x, 1.0)) + b * x + c * x * x)
 
 
@@ -51,8 +56,8 @@ def _points(rival: Rival, history: Histories, week: np.ndarray | None) -> list[P
     groups = rival.sources(history)
     return [
         p
-        for kinds, own in groups
-        for p in _group_points(rival, own, week, [history.kind == k for k in kinds])
+        for kinds, sources in groups
+        for p in _group_points(rival, sources, week, [history.kind == k for k in kinds])
     ]
 
 
@@ -65,24 +70,23 @@ def _group_points(
         at_nodes = features(rival, history, time)
         # A square root of the Gram matrix stands for all the nodes.
         values, vectors = np.linalg.eigh(at_nodes.T @ (at_nodes * weight[:, None]))
-        common, terms = (
-            (vectors * np.sqrt(np.maximum(values, 0))).T,
-            [(0.0, 2.0, 0.0), (0.0, 0.0, -1.0)],
-        )
+        common = (vectors * np.sqrt(np.maximum(values, 0))).T
+        terms = [(0.0, 2.0, 0.0), (0.0, 0.0, -1.0)]
     else:
-        common, terms = (
-            wait_integrals(rival, history, week).sum(0)[None],
-            [(1.0, 0.0, 0.0), (0.0, -1.0, 0.0)],
-        )
-    found = []
+        common = wait_integrals(rival, history, week).sum(0)[None]
+        terms = [(1.0, 0.0, 0.0), (0.0, -1.0, 0.0)]
+    points = []
     for target in targets:
-        own = at_events[target]
+        at_targets = at_events[target]
         rows = np.column_stack(
-            [np.vstack([own, common]), np.repeat(terms, [len(own), len(common)], axis=0)]
+            [
+                np.vstack([at_targets, common]),
+                np.repeat(terms, [len(at_targets), len(common)], axis=0),
+            ]
         )
         rows = np.pad(rows, ((0, -len(rows) % _BLOCK), (0, 0))).reshape(-1, _BLOCK, rows.shape[1])
-        found.append(Points(rows[..., :-3], rows[..., -3:]))
-    return found
+        points.append(Points(rows[..., :-3], rows[..., -3:]))
+    return points
 
 
 def _evaluator(
@@ -95,17 +99,19 @@ def _evaluator(
         for part in _points(rival, histories.take(index), weeks[index])
     ]
     counts = np.array([len(part.features) for part in parts])
-    points, firsts = (
-        Points(*map(np.concatenate, zip(*parts, strict=True))),
-        np.cumsum(counts) - counts,
-    )
+    points = Points(*map(np.concatenate, zip(*parts, strict=True)))
+    firsts = np.cumsum(counts) - counts
 
     def evaluate(which: np.ndarray, weights: np.ndarray) -> list[np.ndarray]:
-        own = (rival.kinds * which[:, None] + np.arange(rival.kinds)).ravel()
-        at = ranges(firsts[own], counts[own])
-        repeated = np.repeat(weights.reshape(len(own), -1), counts[own], axis=0)
-        found = in_chunks(_derivatives, _TILE, repeated, Points(*(field[at] for field in points)))
-        sums = [np.add.reduceat(part, np.cumsum(counts[own]) - counts[own]) for part in found]
+        chosen = (rival.kinds * which[:, None] + np.arange(rival.kinds)).ravel()
+        at = ranges(firsts[chosen], counts[chosen])
+        repeated = np.repeat(weights.reshape(len(chosen), -1), counts[chosen], axis=0)
+        by_block = in_chunks(
+            _derivatives, _TILE, repeated, Points(*(field[at] for field in points))
+        )
+        sums = [
+            np.add.reduceat(part, np.cumsum(counts[chosen]) - counts[chosen]) for part in by_block
+        ]
         return [part.reshape(len(which), rival.kinds, *part.shape[1:]) for part in sums]
 
     return evaluate
@@ -113,13 +119,15 @@ def _evaluator(
 
 def _prior(rival: Rival, histories: Histories) -> tuple[np.ndarray, np.ndarray]:
     """Centres (history, kind, feature) and one precision matrix. The kinds share a daily shape."""
-    knots, kernels = rival.baseline.knots, 2 * rival.kernels
-    prior, smooth = rival.prior, priors.daily_kernel(knots, rival.prior.shape_hours)
-    shared, own = np.zeros((2, knots + kernels, knots + kernels))
+    knots = rival.baseline.knots
+    kernels = 2 * rival.kernels
+    prior = rival.prior
+    smooth = priors.daily_kernel(knots, rival.prior.shape_hours)
+    shared, separate = np.zeros((2, knots + kernels, knots + kernels))
     shared[:knots, :knots] = prior.shared_shape**2 * smooth + prior.roughness**2 * np.eye(knots)
-    own[:knots, :knots] = prior.own_shape**2 * smooth + prior.level**2 + 0.01 * np.eye(knots)
+    separate[:knots, :knots] = prior.own_shape**2 * smooth + prior.level**2 + 0.01 * np.eye(knots)
     # A person who excites one kernel strongly tends to excite its neighbours too.
-    own[knots:, knots:] = prior.spread**2 * np.eye(kernels) + prior.source_spread**2 * np.kron(
+    separate[knots:, knots:] = prior.spread**2 * np.eye(kernels) + prior.source_spread**2 * np.kron(
         np.eye(2), np.ones((rival.kernels, rival.kernels))
     )
     counts = np.column_stack(
@@ -139,7 +147,7 @@ def _prior(rival: Rival, histories: Histories) -> tuple[np.ndarray, np.ndarray]:
         axis=-1,
     )
     return centre, np.linalg.inv(
-        np.kron(np.ones((rival.kinds,) * 2), shared) + np.kron(np.eye(rival.kinds), own)
+        np.kron(np.ones((rival.kinds,) * 2), shared) + np.kron(np.eye(rival.kinds), separate)
     )
 
 
@@ -149,21 +157,23 @@ def _maximum_likelihood(
     weeks: np.ndarray | Sequence[None],
     start: np.ndarray | None = None,
 ) -> np.ndarray:
-    evaluate, (centre, precision) = _evaluator(rival, histories, weeks), _prior(rival, histories)
+    evaluate = _evaluator(rival, histories, weeks)
+    centre, precision = _prior(rival, histories)
     count, kinds, size = centre.shape
-    centre, precision = centre.reshape(count, -1), rival.penalty * precision
-    free, step, best, active = (
-        centre.copy() if start is None else np.log(start).reshape(count, -1),
-        np.zeros_like(centre),
-        np.full(count, -np.inf),
-        np.arange(count),
-    )
+    centre = centre.reshape(count, -1)
+    precision = rival.penalty * precision
+    free = centre.copy() if start is None else np.log(start).reshape(count, -1)
+    step = np.zeros_like(centre)
+    best = np.full(count, -np.inf)
+    active = np.arange(count)
     for _ in range(_ITERATIONS):
         trial = free[active] + step[active]
-        weights, pull = np.exp(trial).reshape(-1, kinds, size), (centre[active] - trial) @ precision
+        weights = np.exp(trial).reshape(-1, kinds, size)
+        pull = (centre[active] - trial) @ precision
         value, gradient, hessian = evaluate(active, weights)
         value = value.sum(1) + 0.5 * (pull * (trial - centre[active])).sum(1)
-        rose, slope = value >= best[active], (gradient * weights).reshape(len(active), -1)
+        rose = value >= best[active]
+        slope = (gradient * weights).reshape(len(active), -1)
         # In log weights; dropping the convex part of the curvature keeps each step uphill.
         information = precision + np.maximum(-slope, 0.0)[:, :, None] * np.eye(kinds * size)
         for kind in range(kinds):
@@ -197,14 +207,16 @@ def _next_week(
     rival: Rival, weights: np.ndarray, history: Histories, week: np.ndarray
 ) -> np.ndarray:
     """An EM step for the weekdays' factors, under the prior that the episode model has."""
-    baseline, (time, width) = rival.split(weights)[0], quadrature(rival, history)
+    baseline = rival.split(weights)[0]
+    time, width = quadrature(rival, history)
     at_events = (baseline[history.kind].T * baseline_basis(rival, history, history.time, week)).sum(
         0
     )
     share = at_events / intensities(rival, weights, history, week)
     counts = np.bincount(weekdays(history, history.time), share, 7)
     mass = baseline.sum(0) @ baseline_basis(rival, history, time, None) * width
-    exposure, logs = np.bincount(weekdays(history, time), mass, 7), np.log(week)
+    exposure = np.bincount(weekdays(history, time), mass, 7)
+    logs = np.log(week)
     # The overall level is free here too, or the steps would be short.
     from_monday = np.eye(7)[1:] - np.eye(7)[0]
     precision = rival.penalty * from_monday.T @ priors.week(*priors.WEEK) @ from_monday

@@ -13,17 +13,21 @@ _TABLE = 600
 def _by_generations(
     rival: Rival, weights: np.ndarray, span: Span, copies: int, limit: int, rng: np.random.Generator
 ) -> list[np.ndarray]:
-    baseline, branching, kinds = rival.split(weights)[0], rival.by_source(weights), rival.kinds
+    baseline = rival.split(weights)[0]
+    branching = rival.by_source(weights)
+    kinds = rival.kinds
     ceiling = baseline.max(1)  # the basis sums to one
     slot = np.repeat(np.arange(kinds * copies), rng.poisson(np.tile(ceiling, copies) * span.days))
-    (owner, kind), time = np.divmod(slot, kinds), rng.random(len(slot)) * span.days
+    owner, kind = np.divmod(slot, kinds)
+    time = rng.random(len(slot)) * span.days
     kept = rng.random(len(slot)) * ceiling[kind] < rival.baseline.log_rate(
         baseline[kind].T, span.wall(time)
     )
-    found, counts = [(owner[kept], time[kept], kind[kept])], np.zeros(copies, int)
+    generations = [(owner[kept], time[kept], kind[kept])]
+    counts = np.zeros(copies, int)
     by_source = branching.swapaxes(0, 1).reshape(kinds, kinds * rival.kernels)
-    while len(found[-1][0]) and rival.kernels:
-        owner, time, kind = found[-1]
+    while len(generations[-1][0]) and rival.kernels:
+        owner, time, kind = generations[-1]
         counts += np.bincount(owner, minlength=copies)
         children = rng.poisson(by_source[kind] * (counts < limit)[owner, None])
         parent, channel = np.divmod(
@@ -31,14 +35,15 @@ def _by_generations(
         )
         kind, scale = np.divmod(channel, rival.kernels)
         time = time[parent] + rng.exponential(np.array(rival.time_scales)[scale])
-        found.append(tuple(field[time < span.days] for field in (owner[parent], time, kind)))  # type: ignore[arg-type]
-    return [np.concatenate(field) for field in zip(*found, strict=True)]
+        generations.append(tuple(field[time < span.days] for field in (owner[parent], time, kind)))  # type: ignore[arg-type]
+    return [np.concatenate(field) for field in zip(*generations, strict=True)]
 
 
 def _by_thinning(
     rival: Rival, weights: np.ndarray, span: Span, copies: int, limit: int, rng: np.random.Generator
 ) -> list[np.ndarray]:
-    baseline, kernel_weights = rival.split(weights)[0], rival.by_source(weights)
+    baseline = rival.split(weights)[0]
+    kernel_weights = rival.by_source(weights)
     width = KERNEL_KNOTS[-1] / _TABLE
     kernels = np.pad(
         kernel_weights @ SPLINE_KERNELS((np.arange(_TABLE) + 0.5) * width).T,
@@ -46,8 +51,11 @@ def _by_thinning(
     )
     most_to_come = np.maximum.accumulate(np.maximum(kernels, 0).sum(0)[:, ::-1], axis=1)[:, ::-1]
     ceiling = np.maximum(baseline, 0).max(1).sum() + 1e-9
-    now, counts, found = np.zeros(copies), np.zeros(copies, int), []
-    times, kinds = np.full((copies, 4), -1.0), np.zeros((copies, 4), int)
+    now = np.zeros(copies)
+    counts = np.zeros(copies, int)
+    accepted = []
+    times = np.full((copies, 4), -1.0)
+    kinds = np.zeros((copies, 4), int)
 
     def cells(lanes: np.ndarray) -> np.ndarray:
         return np.minimum((now[lanes, None] - times[lanes]) / width, _TABLE).astype(int)
@@ -60,16 +68,19 @@ def _by_thinning(
         ].sum(-1)
         outcome = (rng.random(len(lanes)) * bound > np.maximum(linear, 0).cumsum(0)).sum(0)
         happens = (outcome < rival.kinds) & (now[lanes] < span.days)
-        lanes, kind = lanes[happens], outcome[happens]
+        lanes = lanes[happens]
+        kind = outcome[happens]
         oldest = times[lanes].argmin(1)
         in_reach = now[lanes] - times[lanes, oldest] < KERNEL_KNOTS[-1]
         if in_reach.any() and times.shape[1] < _MOST_REMEMBERED:
-            times, kinds = np.hstack([times, 0 * times - 1]), np.hstack([kinds, kinds])
+            times = np.hstack([times, 0 * times - 1])
+            kinds = np.hstack([kinds, kinds])
             oldest = times[lanes].argmin(1)
-        times[lanes, oldest], kinds[lanes, oldest] = now[lanes], kind
+        times[lanes, oldest] = now[lanes]
+        kinds[lanes, oldest] = kind
         counts[lanes] += 1
-        found.append((lanes, now[lanes], kind))
-    return [np.concatenate(field) for field in zip(*found, strict=True)]
+        accepted.append((lanes, now[lanes], kind))
+    return [np.concatenate(field) for field in zip(*accepted, strict=True)]
 
 
 def simulate_rival(

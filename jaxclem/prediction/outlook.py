@@ -49,8 +49,8 @@ def _continuations(model: Model, cap: int, tile: Tile, terms: Terms) -> PyTree:
         filtered, error = estep.filter_strip(ageing, cap, terms, rows)
         carried, rows = jax.tree.map(lambda a: to_lanes(a, cap), (carried, rows))
         at_row = odds_of_going_on(model, carried, rows, cap, smooth=False)
-        own = jnp.arange(burn_in(cap), len(rows.kind))
-        odds = jax.lax.map(lambda row: at_row(*row), (own, filtered.before))
+        counted = jnp.arange(burn_in(cap), len(rows.kind))
+        odds = jax.lax.map(lambda row: at_row(*row), (counted, filtered.before))
         return error, [to_blocks(part) for part in odds]
 
     carried = each_block(counts, tile)
@@ -87,22 +87,23 @@ def _parent_terms(model: Model, free: Array, rows: Rows) -> list[Array]:
 def _offspring_terms(
     model: Model, free: Array, kind: Array, gap: Array, clock: Array
 ) -> list[Array]:
-    found = next_offspring(model, model.layout.params(free.T), kind, daily_wave(clock), gap)
-    return [term.T for term in found]
+    terms = next_offspring(model, model.layout.params(free.T), kind, daily_wave(clock), gap)
+    return [term.T for term in terms]
 
 
 @kernel(static=1)
 def _wait_terms(model: Model, free: Array, rescaled: Array) -> list[Array]:
-    waits, params = model.parts.waits, model.layout.params(free.T)
+    waits = model.parts.waits
+    params = model.layout.params(free.T)
     return [waits.log_survival(params, rescaled), waits.log_density(params, rescaled)]
 
 
 def parent_terms(model: Model, free: np.ndarray, blocks: Blocks) -> list[np.ndarray]:
     """At each event: Λ over its wait, and the log hazard of a parent of each kind."""
-    found = in_chunks(
+    terms = in_chunks(
         partial(_parent_terms, model), 128, np.repeat(free, blocks.lengths, 0), blocks.rows
     )
-    return [term.reshape(-1, *term.shape[2:])[blocks.events] for term in found]
+    return [term.reshape(-1, *term.shape[2:])[blocks.events] for term in terms]
 
 
 def offspring_terms(
@@ -123,7 +124,8 @@ def with_markers(
     histories: Histories, time: np.ndarray, owner: np.ndarray
 ) -> tuple[Histories, np.ndarray]:
     """The histories with moments marked, and where those are. A marker precedes a tied event."""
-    times, owners = np.concatenate([time, histories.time]), np.concatenate([owner, histories.owner])
+    times = np.concatenate([time, histories.time])
+    owners = np.concatenate([owner, histories.owner])
     order = np.lexsort((times, owners))
     kind = np.concatenate([np.full(len(time), MARKER, np.int8), histories.kind])[order]
     pinned, added_log_odds = (
@@ -146,19 +148,24 @@ def outlook(model: Model, free: np.ndarray, marked: Histories) -> Outlook:
     """`free` has a row for each history."""
     if not len(marked.time):
         return Outlook(np.empty(0), np.empty((0, model.axis.size)), *np.empty((3, 0)))
-    event, first = marked.kind != MARKER, marked.is_first
+    event = marked.kind != MARKER
+    first = marked.is_first
     piece, log_parent = parent_terms(model, free, build_blocks(marked, model))
-    waited, own = decayed_sums(piece, 1.0 * ~(first | np.roll(event, 1))), free[marked.owner]
-    quiet, ends = wait_terms(model, own, waited)
+    waited = decayed_sums(piece, 1.0 * ~(first | np.roll(event, 1)))
+    free_by_event = free[marked.owner]
+    quiet, ends = wait_terms(model, free_by_event, waited)
 
     previous = np.roll(np.maximum.accumulate(np.where(event, np.arange(len(event)), -1)), 1)
     follows = ~first & (previous >= marked.firsts[marked.owner])
     odds = np.zeros((2, len(event)))
     odds[:, event] = _continuation_odds(model, free, marked.keep(event))
-    odds, kind = np.where(follows, odds[:, previous], 0.0), np.abs(marked.kind[previous])
+    odds = np.where(follows, odds[:, previous], 0.0)
+    kind = np.abs(marked.kind[previous])
     floor = np.maximum(marked.shortest_gap, 1e-17)[marked.owner]
     gap = np.where(follows, np.maximum(marked.time - marked.time[previous], floor), 1.0)
-    chance, survival, density = offspring_terms(model, own, kind, gap, marked.wall()[previous])
+    chance, survival, density = offspring_terms(
+        model, free_by_event, kind, gap, marked.wall()[previous]
+    )
     with np.errstate(divide="ignore", invalid="ignore"):
         chance = chance + np.log(
             np.where(kind[:, None] == np.arange(model.axis.size), *odds[..., None])
@@ -188,7 +195,8 @@ def log_unfinished(
     """What letting the last episode go on past the end adds to each log likelihood."""
     index = window_index(histories.time, window)
     pinned = histories.pinned | (np.diff(index, prepend=0) != 0)
-    ends, owners = histories.days, np.arange(len(histories))
+    ends = histories.days
+    owners = np.arange(len(histories))
     added = outlook_at(model, free, replace(histories, pinned=pinned), ends, owners).log_unfinished
     # An episode cannot cross into a later sub-window, even an empty one.
     in_last_window = histories.total(index >= window_count(ends, window)[histories.owner] - 1) > 0

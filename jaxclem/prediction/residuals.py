@@ -46,7 +46,8 @@ def check_residuals(residuals: np.ndarray) -> ResidualChecks:
     if count < 3:
         raise InputError(f"There are {count} residuals, too few to check. Use a longer history.")
     uniform = -np.expm1(-residuals)
-    test, centred = scipy.stats.kstest(uniform, "uniform"), uniform - uniform.mean()
+    test = scipy.stats.kstest(uniform, "uniform")
+    centred = uniform - uniform.mean()
     lags = np.arange(1, min(_LAGS, count - 2) + 1)
     correlation = np.array([centred[lag:] @ centred[:-lag] for lag in lags]) / max(
         centred @ centred, 1e-300

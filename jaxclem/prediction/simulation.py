@@ -21,7 +21,8 @@ from jaxclem.model import sampler
 from jaxclem.model.sampler import Clocks, State
 from jaxclem.model.spec import Model
 
-_LANES, _STEPS = 128, 64
+_LANES = 128
+_STEPS = 64
 _POOL = 32 * _LANES  # histories that advance together
 _CELLS = 16
 MOST_EVENTS = 20_000_000  # in one history
@@ -58,9 +59,11 @@ def lanes_first(tree: PyTree) -> PyTree:
 def _clocks(spans: Sequence[Span]) -> Clocks:
     groups = list(positions_by_span(spans, np.ones(len(spans), int)))
     most = max(len(span.jumps[0]) for span, _ in groups)
-    phase, jumps = np.zeros(len(spans)), np.zeros((2, len(spans), max(1 << most.bit_length(), 4)))
+    phase = np.zeros(len(spans))
+    jumps = np.zeros((2, len(spans), max(1 << most.bit_length(), 4)))
     for span, at in groups:
-        phase[at], jumps[:, at, : len(span.jumps[0])] = span.phase, np.array(span.jumps)[:, None]
+        phase[at] = span.phase
+        jumps[:, at, : len(span.jumps[0])] = np.array(span.jumps)[:, None]
     return Clocks._make([phase, *jumps])
 
 
@@ -77,28 +80,31 @@ def simulate_histories(
 
     With the day in more `cells`, thinning refuses fewer candidates, and a seed gives other events.
     """
-    days, clocks = np.array([span.days for span in spans]), _clocks(spans)
+    days = np.array([span.days for span in spans])
+    clocks = _clocks(spans)
     state = jax.tree.map(np.array, lanes_first(state or sampler.idle_state(model, len(free))))
     assert state is not None
     distinct = np.append(True, (free[1:] != free[:-1]).any(1))
     peaks = in_chunks(partial(_peaks, model, cells), _LANES, free[distinct])[distinct.cumsum() - 1]
-    counts, found = np.zeros(len(free), int), []
+    counts = np.zeros(len(free), int)
+    events = []
     while (lanes := np.flatnonzero((state.now < days) & (counts < limit))[:_POOL]).size:
-        own = jax.tree.map(lambda field: field[lanes], (free, peaks, clocks, state))
+        arguments = jax.tree.map(lambda field: field[lanes], (free, peaks, clocks, state))
         uniform = rng.random((len(lanes), _STEPS, sampler.UNIFORMS))
-        after, emitted = in_chunks(partial(_advance, model), _LANES, *own, uniform)
+        after, emitted = in_chunks(partial(_advance, model), _LANES, *arguments, uniform)
         for whole, part in zip(state, after, strict=True):
             whole[lanes] = part
         inside = emitted.time < days[lanes, None]
         counts[lanes] += inside.sum(1)
-        found.append([np.repeat(lanes, inside.sum(1)), *(field[inside] for field in emitted)])
-    owner, *fields = (np.concatenate(column) for column in zip(*found, strict=True))
+        events.append([np.repeat(lanes, inside.sum(1)), *(field[inside] for field in emitted)])
+    owner, *fields = (np.concatenate(column) for column in zip(*events, strict=True))
     order = np.argsort(owner, kind="stable")
     time, kind, parent = (field[order] for field in fields)
     histories = Histories.of(time, kind, counts, spans, 0.0)
     if any(span.unobserved for span in spans):
         seen = ~unobserved_events(histories)
-        histories, parent = histories.keep(seen), parent[seen]
+        histories = histories.keep(seen)
+        parent = parent[seen]
     return Simulated(histories, parent, state.now >= days)
 
 
@@ -119,8 +125,8 @@ def replicas(
     limit = 20 * like.counts[which] + 1000
     spans = [like.spans[i] for i in which.tolist()]
     cells = _CELLS if model.parts.waits.law.memoryless else 1
-    found = simulate_histories(model, free[which], spans, rng, limit, cells=cells)
-    return rounded(found.histories, like.resolution[which])
+    simulated = simulate_histories(model, free[which], spans, rng, limit, cells=cells)
+    return rounded(simulated.histories, like.resolution[which])
 
 
 _MOST_IN_ALL = 200_000_000
@@ -133,7 +139,8 @@ def user_names(count: int) -> list[str]:
 def events_frame(histories: Histories, kinds: Sequence[str]) -> pd.DataFrame:
     """For simulated histories that share a span."""
     user = pd.array(user_names(len(histories)), dtype="str").take(histories.owner)
-    time, kind = histories.spans[0].times(histories.time), histories.kind.astype(int)
+    time = histories.spans[0].times(histories.time)
+    kind = histories.kind.astype(int)
     return pd.DataFrame({"user": user, "time": time, "kind": kind_column(kind, kinds)})
 
 
@@ -149,11 +156,13 @@ def simulated_frame(
     limit = min(MOST_EVENTS, _MOST_IN_ALL // len(free))
     if model.can_explode:  # it can run away; stop far above what the plain hazard would give
         limit = int(min(limit, 10_000 + 1000 * plain_rates(model, free).max() * span.days))
-    found = simulate_histories(model, free, [span] * len(free), np.random.default_rng(seed), limit)
-    if not found.finished.all():
+    simulated = simulate_histories(
+        model, free, [span] * len(free), np.random.default_rng(seed), limit
+    )
+    if not simulated.finished.all():
         raise InputError(
             f"A simulated user passed {limit:,} events. Lower the hazard or the excitation, "
             "or shorten the span."
         )
-    frame = events_frame(rounded(found.histories, resolution), model.axis.labels)
-    return frame.assign(parent=found.parent)
+    frame = events_frame(rounded(simulated.histories, resolution), model.axis.labels)
+    return frame.assign(parent=simulated.parent)

@@ -51,7 +51,8 @@ def log_likelihood(
     """
 
     def of_block(rows: Rows) -> tuple[list[Array], list[Array], Wave]:
-        terms, wave = weights.row_terms(model, params, rows), rows.wave_at_start
+        terms = weights.row_terms(model, params, rows)
+        wave = rows.wave_at_start
         return terms, weights.count_terms(model, params, rows), None if wave is None else [*wave]
 
     def one_lane(field: Array) -> Array:
@@ -67,7 +68,8 @@ def log_likelihood(
     if unfinished and events:
         odds = odds_of_going_on(model, carried, rows, cap, True)(events, filtered.before[-1])
         wave = jax.tree.map(lambda part: part[events], waves)
-        kind, closing = rows.kind[events - 1], terms[BEGIN][events]
+        kind = rows.kind[events - 1]
+        closing = terms[BEGIN][events]
         chance, survival, _ = next_offspring(model, params, kind, wave, jnp.maximum(tail, 1e-200))
         tails = safe_log(jnp.where(model.axis.is_each(kind), *odds)) + chance + survival
         total += (tail > 0) * (jax.nn.logsumexp(jnp.vstack([closing, tails]), axis=0) - closing)

@@ -38,7 +38,8 @@ class Cohort:
     """Many fits. `cohort["ann"]` or `cohort["ann", "2021-03"]` is one of them."""
 
     def __init__(self, result: Result, columns: dict[str, np.ndarray] | None = None) -> None:
-        self._result, self._columns = result, columns or {}
+        self._result = result
+        self._columns = columns or {}
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -178,19 +179,19 @@ class Cohort:
         subjects = self._result.subjects
 
         def of_row(at: int) -> pd.DataFrame:
-            own = Fit(self._result.take(at)).filter()
+            filtered = Fit(self._result.take(at)).filter()
             # Users who shared their random numbers would all err the same way.
             name = zlib.crc32(repr((subjects.users[at], subjects.periods[at])).encode())
-            own_seed = None if seed is None else [seed, name]
-            found = own.forecast(horizons, level, simulations=simulations, seed=own_seed)
-            return found.assign(now=own.now)
+            row_seed = None if seed is None else [seed, name]
+            table = filtered.forecast(horizons, level, simulations=simulations, seed=row_seed)
+            return table.assign(now=filtered.now)
 
         fitted = np.concatenate([which for which, _ in self._result.fitted_parts()]).tolist()
-        found = pd.concat(parallel(of_row, fitted), keys=fitted)
-        steps = range(len(found) // len(fitted))
-        found = found.reindex(pd.MultiIndex.from_product([range(len(self)), steps]))
-        found["horizon"] = found["horizon"].groupby(level=1).transform("first")
-        return self.table[["user", "period"]].join(found.droplevel(1)).reset_index(drop=True)
+        tables = pd.concat(parallel(of_row, fitted), keys=fitted)
+        steps = range(len(tables) // len(fitted))
+        tables = tables.reindex(pd.MultiIndex.from_product([range(len(self)), steps]))
+        tables["horizon"] = tables["horizon"].groupby(level=1).transform("first")
+        return self.table[["user", "period"]].join(tables.droplevel(1)).reset_index(drop=True)
 
     def hazards(self, hours: ArrayLike | None = None) -> pd.DataFrame:
         """Each row's parent hazard, per day, with a column for each of `hours`."""
@@ -233,8 +234,8 @@ class Cohort:
         # Threads would draw from one generator in no fixed order.
         drawn = method in ("simulation", "bootstrap")
         parts = [part for _, part in self._result.fitted_parts(1 if drawn else 2)]
-        found = map(limits, parts) if drawn else parallel(limits, parts)
-        values = self._for_all_rows(np.concatenate(list(found))).reshape(len(self), -1)
+        by_part = map(limits, parts) if drawn else parallel(limits, parts)
+        values = self._for_all_rows(np.concatenate(list(by_part))).reshape(len(self), -1)
         names = [f"{end}_{name}" for name in self.model.layout.names for end in ("lower", "upper")]
         return pd.concat(
             [self.table[["user", "period"]], pd.DataFrame(values, columns=names)], axis=1
@@ -243,12 +244,12 @@ class Cohort:
     def goodness_of_fit(self, *, seed: Seed = 0, simulations: int = 99) -> pd.Series:
         """Each fit's p-value from `Fit.goodness_of_fit`, also added to `table` as `gof_p_value`."""
         rng = np.random.default_rng(seed)
-        found = [
+        by_part = [
             p_values(self.model, part.estimates.free, part.events, simulations, rng)
             for part in self._batches()
         ]
         self.table["gof_p_value"] = self._columns["gof_p_value"] = self._for_all_rows(
-            np.concatenate(found)
+            np.concatenate(by_part)
         )
         return self.table["gof_p_value"]
 
@@ -268,7 +269,8 @@ def later_scores(result: Result, events: Events, scope: Scope, unfinished: bool)
     scope = replace(
         scope, tz=scope.tz or zones or None, merge_within=merge_within, follow_data=follow_data
     )
-    later, scores = select(log, scope).subjects, np.full(len(result.subjects), np.nan)
+    later = select(log, scope).subjects
+    scores = np.full(len(result.subjects), np.nan)
     for which, part in result.fitted_parts():
         at = pd.Index(later.users).get_indexer(part.subjects.users)
         if (seen := at >= 0).any():
@@ -276,6 +278,7 @@ def later_scores(result: Result, events: Events, scope: Scope, unfinished: bool)
                 later.histories.take(at[seen]), resolution=part.histories.resolution[seen]
             )
             histories = result.for_scoring(histories)
-            free, window = part.estimates.free[seen], result.config.window
+            free = part.estimates.free[seen]
+            window = result.config.window
             scores[which[seen]] = score_histories(result.model, free, histories, window, unfinished)
     return scores

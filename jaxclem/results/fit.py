@@ -19,8 +19,7 @@ from jaxclem.estimation.estimates import Status
 from jaxclem.files import Location
 from jaxclem.fitting.episodes import episode_table, event_probabilities, event_times, label_table
 from jaxclem.fitting.result import Origin, Result
-from jaxclem.inference import intervals
-from jaxclem.inference import wald as inference
+from jaxclem.inference import intervals, wald
 from jaxclem.inference.goodness import GoodnessOfFit, goodness_of_fit
 from jaxclem.model.spec import Model
 from jaxclem.prediction.filtering import Filter
@@ -165,7 +164,8 @@ class Fit:
         one its whole domain. The other arguments are those of `covariance`.
         """
         check_level(level)
-        result, covariance = self._fitted, self._covariance(method, replicates, seed)
+        result = self._fitted
+        covariance = self._covariance(method, replicates, seed)
         limits = intervals.intervals(
             result.events, result.config, result.estimates, covariance, level
         )
@@ -173,21 +173,21 @@ class Fit:
 
     def derived(self, level: float = 0.95) -> pd.DataFrame:
         """Episodes a day, episode size and both lengths, with delta-method errors and intervals."""
-        return inference.derived_table(self._fitted, level)
+        return wald.derived_table(self._fitted, level)
 
     def hazard(self, hours: ArrayLike | None = None, level: float = 0.95) -> pd.DataFrame:
         """The parent hazard, per day, at these hours of the local clock, with a pointwise band."""
         hours = np.linspace(0, 24, 97) if hours is None else np.atleast_1d(np.asarray(hours, float))
-        return inference.hazard_table(self._fitted, hours, level)
+        return wald.hazard_table(self._fitted, hours, level)
 
     def test_difference(
         self, other: "Fit", parameters: str | Sequence[str] | None = None
-    ) -> inference.Difference:
+    ) -> wald.Difference:
         """Test whether a fit of other events differs.
 
         By default in the six episode parameters; else in those named, or in "all".
         """
-        return inference.difference(self._fitted, other._fitted, parameters)
+        return wald.difference(self._fitted, other._fitted, parameters)
 
     def parent_probabilities(self) -> np.ndarray:
         """For each event, in the order given, the probability that it starts an episode."""
@@ -232,9 +232,9 @@ class Fit:
             self._result.histories, self._result.conventions, times, kinds, Scope(tz, start, end)
         )
         histories = self._result.for_scoring(histories)
-        own = self.window if window == "fitted" else window
+        days = self.window if window == "fitted" else window
         return float(
-            score_histories(self.model, self._fitted.estimates.free, histories, own, unfinished)[0]
+            score_histories(self.model, self._fitted.estimates.free, histories, days, unfinished)[0]
         )
 
     def filter(

@@ -63,7 +63,8 @@ class Population:
     def table(self) -> pd.DataFrame:
         """For each parameter: its `typical` value, with an error and a 95% interval; the same
         `centre` on the log or logit scale; and there, the `spread` among users."""
-        fit, layout = self._fit, self.model.layout
+        fit = self._fit
+        layout = self.model.layout
         centre = Estimates.blank(self.model, np.zeros(1))
         centre = centre._replace(free=fit.coefficients[:1], covariance=self._error(0)[None])
         lower, upper = reported.wald_limits(layout, centre, 0.95)[0].T
@@ -85,11 +86,12 @@ class Population:
 
     def _log_measures(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Of users with these parameters, and their gradients."""
-        count, names = len(free), derived_names(self.model)
-        found = derived_quantities(
+        count = len(free)
+        names = derived_names(self.model)
+        derived = derived_quantities(
             self.model, free, np.ones(count), np.zeros((count, self.model.layout.joint))
         )
-        values, slopes = (dict(zip(names, part.swapaxes(0, 1), strict=True)) for part in found)
+        values, slopes = (dict(zip(names, part.swapaxes(0, 1), strict=True)) for part in derived)
         # From one parent to the next is an episode and a wait.
         wait, wait_slope = mean_waits(self.model, free)
         cycle = wait + values["episode_minutes"] / MINUTES
@@ -117,7 +119,9 @@ class Population:
     def effects(self) -> pd.DataFrame:
         """What one unit of each covariate, or each level against the first, adds to a parameter's
         log or logit, and to the log of a typical user's episodes a day, size and length."""
-        fit, layout, rows = self._fit, self.model.layout, []
+        fit = self._fit
+        layout = self.model.layout
+        rows = []
         names = np.array([*layout.names[: layout.joint], *_MEASURES], object)
         shown = np.append(self._estimated[: layout.joint], [True] * len(_MEASURES))
         for at, column in enumerate(self._fit.columns, 1):

@@ -101,7 +101,8 @@ def _index_bytes(index: pd.Index) -> np.ndarray:
 
 def _from_version_1(header: Header, arrays: Arrays) -> None:
     """It had one resolution, no population, and none of the observed quantities."""
-    count, given = len(arrays["counts"]), header["input"]
+    count = len(arrays["counts"])
+    given = header["input"]
     header |= {"pool": None, "laws": {}}
     given |= {"kinds": shown_of_two(given.setdefault("labels", {}), {})}
     arrays |= {

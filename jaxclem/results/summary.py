@@ -12,8 +12,16 @@ from jaxclem.fitting.result import Result
 from jaxclem.model.choices import resolved_like
 from jaxclem.model.parameters import Role
 from jaxclem.model.spec import Model
-from jaxclem.results import table as notes
 from jaxclem.results.population import Population
+from jaxclem.results.table import (
+    CAUTIONS,
+    EVIDENCE_LEVEL,
+    NO_EVIDENCE,
+    THREADS,
+    clock_too_coarse,
+    lacks_evidence,
+    looks_like_threads,
+)
 from jaxclem.results.verdict import verdict, wrapped
 from jaxclem.wording import counted, duration, minutes, number, printable
 
@@ -42,7 +50,9 @@ def model_name(model: Model) -> str:
     """A preset's name, whatever the data have decided."""
     presets = {"paper's": Model(), "flexible": Model.flexible(), "robust": Model.robust()}
     names = (
-        f"the {name} model" for name, own in presets.items() if resolved_like(own, model) == model
+        f"the {name} model"
+        for name, preset in presets.items()
+        if resolved_like(preset, model) == model
     )
     return next(names, repr(model))
 
@@ -54,13 +64,15 @@ def quoted_kinds(result: Result) -> list[str]:
 
 def meanings(result: Result) -> dict[str, str]:
     """Of the entries that a person would read: no hazard coefficients, and no tables."""
-    labels, layout, found = quoted_kinds(result), result.model.layout, {}
+    labels = quoted_kinds(result)
+    layout = result.model.layout
+    texts = {}
     for p in layout.parameters:
         if p.role is not Role.HAZARD and p.rows < 2:
             names = layout.names[layout.slices[p.name]]
             for at, name in enumerate(names):
-                found[name] = p.meaning.format(*labels[at if p.size else 0 :]) if p.meaning else ""
-    return found
+                texts[name] = p.meaning.format(*labels[at if p.size else 0 :]) if p.meaning else ""
+    return texts
 
 
 def _with_error(row: pd.Series, name: str) -> str:
@@ -78,7 +90,7 @@ def span_finding(result: Result) -> str:
     """Which spans the rates are over."""
     spans = list(dict.fromkeys(result.histories.spans))
     hidden = any(span.unobserved for span in spans)
-    less = ", less the unobserved periods" * hidden
+    less = ", less the unobserved periods" if hidden else ""
     if result.separate:
         return (
             "The log looks like separate recordings, so each user's rates are over their own span"
@@ -90,13 +102,14 @@ def span_finding(result: Result) -> str:
 
 
 def fit_findings(result: Result, row: pd.Series) -> list[str]:
-    if notes.lacks_evidence(result)[0]:
+    if lacks_evidence(result)[0]:
         return [
             f"There is no evidence of episodes (p = {row['episodes_p_value']:.2g}): the events are "
             "no more clustered than chance and their daily rhythm would make them. The estimates "
             "describe no real episodes."
         ]
-    model, (_, size, length) = result.model, observed(row.to_frame().T).iloc[0]
+    model = result.model
+    _, size, length = observed(row.to_frame().T).iloc[0]
     params = model.layout.named(reported.values(result.config, result.estimates)[0])
     return [
         f"There are {_with_error(row, 'episodes_per_day')} episodes a day. On average one holds "
@@ -106,9 +119,9 @@ def fit_findings(result: Result, row: pd.Series) -> list[str]:
 
 
 def fit_cautions(result: Result, row: pd.Series) -> list[str]:
-    own = [n for n in row["note"].split("; ") if n not in ("", notes.THREADS, notes.NO_EVIDENCE)]
-    cautions = [(text := "; ".join(own))[0].upper() + text[1:] + "."] if own else []
-    if notes.looks_like_threads(result)[0]:
+    remarks = [n for n in row["note"].split("; ") if n not in ("", THREADS, NO_EVIDENCE)]
+    cautions = [(text := "; ".join(remarks))[0].upper() + text[1:] + "."] if remarks else []
+    if looks_like_threads(result)[0]:
         cautions.append(f"These episodes {THREAD_ADVICE}")
     if row["observed_minutes"] > 720:
         cautions.append(
@@ -132,13 +145,14 @@ def fit_cautions(result: Result, row: pd.Series) -> list[str]:
 def _joined_kinds(result: Result) -> list[str]:
     codes = list(result.conventions.kind_map.codes.values())
     joined = codes.count(len(result.kinds) - 1) - 1
-    return [f"The {joined} rarest kinds are joined as {result.kinds[-1]}."] * (
-        len(result.kinds) > 2 and joined > 1
-    )
+    if len(result.kinds) > 2 and joined > 1:
+        return [f"The {joined} rarest kinds are joined as {result.kinds[-1]}."]
+    return []
 
 
 def fit_summary(result: Result, row: pd.Series, flags: dict[str, str]) -> Summary:
-    span, status = result.histories.spans[0], row["status"].replace("_", " ")
+    span = result.histories.spans[0]
+    status = row["status"].replace("_", " ")
     clock = f", {span.clock}" if span.clock else ""
     lines = [f"{row['n_events']:,} events from {span}{clock}", f"{result.model}: {status}"]
     if not result.estimates.fitted[0]:
@@ -162,12 +176,14 @@ def fit_summary(result: Result, row: pd.Series, flags: dict[str, str]) -> Summar
 
 
 def cohort_findings(result: Result, table: pd.DataFrame) -> list[str]:
-    fitted, lacking = result.estimates.fitted, notes.lacks_evidence(result)
+    fitted = result.estimates.fitted
+    lacking = lacks_evidence(result)
     if not fitted.any():
         return ["Nothing was fitted. Lower min_events (--min-events), or widen the span."]
-    showing, total = int((fitted & ~lacking).sum()), int(fitted.sum())
+    showing = int((fitted & ~lacking).sum())
+    total = int(fitted.sum())
     # Even without episodes, one fit in twenty seems to have them.
-    if scipy.special.bdtrc(showing - 1, total, notes.EVIDENCE_LEVEL) > 0.01 and showing < total:
+    if scipy.special.bdtrc(showing - 1, total, EVIDENCE_LEVEL) > 0.01 and showing < total:
         return [
             f"There is no evidence of episodes: {showing:,} of {total:,} fits are more clustered "
             "than their daily rhythm would make them, as many as chance would give. The estimates "
@@ -175,32 +191,31 @@ def cohort_findings(result: Result, table: pd.DataFrame) -> list[str]:
         ]
     rate, size, length = observed(table[fitted]).median()
     whose = "user" if table["period"].isna().all() else "row"
-    evidence = f"Of {total:,} fits, {showing:,} show evidence of episodes on their own."
-    return [
+    sentences = [
         f"The median {whose} has {number(rate)} episodes a day, which on average hold "
         f"{number(size)} events and last {minutes(length)}.",
         span_finding(result),
-        *[evidence] * (showing < total),
-        *_joined_kinds(result),
     ]
+    if showing < total:
+        sentences.append(f"Of {total:,} fits, {showing:,} show evidence of episodes on their own.")
+    return sentences + _joined_kinds(result)
 
 
 def _ratio(row: Any) -> str:
-    estimate, lower, upper = (number(np.exp(own)) for own in (row.estimate, row.lower, row.upper))
+    estimate, lower, upper = (number(np.exp(log)) for log in (row.estimate, row.lower, row.upper))
     return f"{EFFECT_WORDS[row.parameter]} by {estimate} ({lower} to {upper})"
 
 
 def effect_findings(effects: pd.DataFrame) -> list[str]:
     """A sentence for each covariate."""
     sentences = []
-    for name, own in effects[effects["parameter"].isin(EFFECT_WORDS)].groupby(
+    for name, rows in effects[effects["parameter"].isin(EFFECT_WORDS)].groupby(
         "covariate", sort=False
     ):
         level = "=" in name or name.endswith(" missing")
-        ratios = ", ".join(map(_ratio, own.itertuples()))
-        unclear = " None of these is clearly a difference." * bool(
-            (own["lower"] * own["upper"] <= 0).all()
-        )
+        ratios = ", ".join(map(_ratio, rows.itertuples()))
+        all_cover_zero = (rows["lower"] * rows["upper"] <= 0).all()
+        unclear = " None of these is clearly a difference." if all_cover_zero else ""
         sentences.append(
             f"{'Having' if level else 'One more unit of'} {printable(name)} multiplies "
             f"{ratios}.{unclear}"
@@ -209,20 +224,23 @@ def effect_findings(effects: pd.DataFrame) -> list[str]:
 
 
 def cohort_cautions(result: Result, table: pd.DataFrame) -> list[str]:
-    found, fitted = result.estimates, int(result.estimates.fitted.sum())
+    estimates = result.estimates
+    fitted = int(result.estimates.fitted.sum())
     counts = {
-        "an estimate on a boundary, which has no standard error.": (found.flags == Flag.BOUNDARY)
+        "an estimate on a boundary, which has no standard error.": (
+            estimates.flags == Flag.BOUNDARY
+        )
         .any(1)
         .sum(),
-        "a parameter that the data do not identify.": is_unidentified(found.flags).any(1).sum(),
-        "gaps too short for their clock to resolve; their notes name it.": notes.clock_too_coarse(
+        "a parameter that the data do not identify.": is_unidentified(estimates.flags).any(1).sum(),
+        "gaps too short for their clock to resolve; their notes name it.": clock_too_coarse(
             result
         ).sum(),
         **{
-            f"the note that {text}.": np.count_nonzero(found.cautions & bit)
-            for bit, text in notes.CAUTIONS.items()
+            f"the note that {text}.": np.count_nonzero(estimates.cautions & bit)
+            for bit, text in CAUTIONS.items()
         },
-        f"episodes that {THREAD_ADVICE}": notes.looks_like_threads(result).sum(),
+        f"episodes that {THREAD_ADVICE}": looks_like_threads(result).sum(),
         "episodes over 12 hours long, which are spells of activity, not sittings.": (
             table["observed_minutes"] > 720
         ).sum(),

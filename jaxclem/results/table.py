@@ -35,10 +35,11 @@ CAUTIONS = {
 
 def looks_like_threads(result: Result) -> np.ndarray:
     """Episodes of several events last seconds, in a log whose pace is that of people who post."""
-    found, model = result.estimates, result.model
+    estimates = result.estimates
+    model = result.model
     if model.describes_threads or result.cutoff or result.rule:
-        return np.zeros(len(found.free), bool)
-    values = dict(zip(derived_names(model), found.derived.T, strict=True))
+        return np.zeros(len(estimates.free), bool)
+    values = dict(zip(derived_names(model), estimates.derived.T, strict=True))
     with np.errstate(invalid="ignore"):
         several = np.minimum(values["episode_size"] - 1, 1)  # roughly, the share that have a length
         brief = values["episode_minutes"] * 60 < THREAD_SECONDS * several
@@ -50,24 +51,26 @@ def lacks_evidence(result: Result) -> np.ndarray:
 
 
 def clock_too_coarse(result: Result) -> np.ndarray:
-    found, rates = result.estimates, result.model.layout.having(Role.RATE)
-    at_limit = (found.flags == Flag.BOUNDARY) & (
-        found.free > -np.log(result.histories.resolution)[:, None]
+    estimates = result.estimates
+    rates = result.model.layout.having(Role.RATE)
+    at_limit = (estimates.flags == Flag.BOUNDARY) & (
+        estimates.free > -np.log(result.histories.resolution)[:, None]
     )
-    return ((found.flags == Flag.UNRESOLVED) | (at_limit & rates)).any(1)
+    return ((estimates.flags == Flag.UNRESOLVED) | (at_limit & rates)).any(1)
 
 
 def notes(result: Result) -> list[str]:
-    found = result.estimates
+    estimates = result.estimates
+    fewest = result.config.min_events
     reasons = {
         **_WHY_NOT_CONVERGED,
-        Status.TOO_FEW_EVENTS: f"too few events: fewer than {result.config.min_events} (min_events)",
+        Status.TOO_FEW_EVENTS: f"too few events: fewer than {fewest} (min_events)",
     }
-    blockless = found.fitted & np.isnan(found.covariance[:, 0, 0])
+    blockless = estimates.fitted & np.isnan(estimates.covariance[:, 0, 0])
     coarse = clock_too_coarse(result) * result.histories.resolution
     signs = [
-        found.status,
-        found.cautions,
+        estimates.status,
+        estimates.cautions,
         blockless,
         coarse,
         looks_like_threads(result),
@@ -98,13 +101,13 @@ def arbitrary(result: Result) -> np.ndarray:
 
 def derived_values(result: Result) -> tuple[np.ndarray, np.ndarray]:
     """The derived quantities and their errors; NaN where they rest on an arbitrary value."""
-    found = result.estimates
+    estimates = result.estimates
     baseless = (
         arbitrary(result)[:, None, : result.model.layout.joint]
-        & (np.abs(found.derived_slopes) > 1e-6 * found.derived[..., None])
+        & (np.abs(estimates.derived_slopes) > 1e-6 * estimates.derived[..., None])
     ).any(-1)
-    errors = delta_errors(found.derived_slopes, found.covariance)
-    return np.where(baseless, np.nan, found.derived), np.where(baseless, np.nan, errors)
+    errors = delta_errors(estimates.derived_slopes, estimates.covariance)
+    return np.where(baseless, np.nan, estimates.derived), np.where(baseless, np.nan, errors)
 
 
 def flag_words(model: Model, flags: np.ndarray) -> dict[str, str]:
@@ -127,40 +130,44 @@ def _flag_column(result: Result) -> list[str]:
 
 
 def build_table(result: Result) -> pd.DataFrame:
-    model, found = result.model, result.estimates
-    layout, fitted = model.layout, np.where(found.fitted, 1.0, np.nan)
-    known = np.where(arbitrary(result), np.nan, reported.values(result.config, found))
+    model = result.model
+    estimates = result.estimates
+    layout = model.layout
+    fitted = np.where(estimates.fitted, 1.0, np.nan)
+    known = np.where(arbitrary(result), np.nan, reported.values(result.config, estimates))
     values: dict[str, Any] = {
         name: layout.constants.get(name, np.nan) * fitted for name in model.headline
     }
     errors: dict[str, Any] = dict.fromkeys(model.headline, np.nan)
     values.update(zip(layout.names, known.T, strict=True))
-    errors.update(zip(layout.names, reported.standard_errors(model, found).T, strict=True))
+    errors.update(zip(layout.names, reported.standard_errors(model, estimates).T, strict=True))
     rule = result.rule
     informed = rule and (rule.given or rule.classifier)
     if informed and model.axis.many and model.parts.waits.law.memoryless:
         # These tables have always had a Weibull's shape, which is one for exponential waits.
-        values["wait_shape"], errors["wait_shape"] = fitted, np.nan
-    names, (derived, derived_errors) = derived_names(model), derived_values(result)
+        values["wait_shape"] = fitted
+        errors["wait_shape"] = np.nan
+    names = derived_names(model)
+    derived, derived_errors = derived_values(result)
     words = np.array([status.word for status in Status])
     return pd.DataFrame(
         {
             "user": result.subjects.users,
             "period": result.subjects.periods,
             "n_events": result.subjects.n_events,
-            "status": words[found.status],
-            "log_likelihood": found.log_likelihood,
+            "status": words[estimates.status],
+            "log_likelihood": estimates.log_likelihood,
             **values,
             **{f"se_{name}": column for name, column in errors.items()},
             **dict(zip(names, derived.T, strict=True)),
             **{f"se_{name}": column for name, column in zip(names, derived_errors.T, strict=True)},
-            "aic": -2 * found.log_likelihood + 2 * found.degrees,
-            "bic": -2 * found.log_likelihood
-            + np.log(np.maximum(result.subjects.n_events, 1)) * found.degrees,
+            "aic": -2 * estimates.log_likelihood + 2 * estimates.degrees,
+            "bic": -2 * estimates.log_likelihood
+            + np.log(np.maximum(result.subjects.n_events, 1)) * estimates.degrees,
             "n_ties": result.subjects.n_ties,
-            "iterations": found.iterations,
+            "iterations": estimates.iterations,
             "flags": _flag_column(result),
             "note": notes(result),
-            **dict(zip(OBSERVED, found.observed.T, strict=True)),
+            **dict(zip(OBSERVED, estimates.observed.T, strict=True)),
         }
     )

@@ -63,7 +63,7 @@ def later_gaps(result: Result) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def scale_in(result: Result, later: tuple[np.ndarray, ...] | None = None) -> Scale:
-    """The rule's scale; or, if a model or a lesson divided the log, the cut-off nearest to that."""
+    """The rule's scale; or, where no cut-off divided the log, the one that comes nearest."""
     rule = result.rule
     if rule and not result.subjects.has_events:
         return rule.scale
@@ -86,7 +86,8 @@ def cutoff_of(result: Result) -> Cutoff:
     def delta(days: float) -> pd.Timedelta:
         return pd.Timedelta(round(min(days, 100_000) * 864e11), "ns")
 
-    scale, given = scale_in(result), result.rule.given if result.rule else result.cutoff
+    scale = scale_in(result)
+    given = result.rule.given if result.rule else result.cutoff
     return Cutoff(
         estimate=delta(scale.cutoff),
         lower=delta(scale.lower),
@@ -102,7 +103,8 @@ def clarity_word(scale: Scale) -> str:
 
 def rule_findings(rule: Rule, scale: Scale | None = None) -> list[str]:
     """What was given, what was found, and how clear it is."""
-    scale, classifier = scale or rule.scale, rule.classifier
+    scale = scale or rule.scale
+    classifier = rule.classifier
     cutoff = duration(scale.cutoff)
     if classifier:
         model, plain = (classifier.agreement[name][2] for name in ("model", "cutoff"))
@@ -118,31 +120,35 @@ def rule_findings(rule: Rule, scale: Scale | None = None) -> list[str]:
             f"What most marks a start is {', then '.join(classifier.marks) or 'the gap'}.",
         ]
     if rule.given is None:
-        found = [f"No cut-off was given. The division is nearest to one of {cutoff}."]
+        sentences = [f"No cut-off was given. The division is nearest to one of {cutoff}."]
     elif cutoff == duration(rule.given):
-        found = [f"The cut-off of {cutoff} was given."]
+        sentences = [f"The cut-off of {cutoff} was given."]
     else:
-        found = [
+        sentences = [
             f"A cut-off of {duration(rule.given)} was given, and the gaps moved it to {cutoff}."
         ]
     if scale.has_break:
         link = "but" if clarity_word(scale) == "unclear" else "and"
-        found.append(f"The gaps show a break there, {link} the division is {clarity_word(scale)}.")
+        sentences.append(
+            f"The gaps show a break there, {link} the division is {clarity_word(scale)}."
+        )
     else:
         whose = "a guess" if rule.given is None else "your choice, and not a finding"
-        found.append(f"The gaps show no clear break there, so that scale is {whose}.")
+        sentences.append(f"The gaps show no clear break there, so that scale is {whose}.")
     if rule.model_decides:
-        found.append(
+        sentences.append(
             "The model describes these gaps, so it weighs the doubtful ones for each user."
         )
-    return [" ".join([*found, *_other_scales(scale)])]
+    return [" ".join([*sentences, *_other_scales(scale)])]
 
 
 def _other_scales(scale: Scale) -> list[str]:
+    if not scale.others:
+        return []
     return [
         f"The gaps also divide at about {' and '.join(map(duration, scale.others))}; to take such "
         "a scale instead, pass it as cutoff (--cutoff)."
-    ] * bool(scale.others)
+    ]
 
 
 def sensitivity(histories: Histories, cutoffs: np.ndarray) -> pd.DataFrame:
@@ -156,7 +162,8 @@ def sensitivity(histories: Histories, cutoffs: np.ndarray) -> pd.DataFrame:
 
 def verdict(result: Result) -> list[str]:
     """What was given, what was found, and how much hangs on it."""
-    fitted, rule = result.estimates.fitted, result.rule
+    fitted = result.estimates.fitted
+    rule = result.rule
     if not result.subjects.has_events or not fitted.any():
         return rule_findings(rule) if rule and fitted.any() else []
     if not (result.subjects.n_events[fitted] > 1).any():
@@ -164,17 +171,17 @@ def verdict(result: Result) -> list[str]:
     later = later_gaps(result)
     scale = scale_in(result, later)
     if rule:
-        found = rule_findings(rule, scale)
+        sentences = rule_findings(rule, scale)
     else:
         given = f"A cut-off of {duration(result.cutoff)} was given. " if result.cutoff else ""
         turn = f"A new episode is likelier than not after a gap of {duration(scale.cutoff)}."
-        found = [" ".join([given + turn, *_other_scales(scale)])]
+        sentences = [" ".join([given + turn, *_other_scales(scale)])]
     chance = later[1]
     doubtful = np.mean((chance > _DOUBTFUL[0]) & (chance < _DOUBTFUL[1]))
     table = sensitivity(fitted_events(result), scale.cutoff * SENSITIVITY ** np.arange(-1.0, 2))
     shorter, middle, longer = table.itertuples()
     return [
-        *found,
+        *sentences,
         f"{doubtful:.1%} of gaps are doubtful. Cutting at {duration(middle.cutoff)} gives "
         f"{number(middle.episodes)} episodes, of {duration(middle.days)} on average. Three times "
         f"shorter gives {number(shorter.episodes)}, of {duration(shorter.days)}, and three times "

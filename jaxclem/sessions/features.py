@@ -81,19 +81,19 @@ def _numbers(column: pd.Series) -> np.ndarray:
 def _levels(column: pd.Series) -> pd.Categorical:
     values = pd.Categorical(column)
     if pd.api.types.is_numeric_dtype(column):
-        return values.rename_categories([f"{own:.17g}" for own in values.categories])
+        return values.rename_categories([f"{number:.17g}" for number in values.categories])
     return values
 
 
 def numeric_columns(evidence: pd.DataFrame | None) -> dict[str, bool]:
     """For each column, whether it holds quantities rather than categories."""
-    found = {}
+    is_numeric = {}
     for name, column in ({} if evidence is None else evidence).items():
         values = pd.Series(_numbers(column))
-        found[name] = bool(
+        is_numeric[name] = bool(
             values.count() >= 0.99 * column.count() and values.nunique() > _FEW_VALUES
         )
-    return found
+    return is_numeric
 
 
 def _shifted(feature: Feature, by: int, histories: Histories) -> Feature:
@@ -126,12 +126,14 @@ def log_gaps(histories: Histories, cutoff: float) -> np.ndarray:
 
 
 def _of_gaps(histories: Histories, cutoff: float) -> dict[str, Feature]:
-    later, owner = ~histories.is_first, histories.owner
+    later = ~histories.is_first
+    owner = histories.owner
     gap = np.clip(log_gaps(histories, cutoff), -_FARTHEST, _FARTHEST) * later
     count = np.maximum(histories.counts - 1, 1)
     mean = histories.total(gap) / count
     spread = np.sqrt(np.maximum(histories.total(gap * gap) / count - mean**2, 0))
-    index, sums = np.arange(len(gap)), np.append(0, np.cumsum(gap))
+    index = np.arange(len(gap))
+    sums = np.append(0, np.cumsum(gap))
     low = np.maximum(index - _NEARBY, histories.firsts[owner] + 1)
     high = np.minimum(index + _NEARBY + 1, (histories.firsts + histories.counts)[owner])
     nearby = (sums[high] - sums[low] - gap) / np.maximum(high - low - 1, 1)

@@ -34,16 +34,16 @@ class Rule(NamedTuple):
     def probabilities(self, histories: Histories) -> np.ndarray:
         """Of a start. Where the model is to decide, they are one half."""
         if self.classifier:
-            found = self.classifier.probabilities(histories, self.kinds)
+            chance = self.classifier.probabilities(histories, self.kinds)
         else:
             away = log_gaps(histories, self.scale.cutoff)
             slope = 0.0 if self.model_decides else self.scale.slope
             near = np.flatnonzero(np.abs(away) < (_CUTOFF_REACH if slope else _MODEL_REACH))
-            found = 1.0 * (away > 0)
-            found[near] = expit(slope * away[near])
-        found[histories.added_log_odds == -np.inf] = 0.0
-        found[histories.pinned | histories.is_first] = 1.0
-        return found
+            chance = 1.0 * (away > 0)
+            chance[near] = expit(slope * away[near])
+        chance[histories.added_log_odds == -np.inf] = 0.0
+        chance[histories.pinned | histories.is_first] = 1.0
+        return chance
 
     def applied(self, histories: Histories) -> Histories:
         """As pins and log odds, which any model can take."""

@@ -22,7 +22,8 @@ _DEEP = 2.0  # the log depth past which a valley draws a given cut-off from furt
 _SLIGHT_MOVE = np.log(1.25)  # a given cut-off stands, rather than move by less
 _STRAGGLERS = 12  # gaps
 _EITHER_WAY = np.log([2 / 3, 3 / 2])
-_LEAST_SLOPE, _MOST_SLOPE = 3.0, 40.0
+_LEAST_SLOPE = 3.0
+_MOST_SLOPE = 40.0
 _CLEAR = 1.0  # the evidence of a bend that counts as a break
 _APART = np.log(3.0)  # two scales this close are one, and a given cut-off is this rough
 
@@ -78,7 +79,8 @@ def gap_histogram(histories: Histories, silences: bool = False) -> Histogram:
     That is the only long gap of someone who came once.
     """
     later = ~histories.is_first
-    gaps, owner = histories.gaps[later], histories.owner[later]
+    gaps = histories.gaps[later]
+    owner = histories.owner[later]
     if silences:
         first, last = histories.extents
         active = np.flatnonzero(histories.counts)
@@ -99,7 +101,7 @@ def _smoothed(counts: np.ndarray, bandwidth: float) -> tuple[np.ndarray, np.ndar
     z = np.arange(-int(4 * bandwidth / _STEP), int(4 * bandwidth / _STEP) + 1) * _STEP / bandwidth
     kernel = np.exp(-z * z / 2) / np.exp(-z * z / 2).sum()
     derivatives = (kernel, -z / bandwidth * kernel, (z * z - 1) / bandwidth**2 * kernel)
-    density, slope, curve = (np.convolve(counts, own, "same") for own in derivatives)
+    density, slope, curve = (np.convolve(counts, weights, "same") for weights in derivatives)
     density = density + kernel.max()  # one more gap everywhere keeps the log finite
     error = np.sqrt((derivatives[2] ** 2).sum() / density)
     return density, curve / density - (slope / density) ** 2 - 2 * error
@@ -123,7 +125,8 @@ def _mixture_threshold(x: np.ndarray, share: np.ndarray, start: float, law: str)
             logs[1] = np.log(sizes[1]) + scaled - np.exp(scaled)
         # A wider part also wins far out on the wrong side, which is no threshold.
         odds = logs[1] - logs[0]
-        below, above = x < means[0], x > means[1]
+        below = x < means[0]
+        above = x > means[1]
         odds[below] = np.minimum.accumulate(odds[below][::-1])[::-1]
         odds[above] = np.maximum.accumulate(odds[above])
         longer = 1 / (1 + np.exp(-np.clip(odds, -50, 50)))
@@ -143,7 +146,8 @@ def _best_split(x: np.ndarray, score: np.ndarray) -> float:
 
 def _classic_threshold(histogram: Histogram) -> float:
     """The median of Otsu's threshold, Kittler and Illingworth's, and those of three mixtures."""
-    x, counts = histogram.centres, histogram.counts
+    x = histogram.centres
+    counts = histogram.counts
     resolved = counts * (x > np.log(histogram.tick / 2))
     if not resolved.any():
         return float(np.log(2 * histogram.tick))
@@ -151,7 +155,7 @@ def _classic_threshold(histogram: Histogram) -> float:
     below = np.cumsum(share).clip(1e-9, 1 - 1e-9)
     sizes = np.stack([below, 1 - below])
     sums = [np.cumsum(share * x**power) for power in (1, 2)]
-    means, squares = (np.stack([own, own[-1] - own]) / sizes for own in sums)
+    means, squares = (np.stack([running, running[-1] - running]) / sizes for running in sums)
     variances = np.maximum(squares - means**2, 0.04)
     splits = (below > 0.01) & (below < 0.995)
     if not splits.any():  # all gaps are alike
@@ -185,8 +189,11 @@ class _Profile(NamedTuple):
 
 
 def _profile(histogram: Histogram, tuning: Tuning) -> _Profile:
-    x, counts = histogram.centres, histogram.counts
-    (density, wide), bends = zip(*(_smoothed(counts, own) for own in _BANDWIDTHS), strict=True)
+    x = histogram.centres
+    counts = histogram.counts
+    (density, wide), bends = zip(
+        *(_smoothed(counts, bandwidth) for bandwidth in _BANDWIDTHS), strict=True
+    )
     above = np.maximum(1 - np.cumsum(counts) / counts.sum(), 0)
     inner = (x > np.log(1.5 * histogram.tick)) & (above > _FEWEST_STARTS) & (above < 0.98)
     bend = np.maximum(np.max(bends, axis=0), 0) * inner
@@ -220,7 +227,8 @@ def _near_given(
     profile: _Profile, given: float, unaided: float, weight: float
 ) -> tuple[float, np.ndarray]:
     """The same, from the log of the user's cut-off. Of two breaks in reach, ours is favoured."""
-    x, away = profile.x, np.abs(profile.x - given)
+    x = profile.x
+    away = np.abs(profile.x - given)
     favoured = 0.5 * np.exp(-(((x - unaided) / 0.25) ** 2) / 2) * (profile.usable > _CLEAR)
     in_reach = np.exp(-16 * np.maximum(away - _APART, 0) ** 2)
     score = weight * (profile.usable + favoured) * in_reach + 2 * profile.deep - away**2 / 2
@@ -238,7 +246,8 @@ def _slope(histogram: Histogram, profile: _Profile, chosen: float, bend: float) 
     A peak of gaps to one side, such as a timer's, is not doubtful. So the odds steepen until the
     expected number of starts is within 5% of the number that the cut-off gives.
     """
-    slope, away = max(_LEAST_SLOPE, 2.5 * float(np.sqrt(bend))), profile.x - chosen
+    slope = max(_LEAST_SLOPE, 2.5 * float(np.sqrt(bend)))
+    away = profile.x - chosen
     cut = histogram.counts @ np.clip(away / _STEP + 0.5, 0, 1)
     while slope < _MOST_SLOPE and abs(histogram.counts @ expit(slope * away) - cut) > 0.05 * cut:
         slope *= 1.25
@@ -247,7 +256,8 @@ def _slope(histogram: Histogram, profile: _Profile, chosen: float, bend: float) 
 
 def find_scale(histogram: Histogram, given: float | None, tuning: Tuning | None = None) -> Scale:
     tuning = tuning or Tuning()
-    profile, x = _profile(histogram, tuning), histogram.centres
+    profile = _profile(histogram, tuning)
+    x = histogram.centres
     unaided, score = _unaided(histogram, profile, tuning.unaided)
     chosen = unaided
     if given is not None:
@@ -282,14 +292,14 @@ def _other_scales(
     x: np.ndarray, evidence: np.ndarray, height: np.ndarray, chosen: float
 ) -> tuple[float, ...]:
     """At most two clear bends. Those on the two sides of one empty valley are the same break."""
-    found = [chosen]
+    breaks = [chosen]
     is_peak = (evidence > np.roll(evidence, 1)) & (evidence >= np.roll(evidence, -1))
     for at in sorted(np.flatnonzero(is_peak & (evidence > _CLEAR)), key=lambda at: -evidence[at]):
-        stretches = [height[(x - x[at]) * (x - other) <= 0] for other in found]
-        near = np.abs(x[at] - np.array(found)).min() < _APART
-        if not near and all(own.max() > 0.2 for own in stretches):
-            found.append(x[at])
-    return tuple(np.exp(found[1:3]).tolist())
+        stretches = [height[(x - x[at]) * (x - other) <= 0] for other in breaks]
+        near = np.abs(x[at] - np.array(breaks)).min() < _APART
+        if not near and all(stretch.max() > 0.2 for stretch in stretches):
+            breaks.append(x[at])
+    return tuple(np.exp(breaks[1:3]).tolist())
 
 
 def scale_of(histories: Histories, given: float | None, silences: bool = False) -> Scale:

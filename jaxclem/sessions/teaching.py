@@ -66,9 +66,11 @@ class Known(NamedTuple):
     weight: np.ndarray  # the number of known gaps that each stands for
     fold: np.ndarray
 
-    def scores(self, found: np.ndarray) -> list[float]:
+    def scores(self, predicted: np.ndarray) -> list[float]:
         """Precision, recall and F1."""
-        both, claimed, actual = np.array([found & self.starts, found, self.starts]) @ self.weight
+        both, claimed, actual = (
+            np.array([predicted & self.starts, predicted, self.starts]) @ self.weight
+        )
         return [float(both / max(total, 1)) for total in (claimed, actual, (claimed + actual) / 2)]
 
 
@@ -76,9 +78,11 @@ def tuned_cutoff(log_gap: np.ndarray, starts: np.ndarray, counted: np.ndarray) -
     """For each row of `counted`, the log gap with the highest F1: midway between two seen."""
     values, which = np.unique(log_gap.round(6), return_inverse=True)
     cuts = []
-    for own in counted:
-        found, right = (np.bincount(which, w)[::-1].cumsum()[::-1] for w in (own, own & starts))
-        score = right / np.maximum(found + right[0], 1)
+    for included in counted:
+        claimed, right = (
+            np.bincount(which, w)[::-1].cumsum()[::-1] for w in (included, included & starts)
+        )
+        score = right / np.maximum(claimed + right[0], 1)
         best = np.flatnonzero(score == score.max())
         cuts.append((values[best[-1]] + (values[best[0] - 1] if best[0] else values[0] - 1)) / 2)
     return np.array(cuts)
@@ -105,8 +109,8 @@ def _conditional(
 ) -> tuple[Array, Array]:
     """Minus the conditional log likelihood of the gaps that each fit counts, and its gradient."""
 
-    def loss(own: Array) -> Array:
-        return (counted * (jnp.logaddexp(own, 0.0) - starts[:, None] * own)).sum()
+    def loss(point: Array) -> Array:
+        return (counted * (jnp.logaddexp(point, 0.0) - starts[:, None] * point)).sum()
 
     return jax.value_and_grad(loss)(log_odds)
 
@@ -137,14 +141,18 @@ class _Regression:
     """One fit on all the known gaps, and one without each fold, solved together."""
 
     def __init__(self, terms: list[Term], seen: dict[str, Feature], known: Known) -> None:
-        self.terms, self.known, starts = terms, known, known.starts
+        self.terms = terms
+        self.known = known
+        starts = known.starts
         self.edges = np.cumsum([0, *(term.size for term in terms)])
         entries = [
             (first + position, factor)
             for term, first in zip(terms, self.edges, strict=False)
             for position, factor in term.design(seen[term.name])
         ]
-        positions, factors = (np.stack(own, axis=1).ravel() for own in zip(*entries, strict=True))
+        positions, factors = (
+            np.stack(field, axis=1).ravel() for field in zip(*entries, strict=True)
+        )
         rows = np.arange(len(starts) + 1) * len(entries)
         self.design = scipy.sparse.csr_array(
             (factors, positions, rows), (len(starts), self.edges[-1])
@@ -155,7 +163,9 @@ class _Regression:
 
     def fit(self, penalty: float) -> np.ndarray:
         """From the last fit's weights. It gives each gap's log odds by the fit that left it out."""
-        known, count, fits = self.known, len(self.known.starts), _FOLDS + 1
+        known = self.known
+        count = len(self.known.starts)
+        fits = _FOLDS + 1
         starts = np.pad(1.0 * known.starts, (0, _MOST_KNOWN - count))
         counted, log_odds = np.zeros((2, _MOST_KNOWN, fits))
         counted[:count] = known.weight[:, None] * (known.fold[:, None] != np.arange(fits))
@@ -179,14 +189,14 @@ class _Regression:
             gradient = whitening.T @ (transposed @ slope[:count] + pull)
             return float(loss + (pull * away).sum() / 2), gradient.ravel()
 
-        found = scipy.optimize.minimize(
+        solution = scipy.optimize.minimize(
             objective,
             np.zeros(len(root) * fits),
             method="L-BFGS-B",
             jac=True,
             options={"gtol": 0.05, "ftol": 2e-4, "maxiter": 50},
         )
-        self.weights = self.weights + whitening @ found.x.reshape(-1, fits)
+        self.weights = self.weights + whitening @ solution.x.reshape(-1, fits)
         return (self.design @ self.weights)[np.arange(count), known.fold]
 
     def best(self, penalties: Sequence[float]) -> tuple[list[np.ndarray], np.ndarray]:
@@ -198,7 +208,8 @@ class _Regression:
                 held_out = self.fit(penalty)
             loss = self.known.weight @ (np.logaddexp(held_out, 0) - self.known.starts * held_out)
             if loss < least:
-                least, chosen = loss, (np.split(self.weights[:, -1], self.edges[1:-1]), held_out)
+                least = loss
+                chosen = (np.split(self.weights[:, -1], self.edges[1:-1]), held_out)
         return chosen
 
 
@@ -206,10 +217,12 @@ def _marks(
     terms: list[Term], weights: list[np.ndarray], seen: dict[str, Feature], known: Known
 ) -> list[str]:
     """The terms that most raise the log odds of the starts over those of the other events."""
-    lifts, starts = {}, known.starts
+    lifts = {}
+    starts = known.starts
     share = known.weight / np.where(starts, known.weight @ starts, -known.weight @ ~starts)
-    for term, own in zip(terms, weights, strict=True):
-        effect, name = term.effect(seen[term.name], own), term.name
+    for term, term_weights in zip(terms, weights, strict=True):
+        effect = term.effect(seen[term.name], term_weights)
+        name = term.name
         if term.levels and not name.startswith("a change"):
             position = term.design(seen[term.name])[0][0]
             lift = np.bincount(position, share * starts * (effect - effect.mean()), term.size)
@@ -228,29 +241,28 @@ def teach(histories: Histories, kinds: Sequence[str]) -> Classifier | None:
     if min(starts.sum(), (~starts).sum()) < FEWEST_KNOWN:
         return None
     fold = np.arange(len(events)) * min(_RUNS, len(events)) // len(events) % _FOLDS
-    known, log_gap = (
-        Known(events, starts, np.ones(len(events)), fold),
-        log_gaps(histories, 1.0)[events],
-    )
+    known = Known(events, starts, np.ones(len(events)), fold)
+    log_gap = log_gaps(histories, 1.0)[events]
     cuts = tuned_cutoff(log_gap, starts, fold != np.arange(_FOLDS + 1)[:, None])
-    by_cutoff, cutoff = known.scores(log_gap > cuts[fold]), float(np.exp(cuts[-1]))
+    by_cutoff = known.scores(log_gap > cuts[fold])
+    cutoff = float(np.exp(cuts[-1]))
 
     known = _thinned(known, log_gap - cuts[-1])
     columns = numeric_columns(
         None if histories.evidence is None else histories.evidence.iloc[events]
     )
-    seen = {name: own[known.events] for name, own in features(histories, cutoff, kinds, columns)}
+    seen = {
+        name: feature[known.events] for name, feature in features(histories, cutoff, kinds, columns)
+    }
     terms = [term for name in seen if (term := term_for(name, seen[name]))]
     weights, held_out = _Regression(terms, seen, known).best(_PENALTIES)
     # For calibrated probabilities, the threshold that maximises F1 is half of that F1.
     threshold = max(known.scores(held_out > 0)[2] / 2, 0.25)
     by_model = known.scores(expit(held_out) > threshold)
     if by_model[2] <= known.scores(seen[GAP] + cuts[-1] > cuts[known.fold])[2]:
-        terms, by_model, columns = (
-            [Term(GAP, (terms[0].knots[0], terms[0].knots[-1]))],
-            by_cutoff,
-            {},
-        )
+        terms = [Term(GAP, (terms[0].knots[0], terms[0].knots[-1]))]
+        by_model = by_cutoff
+        columns = {}
         weights, _ = _Regression(terms, seen, known).best(_PENALTIES[:1])
         weights[0][1] = max(weights[0][1], weights[0][0] + 1e-3)  # a longer gap is no less a start
         threshold = float(expit(terms[0].effect(np.zeros(1), weights[0])[0]))
@@ -258,7 +270,7 @@ def teach(histories: Histories, kinds: Sequence[str]) -> Classifier | None:
         cutoff,
         columns,
         terms,
-        [own.tolist() for own in weights],
+        [term_weights.tolist() for term_weights in weights],
         threshold,
         {"model": by_model, "cutoff": by_cutoff},
         _marks(terms, weights, seen, known),

@@ -102,38 +102,42 @@ def read_arrays(
     episode: Any = None,
 ) -> Reading:
     """`times` may also be a frame of one user's events."""
-    options, more = options or ReadOptions(), {}
+    options = options or ReadOptions()
+    more = {}
     if isinstance(episode, str):
         options = replace(options, episode=episode)
     elif episode is not None:
-        options, more["episode"] = replace(options, episode="episode"), _column("episode", episode)
+        options = replace(options, episode="episode")
+        more["episode"] = _column("episode", episode)
     if hasattr(times, "columns"):
         table = from_frame(times)
         if kinds is None and not more:
-            found = read(times, options, keep_strays=True)
+            reading = read(times, options, keep_strays=True)
         else:
             given = dict(zip(table.names, table.columns, strict=True))
-            found = _from_columns(given | more, kinds, options, len(table.rows))
-        if len(np.unique(found.log.user)) > 1:
-            raise InputError(f"These are the events of {len(found.log.names)} users. Use fit_many.")
+            reading = _from_columns(given | more, kinds, options, len(table.rows))
+        if len(np.unique(reading.log.user)) > 1:
+            raise InputError(
+                f"These are the events of {len(reading.log.names)} users. Use fit_many."
+            )
         log = replace(
-            found.log, names=[found.log.names[found.log.user[0]]], user=0 * found.log.user
+            reading.log, names=[reading.log.names[reading.log.user[0]]], user=0 * reading.log.user
         )
     elif not len(column := _column("times", times)):
         clock = Clock("UTC") if like or "datetime" in str(getattr(column, "dtype", "")) else None
         nothing = np.empty(0, np.int8)
         log = Log([ONLY_USER], nothing, np.empty(0, np.int64 if clock else float), nothing, clock)
-        found = Reading(log, {}, [], 0)
+        reading = Reading(log, {}, [], 0)
     else:
         if (days := _numbers(column)) is not None:
             _check_days(days, getattr(times, "index", None))
             options = replace(options, unit="days")
-        found = _from_columns(
+        reading = _from_columns(
             {"time": column, **more}, kinds, replace(options, user="none"), len(column)
         )
-        log = found.log
+        log = reading.log
     log = log if pinned is None else replace(log, pinned=_pins(pinned, len(log.time)))
-    return found._replace(
+    return reading._replace(
         log=log, row_labels=times.index if isinstance(times, pd.Series | pd.DataFrame) else None
     )
 
@@ -185,7 +189,8 @@ def _from_columns(columns: dict[str, Any], kinds: Any, options: ReadOptions, cou
     if kinds is not None:
         name = getattr(kinds, "name", None)  # a column named is_retweet is true for kind 0
         name = name if isinstance(name, str) and name not in ("", "time", "none") else "kind"
-        columns, options = {**columns, name: _column("kinds", kinds)}, replace(options, kind=name)
+        columns = {**columns, name: _column("kinds", kinds)}
+        options = replace(options, kind=name)
     for name, column in columns.items():
         if len(column) != count:
             what = "kinds" if name == options.kind else "episodes"

@@ -16,13 +16,13 @@ if TYPE_CHECKING:
 _NUMBER = r"^[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?$"
 
 
-def _is_text(column: pa.ChunkedArray) -> bool:
+def is_text(column: pa.Array | pa.ChunkedArray) -> bool:
     return pa.types.is_string(column.type) or pa.types.is_large_string(column.type)
 
 
 def _typed(column: pa.ChunkedArray) -> pa.ChunkedArray:
     """Text as numbers, unless that would lose something, such as an id's leading zeros."""
-    if not _is_text(column):
+    if not is_text(column):
         return column
     cells = pc.if_else(pc.equal(column, ""), None, column)
     with suppress(pa.ArrowInvalid):
@@ -38,7 +38,8 @@ def _typed(column: pa.ChunkedArray) -> pa.ChunkedArray:
 
 def typed_frame(reading: "Reading") -> pd.DataFrame:
     """A file's rows as a frame, with numbers as numbers and its times as times."""
-    cells, log = reading.cells, reading.log
+    cells = reading.cells
+    log = reading.log
     assert cells is not None
     frame = pa.Table.from_arrays(list(map(_typed, cells.columns)), cells.column_names).to_pandas()
     if log.clock and log.offset is None and len(log.time) == len(frame):
@@ -59,7 +60,7 @@ def _inert(column: pa.ChunkedArray) -> pa.ChunkedArray:
     ):
         column = pa.chunked_array([as_strings(column)])
     if (
-        not _is_text(column)
+        not is_text(column)
         or not pc.any(risky := pc.match_substring_regex(column, r"^[=+\-@\t\r]")).as_py()
     ):
         return column
@@ -71,11 +72,15 @@ def write_cells(table: pa.Table, file: IO[bytes], marked: bool = False) -> None:
     """As CSV. If `marked`, text that is not ASCII gets the mark that spreadsheets need."""
     header = _inert(pa.chunked_array([table.column_names]))
     columns = list(map(_inert, table.columns))
-    texts = [header, *filter(_is_text, columns)]
-    if marked and not all(pc.all(pc.string_is_ascii(own), min_count=0).as_py() for own in texts):
+    texts = [header, *filter(is_text, columns)]
+    if marked and not all(
+        pc.all(pc.string_is_ascii(column), min_count=0).as_py() for column in texts
+    ):
         file.write(b"\xef\xbb\xbf")
     for part in ([header[at : at + 1] for at in range(len(header))], columns):
-        special = (pc.match_substring_regex(own, '[",\r\n]') for own in part if _is_text(own))
-        quoting = "needed" if any(pc.any(own).as_py() for own in special) else "none"
+        special = (
+            pc.match_substring_regex(column, '[",\r\n]') for column in part if is_text(column)
+        )
+        quoting = "needed" if any(pc.any(column).as_py() for column in special) else "none"
         rows = pa.Table.from_arrays(part, [str(at) for at in range(len(part))])
         csv.write_csv(rows, file, csv.WriteOptions(include_header=False, quoting_style=quoting))

@@ -15,29 +15,32 @@ _SENDER = re.compile(r"([^:]{1,80}): ")
 
 
 def _time(line: str) -> tuple[str, int] | None:
-    found = _OPENING.match(line)
-    time = found and (found[1] or found[2])
-    return (time, found.end()) if found and time and look_of(time) is Look.MOMENT else None
+    match = _OPENING.match(line)
+    time = match and (match[1] or match[2])
+    return (time, match.end()) if match and time and look_of(time) is Look.MOMENT else None
 
 
 def is_chat(data: bytes) -> bool:
     if not re.match(rb"\s*(\xe2\x80\x8e)?\[?\d", data):
         return False
     lines = data[: 1 << 14].decode(errors="ignore").strip().splitlines()
-    opened = [(line, found[1]) for line in lines[:50] if (found := _time(line))]
+    opened = [(line, opening[1]) for line in lines[:50] if (opening := _time(line))]
     return bool(lines and _time(lines[0])) and any(_SENDER.match(line, end) for line, end in opened)
 
 
 def read_chat(name: str, data: bytes) -> Table:
-    rows, times, users, passed = [], [], [], Counter[str]()
+    rows = []
+    times = []
+    users = []
+    passed = Counter[str]()
     for number, line in enumerate(re.split(r"\r\n?|\n", data.decode().rstrip()), 1):
-        if (found := _time(line)) is None:
+        if (opening := _time(line)) is None:
             passed["line(s) that continue a message"] += 1
-        elif (sender := _SENDER.match(line, found[1])) is None:
+        elif (sender := _SENDER.match(line, opening[1])) is None:
             passed["notice(s) without a sender"] += 1
         else:
             rows.append(number)
-            times.append(found[0])
+            times.append(opening[0])
             users.append(sender[1].strip("\u200e\u202a\u202c"))
     return Table(
         name, "chat", ["time", "user"], [times, users], np.array(rows), "line", passed=passed

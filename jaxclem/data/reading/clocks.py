@@ -20,11 +20,14 @@ _FEWEST_FLAPS, _DAYS_A_CHANGE = 3, 7  # no traveller changes zone more often
 def _steadied(log: Log, offset: np.ndarray, good: np.ndarray) -> np.ndarray:
     """A user whose offsets flap gets their usual one. Servers write UTC, so that counts last."""
     order = np.flatnonzero(good)[np.lexsort((log.time[good], log.user[good]))]
-    user, time = log.user[order], log.time[order]
+    user = log.user[order]
+    time = log.time[order]
     firsts = np.flatnonzero(np.diff(user, prepend=-1))
-    lasts, changed = np.append(firsts[1:], len(user)) - 1, np.diff(offset[order], prepend=0) != 0
+    lasts = np.append(firsts[1:], len(user)) - 1
+    changed = np.diff(offset[order], prepend=0) != 0
     changed[firsts] = False
-    changes, days = np.add.reduceat(changed, firsts, dtype=int), (time[lasts] - time[firsts]) / DAY
+    changes = np.add.reduceat(changed, firsts, dtype=int)
+    days = (time[lasts] - time[firsts]) / DAY
     flapping = np.flatnonzero((changes >= _FEWEST_FLAPS) & (changes * _DAYS_A_CHANGE > days))
     offset = offset.copy()
     for at in flapping:
@@ -57,15 +60,15 @@ def with_clocks(log: Log, gathered: Gathered, good: np.ndarray, notes: list[str]
     if "tz" in gathered.columns:
         zones, codes = encoded(gathered.columns["tz"])
         pairs = np.unique(log.user[good].astype(np.int64) * len(zones) + codes[good])
-        own: dict[str, str] = {}
+        zone_of_user: dict[str, str] = {}
         for user, zone in zip(*np.divmod(pairs, len(zones)), strict=True):
-            if zones[zone] and own.setdefault(log.names[user], zones[zone]) != zones[zone]:
+            if zones[zone] and zone_of_user.setdefault(log.names[user], zones[zone]) != zones[zone]:
                 raise InputError(
                     f"User {log.names[user]!r} has several time zones. Give each user one."
                 )
-        for zone in set(own.values()):
+        for zone in set(zone_of_user.values()):
             Clock.of(zone)
-        log = replace(log, zones=own)
+        log = replace(log, zones=zone_of_user)
     return log
 
 
@@ -96,8 +99,6 @@ def skipped_by_clock(times: Times, tz: object) -> np.ndarray:
     """Wall times that never happened in the zone, as its clocks went forward."""
     if not (times.clock and times.clock.naive) or tz is None or hasattr(tz, "items"):
         return np.zeros(len(times.valid), bool)
-    clock, wall = (
-        Clock.of(tz),
-        np.where(times.valid, times.values, times.values[times.valid.argmax()]),
-    )
+    clock = Clock.of(tz)
+    wall = np.where(times.valid, times.values, times.values[times.valid.argmax()])
     return times.valid & (clock.wall(clock.instant(wall)) != wall)

@@ -26,14 +26,15 @@ def _ranked(role: str, names: tuple[str, ...], asked: str | None) -> list[list[i
     """The columns that are named for a role, the likeliest first. Equal names share a list."""
     if asked is not None:
         exact = [at for at, name in enumerate(names) if name == asked]
-        found = exact or [at for at, name in enumerate(names) if plain(name) == plain(asked)]
+        matches = exact or [at for at, name in enumerate(names) if plain(name) == plain(asked)]
         by_position = asked.isdecimal() and 0 < int(asked) <= len(names)
-        return [found] if found else [[int(asked) - 1]] if by_position else []
-    spellings, usual = [list(map(plain, names))], USUAL_NAMES[role]
+        return [matches] if matches else [[int(asked) - 1]] if by_position else []
+    spellings = [list(map(plain, names))]
+    usual = USUAL_NAMES[role]
     if role == "time":
         spellings.append([_UNIT_SUFFIX.sub("", name) for name in spellings[0]])
     ranked = [
-        [at for at, own in enumerate(spelled) if own == name]
+        [at for at, spelling in enumerate(spelled) if spelling == name]
         for name in usual
         for spelled in spellings
     ]
@@ -52,7 +53,7 @@ def _ranked(role: str, names: tuple[str, ...], asked: str | None) -> list[list[i
         ]
     if role == "time":
         ranked += [[at] for name in usual for at, parts in nested.items() if parts[1:] == [name]]
-    return [list(own) for own in dict.fromkeys(map(tuple, ranked)) if own]
+    return [list(group) for group in dict.fromkeys(map(tuple, ranked)) if group]
 
 
 def _asked(role: str, options: ReadOptions) -> str | None:
@@ -69,9 +70,9 @@ def ranked(role: str, names: Sequence[str], options: ReadOptions) -> list[list[i
 def named_columns(names: Sequence[str], options: ReadOptions) -> dict[str, int]:
     """The time, user and kind, by their names alone."""
     return {
-        role: own[0][0]
+        role: groups[0][0]
         for role in ("time", "user", "kind")
-        if (own := ranked(role, names, options))
+        if (groups := ranked(role, names, options))
     }
 
 
@@ -94,18 +95,18 @@ def _time_columns(
     def distinct(at: int) -> int:
         return len(set(sample(at)) - {""})
 
-    timed = [own for own in named if look(own[0]) is Look.MOMENT]
-    if found := next((own for own in timed if distinct(own[0]) > 1), None):
-        return found
-    if any(look(own[0]) is Look.CLOCK for own in named):  # it goes with a date
+    timed = [group for group in named if look(group[0]) is Look.MOMENT]
+    if varied := next((group for group in timed if distinct(group[0]) > 1), None):
+        return varied
+    if any(look(group[0]) is Look.CLOCK for group in named):  # it goes with a date
         return named[0]
-    ids = {at for role in ("user", "id") for own in ranked(role, names, options) for at in own}
+    ids = {at for role in ("user", "id") for group in ranked(role, names, options) for at in group}
     others = [
         at for at in range(len(names)) if at not in ids and not naming.names_people(names[at])
     ]
     moments = [at for at in others if look(at) is Look.MOMENT]
     varying = [at for at in moments if distinct(at) > 1]
-    numbers = [own[0] for own in named if look(own[0]) is Look.NUMBER] or [
+    numbers = [group[0] for group in named if look(group[0]) is Look.NUMBER] or [
         at for at in others if naming.names_time(names[at]) and look(at) is Look.NUMBER
     ]
     numbers = [at for at in numbers if distinct(at) > 1 or not moments]
@@ -131,7 +132,10 @@ def _time_columns(
                 f"{source}: {names[moments[0]]!r} is the same in every row. If the times are in "
                 f"{_listed(names, counting)}, name that with --time."
             )
-    return moments[:1] or [0] * (len(names) == 1 and names[0] == "1" and look(0) is not Look.OTHER)
+    if moments:
+        return moments[:1]
+    one_bare_column = len(names) == 1 and names[0] == "1"
+    return [0] if one_bare_column and look(0) is not Look.OTHER else []
 
 
 def _user_columns(names: Sequence[str], sample: Sample, options: ReadOptions) -> list[list[int]]:
@@ -139,20 +143,22 @@ def _user_columns(names: Sequence[str], sample: Sample, options: ReadOptions) ->
     choices = ranked("user", names, options)
     if options.user is not None:
         return choices
-    tests = [naming.names_people] + [naming.names_devices] * (
-        not naming.is_browser_history(tuple(names))
-    )
+    tests = [naming.names_people]
+    if not naming.is_browser_history(tuple(names)):
+        tests.append(naming.names_devices)
     by_words = [at for test in tests for at, name in enumerate(names) if test(name)]
     choices = choices + [[at] for at in by_words if could_name_people(sample(at))]
     return (
-        sorted(choices, key=lambda own: fullness(sample(own[0])) < 0.9) if choices[1:] else choices
+        sorted(choices, key=lambda group: fullness(sample(group[0])) < 0.9)
+        if choices[1:]
+        else choices
     )
 
 
 def find_columns(
     names: Sequence[str], sample: Sample, options: ReadOptions, source: str
 ) -> dict[str, int]:
-    found: dict[str, int] = {}
+    roles: dict[str, int] = {}
     sample = lru_cache(None)(sample)
 
     def choices(role: str) -> list[list[int]]:
@@ -168,31 +174,34 @@ def find_columns(
     for role in sorted(USUAL_NAMES, key=lambda role: _asked(role, options) is None):
         asked = _asked(role, options)
         matches = next(
-            filter(None, ([at for at in own if at not in found.values()] for own in choices(role))),
+            filter(
+                None, ([at for at in group if at not in roles.values()] for group in choices(role))
+            ),
             [],
         )
         if len(matches) > 1 and role in ("time", "user", "kind"):
             twins = _listed(names, matches[:2])
             raise InputError(f"{source}: columns {twins} could both be the {role}. Rename one.")
         if matches:
-            found[role] = matches[0]
+            roles[role] = matches[0]
         elif role == "time" or asked not in (None, "none"):
             wanted = f"{role} column" if asked is None else f"column {asked!r}"
             listed = ", ".join(repr(name[:40]) for name in names[:20])
-            has_time = "time" in found or "time" in named_columns(names, options)
+            has_time = "time" in roles or "time" in named_columns(names, options)
             fault = InputError if has_time else NoEvents
             raise fault(f"{source}: no {wanted} among {listed}. Name it with --{role}.")
-    if "kind" in found or options.kind is not None:
-        found.pop("source", None)
-    return _with_date(found, lambda at: usual_look(sample(at)), options)
+    if "kind" in roles or options.kind is not None:
+        roles.pop("source", None)
+    return _with_date(roles, lambda at: usual_look(sample(at)), options)
 
 
 def _with_date(
-    found: dict[str, int], look: Callable[[int], Look], options: ReadOptions
+    roles: dict[str, int], look: Callable[[int], Look], options: ReadOptions
 ) -> dict[str, int]:
     """A date is joined to a time of day, which may be a clock or a number."""
-    if "date" not in found:
-        return found
-    date, time = found.pop("date"), found["time"]
+    if "date" not in roles:
+        return roles
+    date = roles.pop("date")
+    time = roles["time"]
     numeric = look(date) is Look.DATE and look(time) is Look.NUMBER and options.time is None
-    return found | {"date": date} if numeric or look(time) is Look.CLOCK else found
+    return roles | {"date": date} if numeric or look(time) is Look.CLOCK else roles

@@ -26,10 +26,12 @@ from jaxclem.data.reading.table import (
 )
 from jaxclem.errors import InputError
 
-_SEPARATORS, _NO_SEPARATOR = ",\t;| ", "\x1f"
+_SEPARATORS = ",\t;| "
+_NO_SEPARATOR = "\x1f"
 _RULER = re.compile(rb"^[-=]{3}[-=+|\t ]*(?=\r?$)", re.M)
 _MOMENT_IN_WORDS = re.compile(rb"\d{1,4}[-/.]\d\d?[-/.]\d{1,4} +\d\d?:\d\d[\d:.]*( [AP]M)?")
-_SAMPLE, _LARGE = 1 << 18, 1 << 20
+_SAMPLE = 1 << 18
+_LARGE = 1 << 20
 
 
 class Layout(NamedTuple):
@@ -124,7 +126,8 @@ def _table(name: str, data: bytes, layout: Layout, quotes: bool) -> Table:
             np.arange(len(columns[0])) + header + 2,
             titles=max(header, 0),
         )
-    rows, text = list[list[str]](), data.decode()
+    rows = list[list[str]]()
+    text = data.decode()
     if quotes and not fast:  # spaces after a closing mark are harmless, but would stop the reader
         text = re.sub(rf'(?<!")" +(?=[{re.escape(separator)}\r\n]|$)', '"', text)
     try:

@@ -49,32 +49,38 @@ def _refuse_deep(name: str, data: bytes) -> None:
 
 def _documents(name: str, text: str) -> list[tuple[int, Any]]:
     """Each top-level value with its line. A damaged line of JSON Lines gives None."""
-    decode, found = json.JSONDecoder().raw_decode, list[tuple[int, Any]]()
+    decode = json.JSONDecoder().raw_decode
+    documents = list[tuple[int, Any]]()
     assignment = _ASSIGNMENT.match(text)
-    at, counted, line = assignment.end() if assignment else 0, 0, 1
+    at = assignment.end() if assignment else 0
+    counted = 0
+    line = 1
     by_line = bool(re.match(r"\s*\{[^\n]*\n\s*\{.*\}\s*(\n|$)", text[: 1 << 24]))
     while (at := _SPACE.match(text, at).end()) < len(text):  # type: ignore[union-attr]
-        line, counted = line + text.count("\n", counted, at), at
+        line = line + text.count("\n", counted, at)
+        counted = at
         try:
             value, end = decode(text, at)
         except (ValueError, RecursionError) as error:
-            if not (found or by_line) or text[at] != "{":
+            if not (documents or by_line) or text[at] != "{":
                 raise InputError(
                     f"{name}, line {getattr(error, 'lineno', line)}: the JSON is damaged or cut "
                     "short. "
                     "Export it again."
                 ) from None
-            value, end = None, text.find("\n", at) + 1 or len(text)
-        found.append((line, value))
+            value = None
+            end = text.find("\n", at) + 1 or len(text)
+        documents.append((line, value))
         at = end
-    return found
+    return documents
 
 
 class _Fields:
     """Columns of records, gathered only when asked for."""
 
     def __init__(self, names: list[str], records: list[dict[str, Any]]) -> None:
-        self.names, self.records = names, records
+        self.names = names
+        self.records = records
 
     def __len__(self) -> int:
         return len(self.names)
@@ -119,7 +125,8 @@ def _flat_lines(name: str, data: bytes, options: ReadOptions) -> Table | None:
 
 def read_json(name: str, data: bytes, options: ReadOptions, notes: list[str]) -> Table:
     data, remarks = _REMARK.subn(b"", data) if _REMARK.search(data[:4096]) else (data, 0)
-    notes.extend([f"{remarks:,} comment line(s) passed over"] * bool(remarks))
+    if remarks:
+        notes.append(f"{remarks:,} comment line(s) passed over")
     if len(data) > _LARGE and (table := _flat_lines(name, data, options)):
         return table
     _refuse_deep(name, data)
@@ -136,19 +143,22 @@ def read_json(name: str, data: bytes, options: ReadOptions, notes: list[str]) ->
     ]
     if alone:
         numbered = [(index + 1, record) for index, (_, record) in enumerate(numbered)]
-    platform, passed = platforms.recognise([record for _, record in numbered]), Counter[str]()
+    platform = platforms.recognise([record for _, record in numbered])
+    passed = Counter[str]()
     if platform:
         posts = [
             (n, r) for n, r in numbered if not (isinstance(r, dict) and platforms.is_notice(r))
         ]
-        passed["record(s) that are not posts"], numbered = len(numbered) - len(posts), posts
+        passed["record(s) that are not posts"] = len(numbered) - len(posts)
+        numbered = posts
     records = [record for _, record in numbered]
     faults = {
         at: "it is not a whole JSON record"
         for at, r in enumerate(records)
         if not (r and isinstance(r, dict) or flat(r))
     }
-    rows, word = np.array([n for n, _ in numbered], int), "record" if alone else "line"
+    rows = np.array([n for n, _ in numbered], int)
+    word = "record" if alone else "line"
     if platform:
         columns = _platform_columns(platform, records, options, notes)
         # A flag replaces one of the export's columns by a field; its other rules still hold.
@@ -156,8 +166,10 @@ def read_json(name: str, data: bytes, options: ReadOptions, notes: list[str]) ->
             if (asked := getattr(options, role)) not in (None, role if role in columns else None):
                 columns.pop(role, None)
                 fields = list(map(flat, records))
-                for field in {key for own in fields for key in own if plain(key) == plain(asked)}:
-                    columns[field] = [own.get(field) for own in fields]
+                for field in {
+                    key for flattened in fields for key in flattened if plain(key) == plain(asked)
+                }:
+                    columns[field] = [flattened.get(field) for flattened in fields]
         one_account = (
             "user" not in columns and not options.user and platform.name != "Twitter API v2"
         )

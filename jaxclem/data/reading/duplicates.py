@@ -18,7 +18,8 @@ def duplicates(gathered: Gathered, log: Log, good: np.ndarray) -> np.ndarray:
 
     Counts, such as likes, may differ between two crawls, unless the id also recurs at other times.
     """
-    repeated, ids = np.zeros(len(log.time), bool), as_strings(gathered.columns["id"])
+    repeated = np.zeros(len(log.time), bool)
+    ids = as_strings(gathered.columns["id"])
     usable = good & ~pc.match_substring_regex(ids, r"^$|\d[eE]\+\d").to_numpy(zero_copy_only=False)
     codes = pc.dictionary_encode(ids).indices.to_numpy()
     rows = np.flatnonzero(usable & (np.bincount(codes)[codes] > 1))
@@ -35,7 +36,8 @@ def duplicates(gathered: Gathered, log: Log, good: np.ndarray) -> np.ndarray:
             )
         return repeated
     twins = keys.duplicated(keep=False).to_numpy()
-    rows, keys = rows[twins], keys[twins].reset_index(drop=True)
+    rows = rows[twins]
+    keys = keys[twins].reset_index(drop=True)
     is_type = recurs > 0.01 * usable.sum()
     if rows.size and (is_type or pc.min(pc.utf8_length(ids.take(rows))).as_py() < _UNIQUE_LENGTH):
         cells = gathered.cells_at(rows).fillna("")

@@ -25,7 +25,8 @@ def _guess_encoding(data: bytes) -> tuple[str, bool]:
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
             return encoding, True
-    even, odd = data[0:400:2].count(0), data[1:400:2].count(0)
+    even = data[0:400:2].count(0)
+    odd = data[1:400:2].count(0)
     if max(even, odd) > len(data[:400]) // 8:
         return "utf-16-le" if odd > even else "utf-16-be", True
     try:

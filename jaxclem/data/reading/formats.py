@@ -84,7 +84,7 @@ _NAMED = {
     "a PDF": (rb"%PDF-", "Export the events from their source as CSV"),
 }
 _SIGNATURES = re.compile(
-    b"|".join(b"(?:%s)" % own for own, _ in (*_READ.values(), *_NAMED.values())), re.S
+    b"|".join(b"(?:%s)" % magic for magic, _ in (*_READ.values(), *_NAMED.values())), re.S
 )
 
 
@@ -103,7 +103,7 @@ def _by_signature(source: Source, start: bytes) -> Table:
                 table, source=source.name, format=format, rows=table.rows + 1, in_file=True
             )
     format, remedy = next(
-        (name, how) for name, (own, how) in _NAMED.items() if re.match(own, start, re.S)
+        (name, how) for name, (pattern, how) in _NAMED.items() if re.match(pattern, start, re.S)
     )
     raise NoEvents(f"{source.name} is {format}, and not a table that we can read. {remedy}.")
 
@@ -137,7 +137,8 @@ def read_parquet(name: str, file: object) -> Table:
             raise InputError(f"{name} has over {_MOST_ROWS:,} rows. Split it into several files.")
         table = reader.read()
         table.validate(full=True)
-        names, columns = list(table.column_names), list(table.columns)
+        names = list(table.column_names)
+        columns = list(table.columns)
         for field in (field for field in reader.schema if field.physical_type == "INT96"):
             if field.path in names:  # Spark's times are instants, but carry no zone
                 at = names.index(field.path)

@@ -11,6 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from jaxclem.data.reading.cells import is_text
 from jaxclem.data.reading.columns import NoEvents, find_columns, named_columns
 from jaxclem.data.reading.kinds import normal
 from jaxclem.data.reading.looks import MISSING, could_name_people
@@ -50,12 +51,13 @@ class Gathered:
 
     def cells(self) -> pa.Table:
         """All the input's columns as they were, and the user where a file's name gave it."""
-        parts = [own.as_table() for own in self.tables]
+        parts = [table.as_table() for table in self.tables]
         try:
             whole = pa.concat_tables(parts, promote_options="permissive") if parts[1:] else parts[0]
         except pa.ArrowException:  # the files give a column different types
             texts = [
-                pa.table(list(map(as_strings, own.columns)), own.column_names) for own in parts
+                pa.table(list(map(as_strings, table.columns)), table.column_names)
+                for table in parts
             ]
             whole = pa.concat_tables(texts, promote_options="default")
         if "user" in self.columns and "user" not in self.names:
@@ -65,22 +67,24 @@ class Gathered:
 
     def evidence(self, names: Sequence[str]) -> pd.DataFrame:
         """Typed numbers stay numbers, and everything else becomes categories of text."""
-        found = {}
+        columns = {}
         for name in names:
-            column = _concatenated([own.named(name, "--evidence") for own in self.tables])
+            column = _concatenated([table.named(name, "--evidence") for table in self.tables])
             if pa.types.is_floating(column.type) or pa.types.is_integer(column.type):
-                found[name] = column.to_numpy(zero_copy_only=False).astype(float)
+                columns[name] = column.to_numpy(zero_copy_only=False).astype(float)
             else:
                 values, codes = encoded(column)
                 levels = pd.Categorical([None if normal(v) in MISSING else v for v in values])
-                found[name] = levels.take(codes)
-        return pd.DataFrame(found)
+                columns[name] = levels.take(codes)
+        return pd.DataFrame(columns)
 
     def cells_at(self, positions: np.ndarray) -> pd.DataFrame:
         """All the columns of some rows, in rising order, as text."""
-        firsts, parts = np.cumsum([0, *(len(table.rows) for table in self.tables)]), []
+        firsts = np.cumsum([0, *(len(table.rows) for table in self.tables)])
+        parts = []
         for number in np.unique(owner := np.searchsorted(firsts, positions, "right") - 1):
-            table, rows = self.tables[number], positions[owner == number] - firsts[number]
+            table = self.tables[number]
+            rows = positions[owner == number] - firsts[number]
             columns = {
                 n: as_arrow(table.columns[at]).take(rows)
                 for at, n in enumerate(table.names)
@@ -94,10 +98,6 @@ class Gathered:
         return pd.concat(parts, ignore_index=True)
 
 
-def _is_text(column: pa.Array) -> bool:
-    return pa.types.is_string(column.type) or pa.types.is_large_string(column.type)
-
-
 def _all_start_with_digits(text: pa.Array) -> bool:
     """Much quicker than trimming, and true of most large files."""
     if len(text) < 200:
@@ -108,7 +108,7 @@ def _all_start_with_digits(text: pa.Array) -> bool:
 
 def _filler_rows(table: Table, time: pa.Array, time_name: str) -> np.ndarray:
     """Blank rows and repeated headers, which hold no event."""
-    if not table.in_file or not _is_text(time):
+    if not table.in_file or not is_text(time):
         return np.zeros(len(time), bool)
     if not time.null_count and _all_start_with_digits(time) and not time_name[:1].isdigit():
         return np.zeros(len(time), bool)
@@ -126,31 +126,32 @@ def _filler_rows(table: Table, time: pa.Array, time_name: str) -> np.ndarray:
 def _with_dates(columns: dict[str, pa.Array]) -> dict[str, pa.Array]:
     """A date and a clock become one column. A number of the day is left for `after_midnight`."""
     days = pc.replace_substring_regex(as_strings(columns.pop("date")), r"[ T]00:00:00(\.0+)?$", "")
-    clock, space = as_strings(columns["time"]), pa.scalar(" ", pa.large_string())
+    clock = as_strings(columns["time"])
+    space = pa.scalar(" ", pa.large_string())
     if not all(
         _CLOCK_ALONE.fullmatch(cell) for cell in [c for c in clock[:20].to_pylist() if c][:1]
     ):
-        columns["since_midnight"], clock = clock, pa.scalar("00:00", pa.large_string())
+        columns["since_midnight"] = clock
+        clock = pa.scalar("00:00", pa.large_string())
     return columns | {"time": pc.binary_join_element_wise(days, clock, space)}
 
 
-def _roles(table: Table, found: dict[str, int]) -> tuple[dict[str, pa.Array], dict[str, str]]:
-    columns = {role: as_arrow(table.columns[at]) for role, at in found.items()}
-    names = {role: table.names[at] for role, at in found.items()}
+def _roles(table: Table, roles: dict[str, int]) -> tuple[dict[str, pa.Array], dict[str, str]]:
+    columns = {role: as_arrow(table.columns[at]) for role, at in roles.items()}
+    names = {role: table.names[at] for role, at in roles.items()}
     keep = ~_filler_rows(table, columns["time"], names["time"])
     if not keep.all():
         table.columns = [as_arrow(table.columns[at]).filter(keep) for at in range(len(table.names))]
-        columns, position = (
-            {role: table.columns[at] for role, at in found.items()},
-            np.cumsum(keep) - 1,
-        )
+        columns = {role: table.columns[at] for role, at in roles.items()}
+        position = np.cumsum(keep) - 1
         table.faults = {int(position[at]): why for at, why in table.faults.items() if keep[at]}
         table.rows = table.rows[keep]
         table.passed["blank row(s) or repeated header(s)"] += int((~keep).sum())
     if "source" in columns:  # a repost has the id of what it reposts
         empty = pa.array([*MISSING, "0"], pa.large_string())
-        own = pc.is_in(pc.utf8_lower(as_strings(columns.pop("source"))), empty)
-        columns["kind"], names["kind"] = pc.if_else(own, "original", "repost"), names.pop("source")
+        is_original = pc.is_in(pc.utf8_lower(as_strings(columns.pop("source"))), empty)
+        columns["kind"] = pc.if_else(is_original, "original", "repost")
+        names["kind"] = names.pop("source")
     return _with_dates(columns) if "date" in columns else columns, names
 
 
@@ -159,7 +160,8 @@ def _with_events(
 ) -> list[tuple[Table, str | None, dict[str, int]]]:
     """Each table with its columns. Of several, those that are about something else are left out."""
     known: dict[tuple[str, ...], dict[str, int]] = {}
-    found, faults = [], []
+    candidates = []
+    faults = []
     for table, user in tables:
         try:
             if not len(table.rows) and len(tables) > 1:
@@ -168,10 +170,10 @@ def _with_events(
                 )
             if (names := tuple(table.names)) not in known:
                 known[names] = find_columns(names, table.sample, options, table.source)
-            found.append((table, user, known[names]))
+            candidates.append((table, user, known[names]))
         except NoEvents as fault:
             faults.append((table.source, fault))
-    if not found:
+    if not candidates:
         raise faults[0][1]
 
     def sureness(table: Table, roles: dict[str, int]) -> tuple[str, bool, bool]:
@@ -182,16 +184,19 @@ def _with_events(
         )
 
     rows = Counter[tuple[str, bool, bool]]()
-    for table, _, roles in found:
+    for table, _, roles in candidates:
         rows[sureness(table, roles)] += len(table.rows)
-    main = max(rows, key=lambda own: (own[1], rows[own]))
+    main = max(rows, key=lambda key: (key[1], rows[key]))
     # A list of channels or profiles has its own time, and lacks something that the events have.
     aside = [
-        own[0] != main[0] and own[1:] < main[1:] for own in (sureness(t, r) for t, _, r in found)
+        key[0] != main[0] and key[1:] < main[1:]
+        for key in (sureness(t, r) for t, _, r in candidates)
     ]
-    names_left = [name for name, _ in faults] + [own[0].source for own in compress(found, aside)]
+    names_left = [name for name, _ in faults] + [
+        candidate[0].source for candidate in compress(candidates, aside)
+    ]
     notes.extend(PASSED_FILE.format(name) for name in names_left)
-    return [own for own, left in zip(found, aside, strict=True) if not left]
+    return [candidate for candidate, left in zip(candidates, aside, strict=True) if not left]
 
 
 def _warn_of_users(table: Table, roles: dict[str, int], options: ReadOptions, alone: bool) -> None:
@@ -206,14 +211,14 @@ def _warn_of_users(table: Table, roles: dict[str, int], options: ReadOptions, al
             return False
         return 1 < len(encoded(table.columns[at])[0]) < len(table.rows)
 
-    if found := [repr(name) for at, name in enumerate(table.names) if could_be(at, name)]:
+    if suspects := [repr(name) for at, name in enumerate(table.names) if could_be(at, name)]:
         whose = (
             "all events are taken as one person's" if alone else "each file is taken as one user"
         )
         warn(
             f"{table.source} has no column that is named for users, so {whose}. If "
-            f"{' or '.join(found)} tells people apart, name it with --user (user=); if not, pass "
-            "--user none."
+            f"{' or '.join(suspects)} tells people apart, name it with --user (user=); if not, "
+            "pass --user none."
         )
 
 
@@ -230,7 +235,8 @@ def gather(
     tables: Sequence[tuple[Table, str | None]], options: ReadOptions, notes: list[str]
 ) -> Gathered:
     """Each table comes with the user whose events it holds, should it not say so itself."""
-    gathered, seen = Gathered(), 0
+    gathered = Gathered()
+    seen = 0
     parts: list[dict[str, pa.Array]] = []
     for table, user, roles in _with_events(tables, options, notes):
         columns, names = _roles(table, roles)

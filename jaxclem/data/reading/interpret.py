@@ -99,7 +99,8 @@ def _good_rows(
 def interpret(
     gathered: Gathered, options: ReadOptions, notes: list[str], keep_strays: bool = False
 ) -> Log:
-    columns, first = gathered.columns, gathered.tables[0]
+    columns = gathered.columns
+    first = gathered.tables[0]
     count = len(columns["time"])
     if not count:
         raise InputError(f"{first.source} has no events. Give a file with rows under its header.")
@@ -174,7 +175,8 @@ def interpret(
 def _without_strays(
     log: Log, gathered: Gathered, good: np.ndarray, options: ReadOptions, notes: list[str]
 ) -> np.ndarray:
-    rows, kept = np.flatnonzero(good), log if good.all() else log.keep(good)
+    rows = np.flatnonzero(good)
+    kept = log if good.all() else log.keep(good)
     if not options.skip_bad_rows:
         # Other old dates may well be real. A fit asks about them, as they would set its span.
         stray = rows[kept.strays()]

@@ -9,6 +9,7 @@ from jaxclem.data.log import USUAL_KINDS
 from jaxclem.data.reading.names import KIND_OF_REPOSTS, plain
 from jaxclem.data.reading.options import ReadOptions
 from jaxclem.errors import InputError, warn
+from jaxclem.wording import first_few
 
 _TRUE = ("1 true t yes y wahr vrai verdadero vero 是").split()
 _FALSE = ("0 false f no n falsch faux falso 否").split()
@@ -51,14 +52,15 @@ def _usual_kind(label: str, column: str) -> int | None:
 
 
 def _listed(labels: Sequence[str]) -> str:
-    return ", ".join(repr(label[:30]) for label in labels[:12]) + ", …" * (len(labels) > 12)
+    return first_few([repr(label[:30]) for label in labels], 12)
 
 
 def map_kinds(
     counts: Mapping[str, int], column: str, options: ReadOptions, source: str, notes: list[str]
 ) -> KindMap:
     """From the number of events with each spelling. The order of the rows does not matter."""
-    totals, spelled = Counter[str](), dict[str, str]()
+    totals = Counter[str]()
+    spelled = dict[str, str]()
     for label in sorted(counts, key=lambda label: (-counts[label], label)):
         totals[normal(label)] += counts[label]
         spelled.setdefault(normal(label), label)
@@ -82,11 +84,11 @@ def map_kinds(
 
 
 def shown_of_two(codes: Mapping[str, int], spelled: Mapping[str, str]) -> tuple[str, str]:
-    own = [
+    spellings = [
         [spelled.get(k, k) for k in codes if codes[k] == code and k not in _TRUE + _FALSE]
         for code in (0, 1)
     ]
-    shown = [" or ".join(names) if 0 < len(names) < 4 else "" for names in own]
+    shown = [" or ".join(names) if 0 < len(names) < 4 else "" for names in spellings]
     others = "other" if shown[1] and shown[1] != USUAL_KINDS[1] else USUAL_KINDS[0]
     return shown[0] or others, shown[1] or USUAL_KINDS[1]
 
@@ -98,7 +100,8 @@ def _cut_short(source: str, label: str) -> InputError:
 def _as_before(
     labels: list[str], column: str, earlier: KindMap, source: str, lenient: bool
 ) -> KindMap:
-    many, codes = len(earlier.shown) > 2, dict(earlier.codes)
+    many = len(earlier.shown) > 2
+    codes = dict(earlier.codes)
     if many and not any(map(str.isdecimal, codes)):  # a number is then a position among the labels
         codes |= {str(code): code for code in range(len(earlier.shown))}
     for label in (label for label in labels if label not in codes):
@@ -130,8 +133,9 @@ def _many(
             f"the {len(labels) - len(kept):,} rarest kinds ({events:,} events) are joined as "
             f"{OTHER}; --max-kinds keeps more"
         )
-    found = KindMap.of([spelled[label] for label in kept] + [OTHER] * (len(kept) < len(labels)))
-    return found._replace(codes={**dict.fromkeys(labels, len(kept)), **found.codes})
+    names = [spelled[label] for label in kept]
+    kinds = KindMap.of([*names, OTHER] if len(kept) < len(labels) else names)
+    return kinds._replace(codes={**dict.fromkeys(labels, len(kept)), **kinds.codes})
 
 
 def _two(labels: list[str], column: str, original: Any, source: str) -> dict[str, int]:

@@ -21,7 +21,8 @@ _DATE = (
     r"\d{1,4}([-/.:年] ?)\d{1,2}[-/.:月] ?\d{1,4}|^\d{8}[t_ ]"
     rf"|\d\.?[- /]?{_MONTH}[- /,]*\d\d|{_MONTH} +\d"
 )
-_COMPACT, _UNIX = r"(19|20)\d\d[01]\d[0-3]\d", r"(1\d{9}|[6-9]\d{8})(\d{3}){0,3}([.,]\d+)?"
+_COMPACT = r"(19|20)\d\d[01]\d[0-3]\d"
+_UNIX = r"(1\d{9}|[6-9]\d{8})(\d{3}){0,3}([.,]\d+)?"
 _PATTERNS = {
     Look.MOMENT: rf"{_UNIX}|{_COMPACT}[t_]?\d{{4}}(\d\d)?z?",
     Look.DATE: (
@@ -31,7 +32,8 @@ _PATTERNS = {
     Look.CLOCK: _CLOCK,
 }
 _COMPILED = [(look, re.compile(pattern, re.I)) for look, pattern in _PATTERNS.items()]
-_HAS_DATE, _HAS_CLOCK = re.compile(_DATE, re.I), re.compile(r"\d[:h]\d\d|[t ]\d\d?\.\d\d", re.I)
+_HAS_DATE = re.compile(_DATE, re.I)
+_HAS_CLOCK = re.compile(r"\d[:h]\d\d|[t ]\d\d?\.\d\d", re.I)
 _NEVER = re.compile(r'[";|\t\n@]|://|^#')  # in a time; addresses and wrongly split rows have them
 _NOT_A_NAME = re.compile(
     r"://|^[/\[{]|(\S+\s+){4}|^-?\d{1,6}[.,]\d{1,9}$|^(true|false|yes|no)$", re.I
@@ -45,8 +47,8 @@ def look_of(cell: str) -> Look:
     cell = cell.strip()
     if len(cell) > _LONGEST or _NEVER.search(cell):
         return Look.OTHER
-    if found := next((look for look, pattern in _COMPILED if pattern.fullmatch(cell)), None):
-        return found
+    if matched := next((look for look, pattern in _COMPILED if pattern.fullmatch(cell)), None):
+        return matched
     if (
         not _HAS_DATE.search(cell)
         or len(re.findall(r"[^\W\d]{2,}", re.sub(r"\(.*\)", "", cell))) > 4

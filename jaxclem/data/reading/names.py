@@ -112,4 +112,6 @@ def names_utc(name: str) -> bool:
 
 
 def unit_in(name: str) -> str | None:
-    return next((unit for unit, own in _UNITS.items() if words(name) & set(own.split())), None)
+    return next(
+        (unit for unit, spellings in _UNITS.items() if words(name) & set(spellings.split())), None
+    )

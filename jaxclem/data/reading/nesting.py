@@ -21,9 +21,9 @@ def flat(record: Any, depth: int = _DEEPEST_FIELD) -> dict[str, Any]:
         return {} if record is None or isinstance(record, list) else {"time": record}
     nested = {
         f"{key}.{inner}": value
-        for key, own in record.items()
-        if isinstance(own, dict) and depth > 1
-        for inner, value in flat(own, depth - 1).items()
+        for key, child in record.items()
+        if isinstance(child, dict) and depth > 1
+        for inner, value in flat(child, depth - 1).items()
     }
     return {**{k: v for k, v in record.items() if not isinstance(v, dict)}, **nested}
 
@@ -55,7 +55,9 @@ def _is_timed(record: Any, options: ReadOptions) -> bool:
 
 def _pandas_records(document: dict) -> list[Any] | None:
     """Of a frame in one of pandas' layouts. An index of times becomes the field `index`."""
-    names, rows, values = document.get("columns"), document.get("data"), list(document.values())
+    names = document.get("columns")
+    rows = document.get("data")
+    values = list(document.values())
     if (
         isinstance(names, list)
         and isinstance(rows, list)
@@ -81,7 +83,8 @@ def _pandas_records(document: dict) -> list[Any] | None:
 
     if is_index(values[0]):
         return [
-            {"index": row, **{n: own.get(row) for n, own in document.items()}} for row in values[0]
+            {"index": row, **{n: column.get(row) for n, column in document.items()}}
+            for row in values[0]
         ]
     return [{"index": key, **row} for key, row in document.items()] if is_index(document) else None
 
@@ -99,8 +102,8 @@ def _lists(
             ):
                 yield from _lists(item, path, owner, options)
     elif isinstance(node, dict):
-        own = _field(node, "user", options)
-        owner = own if isinstance(own, str | int) else owner
+        named = _field(node, "user", options)
+        owner = named if isinstance(named, str | int) else owner
         # An object of nothing but alike lists is keyed by user.
         firsts = [
             v[0] for v in node.values() if isinstance(v, list) and v and isinstance(v[0], dict)
@@ -150,8 +153,8 @@ def _owned(records: list[Any], owner: Any, options: ReadOptions) -> list[Any]:
 
 def records_of(document: Any, options: ReadOptions, notes: list[str], alone: bool) -> list[Any]:
     """A document that is `alone` in its file may hold records although it has a time itself."""
-    if isinstance(document, dict) and (found := _pandas_records(document)) is not None:
-        return found
+    if isinstance(document, dict) and (frame_rows := _pandas_records(document)) is not None:
+        return frame_rows
     if (page := _page(document)) is not None:
         return _owned(page, _field(document, "user", options), options)
     items = document if isinstance(document, list) else [document]

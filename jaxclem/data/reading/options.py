@@ -5,7 +5,8 @@ from typing import Any
 
 from jaxclem.errors import InputError, check_choice, check_count
 
-MOST_KINDS, _KINDS_THAT_FIT = 25, 127
+MOST_KINDS = 25
+_KINDS_THAT_FIT = 127
 # Nanoseconds in each unit that plain numbers can have.
 UNITS = {
     "ns": 1,

@@ -26,7 +26,7 @@ from jaxclem.data.reading.sources import open_sources, stem, without_extensions
 from jaxclem.data.reading.table import Table, from_frame
 from jaxclem.data.zones import ByUser, user_clocks
 from jaxclem.errors import warn
-from jaxclem.wording import counted, duration, printable
+from jaxclem.wording import counted, duration, first_few, printable
 
 
 class Reading(NamedTuple):
@@ -41,7 +41,8 @@ class Reading(NamedTuple):
     time_column: str | None = None  # that holds the whole of each time
 
     def describe(self, tz: Any = None) -> str:
-        log, total = self.log, self.rows + self.passed
+        log = self.log
+        total = self.rows + self.passed
         clock = Clock.of(tz) if isinstance(tz, str) and log.clock else log.clock
         shown = log.clock if log.clock is None or log.clock.naive else clock
         zone = "none (plain numbers)" if clock is None else str(clock)
@@ -49,9 +50,10 @@ class Reading(NamedTuple):
             zone = "each user's own"
         elif not isinstance(tz, str | None):
             zone = "given for each user"
+        events = f"{len(log.time):,} events"
         lines = {
             **self.origin,
-            "rows": f"{len(log.time):,} events" + f" of {total:,} rows" * (total > len(log.time)),
+            "rows": f"{events} of {total:,} rows" if total > len(log.time) else events,
             "users": f"{len(log.names):,}",
             "span": f"{show_time(log.time.min(), shown)} to {show_time(log.time.max(), shown)}",
             "zone": zone,
@@ -67,9 +69,9 @@ def merged(notes: Iterable[str]) -> list[str]:
     """Each note once. Those that count the same thing are added up."""
     totals: dict[str, tuple[int, str]] = {}
     for note in notes:
-        found = re.fullmatch(r"([\d,]+) ([^;]*)(.*)", note, re.S)
+        match = re.fullmatch(r"([\d,]+) ([^;]*)(.*)", note, re.S)
         count, what, rest = (
-            (int(found[1].replace(",", "")), found[2], found[3]) if found else (0, note, "")
+            (int(match[1].replace(",", "")), match[2], match[3]) if match else (0, note, "")
         )
         before, example = totals.get(what, (0, rest))
         totals[what] = before + count, example
@@ -84,11 +86,11 @@ def describe_kinds(log: Log) -> str:
         common = [
             f"{log.kinds[at]!r} ({counts[at]:,})" for at in np.argsort(-counts, kind="stable")
         ]
-        return f"{len(common)}: {', '.join(common[:6])}" + ", …" * (len(common) > 6)
+        return f"{len(common)}: {first_few(common, 6)}"
     parts = [
         f"{' and '.join(labels)} = {kind} ({word}, {np.sum(log.kind == kind):,})"
         for kind, word in ((1, "original"), (0, "repost"))
-        if (labels := [repr(label) for label, own in log.labels.items() if own == kind][:8])
+        if (labels := [repr(label) for label, code in log.labels.items() if code == kind][:8])
     ]
     return "; ".join(parts) + (", so the one-kind model" if log.one_kind else "")
 
@@ -114,10 +116,12 @@ def users_of_files(members: Sequence[str], options: ReadOptions) -> dict[str, st
     }
 
 
-def _without_copies(found: list[tuple[Table, str | None]]) -> list[tuple[Table, str | None]]:
+def _without_copies(tables: list[tuple[Table, str | None]]) -> list[tuple[Table, str | None]]:
     """An export may hold each user's records in two formats."""
-    firsts, kept, copies = dict[tuple[str, int], Table](), [], []
-    for table, member in found:
+    firsts = dict[tuple[str, int], Table]()
+    kept = []
+    copies = []
+    for table, member in tables:
         first = firsts.setdefault((stem(member or ""), len(table.rows)), table)
         if first.format == table.format:
             kept.append((table, member))
@@ -135,18 +139,20 @@ def _without_copies(found: list[tuple[Table, str | None]]) -> list[tuple[Table, 
 def _file_tables(
     path: Any, options: ReadOptions, notes: list[str]
 ) -> list[tuple[Table, str | None]]:
-    found, known, faults = [], Known(), []
+    tables = []
+    known = Known()
+    faults = []
     for source in open_sources(path, notes):
         try:
-            found.append((read_table(source, options, notes, known), source.member))
+            tables.append((read_table(source, options, notes, known), source.member))
         except NoEvents as fault:
             faults.append(fault)
             notes.append(PASSED_FILE.format(source.name))
-    if not found:
+    if not tables:
         raise faults[0]
-    found = _without_copies(found)
-    folders = {os.path.dirname(member or "") for _, member in found}
-    owners = users_of_files([member for _, member in found if member], options)
+    tables = _without_copies(tables)
+    folders = {os.path.dirname(member or "") for _, member in tables}
+    owners = users_of_files([member for _, member in tables if member], options)
 
     def user_of(table: Table, member: str | None) -> str | None:
         if table.one_account:
@@ -161,16 +167,15 @@ def _file_tables(
             return stem(table.source) if {"完整日期", "发布时间"} & set(table.names) else None
         return owners[member]
 
-    return [(table, user_of(table, member)) for table, member in found]
+    return [(table, user_of(table, member)) for table, member in tables]
 
 
 def _origin(gathered: Gathered) -> dict[str, str]:
-    first, files = gathered.tables[0], len(gathered.tables)
+    first = gathered.tables[0]
+    files = len(gathered.tables)
     formats = ", ".join(dict.fromkeys(table.format for table in gathered.tables))
     used = ", ".join(f"{role} = {name!r}" for role, name in gathered.names.items())
-    unused = ", ".join(name[:30] for name in gathered.unused[:8]) + ", …" * (
-        len(gathered.unused) > 8
-    )
+    unused = first_few([name[:30] for name in gathered.unused], 8)
     return {
         "source": f"{first.source if files == 1 else f'{files:,} files'} ({formats})",
         "columns": used + (f"; not used: {unused}" if unused else ""),
@@ -191,7 +196,8 @@ def read_tables(
         check_span_length(
             log.time.max() / day - log.time.min() / day, " to ".join(ends), bool(log.clock)
         )
-    count, cells = len(gathered.columns["time"]), gathered.cells() if options.keep_rows else None
+    count = len(gathered.columns["time"])
+    cells = gathered.cells() if options.keep_rows else None
     passed = sum(sum(table.passed.values()) for table in gathered.tables)
     time_column = None if "date" in gathered.names else gathered.names["time"]
     return Reading(
@@ -201,7 +207,8 @@ def read_tables(
 
 def read(source: Any, options: ReadOptions | None = None, keep_strays: bool = False) -> Reading:
     """Read a path, an open file or a frame. Strays are for `select` to judge if they are kept."""
-    options, notes = options or ReadOptions(), list[str]()
+    options = options or ReadOptions()
+    notes = list[str]()
     if isinstance(source, Reading):
         return source
     tables: list[tuple[Table, str | None]] = (
@@ -282,7 +289,7 @@ def read_events(
             log = replace(log, time=instants, clock=clocks[0], offset=None, zones={})
         else:
             log = replace(
-                log, zones={**log.zones, **{u: str(z) for u, z in ByUser.of(tz).own.items()}}
+                log, zones={**log.zones, **{u: str(z) for u, z in ByUser.of(tz).by_user.items()}}
             )
     if not quiet:
         print(reading.describe(tz), file=sys.stderr)

@@ -22,7 +22,8 @@ from jaxclem.errors import InputError
 from jaxclem.files import RESULT_FILES, is_result
 
 MOST_BYTES = 8 << 30
-MOST_EXPANSION, _ALWAYS_ALLOWED = 200, 256 << 20
+MOST_EXPANSION = 200
+_ALWAYS_ALLOWED = 256 << 20
 DEEPEST_ARCHIVE = 3
 _COMPRESSED: dict[bytes, Callable[[Any], Any]] = {
     rb"\x1f\x8b": gzip.open,
@@ -85,18 +86,19 @@ def open_sources(path: Any, notes: list[str]) -> Iterator[Source]:
     """One file at a time, so that only the member in hand is in memory."""
     if hasattr(path, "read") or str(path) == "-":
         stream = path if hasattr(path, "read") else sys.stdin.buffer
-        data, name = stream.read(), "standard input" if path == "-" else "input"
+        data = stream.read()
+        name = "standard input" if path == "-" else "input"
         yield from _unpacked(
             name, io.BytesIO(data.encode() if isinstance(data, str) else data), None, notes
         )
         return
     path = Path(path).expanduser()
     for member in folder_files(path, notes) if path.is_dir() else [None]:
-        own = os.path.join(path, member) if member else path
+        location = os.path.join(path, member) if member else path
         try:
-            file = open(own, "rb")  # noqa: SIM115
+            file = open(location, "rb")  # noqa: SIM115
         except OSError as error:
-            raise InputError(f"{own}: {error.strerror}. Check the path.") from None
+            raise InputError(f"{location}: {error.strerror}. Check the path.") from None
         with file:
             whole = file if file.seekable() else io.BytesIO(file.read())
             yield from _unpacked(member or path.name, whole, member, notes)
@@ -148,9 +150,14 @@ def _unpacked(
             contents = members[inner][1]()
         if len(contents) > room:
             raise _too_large(name)
-        own = inner if len(chosen) > 1 else member
+        inner_member = inner if len(chosen) > 1 else member
         yield from _unpacked(
-            f"{name}/{inner}".removesuffix("/"), io.BytesIO(contents), own, notes, depth + 1, room
+            f"{name}/{inner}".removesuffix("/"),
+            io.BytesIO(contents),
+            inner_member,
+            notes,
+            depth + 1,
+            room,
         )
 
 
@@ -191,7 +198,8 @@ def _members(
 
 
 def _drained(name: str, file: IO[bytes], stream: Any, start: bytes, room: int) -> bytes:
-    pieces, size = [start], len(start)
+    pieces = [start]
+    size = len(start)
     while size <= room and (piece := stream.read(1 << 24)):
         pieces.append(piece)
         size += len(piece)

@@ -43,7 +43,8 @@ _CLOCK = (
 )
 _ZONE = r" *(?P<z>(?:utc|gmt)? ?[+-]\d{1,2}(?::?\d\d)?|[a-z]{1,4})?"
 _THEN = r"(?:t|,? +(?:at +|- +)?|_|:)"
-_NAME, _DAY = r"(?P<b>\pL{3,9})\.?", r"(?P<d>\d{1,2})(?:st|nd|rd|th|\.)?"
+_NAME = r"(?P<b>\pL{3,9})\.?"
+_DAY = r"(?P<d>\d{1,2})(?:st|nd|rd|th|\.)?"
 _DATES = (
     r"(?P<Y>\d{4})(?:[-/:年]|\. ?)(?P<m>\d{1,2})(?:[-/:月]|\. ?)(?P<d>\d{1,2})[日.]?",
     r"(?P<first>\d{1,2})(?:[-/]|\. ?)(?P<second>\d{1,2})(?:[-/]|\. ?)(?P<Y>\d{4}|\d\d)",
@@ -78,9 +79,9 @@ def _month(name: str) -> int:
 
 def offset_of(zone: str) -> int | None:
     """Nanoseconds ahead of UTC; None for a zone that cannot be known."""
-    if found := re.search(r"([+-])(\d{1,2}):?(\d\d)?$", zone):
-        minutes = int(found[2]) * 60 + int(found[3] or 0)
-        return minutes * MINUTE * (1 if found[1] == "+" else -1) if minutes <= 18 * 60 else None
+    if match := re.search(r"([+-])(\d{1,2}):?(\d\d)?$", zone):
+        minutes = int(match[2]) * 60 + int(match[3] or 0)
+        return minutes * MINUTE * (1 if match[1] == "+" else -1) if minutes <= 18 * 60 else None
     return NO_OFFSET if not zone else _ZONES[zone] * 60 * MINUTE if zone in _ZONES else None
 
 
@@ -112,7 +113,8 @@ def _field(name: str, text: pa.Array, zones: Mapping[str, int]) -> np.ndarray:
 
 def _fields(text: pa.Array, zones: Mapping[str, int]) -> tuple[dict[str, np.ndarray], np.ndarray]:
     fields = {name: np.zeros(len(text), np.int64) for name in (*"YmdHMSfpzb", "first", "second")}
-    left, text = np.arange(len(text)), pc.utf8_lower(text)
+    left = np.arange(len(text))
+    text = pc.utf8_lower(text)
     if not pc.all(pc.string_is_ascii(text)).as_py():
         text = pc.replace_substring(pc.utf8_normalize(text, "NFKC"), "\u2212", "-")
     # Servers' logs have brackets, and JavaScript adds the zone's name.
@@ -124,7 +126,8 @@ def _fields(text: pa.Array, zones: Mapping[str, int]) -> tuple[dict[str, np.ndar
             parts = pc.extract_regex(text.filter(matches), f"^{pattern}$")
             for part in parts.type:
                 fields[part.name][left[hit]] = _field(part.name, parts.field(part.name), zones)
-            left, text = left[~hit], text.filter(pc.invert(matches))
+            left = left[~hit]
+            text = text.filter(pc.invert(matches))
     matched = np.ones(len(fields["Y"]), bool)
     matched[left] = False
     return fields, matched
@@ -144,8 +147,10 @@ def _is_day_first(
     fields: dict[str, np.ndarray], rows: np.ndarray, describe: Callable[[int], str]
 ) -> bool:
     first, second, year = (fields[name][rows] for name in ("first", "second", "Y"))
-    by_day, by_month = _days(year, second, first), _days(year, first, second)
-    only_day, only_month = by_day[1] & ~by_month[1], by_month[1] & ~by_day[1]
+    by_day = _days(year, second, first)
+    by_month = _days(year, first, second)
+    only_day = by_day[1] & ~by_month[1]
+    only_month = by_month[1] & ~by_day[1]
     if only_day.any() and only_month.any():
         raise InputError(
             f"{describe(rows[only_day.argmax()])} has the day first, but "
@@ -160,10 +165,8 @@ def _is_day_first(
             f"{other:%B}. "
             "Pass --day-first or --month-first."
         )
-    chosen, (by_year, real) = (
-        (by_day if only_day.any() else by_month)[0],
-        _days(first, second, year),
-    )
+    chosen = (by_day if only_day.any() else by_month)[0]
+    by_year, real = _days(first, second, year)
     if (
         (year < 100).all()
         and real.all()
@@ -189,21 +192,17 @@ def _warn_if_half_converted(day: np.ndarray, unambiguous: np.ndarray, as_text: n
 
 def parse_format(text: pa.Array, format: str) -> Written:
     values, codes = encoded(text)
-    wall, offset, valid = (
-        np.zeros(len(values), np.int64),
-        np.full(len(values), NO_OFFSET),
-        np.zeros(len(values), bool),
-    )
+    wall = np.zeros(len(values), np.int64)
+    offset = np.full(len(values), NO_OFFSET)
+    valid = np.zeros(len(values), bool)
     for at, value in enumerate(values):
         try:
             moment = dt.datetime.strptime(value, format)
         except (ValueError, re.error):
             continue
         if FIRST_YEAR <= moment.year <= LAST_YEAR:
-            wall[at], valid[at] = (
-                np.datetime64(moment.replace(tzinfo=None), "ns").view(np.int64),
-                True,
-            )
+            wall[at] = np.datetime64(moment.replace(tzinfo=None), "ns").view(np.int64)
+            valid[at] = True
             if (ahead := moment.utcoffset()) is not None:
                 offset[at] = int(ahead.total_seconds()) * SECOND
     return Written(wall[codes], offset[codes], valid[codes], f"as {format}")
@@ -212,22 +211,28 @@ def parse_format(text: pa.Array, format: str) -> Written:
 def parse_written(text: pa.Array, options: ReadOptions, describe: Callable[[int], str]) -> Written:
     """The order of day and month is decided once, for all rows."""
     fields, valid = _fields(text, _abbreviations(options.tz))
-    month, day, note = fields["m"] + fields["b"], fields["d"], "dates as text"
+    month = fields["m"] + fields["b"]
+    day = fields["d"]
+    note = "dates as text"
     if (rows := np.flatnonzero(fields["first"] + fields["second"])).size:
         if options.year_first:
-            note, order = "year first", ("Y", "second", "first")
+            note = "year first"
+            order = ("Y", "second", "first")
         elif (
             _is_day_first(fields, rows, describe)
             if options.day_first is None
             else options.day_first
         ):
-            note, order = "day first", ("first", "second", "Y")
+            note = "day first"
+            order = ("first", "second", "Y")
         else:
-            note, order = "month first", ("second", "first", "Y")
+            note = "month first"
+            order = ("second", "first", "Y")
         day[rows], month[rows], fields["Y"][rows] = [fields[name][rows] for name in order]
         _warn_if_half_converted(day, valid & (fields["m"] > 0), rows)
     days, real = _days(fields["Y"], month, day)
-    hour, half = fields["H"], fields["p"]
+    hour = fields["H"]
+    half = fields["p"]
     valid &= real & (hour <= np.where(half, 12, 24)) & (fields["M"] < 60) & (fields["S"] <= 60)
     valid &= (fields["z"] != 1) & ((hour < 24) | (fields["M"] + fields["S"] == 0))
     hour = np.where(half, hour % 12 + 12 * (half == 2), hour)

@@ -19,7 +19,8 @@ from jaxclem.data.reading.looks import Look, look_of
 from jaxclem.data.reading.options import ReadOptions
 from jaxclem.errors import InputError
 
-_RUNS, _RUN = 10, 30
+_RUNS = 10
+_RUN = 30
 TITLE_ROWS = 100  # searched for the header
 
 
@@ -40,7 +41,7 @@ class Table:
 
     def named(self, name: str, flag: str) -> pa.Array:
         if name not in self.names:
-            listed = ", ".join(repr(own[:40]) for own in self.names[:20])
+            listed = ", ".join(repr(other[:40]) for other in self.names[:20])
             raise InputError(f"{self.source}: no column {name!r} among {listed}. See {flag}.")
         return as_arrow(self.columns[self.names.index(name)])
 
@@ -48,13 +49,17 @@ class Table:
         kept = [at for at, name in enumerate(self.names) if name not in self.index]
         columns = [self.columns[at] for at in kept]
         return pa.Table.from_arrays(
-            [own if isinstance(own, pa.ChunkedArray) else as_arrow(own) for own in columns],
+            [
+                column if isinstance(column, pa.ChunkedArray) else as_arrow(column)
+                for column in columns
+            ],
             [self.names[at] for at in kept],
         )
 
     def sample(self, at: int) -> list[str]:
         """Runs of cells from all through a column, its first cells first."""
-        column, count = self.columns[at], len(self.rows)
+        column = self.columns[at]
+        count = len(self.rows)
         firsts = np.linspace(0, count - _RUN, _RUNS).astype(int)
         at_rows = (
             (firsts[:, None] + np.arange(_RUN)).ravel() if count > _RUN * _RUNS else range(count)
@@ -139,7 +144,8 @@ def encoded(column: Any) -> tuple[list[str], np.ndarray]:
     values = as_strings(column.dictionary).to_pylist()
     indices = column.indices.cast(pa.int64())
     if indices.null_count:
-        indices, values = indices.fill_null(len(values)), [*values, ""]
+        indices = indices.fill_null(len(values))
+        values = [*values, ""]
     if "".join(values).isascii() and len(set(values)) == len(values):
         return values, indices.to_numpy()
     # An accent can be stored in two ways, and both are the same text.
@@ -164,10 +170,10 @@ def find_header(rows: Sequence[Sequence[str]], options: ReadOptions) -> Header |
     filled = [at for at, row in enumerate(rows) if any(row)]
 
     def under(row: int, width: int, columns: Sequence[int], wanted: set[Look]) -> tuple[int, int]:
-        below = [own for own in looks[row + 1 :] if own]
-        timed = (sum(len(own) > at and own[at] in wanted for own in below) for at in columns)
+        below = [line for line in looks[row + 1 :] if line]
+        timed = (sum(len(line) > at and line[at] in wanted for line in below) for at in columns)
         # Only rows of data count, or a title would gain from the header under it.
-        alike = (len(own) == width and (not wanted or bool(wanted & {*own})) for own in below)
+        alike = (len(line) == width and (not wanted or bool(wanted & {*line})) for line in below)
         return max(timed, default=0), sum(alike)
 
     if options.of_users:
@@ -181,19 +187,20 @@ def find_header(rows: Sequence[Sequence[str]], options: ReadOptions) -> Header |
             if filled
             else None
         )
-    found = []
+    headers = []
     for at in filled[:TITLE_ROWS]:
-        width, cells = len(rows[at]), [cell.strip() for cell in rows[at]]
+        width = len(rows[at])
+        cells = [cell.strip() for cell in rows[at]]
         if Look.MOMENT in looks[at]:
             continue
         roles = named_columns(
             cells, replace(options, time=None) if str(options.time).isdecimal() else options
         )
         named = "time" in roles and Look.DATE not in looks[at]
-        columns = [own[0] for own in ranked("time", cells, options)] if named else range(width)
+        columns = [group[0] for group in ranked("time", cells, options)] if named else range(width)
         timed, alike = under(at, width, columns, {*Look} - {Look.OTHER} if named else {Look.MOMENT})
         if named or Look.NUMBER not in looks[at] or at != filled[0]:
-            found.append(
+            headers.append(
                 Header(at, width, (timed, named, len(roles) * named, alike, sum(map(bool, cells))))
             )
     if filled and {*looks[filled[0]]} - {Look.OTHER}:
@@ -202,9 +209,9 @@ def find_header(rows: Sequence[Sequence[str]], options: ReadOptions) -> Header |
             -1, width, range(width), {Look.MOMENT} if width > 1 else {*Look} - {Look.OTHER}
         )
         # A title such as "Exported,2021-03-04 10:00" is no first event if a header follows.
-        if not any(header.score[0] and header.score[1] for header in found):
-            found.append(Header(-1, width, (timed, False, 0, alike, width)))
-    return max(found, key=lambda header: header.score, default=None)
+        if not any(header.score[0] and header.score[1] for header in headers):
+            headers.append(Header(-1, width, (timed, False, 0, alike, width)))
+    return max(headers, key=lambda header: header.score, default=None)
 
 
 def from_rows(
@@ -217,7 +224,8 @@ def from_rows(
         names = position_names(max(widths, key=lambda width: (widths[width], -width)))
     else:
         names = [(as_text(cell) or "").strip() for cell in rows[header]]
-    width, last = len(names), [str(row[-1]) for row in body[:200] if len(row) == len(names)]
+    width = len(names)
+    last = [str(row[-1]) for row in body[:200] if len(row) == len(names)]
     # Free text in the last column may hold the separator: nothing after it can have shifted.
     prose = sum(" " in cell.strip() and look_of(cell) is Look.OTHER for cell in last)
     if separator and width > 2 and 2 * prose >= max(len(last), 1):
@@ -271,14 +279,18 @@ def from_frame(frame: Any) -> Table:
             new = {
                 n: frame.index.get_level_values(i) for i, n in enumerate(levels) if n not in frame
             }
-            frame, index = frame.reset_index(drop=True).assign(**new), tuple(map(str, new))
-        names, columns = list(frame.columns), [frame.iloc[:, at] for at in range(frame.shape[1])]
+            frame = frame.reset_index(drop=True).assign(**new)
+            index = tuple(map(str, new))
+        names = list(frame.columns)
+        columns = [frame.iloc[:, at] for at in range(frame.shape[1])]
     elif hasattr(frame, "to_arrow") or hasattr(frame, "__arrow_c_stream__"):
         frame = frame.to_arrow() if hasattr(frame, "to_arrow") else pa.table(frame)
-        names, columns = frame.column_names, frame.columns
+        names = frame.column_names
+        columns = frame.columns
     else:
         raise InputError(
             f"Events cannot be read from a {type(frame).__name__}. Pass a path or a data frame."
         )
-    names, rows = list(map(str, names)), np.arange(len(frame))
+    names = list(map(str, names))
+    rows = np.arange(len(frame))
     return Table("events", "data frame", names, columns, rows, in_file=False, index=index)

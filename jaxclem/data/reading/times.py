@@ -62,7 +62,8 @@ def _flags(mask: pa.Array) -> np.ndarray:
 
 
 def _from_timestamps(column: pa.Array) -> Times:
-    scale, raw = UNITS[column.type.unit], column.cast(pa.int64()).fill_null(0).to_numpy()
+    scale = UNITS[column.type.unit]
+    raw = column.cast(pa.int64()).fill_null(0).to_numpy()
     valid = _flags(column.is_valid()) & (np.abs(raw / (_FARTHEST / scale)) < 1)
     clock = Clock.of(column.type.tz) if column.type.tz else Clock(naive=True)
     known = clock not in (Clock("UTC"), Clock())
@@ -113,7 +114,7 @@ def _from_epoch(
         raise InputError(
             f"epoch is {epoch!r}. Give a year, or a date such as 2001-01-01."
         ) from None
-    unit = unit or min(UNITS, key=lambda own: abs(zero + typical * UNITS[own] / SECOND - 1.6e9))
+    unit = unit or min(UNITS, key=lambda name: abs(zero + typical * UNITS[name] / SECOND - 1.6e9))
     whole, rest = divmod(zero * SECOND, UNITS[unit])
     instants, valid = _scaled(numbers + whole, UNITS[unit], valid)
     return Times(instants + rest, valid, Clock("UTC"), f"{unit} since {origin}", zone_known=False)
@@ -127,7 +128,8 @@ def _from_numbers(
     first: str,
     header: str,
 ) -> Times:
-    unit, lenient = options.unit, options.every_row
+    unit = options.unit
+    lenient = options.every_row
     valid = valid & np.isfinite(numbers)
     typical = float(np.median(numbers[valid])) if valid.any() else 0.0
     windows = not unit and _SINCE_1601[0] < typical < _SINCE_1601[1]

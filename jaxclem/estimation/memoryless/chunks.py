@@ -7,7 +7,6 @@ Every log fills more or fewer chunks of the same shape, so one compiled loop ser
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array
 from numpy.typing import ArrayLike
 
 from jaxclem.arrays import AnyArray
@@ -18,33 +17,32 @@ from jaxclem.model.spec import Model
 
 _ROWS = 4096  # of a chunk, which then stays within a CPU's cache
 _CAPACITY = 1 << 19  # rows that the compiled loop has room for
-_COARSE_TICKS = (
-    16  # a shorter gap needs the quadrature over its tick; a longer, one term of a series
-)
+# A shorter gap needs the quadrature over its tick, and a longer one only a term of a series.
+_COARSE_TICKS = 16
 
 
 class Chunk(NamedTuple):
     """Each field has a first axis of chunks, which the loop takes one at a time."""
 
     # By row:
-    history: Array  # within the chunk
-    pair: Array  # the previous event's kind and this one's, as one code
-    clock: Array  # wall time, in days since a Monday's midnight
-    log_gap: Array
-    rounding: Array  # the variance that the clock adds to a gap, over twice the gap's square
-    coarse: Array  # its place among the coarse gaps, counted from one; or zero
-    follows: Array  # it has the previous row's history
-    event: Array
-    timed: Array  # an event whose time is evidence, as it is not what starts the span
-    tied: Array
-    start: Array  # its probability, before the model is heard
+    history: AnyArray  # within the chunk
+    pair: AnyArray  # the previous event's kind and this one's, as one code
+    clock: AnyArray  # wall time, in days since a Monday's midnight
+    log_gap: AnyArray
+    rounding: AnyArray  # the variance that the clock adds to a gap, over twice the gap's square
+    coarse: AnyArray  # its place among the coarse gaps, counted from one; or zero
+    follows: AnyArray  # it has the previous row's history
+    event: AnyArray
+    timed: AnyArray  # an event whose time is evidence, as it is not what starts the span
+    tied: AnyArray
+    start: AnyArray  # its probability, before the model is heard
     # By distinct gap of a few ticks:
-    coarse_law: Array  # the history and the kind, as one code
-    coarse_gap: Array
-    coarse_tick: Array
+    coarse_law: AnyArray  # the history and the kind, as one code
+    coarse_gap: AnyArray
+    coarse_tick: AnyArray
     # By stretch of the wall clock that a row's wait does not include:
-    skip_row: Array
-    skip_clock: Array  # (2, skip): from and to
+    skip_row: AnyArray
+    skip_clock: AnyArray  # (2, skip): from and to
 
 
 class Chunks(NamedTuple):
@@ -72,7 +70,8 @@ class Chunks(NamedTuple):
 def _assigned(needs: np.ndarray, room: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each history's chunk, and its first place there for each of the (need, history) `needs`."""
     after = np.cumsum(needs, axis=1)
-    before, firsts = after - needs, [0]
+    before = after - needs
+    firsts = [0]
     while (first := firsts[-1]) < needs.shape[1]:
         limits = before[:, first] + room
         firsts.append(min(map(lambda a, b: int(a.searchsorted(b, "right")), after, limits)))
@@ -86,12 +85,14 @@ def _skips(histories: Histories) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     The integral of the hazard runs from Monday's midnight, so the first skip ends at the span's
     start. The others are changes of the clock, and periods in which nothing was observed.
     """
-    counts, groups = np.empty(len(histories), int), []
+    counts = np.empty(len(histories), int)
+    groups = []
     for span, members in positions_by_span(histories.spans, np.ones(len(histories), int)):
         counts[members] = 1 + span.skips.shape[1]
         groups.append((span, members))
     firsts = np.cumsum(counts) - counts
-    row, clock = np.zeros(counts.sum(), int), np.zeros((2, counts.sum()))
+    row = np.zeros(counts.sum(), int)
+    clock = np.zeros((2, counts.sum()))
     for span, members in groups:
         clock[1, firsts[members]] = span.phase
         if span.skips.size:
@@ -106,7 +107,9 @@ def _skips(histories: Histories) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def pack(histories: Histories, model: Model, starts: np.ndarray) -> Chunks:
     """Every history must have events. `starts` has each one's probability of being a start."""
-    owner, first, kinds = histories.owner, histories.is_first, model.axis.count
+    owner = histories.owner
+    first = histories.is_first
+    kinds = model.axis.count
     tick = np.maximum(histories.resolution, 1e-16)[owner]
     gap = np.maximum(np.where(first, histories.time, histories.gaps), tick / 3)
     ticks = gap / tick
@@ -128,8 +131,10 @@ def pack(histories: Histories, model: Model, starts: np.ndarray) -> Chunks:
     chunk, (row_at, slots, coarse_at, skip_at) = _assigned(needs, room)
     used = int(chunk[-1]) + 1
     capacity = max(_CAPACITY // room[0], 1 << (used - 1).bit_length())
-    rows, ends = ranges(row_at, histories.counts), row_at + histories.counts
-    coarse_rows, skip_rows = ranges(coarse_at, coarse_counts), ranges(skip_at, skip_counts)
+    rows = ranges(row_at, histories.counts)
+    ends = row_at + histories.counts
+    coarse_rows = ranges(coarse_at, coarse_counts)
+    skip_rows = ranges(skip_at, skip_counts)
 
     def placed(values: np.ndarray, at: np.ndarray, size: int, fill: float = 0) -> np.ndarray:
         full = np.zeros(capacity * size, values.dtype)
@@ -146,7 +151,7 @@ def pack(histories: Histories, model: Model, starts: np.ndarray) -> Chunks:
     coarse_place = np.zeros(len(gap), np.int32)
     coarse_place[short] = coarse_rows[place] % room[2] + 1
     series = (ticks >= _COARSE_TICKS - 0.5) & (ticks < FINE_TICKS)
-    arrays = dict(
+    arrays = Chunk(
         history=by_row(local[owner], local),
         pair=by_row(np.where(first, 0, np.roll(kind, 1) + 1) * kinds + kind),
         clock=by_row(histories.wall(), [span.last_wall for span in histories.spans]),
@@ -166,8 +171,8 @@ def pack(histories: Histories, model: Model, starts: np.ndarray) -> Chunks:
             skip_rows,
             room[3],
         ),
-        skip_clock=np.stack([placed(own, skip_rows, room[3]) for own in skip_clock], axis=1),
+        skip_clock=np.stack(
+            [placed(ends_of_skips, skip_rows, room[3]) for ends_of_skips in skip_clock], axis=1
+        ),
     )
-    return Chunks(
-        Chunk._make(map(arrays.get, Chunk._fields)), used, slots, rows, ends, int(room[1])
-    )
+    return Chunks(arrays, used, slots, rows, ends, int(room[1]))

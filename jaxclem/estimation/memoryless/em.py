@@ -108,17 +108,18 @@ def _information(
     model: Model, free: AnyArray, counts: AnyArray, gradient: AnyArray, of_hazard: AnyArray
 ) -> list[AnyArray]:
     """One user's complete-data information in each set of blocks, from the expected statistics."""
-    layout, single = model.layout, blocks_of(model.layout)[1]
+    layout = model.layout
+    single = blocks_of(model.layout)[1]
 
-    def of_kinds(own: AnyArray) -> AnyArray:
-        return -(kind_tables(model, layout.joint_params(own, free))[0] * counts).sum()
+    def of_kinds(point: AnyArray) -> AnyArray:
+        return -(kind_tables(model, layout.joint_params(point, free))[0] * counts).sum()
 
     # The entries of a vector by kind do not interact, so one product gives all their curvatures.
-    own = [p for p in layout.parameters if p.role is not Role.HAZARD and not p.rows]
-    directions = np.array([[entry is p for entry in layout.entries] for p in own], float)
+    parameters = [p for p in layout.parameters if p.role is not Role.HAZARD and not p.rows]
+    directions = np.array([[entry is p for entry in layout.entries] for p in parameters], float)
     products = jax.vmap(lambda v: jax.jvp(jax.grad(of_kinds), (free,), (v,))[1])(directions)
-    scalars = [at for at, p in enumerate(own) if p.size is None and not p.tied]
-    positions = [layout.slices[own[at].name].start for at in scalars]
+    scalars = [at for at, p in enumerate(parameters) if p.size is None and not p.tied]
+    positions = [layout.slices[parameters[at].name].start for at in scalars]
     dense = jax.scipy.linalg.block_diag(products[np.ix_(scalars, positions)], of_hazard)
 
     diagonal = (directions * products).sum(0)
@@ -145,7 +146,8 @@ def _times(matrix: AnyArray, vector: AnyArray) -> AnyArray:
 
 def _blocked(value: AnyArray, slope: AnyArray, bounds: AnyArray) -> AnyArray:
     """Whether a parameter sits on a bound, and would go further."""
-    low, high = bounds[..., 0, :], bounds[..., 1, :]
+    low = bounds[..., 0, :]
+    high = bounds[..., 1, :]
     return ((value <= low) & (slope <= 0)) | ((value >= high) & (slope >= 0))
 
 
@@ -203,7 +205,7 @@ def _chunk_step(
 def _e_step(
     model: Model, chunk: Chunk, free: AnyArray, model_decides: AnyArray | np.bool_
 ) -> tuple[AnyArray, AnyArray, list[AnyArray], RowWeights]:
-    """Each user's log partition, its gradient and the complete-data information; and the weights."""
+    """Each user's log partition, its gradient, the complete-data information and the weights."""
 
     def total(tables: Tables) -> tuple[AnyArray, tuple[AnyArray, RowWeights]]:
         weights = row_weights(tables, chunk)
@@ -248,7 +250,7 @@ def _new_centre(
     columns = len(coefficients)
     effects = np.where(np.arange(layout.size) < layout.joint, EFFECT_SPREAD**-2, _FIXED_PRECISION)
     prior = jnp.vstack([settings.centre_prior.diagonal + 1e-3, np.tile(effects, (columns - 1, 1))])
-    slope = _in_order(layout, [own.score.reshape(columns, -1) for own in sums])
+    slope = _in_order(layout, [block_sums.score.reshape(columns, -1) for block_sums in sums])
     slope += jnp.vstack(
         [settings.centre_prior.gradient(coefficients[0]), -effects * coefficients[1:]]
     )
@@ -257,14 +259,16 @@ def _new_centre(
         [_blocked(coefficients[0], slope[0], settings.bounds), *[fixed] * (columns - 1)]
     )
     slope = jnp.where(held, 0.0, slope)
-    steps, precisions = [], []
-    for at, own in zip(blocks_of(layout), sums, strict=True):
-        blocks, size = len(at), columns * at.shape[1]
+    steps = []
+    precisions = []
+    for at, block_sums in zip(blocks_of(layout), sums, strict=True):
+        blocks = len(at)
+        size = columns * at.shape[1]
         diagonal, right = (
             values[:, at].swapaxes(0, 1).reshape(blocks, size)
             for values in (prior + _FIXED_PRECISION * held, slope)
         )
-        matrix = own.precision.transpose(2, 0, 3, 1, 4).reshape(blocks, size, size)
+        matrix = block_sums.precision.transpose(2, 0, 3, 1, 4).reshape(blocks, size, size)
         matrix += diagonal[..., None] * np.eye(size)
         step = _limited(_times(inverted(matrix)[0], right))
         steps.append(step.reshape(blocks, columns, -1).swapaxes(0, 1).reshape(columns, -1))
@@ -290,7 +294,9 @@ def _new_covariance(
     has parameters with the fitted variances and no correlations.
     """
     usual = layout.between_sd[at] ** 2
-    size, eye, total = old.shape[-1], np.eye(old.shape[-1]), sums.score[0]
+    size = old.shape[-1]
+    eye = np.eye(old.shape[-1])
+    total = sums.score[0]
     squares = sums.squares - total[..., None] * total[..., None, :] / members
     squares += precision @ (eye * (PRIOR_USERS * usual[..., None] + size * old)) @ precision
     weight = sums.precision[0, 0] * jnp.maximum(1 - len(sums.score) / members, 0)
@@ -335,11 +341,11 @@ def run_passes(
             0, settings.n_chunks, add_chunk, (state.users, nothing, jnp.zeros(()))
         )
         objective += settings.centre_prior.log_density(state.coefficients[0])
-        objective -= members / 2 * reduce(jnp.add, [jnp.log(own).sum() for own in pivots])
+        objective -= members / 2 * reduce(jnp.add, [jnp.log(pivot).sum() for pivot in pivots])
         coefficients, precision, gain = _new_centre(layout, state.coefficients, sums, settings)
         covariances = [
-            _new_covariance(layout, at, old, inverse, own, settings.varies[at], members)
-            for at, old, inverse, own in zip(
+            _new_covariance(layout, at, old, inverse, block_sums, settings.varies[at], members)
+            for at, old, inverse, block_sums in zip(
                 blocks_of(layout), state.covariances, precisions, sums, strict=True
             )
         ]

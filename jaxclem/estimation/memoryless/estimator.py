@@ -73,7 +73,8 @@ def _implied_cutoffs(
 ) -> np.ndarray:
     """The gap past which a start is the likelier, at each user's mean hazard and usual kinds."""
     values = dict(zip(derived_names(model), derived.T[..., None], strict=True))
-    params, owner = model.layout.params(free.T), histories.owner
+    params = model.layout.params(free.T)
+    owner = histories.owner
 
     def mean_log(by_kind: np.ndarray) -> np.ndarray:
         return (histories.total(np.log(by_kind)[histories.kind, owner]) / histories.counts)[:, None]
@@ -86,7 +87,8 @@ def _implied_cutoffs(
     )
     sigma = np.exp(mean_log(np.array(sigmas)))
     grid = np.log(cutoff) + np.linspace(-3, 3, 121)
-    z, hazard = (grid + log_rate) / sigma, values["daily_hazard"]
+    z = (grid + log_rate) / sigma
+    hazard = values["daily_hazard"]
     extend = (
         np.log(values["episode_size"] - 1 + 1e-12) - z * z / 2 - np.log(sigma * np.sqrt(2 * np.pi))
     )

@@ -40,21 +40,23 @@ def chunk_derivatives(
     Histories share no parameter, so one product gives that column for all of them. The hazard is
     the costly part, so the other columns leave it alone and take their cross terms from its own.
     """
-    joint, beta = free[:, : model.layout.joint], model.layout.hazard
-    count, others = joint.shape[1], np.delete(np.arange(joint.shape[1]), beta)
+    joint = free[:, : model.layout.joint]
+    beta = model.layout.hazard
+    count = joint.shape[1]
+    others = np.delete(np.arange(joint.shape[1]), beta)
 
-    def total(own: Array, hazard: Array | None = None) -> tuple[Array, tuple[Array, RowWeights]]:
-        tables = tables_of(model, free, own)
+    def total(point: Array, hazard: Array | None = None) -> tuple[Array, tuple[Array, RowWeights]]:
+        tables = tables_of(model, free, point)
         weights = row_weights(tables if hazard is None else tables._replace(hazard=hazard), chunk)
         terms = log_partition(weights, chunk, decides)
         return terms.sum(), (terms, weights)
 
     slope = jax.grad(total, has_aux=True)
     (gradient, (_, weights)), by_beta = jax.linearize(
-        lambda own: slope(joint.at[:, beta].set(own)), joint[:, beta]
+        lambda coefficients: slope(joint.at[:, beta].set(coefficients)), joint[:, beta]
     )
     by_others = jax.linearize(partial(slope, hazard=tables_of(model, free, joint).hazard), joint)[1]
-    starts = jax.grad(lambda own: log_partition(own, chunk, decides).sum())(weights).begin
+    starts = jax.grad(lambda moved: log_partition(moved, chunk, decides).sum())(weights).begin
 
     def episodes(rescaled: Array) -> Array:
         return jax.ops.segment_sum(starts * rescaled, chunk.history, len(free))
@@ -68,8 +70,8 @@ def chunk_derivatives(
         jax.lax.map(partial(column, by_beta), np.eye(count - len(others))),
     )
     hessian, scores, slopes = (
-        jnp.concatenate([rest[: beta.start], own, rest[beta.start :]])
-        for rest, own in zip(*columns, strict=True)
+        jnp.concatenate([rest[: beta.start], of_hazard, rest[beta.start :]])
+        for rest, of_hazard in zip(*columns, strict=True)
     )
     hessian = hessian.swapaxes(0, 1)
     hessian = hessian.at[:, :, beta].set(hessian[:, beta].swapaxes(1, 2))
@@ -106,9 +108,10 @@ def derivatives(problem: Problem, modes: Modes) -> Derivatives:
     return Derivatives(curvature, gradient[chunks.slots], weights[rows].T)
 
 
-def log_likelihoods(problem: Problem, found: Derivatives) -> np.ndarray:
+def log_likelihoods(problem: Problem, at_modes: Derivatives) -> np.ndarray:
     """The model's own, whatever divides the log. Only what the user pinned constrains it."""
-    histories, (begin, extend) = problem.histories, found.rows
+    histories = problem.histories
+    begin, extend = at_modes.rows
     ends = histories.firsts + histories.counts
     starts = np.insert(histories.pinned | histories.is_first, ends, True)
     inside = np.insert(histories.added_log_odds == -np.inf, ends, False)

@@ -41,7 +41,7 @@ class RowWeights(NamedTuple):
 def kind_tables(model: Model, params: Params) -> tuple[Array, Array]:
     opening, counts, gaps, _ = model.parts
     codes = np.sort(model.axis.codes)
-    previous, kind = (own.ravel() for own in np.meshgrid([MARKER, *codes], codes, indexing="ij"))
+    previous, kind = (grid.ravel() for grid in np.meshgrid([MARKER, *codes], codes, indexing="ij"))
     rows = Rows(kind=kind, previous=previous, switch=(kind != previous) & (previous != MARKER))
     opens, grows = counts.log_weights(params, rows)
     law = gaps.law_of(params, jnp.asarray(codes), False, None).components[0]
@@ -68,8 +68,10 @@ def tables_of(
     A `offset` of zero adds to the log hazard by cell, so its gradient is the hazard's mass.
     """
 
-    def of_history(whole: AnyArray, own: Array, offset: Array | float | None) -> Tables:
-        params = model.layout.joint_params(own, own if len(own) == len(whole) else whole)
+    def of_history(whole: AnyArray, leading: Array, offset: Array | float | None) -> Tables:
+        params = model.layout.joint_params(
+            leading, leading if len(leading) == len(whole) else whole
+        )
         offset = 0.0 if offset is None else offset
         hazard = integral.cell_polynomials(model.parts.waits.shape, params["beta"], offset)
         return Tables(hazard, *kind_tables(model, params))
@@ -77,15 +79,16 @@ def tables_of(
     return jax.vmap(of_history)(free, joint, offset)
 
 
-def _rows_of(table: Array, index: Array) -> Array:
+def _rows_of(table: Array, index: AnyArray) -> Array:
     """(row, term), from a table by history and entry."""
     flat = table.reshape(-1, table.shape[-1])
     return flat.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _hazard_at(table: Array, history: Array, clock: Array) -> tuple[Array, Array]:
+def _hazard_at(table: Array, history: AnyArray, clock: AnyArray) -> tuple[Array, Array]:
     """The log hazard, and the hazard's integral from Monday's midnight."""
-    cells, day = table.shape[1], jnp.floor(clock)
+    cells = table.shape[1]
+    day = jnp.floor(clock)
     cell = jnp.minimum(jnp.floor((clock - day) * cells), cells - 1)
     terms = _rows_of(table, history * cells + cell.astype(jnp.int32))
     return integral.from_polynomials(terms, day, (clock - day) * cells - cell - 0.5)
