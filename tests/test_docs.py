@@ -94,16 +94,15 @@ def test_everything_public_is_in_the_reference():
     assert [name for name in names if name not in text] == []
 
 
-def imported(path):
+def imported(node):
     """Wherever they stand, in functions too; but a result's method `plot` may call on `plots`."""
-    tree = ast.parse(path.read_text())
-    for node in ast.walk(tree):
-        if isinstance(node, ast.FunctionDef) and node.name == "plot":
-            node.body.clear()
-        if isinstance(node, ast.ImportFrom):
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
-        elif isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
+    if isinstance(node, ast.ImportFrom):
+        yield from (f"{node.module}.{alias.name}" for alias in node.names)
+    elif isinstance(node, ast.Import):
+        yield from (alias.name for alias in node.names)
+    elif not (isinstance(node, ast.FunctionDef) and node.name == "plot"):
+        for child in ast.iter_child_nodes(node):
+            yield from imported(child)
 
 
 def test_imports_follow_the_architecture():
@@ -117,7 +116,7 @@ def test_imports_follow_the_architecture():
     }
     assert set(layer) == set(parts.values()) - {"__init__", "__main__"}
     for path, part in parts.items():
-        for name in imported(path) if part in layer else ():
+        for name in imported(ast.parse(path.read_text())) if part in layer else ():
             package, _, inner = name.partition(".")
             if package == "jaxclem" and (other := inner.split(".")[0]) in layer:
                 assert other == part or layer[other] < layer[part], f"{path.name} imports {name}"
@@ -130,3 +129,11 @@ def test_a_models_options_are_read_inside_its_package_alone():
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.Attribute) and ast.unparse(node.value).endswith("model"):
                 assert node.attr not in options, f"{path.name}, line {node.lineno}"
+
+
+def test_the_architecture_names_files_and_functions_that_exist():
+    text = (ROOT / "docs" / "architecture.md").read_text()
+    for path in re.findall(r"`(\w+/[\w/]*(?:\.py)?)`", text):
+        assert (ROOT / "jaxclem" / path).exists() or (ROOT / path).exists(), path
+    for path, function in re.findall(r"\| `([\w/]+\.py)` \| `(\w+)`", text):
+        assert f"def {function}(" in (ROOT / "jaxclem" / path).read_text(), function

@@ -21,6 +21,7 @@ PARTS = (
     "presets",
     "one_user",
     "device_path",
+    "special_paths",
     "simulated",
     "scale",
     "pooled",
@@ -84,6 +85,16 @@ def on_congress(path, parts, rounds, gpu):
     if "device_path" in parts:
         found = measure("device_path", path, JAXCLEM_DEVICE_PATH="1", JAXCLEM_THREADS="1")
         show("The path for other devices", pd.DataFrame([found]))
+    if "special_paths" in parts:
+        tasks = {
+            "paper": ("ours", path, "paper", 3),
+            "without the host's loop": ("without", path, "host"),
+            "without screening": ("without", path, "screening"),
+            "robust": ("ours", path, "robust, pooled", 3),
+            "without the memoryless estimator": ("without", path, "memoryless"),
+        }
+        runs = in_rounds(tasks, rounds).groupby("name", sort=False).median()
+        show("What the special paths save", runs, 2, index=True)
 
 
 def beside(title, seconds, yardstick):

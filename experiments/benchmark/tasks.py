@@ -65,6 +65,19 @@ def ours(path, model="paper", repeats=3):
     return {"cold": cold["seconds"], **warm, "GB": peak_gigabytes()}
 
 
+def without(path, what):
+    """The fit with one of its special paths switched off, so that the general one does the job."""
+    from jaxclem.estimation.config import Config
+
+    if what == "memoryless":
+        Config.memoryless = False
+    elif what == "screening":
+        jaxclem.Model.is_nearly_mixture = False
+    else:
+        os.environ["JAXCLEM_DEVICE_PATH"] = "1"
+    return ours(path, "robust, pooled" if what == "memoryless" else "paper", 1)
+
+
 def ours_on_cpu(*arguments):
     os.environ["JAX_PLATFORMS"] = "cpu"
     return ours(*arguments)

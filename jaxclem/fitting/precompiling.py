@@ -30,6 +30,8 @@ def precompiling(dataset: Dataset, config: Config) -> AbstractContextManager:
     # On other devices the sizes of the tiles follow the data.
     if dataset.subjects is None or config.client or config.memoryless or not on_cpu():
         return nullcontext()
+    if not (dataset.subjects.n_events >= config.min_events).any():
+        return nullcontext()
     return meanwhile(_empty_calls(config.model, dataset.subjects.histories))
 
 

@@ -14,7 +14,9 @@ from jaxclem.data.known import with_cutoff
 from jaxclem.data.reading.arrays import Conventions
 from jaxclem.errors import InputError
 from jaxclem.estimation.config import Config
+from jaxclem.estimation.derived import delta_errors
 from jaxclem.estimation.estimates import Estimates
+from jaxclem.estimation.flags import Flag
 from jaxclem.estimation.population import PopulationFit
 from jaxclem.model.spec import Model
 from jaxclem.sessions.rule import Rule
@@ -135,3 +137,21 @@ class Result:
         ends = np.searchsorted(events, [first, first + self.histories.counts[at]])
         event, leads, labels = (field[np.sort(order[slice(*ends)])] for field in self.origin)
         return replace(self.take(at), origin=Origin(event - first, leads, labels))
+
+
+def arbitrary(result: Result) -> np.ndarray:
+    """Parameters that neither the data nor a prior holds in place."""
+    layout = result.model.layout
+    unheld = (result.config.prior.diagonal == 0) & [p.size is None for p in layout.entries]
+    return (result.estimates.flags == Flag.UNIDENTIFIED) & unheld
+
+
+def derived_values(result: Result) -> tuple[np.ndarray, np.ndarray]:
+    """The derived quantities and their errors; NaN where they rest on an arbitrary value."""
+    estimates = result.estimates
+    baseless = (
+        arbitrary(result)[:, None, : result.model.layout.joint]
+        & (np.abs(estimates.derived_slopes) > 1e-6 * estimates.derived[..., None])
+    ).any(-1)
+    errors = delta_errors(estimates.derived_slopes, estimates.covariance)
+    return np.where(baseless, np.nan, estimates.derived), np.where(baseless, np.nan, errors)

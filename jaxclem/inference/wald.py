@@ -13,10 +13,9 @@ from jaxclem.engine.compiled import kernel, to_numpy
 from jaxclem.errors import InputError, check_choice, check_level
 from jaxclem.estimation.derived import delta_errors, derived_names
 from jaxclem.estimation.flags import Flag, is_unidentified
-from jaxclem.fitting.result import Result
+from jaxclem.fitting.result import Result, derived_values
 from jaxclem.model.parameters import Role
 from jaxclem.model.spec import Model
-from jaxclem.results.table import derived_values
 from jaxclem.wording import number
 
 

@@ -12,6 +12,7 @@ from jaxclem.analysis import smooth
 from jaxclem.arguments import Moment
 from jaxclem.errors import InputError, check_choice
 from jaxclem.model.parameters import Role
+from jaxclem.plots.cohorts import DISTRIBUTIONS
 from jaxclem.plots.style import (
     BLUE,
     RED,
@@ -26,12 +27,11 @@ from jaxclem.plots.style import (
 )
 from jaxclem.results.cohort import Cohort
 
-_DERIVED = ("episodes_per_day", "episode_size", "episode_minutes")
 _Z = 1.96
 
 
 def default_names(cohort: Cohort) -> list[str]:
-    names = (*cohort.model.headline, *_DERIVED)
+    names = (*cohort.model.headline, *DISTRIBUTIONS)
     return [
         n for n in names if n not in cohort.model.layout.constants and cohort.table[n].notna().any()
     ]

@@ -86,8 +86,8 @@ class Filter:
 
     def _by_kind(self, values: np.ndarray, suffix: str = "") -> dict[str, np.ndarray]:
         """Columns. With two kinds they keep the paper's names."""
-        names = self._model.kinds or USUAL_KINDS
-        codes = self._model.axis.codes if self._model.kinds else (1, 0)
+        names = self._model.axis.labels or USUAL_KINDS
+        codes = self._model.axis.codes if self._model.axis.many else (1, 0)
         columns = {code: f"{names[code]}{suffix}" for code in codes}
         return {f"kind_{n}" if n in _TAKEN else n: values[code] for code, n in columns.items()}
 
@@ -176,9 +176,9 @@ class Filter:
         table = pd.DataFrame(
             {"wait": waits, "probability": 1 - quiet, **self._by_kind(densities, "_density")}
         )
-        labels = self._model.kinds or self._conventions.kind_map.shown
+        labels = self._model.axis.labels or self._conventions.kind_map.shown
         table.attrs["kinds"] = {labels[at]: float(chances[at]) for at in self._model.axis.codes}
-        return NextEvent(table, np.nan if self._model.kinds else float(chances[1]))
+        return NextEvent(table, np.nan if self._model.axis.many else float(chances[1]))
 
     def forecast(
         self,
@@ -209,7 +209,10 @@ class Filter:
             coverage = np.mean((counts >= lower) & (counts <= upper))
             rows.append(
                 {"horizon": horizon, "mean": counts.mean(), "lower": lower, "upper": upper}
-                | {"coverage": coverage, **self._by_kind(means, "" if self._model.kinds else "s")}
+                | {
+                    "coverage": coverage,
+                    **self._by_kind(means, "" if self._model.axis.many else "s"),
+                }
             )
         return pd.DataFrame(rows)
 

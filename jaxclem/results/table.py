@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from jaxclem.estimation import reported
-from jaxclem.estimation.derived import delta_errors, derived_names
+from jaxclem.estimation.derived import derived_names
 from jaxclem.estimation.estimates import OBSERVED, Caution, Status
 from jaxclem.estimation.flags import Flag
-from jaxclem.fitting.result import Result
+from jaxclem.fitting.result import Result, arbitrary, derived_values
 from jaxclem.model.parameters import Role
 from jaxclem.model.spec import Model
 from jaxclem.wording import duration
@@ -90,24 +90,6 @@ def notes(result: Result) -> list[str]:
         for status, cautions, few, tick, threads, no_evidence in distinct
     ]  # fmt: skip
     return [texts[at] for at in which.ravel()]
-
-
-def arbitrary(result: Result) -> np.ndarray:
-    """Parameters that neither the data nor a prior holds in place."""
-    layout = result.model.layout
-    unheld = (result.config.prior.diagonal == 0) & [p.size is None for p in layout.entries]
-    return (result.estimates.flags == Flag.UNIDENTIFIED) & unheld
-
-
-def derived_values(result: Result) -> tuple[np.ndarray, np.ndarray]:
-    """The derived quantities and their errors; NaN where they rest on an arbitrary value."""
-    estimates = result.estimates
-    baseless = (
-        arbitrary(result)[:, None, : result.model.layout.joint]
-        & (np.abs(estimates.derived_slopes) > 1e-6 * estimates.derived[..., None])
-    ).any(-1)
-    errors = delta_errors(estimates.derived_slopes, estimates.covariance)
-    return np.where(baseless, np.nan, estimates.derived), np.where(baseless, np.nan, errors)
 
 
 def flag_words(model: Model, flags: np.ndarray) -> dict[str, str]:
