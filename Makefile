@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
-SLOW := tests/test_notebooks.py tests/test_real_data.py
+PYTEST := $(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 .PHONY: demo test notebooks test-slow test-versions lint benchmark
 
@@ -8,13 +8,13 @@ demo: .venv/.base
 	$(BIN)/python -m experiments.demo
 
 test: .venv/.test
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal $(addprefix --ignore=,$(SLOW))
+	$(PYTEST) -m "not slow"
 
 notebooks: .venv/.test
 	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter execute --inplace notebooks/*.ipynb
 
 test-slow: .venv/.test
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal $(SLOW)
+	$(PYTEST) -m slow
 
 test-versions: .venv/.test
 	bash .ci/versions

@@ -3,14 +3,17 @@ import os
 import tempfile
 from pathlib import Path
 
+import compiling
 import jax
 import matplotlib
 import pytest
+import threadpoolctl
 from samples import PARAMS
 
 import jaxclem
 
 matplotlib.use("Agg")
+pytest.register_assert_rewrite("exactness")
 SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
@@ -24,6 +27,10 @@ def pytest_configure(config):
     os.environ["JAXCLEM_CACHE_DIR"] = os.environ["JAXCLEM_TEST_CACHE"]
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
     jax.config.update("jax_compilation_cache_dir", None)
+    compiling.optimise()
+    # The workers already fill the cores, and idle BLAS threads spin.
+    threadpoolctl.threadpool_limits(1)
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 @pytest.fixture

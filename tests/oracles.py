@@ -233,3 +233,24 @@ def hawkes_log_likelihood(baseline, kernel, times, kinds, end, breaks):
                 np.vectorize(lambda t, n=past: intensity(t, n).sum()), a, b, n=12
             )[0]
     return total + sum(np.log(intensity(time, at)[kinds[at]]) for at, time in enumerate(times))
+
+
+def assert_rate(hits, rate):
+    """A binomial test, which independent hits at this rate fail once in a hundred times."""
+    hits = np.asarray(hits)
+    assert stats.binomtest(int(hits.sum()), hits.size, rate).pvalue > 0.01, hits.mean()
+
+
+def assert_mean(values, mean):
+    """A t-test with the same error rate."""
+    assert stats.ttest_1samp(values, mean).pvalue > 0.01, np.mean(values)
+
+
+def two_means_cut(values):
+    """The threshold that leaves the least variance within its two sides (Otsu's)."""
+    cuts = np.linspace(*np.quantile(values, [0.001, 0.999]), 200)[1:-1]
+
+    def within(cut):
+        return sum(side.var() * len(side) for side in (values[values <= cut], values[values > cut]))
+
+    return min(cuts, key=within)

@@ -11,6 +11,10 @@ PARAMS = {
     "beta": np.array([0.5, -1.0, 1.2, 2.1, 2.0, 2.2, 1.9]),
 }
 SECOND = 1 / 86400
+# For a child process, so that a small cohort has many batches.
+SMALL_BATCHES = (
+    "from jaxclem.engine import batches; batches.BATCH_BLOCKS = batches._LEAST_BLOCKS = 24; "
+)
 
 
 def random_params(model, rng):

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 from matplotlib import pyplot
 from samples import dated_events
+from scipy import ndimage
 
 import jaxclem
 from experiments.planted import planted_cohort, recovery
@@ -53,12 +54,16 @@ def test_unidentified_estimates_are_left_out_and_counted():
         analysis.correlations(cohort, given.assign(user=range(6)))
 
 
-def test_the_smooth_is_a_gaussian_average():
-    weight = np.exp(-0.5)
-    found = analysis.smooth(
-        pd.date_range("2021-01-01", periods=3, freq="2D"), [0.0, 1.0, np.nan], 2
+def test_the_smooth_is_scipys_gaussian_filter_and_skips_what_is_missing():
+    values = np.random.default_rng(0).normal(size=100)
+    times = pd.date_range("2021-01-01", periods=100, freq="2D")
+    smoothed = analysis.smooth(times, values, bandwidth=6)
+    np.testing.assert_allclose(
+        smoothed[30:70], ndimage.gaussian_filter1d(values, 3, truncate=9)[30:70]
     )
-    assert found[0] == pytest.approx(weight / (1 + weight))
+    patchy = analysis.smooth(times, np.where(np.arange(100) % 3, values, np.nan), 6)
+    kept = np.arange(100) % 3 > 0
+    np.testing.assert_allclose(patchy[kept], analysis.smooth(times[kept], values[kept], 6))
 
 
 def test_plots_draw_on_the_axes_they_are_given(planted, fitted):

@@ -101,6 +101,7 @@ def test_the_cache_is_private(traces, tmp_path):
     assert traces()
 
 
+@pytest.mark.slow
 def test_a_new_process_fits_without_compiling(events, fitted, tmp_path):
     def log_likelihood(first=""):
         code = (

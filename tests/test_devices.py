@@ -27,6 +27,7 @@ def force(monkeypatch):
     lanes.on_cpu.cache_clear()
 
 
+@pytest.mark.slow
 def test_events_are_sent_once_the_host_takes_no_step_and_the_table_is_the_same(force, monkeypatch):
     # Some episodes here outgrow the first cap on age.
     events = jaxclem.simulate({**PARAMS, "mu1": 3.0}, end=8, n_users=11, seed=0)
@@ -92,11 +93,13 @@ def test_no_kernel_of_a_sticky_models_moments_calls_lapack(x64):
     assert "lapack" not in moments.lower(model.layout.centre).as_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [Model(), Model.predictive()], ids=["paper", "predictive"])
 def test_every_kernel_of_a_fit_lowers_for_cuda(model, events, force, monkeypatch):
     lowered = set()
 
     def only_lower(function, key, tuning, args):
+        @jax.jit  # to trace it once
         def of_arrays(*arrays):
             return function(*key.static, *arrays)
 

@@ -38,7 +38,9 @@ def write_examples(folder):
     plain.to_parquet(folder / "events" / "all.parquet")
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/recipes.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", pytest.param("docs/recipes.md", marks=pytest.mark.slow)]
+)
 def test_the_examples_run_as_typed(page, tmp_path, monkeypatch, command):
     distributed = pytest.importorskip("distributed")
     monkeypatch.chdir(tmp_path)

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from oracles import Enumeration
+from oracles import Enumeration, assert_rate
 from samples import SECOND, boundary_f1, dated_events, write
 from scipy import special
 
@@ -51,6 +51,7 @@ def test_a_rough_cutoff_chooses_the_scale_and_the_other_is_named(log):
     assert f1_at(2, log, jaxclem.fit_many(log, cutoff="30min")) > 0.95
 
 
+@pytest.mark.slow
 def test_any_time_scale_gives_the_same_episodes():
     found = [
         jaxclem.fit_many(nested(unit), model=ROBUST) for unit in (1e-3 * SECOND, 1e-5 * SECOND)
@@ -143,7 +144,7 @@ def test_noise_with_any_daily_rhythm_shows_no_episodes(days, tick):
         {"user": np.repeat(range(300), 80), "time": np.floor(time.ravel() / tick) * tick}
     )
     cohort = jaxclem.fit_many(noise, start=0, end=days)
-    assert 0.02 < (cohort.table["episodes_p_value"] <= 0.05).mean() < 0.08
+    assert_rate(cohort.table["episodes_p_value"] <= 0.05, 0.05)
     assert (
         "no evidence of episodes" in cohort.summary() and "episodes a day" not in cohort.summary()
     )

@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from oracles import assert_rate
 from samples import PARAMS, SECOND, dated_events, random_history, random_params
 from scipy import stats
 
@@ -55,6 +56,7 @@ def test_the_intensity_rebuilds_the_unfinished_likelihood(model):
     assert float(traced) == pytest.approx(forward, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_forecasts_carry_on_the_pace_and_cannot_run_away():
     model = Model.predictive(hazard="constant")
     params = model.layout.named(model.layout.natural(model.layout.centre))
@@ -93,6 +95,7 @@ def test_the_active_probability_is_calibrated_and_uses_only_the_past():
     ).active_probability() == pytest.approx(chance[100], abs=1e-8)
 
 
+@pytest.mark.slow
 def test_forecasts_cover_and_the_next_event_is_calibrated():
     params = {**PARAMS, "mu1": 2.0}
     covered, claimed, errors, ranks, originals = [], [], [], [], []
@@ -150,7 +153,8 @@ def test_the_global_test_keeps_its_level_and_has_power():
     right = jaxclem.fit_many(
         jaxclem.simulate(PARAMS, end=20, n_users=100, seed=0, resolution=60 * SECOND)
     )
-    assert (right.goodness_of_fit(seed=0) <= 0.05).mean() <= 0.08 and "gof_p_value" in right.table
+    assert_rate(right.goodness_of_fit(seed=0) <= 0.05, 0.05)
+    assert "gof_p_value" in right.table
     params = {**PARAMS, "rho1": 500.0, "rho0": 500.0, "sigma1": 2.0, "sigma0": 2.0}
     wrong = jaxclem.simulate(params, model=Model(gaps="lognormal"), end=47, n_users=25, seed=0)
     assert (jaxclem.fit_many(wrong).goodness_of_fit(seed=0) <= 0.05).mean() >= 0.8

@@ -1,4 +1,3 @@
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -6,6 +5,7 @@ import pytest
 from jax import monitoring
 from oracles import finite_differences
 from samples import EPISODE, PARAMS, SECOND
+from scipy import stats
 
 import jaxclem
 from jaxclem import InputError, Model
@@ -16,7 +16,7 @@ from jaxclem.estimation.search import objective_of
 
 
 @pytest.mark.parametrize("window", [None, 3])
-def test_clem_climbs_to_a_stationary_point_and_lbfgs_agrees(events, window):
+def test_clem_reaches_a_stationary_point_and_lbfgs_agrees(events, window):
     data, layout = (events.time, events.kind), Model().layout
     clem, lbfgs = (
         jaxclem.fit(*data, window=window, penalty=0, method=m) for m in ("clem", "lbfgs")
@@ -55,21 +55,19 @@ def test_a_start_beside_a_boundary_leaves_it_sooner_than_by_em_alone(monkeypatch
     starts[..., at := layout.index("gamma")] = 1e-6
     objective = objective_of(result.histories, result.config)
 
-    def run(iterations):
-        config = replace(result.config, max_iterations=iterations)
-        return maximise(objective, config, starts, layout.bounds(np.zeros(100)))
+    def run():
+        return maximise(objective, result.config, starts, layout.bounds(np.zeros(100)))
 
-    helped, early = run(500), run(6)
+    helped = run()
     monkeypatch.setattr(steps, "_RARE", 0.0)
-    unhelped = run(6)
+    unhelped = run()
     assert helped.converged.all() and all(np.all(np.diff(trace) >= 0) for trace in helped.trace)
     np.testing.assert_allclose(
         helped.iterate.log_likelihood, result.estimates.log_likelihood, rtol=0, atol=1e-3
     )
-    # Six steps that each double the distance take the help.
     leaving = result.estimates.free[:, at] > 0.01
-    distances = [np.abs(optimum.free[leaving, at]) / 1e-6 for optimum in (early, unhelped)]
-    assert leaving.sum() > 30 and distances[0].min() > 32 and distances[1].min() < 8
+    lengths = [list(map(len, optimum.trace[leaving])) for optimum in (helped, unhelped)]
+    assert stats.wilcoxon(*lengths, alternative="less").pvalue < 0.001
 
 
 def test_with_all_parents_known_the_estimates_are_ratios():

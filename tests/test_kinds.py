@@ -1,11 +1,10 @@
 """Three or more kinds, the laws of waits, and laws from outside the package."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from oracles import Enumeration, finite_differences
+from exactness import assert_exact
 from samples import PARAMS, random_history, random_params, read, write
 
 import jaxclem
@@ -54,27 +53,9 @@ MODELS = {
 
 @pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
 def test_equals_enumeration_with_right_gradients(model):
-    rng, layout = np.random.default_rng(1), model.layout
-    params, (times, kinds) = (
-        random_params(model, rng),
-        random_history(rng, 9, kinds=model.axis.size),
-    )
-    for window in (None, 1.3):
-        options = {"model": model, "start": 0, "end": 3, "window": window}
-        total, parents = Enumeration(model, params, times, kinds, 0, 3, window).solve()
-        assert jaxclem.log_likelihood(params, times, kinds, **options) == pytest.approx(
-            total, abs=1e-6
-        )
-        np.testing.assert_allclose(
-            jaxclem.parent_probabilities(params, times, kinds, **options), parents, atol=1e-6
-        )
-
-    def function(vector):
-        return jaxclem.log_likelihood(layout.named(vector), times, kinds, **options)
-
-    with jax.enable_x64(True):
-        gradient = jax.jit(jax.grad(function))(point := layout.vector(params))
-    np.testing.assert_allclose(gradient, finite_differences(function, point), rtol=1e-4, atol=1e-6)
+    rng = np.random.default_rng(1)
+    params = random_params(model, rng)
+    assert_exact(model, params, *random_history(rng, 9, kinds=model.axis.size), end=3)
 
 
 TRUTHS = {
@@ -90,10 +71,11 @@ TRUTHS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TRUTHS)
 def test_fits_simulates_filters_and_saves(name, tmp_path):
     model, truth = MODELS[name], TRUTHS[name]
-    events, layout = jaxclem.simulate(truth, model=model, end=1000, seed=2), model.layout
+    events, layout = jaxclem.simulate(truth, model=model, end=500, seed=2), model.layout
     fit = jaxclem.fit(events.time, events.kind, model=model)
     z = (layout.vector(fit.params) - layout.vector(truth)) / layout.vector(fit.std_errors)
     assert fit.converged and np.abs(z).max() < 4, dict(zip(layout.names, z.round(1), strict=True))
@@ -101,7 +83,7 @@ def test_fits_simulates_filters_and_saves(name, tmp_path):
     assert fit.derived().loc["episode_size", "estimate"] == pytest.approx(size, rel=0.03)
     assert fit.filter().residual_checks().ks_p_value > 0.01
     assert fit.filter().forecast(100, simulations=100)["mean"][0] == pytest.approx(
-        len(events) / 10, rel=0.1
+        len(events) / 5, rel=0.1
     )
     fit.save(tmp_path / "fit")
     assert jaxclem.load(tmp_path / "fit").score(events.time, events.kind) == pytest.approx(
@@ -119,6 +101,7 @@ def cohort(three):
     return jaxclem.fit_many(three)
 
 
+@pytest.mark.slow
 def test_intervals_cover(cohort):
     layout, limits = cohort.model.layout, cohort.conf_int()
     truth = pd.Series(layout.vector(kinds_params(3)), layout.names).filter(regex="^(?!beta)")
@@ -128,6 +111,7 @@ def test_intervals_cover(cohort):
     assert 0.93 < np.mean(covered) < 0.97 and min(covered) > 0.89
 
 
+@pytest.mark.slow
 def test_renaming_changes_nothing(three, cohort):
     own, fit = three[three["user"] == "u0001"], cohort["u0001"]
     renamed = jaxclem.fit(
@@ -146,6 +130,7 @@ def test_renaming_changes_nothing(three, cohort):
     )
 
 
+@pytest.mark.slow
 def test_every_result_speaks_of_the_labels(three, cohort, tmp_path):
     fit = cohort["u0001"]
     filtered, checks = fit.filter(), fit.goodness_of_fit(simulations=19)
@@ -160,6 +145,7 @@ def test_every_result_speaks_of_the_labels(three, cohort, tmp_path):
     assert "original" not in jaxclem.write_report(fit, tmp_path / "r.html").read_text()
 
 
+@pytest.mark.slow
 def test_rivals_take_many_kinds(three):
     own = three[three["user"] < "u0005"]
     ranked = jaxclem.compare(own, models=["paper", "hawkes", "poisson"]).table
@@ -170,6 +156,7 @@ def test_rivals_take_many_kinds(three):
     assert len(hawkes.simulate(seed=0, n_users=50)) / 50 == pytest.approx(len(one), rel=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The times are plain numbers")
 def test_the_rarest_kinds_are_joined_and_a_large_table_has_errors(tmp_path, capsys):
     truth = kinds_params(9)

@@ -109,10 +109,16 @@ def test_labelling_again_keeps_the_first_labels(labelled):
     assert again["input_episode_id"].equals(labelled["episode_id"])
 
 
+@pytest.mark.slow
 def test_changes_that_should_not_matter_do_not(clicks):
-    clicks = clicks.rename(columns={"page": "kind"})
+    def with_kinds(log):  # three, as other tests have
+        return log.assign(kind=log["page"].replace(max(log["page"]), min(log["page"]))).drop(
+            columns="page"
+        )
+
+    clicks = with_kinds(clicks)
     wanted = starts_of(jaxclem.label(clicks))
-    stranger = click_log(users=1, visits=9, days=14, seed=5).rename(columns={"page": "kind"})
+    stranger = with_kinds(click_log(users=1, visits=9, days=14, seed=5))
     changes = {
         "shuffled": clicks.sample(frac=1, random_state=1),
         "users renamed": clicks.assign(user=clicks["user"].str[::-1]),
@@ -182,6 +188,7 @@ def test_a_folder_is_labelled_in_parts_and_loses_no_row(clicks, tmp_path, comman
     assert "within" in command("label", folder, "--output", folder / "out")[2]
 
 
+@pytest.mark.slow
 def test_another_models_population_labels_too(clicks):
     cohort = jaxclem.fit_many(clicks, pool=True, cutoff="30min")
     found = jaxclem.label(clicks, population=cohort.population)

@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from exactness import assert_matches
 from oracles import Enumeration, finite_differences, one_kind_log_likelihood
 from samples import PARAMS, SECOND, random_history, random_params
 
@@ -9,14 +10,6 @@ import jaxclem
 from jaxclem import InputError, Model
 
 HAZARDS = [Model(), Model(hazard="fourier"), Model(hazard="constant"), Model(knots=4)]
-
-
-def assert_matches(oracle, params, times, kinds, **options):
-    total, parents = oracle.solve()
-    assert jaxclem.log_likelihood(params, times, kinds, **options) == pytest.approx(total, abs=1e-6)
-    np.testing.assert_allclose(
-        jaxclem.parent_probabilities(params, times, kinds, **options), parents, atol=1e-6
-    )
 
 
 @pytest.mark.parametrize("window", [None, 0.7])
@@ -86,10 +79,14 @@ def test_gradient_and_hessian_equal_finite_differences(x64):
         gradient(point), finite_differences(function, point), rtol=1e-5, atol=1e-7
     )
     np.testing.assert_allclose(
-        jax.hessian(function)(point), finite_differences(gradient, point), rtol=1e-5, atol=1e-6
+        jax.jit(jax.hessian(function))(point),
+        finite_differences(gradient, point),
+        rtol=1e-5,
+        atol=1e-6,
     )
     np.testing.assert_allclose(
-        jax.vmap(function)(np.stack([point, point * 1.1])), [function(point), function(point * 1.1)]
+        jax.jit(jax.vmap(function))(np.stack([point, point * 1.1])),
+        [function(point), function(point * 1.1)],
     )
 
 

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from compiling import ROBUST
 from oracles import Enumeration
 from samples import PARAMS, SECOND, random_params
 
@@ -23,9 +24,9 @@ from jaxclem.estimation.posterior import posterior_at
 from jaxclem.model.blocks import build_blocks
 from jaxclem.model.values import to_free
 
-RESOLVED = {"hazard": "spline", "gaps": "lognormal", "waits": "exponential"}
-TWO = Model.robust(**RESOLVED)
-MODELS = {"two kinds": TWO, "three kinds": Model.robust(kinds="abc", **RESOLVED)}
+TWO = Model.robust(**ROBUST)
+MODELS = {"two kinds": TWO, "three kinds": Model.robust(kinds="abc", **ROBUST)}
+NAMES = ["two kinds", pytest.param("three kinds", marks=pytest.mark.slow)]
 OUTAGE = ((None, "2021-03-26 10:00", "2021-03-26 17:30"),)
 
 
@@ -53,7 +54,7 @@ def derivatives_at(problem, free):
     return hessian.derivatives(problem, modes.Modes(problem.packed(), free, *[None] * 4))
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", NAMES)
 def test_it_is_the_general_recursions_likelihood(name):
     model = MODELS[name]
     problem, free = problem_for(model)
@@ -74,7 +75,7 @@ def test_it_is_the_general_recursions_likelihood(name):
             np.testing.assert_allclose(ours, theirs, rtol=1e-3, atol=1e-3)
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", NAMES)
 def test_its_gradient_and_hessian_match_finite_differences(name):
     problem, free = problem_for(MODELS[name])
     step = np.random.default_rng(1).normal(size=free.shape) * 1e-5
@@ -85,6 +86,7 @@ def test_its_gradient_and_hessian_match_finite_differences(name):
     np.testing.assert_allclose((above.gradient - below.gradient) / 2, bent, rtol=1e-4, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_it_lowers_for_cuda(x64):
     problem, free = problem_for(TWO)
     chunks, normal = problem.packed(), PopulationFit.around(TWO.layout, free[0], ())
@@ -107,20 +109,23 @@ def test_the_hazard_is_not_integrated_over_an_outage(excited):
     times, kinds = np.array([0.3, 0.32, 0.9, 2.6, 2.61, 2.612]), np.array([1, 1, 0, 1, 0, 0])
     outages = pd.DataFrame({"start": [1.1, 2.602], "end": [2.4, 2.604]})
 
-    class Watched(Enumeration):
+    class Observed(Enumeration):
         def hazard(self, time, past):
             hidden = ((outages["start"] < time) & (time < outages["end"])).any()
             return 0.0 if hidden else super().hazard(time, past)
 
-    oracle = Watched(
+    oracle = Observed(
         model, params, times, kinds, 0, 3, pinned=[3], breaks=outages.to_numpy().ravel()
     )
-    fit = jaxclem.fit(times, kinds, model=model, fixed=params, unobserved=outages, resolution=1e-9)
-    assert fit.log_likelihood == pytest.approx(
+    scope = Scope(unobserved=tuple((None, *row) for row in outages.to_numpy()), resolution=1e-9)
+    histories = select(read(pd.DataFrame({"time": times, "kind": kinds})).log, scope).histories
+    posterior = posterior_at(model, to_free(params, model)[None], build_blocks(histories, model))
+    assert posterior.log_likelihood[0] == pytest.approx(
         np.logaddexp.reduce(oracle.labellings()[1]), abs=1e-5
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spread_of_rates", [0.3, 0.96])
 def test_it_recovers_a_cohort_and_its_intervals_cover(spread_of_rates):
     rng, users = np.random.default_rng(3), 400
@@ -152,6 +157,7 @@ def test_it_recovers_a_cohort_and_its_intervals_cover(spread_of_rates):
     np.testing.assert_allclose(general, result.events.probability, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_fixed_parameter_is_held_and_the_others_are_fitted():
     events = jaxclem.simulate(PARAMS, end=20, n_users=6, seed=0, resolution=SECOND)
     table = jaxclem.fit_many(events, model=Model.robust(), fixed={"gamma": 0.25}).table

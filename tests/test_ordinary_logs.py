@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from oracles import assert_rate
 from samples import PARAMS, SECOND, read, starts_of, write
 
 import jaxclem
@@ -42,8 +43,9 @@ def test_regular_gaps_do_not_upset_the_pooling(cutoff):
     )
 
 
+@pytest.mark.slow
 def test_a_crawler_is_flagged_and_changes_no_ones_sessions(clicks):
-    cohort = fitted(pd.concat([clicks, timer(1, 2, 20_000, every=9, pause=9000)]))
+    cohort = fitted(pd.concat([clicks, timer(1, 2, 12_000, every=9, pause=9000)]))
     people = cohort.episodes().query("user != 'timer0'")
     assert len(people) == pytest.approx(jaxclem.label(clicks)["episode_id"].nunique(), rel=0.03)
     assert cohort.table["user"][cohort.table["note"].str.contains("machine")].tolist() == ["timer0"]
@@ -54,6 +56,7 @@ def test_each_users_cutoff_is_where_their_model_turns():
     assert cohort.table["cutoff_minutes"].between(10, 90).all()
 
 
+@pytest.mark.slow
 def test_a_stray_third_label_changes_next_to_nothing(clicks):
     two = clicks.assign(kind=np.where(clicks["page"] == "home", "view", "click"))
     three = two.assign(kind=two["kind"].mask(two.index == 100, "oops"))
@@ -90,6 +93,7 @@ def test_a_lone_event_in_a_short_log_has_a_rate_over_the_logs_span():
     )
 
 
+@pytest.mark.slow
 def test_those_who_left_have_lower_rates_and_forecasts(clicks):
     left = clicks["user"] < "v00012"
     log = clicks[~left | (clicks["time"] < START + pd.Timedelta(days=9))]
@@ -111,6 +115,7 @@ def outside_outage(log):
     return log[~log["time"].between(*OUTAGE.iloc[0])]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [ROBUST, Model()], ids=["robust", "paper"])
 def test_an_outage_is_pointed_out_and_once_named_is_left_out(model, clicks, tmp_path):
     log = outside_outage(clicks)
@@ -134,7 +139,7 @@ def test_noise_with_an_outage_shows_no_episodes():
         {"user": np.arange(len(seconds)) % 200, "time": START + pd.to_timedelta(seconds, unit="s")}
     )
     p_values = fitted(outside_outage(noise), unobserved=OUTAGE).table["episodes_p_value"]
-    assert 0.01 < (p_values <= 0.05).mean() < 0.1  # three standard errors about 5%
+    assert_rate(p_values <= 0.05, 0.05)
 
 
 def test_an_event_in_an_outage_is_named_and_an_outage_may_be_one_users(clicks, tmp_path, command):
@@ -199,6 +204,7 @@ def test_a_period_that_cuts_a_known_episode_is_noted(clicks):
         fitted(clicks, episode="visit", period=1 / 3, min_events=12)
 
 
+@pytest.mark.slow
 def test_covariates_that_do_not_match_are_named(clicks):
     log = clicks.assign(user=clicks["user"].str[1:].astype(float))
     plans = pd.DataFrame({"user": np.arange(24.0), "plan": ["free", "paid", "paid"] * 8})

@@ -72,6 +72,7 @@ def test_covariates_may_be_missing_useless_or_of_nobody(crowd):
         jaxclem.fit_many(events, covariates=people, pool=False)
 
 
+@pytest.mark.slow
 def test_rescaling_time_rescales_the_result(crowd):
     few, model = crowd[0].query("user < 'u0040'"), Model(hazard="constant", priors=True)
     slow, fast = (
@@ -97,6 +98,7 @@ def test_five_users_and_a_single_event_are_enough(crowd):
     )
 
 
+@pytest.mark.slow
 def test_a_users_periods_do_not_count_as_so_many_users(crowd):
     events, people, _ = crowd
     again = pd.concat(events.assign(time=events["time"] + DAYS * k) for k in range(3))
@@ -171,6 +173,7 @@ def test_a_cohort_scores_and_forecasts_as_its_fits_do(crowd):
     pd.testing.assert_frame_equal(forecast.reset_index(drop=True), alone.assign(now=12.0))
 
 
+@pytest.mark.slow
 def test_pooling_predicts_better(crowd):
     scores = [
         jaxclem.compare(crowd[0], models="paper", min_events=5, pool=pool).table["mean"][0]

@@ -76,6 +76,7 @@ def test_a_round_trip_is_exact(way):
         pd.testing.assert_frame_equal(read(found), found)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:input has no column that is named for users")
 @pytest.mark.parametrize("way", WRITERS)
 def test_damage_gives_our_own_error(way):

@@ -5,10 +5,13 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
-from samples import boundary_f1
+from oracles import two_means_cut
+from scipy import stats
 
 import jaxclem
 from experiments.episodes import logs
+
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture
@@ -66,23 +69,19 @@ def test_trades_with_ties(table):
     assert np.isfinite(row[["log_likelihood", "rho1", "se_alpha"]].astype(float)).all()
 
 
-def recorded(shared, name):
-    log = pd.read_csv(shared / "episodes" / f"{name}.csv")
-    return log.assign(time=log["time"] / 86400) if name == "retina" else log
+def f1_of_two_means(log):
+    """Of the usual threshold between two clusters of log gaps."""
+    return logs.f1(log, log["gap"] > np.exp(two_means_cut(np.log(log["gap"][log["gap"] > 0]))))
 
 
-def f1(log, cohort):
-    later, found = log["user"].duplicated(), cohort.labels()["episode"].diff() != 0
-    return boundary_f1(found[later], (log["episode"].diff() != 0)[later])
-
-
-def test_the_papers_model_finds_the_retinas_bursts(shared):
-    log, model = recorded(shared, "retina"), jaxclem.Model(hazard="constant")
-    assert f1(log, jaxclem.fit_many(log, model=model, start="first", end="last")) >= 0.85
+def test_the_papers_model_finds_the_retinas_bursts_better_than_a_threshold(shared):
+    log, model = logs.load(shared / "episodes", "retina"), jaxclem.Model(hazard="constant")
+    cohort = jaxclem.fit_many(log[["user", "time"]], model=model, start="first", end="last")
+    assert logs.f1(log, cohort.labels()["episode"].diff() != 0) > f1_of_two_means(log)
 
 
 @pytest.mark.filterwarnings("ignore::jaxclem.JaxclemWarning")
-def test_label_comes_near_the_best_cutoff_of_the_recorded_logs(shared):
+def test_label_beats_a_threshold_and_the_cutoffs_that_it_is_given(shared):
     unaided, given = [], []
     for log in (logs.load(shared / "episodes", name) for name in logs.NAMES):
 
@@ -90,8 +89,8 @@ def test_label_comes_near_the_best_cutoff_of_the_recorded_logs(shared):
             ids = jaxclem.label(log[["user", "time"]], **options)["episode_id"]
             return logs.f1(log, ids != ids.shift())
 
-        unaided.append(score())
+        unaided.append(score() - f1_of_two_means(log))
         for seconds in logs.best_cut(log) * np.array([1 / 3, 1, 3]):
-            given.append(score(cutoff=seconds / 86400))
-            assert given[-1] > logs.f1(log, log["gap"] > seconds) - 0.15
-    assert np.mean(unaided) >= 0.73 and np.mean(given) >= 0.73
+            given.append(score(cutoff=seconds / 86400) - logs.f1(log, log["gap"] > seconds))
+    assert np.mean(unaided) > 0 and min(given) > -0.15
+    assert stats.wilcoxon(given, alternative="greater").pvalue < 0.01

@@ -6,6 +6,7 @@ import pytest
 from samples import dated_events, write
 
 import jaxclem
+from jaxclem.cli import main
 
 HOSTILE = '<img src=x onerror="console.error(1)">$\\x$'
 CLIPPED = """[document.documentElement, ...document.querySelectorAll(".table, pre")]
@@ -17,26 +18,18 @@ SHAPES = {
 }
 
 
-@pytest.fixture(params=SHAPES)
-def report(request, tmp_path, command):
+@pytest.fixture(scope="module", params=SHAPES)
+def report(request, tmp_path_factory):
     users, flags, pictures = SHAPES[request.param]
+    folder = tmp_path_factory.mktemp("report")
     events = dated_events(users, days=26)
     events["user"] = HOSTILE + events["user"]
-    covariates = pd.DataFrame({"user": events["user"].unique(), HOSTILE: range(users)})
-    flags = (
-        [*flags, write(tmp_path, "more.csv", covariates.to_csv(index=False))]
-        if users > 1
-        else flags
-    )
-    code, _, err = command(
-        "fit",
-        write(tmp_path, "<i>.csv", events.to_csv(index=False)),
-        "--out",
-        tmp_path / "out",
-        *flags,
-    )
-    assert code == 0, err
-    return tmp_path / "out", pictures
+    if users > 1:
+        covariates = pd.DataFrame({"user": events["user"].unique(), HOSTILE: range(users)})
+        flags = [*flags, str(write(folder, "more.csv", covariates.to_csv(index=False)))]
+    source = write(folder, "<i>.csv", events.to_csv(index=False))
+    assert main(["fit", str(source), "--out", str(folder / "out"), *flags]) == 0
+    return folder / "out", pictures
 
 
 def test_the_files_agree_and_users_text_is_escaped(report):
@@ -59,6 +52,7 @@ def test_the_files_agree_and_users_text_is_escaped(report):
         assert pd.read_csv(folder / "episodes.csv")["size"].sum() == table["n_events"].sum()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(
     not (shutil.which("chromium") or os.environ.get("JAXCLEM_NEEDS_BROWSER")),
     reason="needs Chromium",

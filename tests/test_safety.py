@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pyarrow as pa
 import pytest
-from samples import PARAMS, dated_events, write
+from samples import PARAMS, SMALL_BATCHES, dated_events, write
 
 import jaxclem
 from jaxclem import InputError, JaxclemWarning
@@ -110,11 +110,12 @@ def test_a_full_output_gets_one_line(path):
 
 @posix
 def test_an_interrupt_stops_the_run_and_keeps_its_parts(tmp_path):
-    jaxclem.simulate(PARAMS, end=30, n_users=8000, seed=0).to_parquet(
-        source := tmp_path / "e.parquet"
-    )
+    source = tmp_path / "e.parquet"
+    jaxclem.simulate(PARAMS, end=30, n_users=1000, seed=0).to_parquet(source)
+    code = SMALL_BATCHES + "import runpy; runpy.run_module('jaxclem', run_name='__main__')"
     with subprocess.Popen(
-        [*COMMAND, "fit", source, "--out", tmp_path], stderr=subprocess.PIPE, text=True,
+        [sys.executable, "-c", code, "fit", source, "--out", tmp_path],
+        stderr=subprocess.PIPE, text=True,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as run:  # fmt: skip
         while not (before := list(tmp_path.glob("parts/0*.npz"))) and run.poll() is None:
@@ -153,7 +154,7 @@ def test_a_forked_process_is_refused_at_once():
     code = """
 import multiprocessing, jaxclem
 def fit(_):
-    return jaxclem.fit([0.1, 0.2, 0.21, 0.9]).status
+    return jaxclem.fit([0.1, 0.2, 0.21, 0.9], [1, 0, 1, 1]).status
 fit(0)
 try:
     multiprocessing.get_context("fork").Pool(1).map_async(fit, [0]).get(120)

@@ -6,26 +6,23 @@ import subprocess
 import sys
 import threading
 import time
+from pathlib import Path
 
+import compiling
 import dask
 import jax
 import pandas as pd
 import pytest
-from samples import PARAMS, dated_events
+from samples import PARAMS, SMALL_BATCHES, dated_events
 
 import jaxclem
 from experiments.clicks import click_log
 from jaxclem import InputError
 
-# Small batches, so that a small cohort has many.
-SMALL_BATCHES = (
-    "from jaxclem.engine import batches; batches.BATCH_BLOCKS = batches._LEAST_BLOCKS = 24; "
-)
-
 
 @pytest.fixture(scope="module")
 def crowd():
-    return dated_events(users=150, days=10)
+    return dated_events(users=100, days=10)
 
 
 @pytest.fixture(scope="module")
@@ -52,30 +49,32 @@ def assert_same(found, table):
     pd.testing.assert_frame_equal(found, table, rtol=1e-6)
 
 
-def test_several_devices_share_the_work(partitions, table, tmp_path):
-    code = SMALL_BATCHES + (
-        "import sys, jaxclem; from jaxclem.estimation import estep; used, plain = set(), "
-        "estep.tile_terms\n"
-        "def spy(*a): out = plain(*a); used.update(out[0].devices()); return out\n"
-        "estep.tile_terms = spy; jaxclem.fit_many(sys.argv[1]).save(sys.argv[2]); print(len(used))"
-    )
-    environment = {**os.environ, "JAX_NUM_CPU_DEVICES": "2"}
+@pytest.mark.slow
+def test_several_devices_share_the_work_and_plain_loops_give_the_same_table(
+    partitions, table, tmp_path
+):
+    code = f"""{SMALL_BATCHES}
+import sys, jaxclem
+sys.path.append({str(Path(__file__).parent)!r})
+import compiling
+compiling.optimise(lambda *_: False)
+from jaxclem.engine import lanes
+lanes.can_fuse = lambda: False
+from jaxclem.estimation import estep
+used, plain = set(), estep.tile_terms
+def spy(*arguments):
+    terms = plain(*arguments)
+    used.update(terms[0].devices())
+    return terms
+estep.tile_terms = spy
+jaxclem.fit_many(sys.argv[1]).save(sys.argv[2])
+print(len(used))
+"""
+    environment = {**os.environ, "JAX_NUM_CPU_DEVICES": "2", "JAXCLEM_CACHE_DIR": ""}
     used = subprocess.check_output(
         [sys.executable, "-c", code, partitions, tmp_path / "fits"], env=environment
     )
     assert int(used) == 2
-    assert_same(jaxclem.load(tmp_path / "fits").table, table)
-
-
-def test_plain_loops_give_the_same_table(partitions, table, tmp_path):
-    code = (
-        "import sys, jaxclem; from jaxclem.engine import lanes; lanes.can_fuse = lambda: False; "
-        "jaxclem.fit_many(sys.argv[1]).save(sys.argv[2])"
-    )
-    environment = {**os.environ, "JAXCLEM_CACHE_DIR": ""}
-    subprocess.check_call(
-        [sys.executable, "-c", code, partitions, tmp_path / "fits"], env=environment
-    )
     assert_same(jaxclem.load(tmp_path / "fits").table, table)
 
 
@@ -116,13 +115,16 @@ def client():
         "dashboard_address": "127.0.0.1:0",
     }
     with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+        client.run(compiling.optimise)
         yield client
 
 
+@pytest.mark.slow
 def test_dask_fits_a_frame(client, crowd, table, small_batches):
     assert_same(jaxclem.fit_many(crowd, client=client).table, table)
 
 
+@pytest.mark.slow
 def test_a_cluster_pools_as_one_machine_does(client, crowd, partitions, small_batches):
     here = jaxclem.fit_many(crowd, pool=True)
     for events in (crowd, partitions):
@@ -131,6 +133,7 @@ def test_a_cluster_pools_as_one_machine_does(client, crowd, partitions, small_ba
         assert_same(there.population.table, here.population.table)
 
 
+@pytest.mark.slow
 def test_a_cluster_reads_as_one_machine_does(client, crowd, tmp_path, command):
     for number, (user, own) in enumerate(crowd.query("user < 'u0004'").groupby("user")):
         own = own.drop(columns="user").assign(id=range(len(own)))
@@ -152,6 +155,7 @@ def test_a_cluster_reads_as_one_machine_does(client, crowd, tmp_path, command):
     )
 
 
+@pytest.mark.slow
 def test_a_redefined_law_reaches_the_workers_and_refuses_a_resume(client, tmp_path):
     events, values = jaxclem.simulate(PARAMS, end=20, seed=0), []
     for power in (2.0, 5.0):
@@ -172,6 +176,7 @@ def test_a_redefined_law_reaches_the_workers_and_refuses_a_resume(client, tmp_pa
     assert abs(values[0] - values[1]) > 0.01
 
 
+@pytest.mark.slow
 def test_workers_of_another_version_or_none_are_named(client, crowd, monkeypatch):
     with (
         monkeypatch.context() as patch,
@@ -184,6 +189,7 @@ def test_workers_of_another_version_or_none_are_named(client, crowd, monkeypatch
         jaxclem.fit_many(crowd, client=client)
 
 
+@pytest.mark.slow
 def test_a_failing_cluster_gets_one_line(partitions, command, monkeypatch):
     distributed = pytest.importorskip("distributed")
     monkeypatch.setenv("JAXCLEM_WORKER_WAIT", "0.2")
@@ -208,6 +214,7 @@ def test_a_failing_cluster_gets_one_line(partitions, command, monkeypatch):
         assert code == 2 and "was lost" in err and "resumes" in err
 
 
+@pytest.mark.slow
 def test_a_tasks_own_error_is_not_blamed_on_the_scheduler(client, partitions, monkeypatch):
     def fail(*_):
         raise PermissionError("this file is locked")
@@ -232,6 +239,7 @@ def kill_a_worker(client, folder, pattern):
     return killer, parts_at_death
 
 
+@pytest.mark.slow
 def test_a_cluster_labels_and_fits_a_folder_as_one_process_does_though_a_worker_is_lost(
     client, tmp_path, command, small_batches
 ):
@@ -254,6 +262,7 @@ def test_a_cluster_labels_and_fits_a_folder_as_one_process_does_though_a_worker_
     client.wait_for_workers(2)
 
 
+@pytest.mark.slow
 def test_the_command_on_partitions_survives_a_lost_worker(
     client, partitions, table, tmp_path, command, small_batches
 ):

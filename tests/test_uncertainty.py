@@ -1,7 +1,8 @@
 import jax
 import numpy as np
+import pandas as pd
 import pytest
-from oracles import finite_differences
+from oracles import assert_mean, assert_rate, daily_hazard, finite_differences
 from samples import EPISODE, PARAMS
 from scipy import optimize
 
@@ -13,27 +14,30 @@ LAYOUT = Model().layout
 
 
 @pytest.fixture(scope="module")
-def cohort():
-    return jaxclem.fit_many(jaxclem.simulate(PARAMS, end=30, n_users=400, seed=0), start=0, end=30)
+def crowd():
+    return jaxclem.simulate(PARAMS, end=30, n_users=400, seed=0)
+
+
+@pytest.fixture(scope="module")
+def cohort(crowd):
+    return jaxclem.fit_many(crowd, start=0, end=30)
 
 
 def test_default_intervals_cover(cohort, x64):
     limits, table = cohort.conf_int(), cohort.table
     covered = [
-        ((limits[f"lower_{n}"] <= PARAMS[n]) & (PARAMS[n] <= limits[f"upper_{n}"])).mean()
-        for n in EPISODE
+        (limits[f"lower_{n}"] <= PARAMS[n]) & (PARAMS[n] <= limits[f"upper_{n}"]) for n in EPISODE
     ]
-    assert min(covered) > 0.915 and max(covered) < 0.985 and 0.935 < np.mean(covered) < 0.97
+    for hits in (*covered, np.ravel(covered)):
+        assert_rate(hits, 0.95)
     for name in ("episodes_per_day", *episode_moments(Model(), PARAMS)):
         assert table[f"se_{name}"].mean() == pytest.approx(table[name].std(), rel=0.15)
 
 
 def test_the_test_of_difference_keeps_its_level_and_has_power(cohort):
     fits = [cohort[user] for user in cohort]
-    rejected = np.mean(
-        [a.test_difference(b).p_value < 0.05 for a, b in zip(fits[::2], fits[1::2], strict=True)]
-    )
-    assert 0.005 < rejected < 0.09
+    pairs = zip(fits[::2], fits[1::2], strict=True)
+    assert_rate([a.test_difference(b).p_value < 0.05 for a, b in pairs], 0.05)
     other = jaxclem.simulate({**PARAMS, "alpha": 0.15}, end=30, seed=1)
     found = fits[0].test_difference(jaxclem.fit(other.time, other.kind), "all")
     assert found.p_value < 1e-4 and found.table["p_value"].idxmin() == "alpha"
@@ -49,7 +53,7 @@ def test_hessian_and_window_sandwich_equal_their_definitions(events, x64):
             LAYOUT.named(v), own.time, own.kind, start=start, end=end, window=2
         )
 
-    bread = np.linalg.inv(-jax.hessian(between(0, 40))(point))
+    bread = np.linalg.inv(-jax.jit(jax.hessian(between(0, 40)))(point))
     np.testing.assert_allclose(fit.covariance("hessian"), bread, rtol=2e-3, atol=1e-6)
     scores = np.array(
         [finite_differences(between(start, start + 2), point) for start in range(0, 40, 2)]
@@ -98,22 +102,26 @@ def test_a_boundary_estimate_gets_a_profile_interval():
     ).fun == pytest.approx(1.92, abs=0.03)
 
 
-def test_the_hazards_band_is_the_delta_method(fitted):
-    design = Model().parts.waits.shape.design(np.array([0.25, 0.6]))
-    variance = np.diag(
-        design
-        @ fitted.covariance().filter(like="beta").filter(like="beta", axis=0).to_numpy()
-        @ design.T
-    )
-    band = fitted.hazard([6, 14.4])
-    np.testing.assert_allclose(
-        np.log(band["upper"] / band["hazard"]), 1.959964 * np.sqrt(variance), rtol=1e-6
-    )
+def test_the_hazards_band_covers(cohort):
+    bands = pd.concat(cohort[user].hazard([9.0, 14.4]) for user in cohort)
+    for hour, band in bands.groupby("hour"):
+        true = daily_hazard(Model(), PARAMS["beta"], hour / 24)
+        assert_rate((band["lower"] < true) & (true < band["upper"]), 0.95)
 
 
-def test_information_criteria_and_automatic_choices(fitted):
-    assert fitted.aic == pytest.approx(-2 * fitted.log_likelihood + 26)
-    assert fitted.bic == pytest.approx(-2 * fitted.log_likelihood + 13 * np.log(fitted.n_events))
+def test_information_criteria_count_the_parameters_that_wilks_theorem_sees(crowd, cohort):
+    gains = []
+    for user, own in list(crowd.groupby("user"))[:100]:
+        fit = cohort[user]
+        true = jaxclem.log_likelihood(PARAMS, own.time, own.kind, start=0, end=30)
+        gains.append(2 * (fit.log_likelihood - true))
+    count = fit.aic / 2 + fit.log_likelihood
+    assert_mean(gains, count)
+    assert fit.bic - fit.aic == pytest.approx(count * (np.log(len(own)) - 2))
+
+
+@pytest.mark.slow
+def test_automatic_choices_find_the_true_knots():
     own = jaxclem.simulate(
         {**PARAMS, "beta": [0, 2.5, 0, 2.5, 0.0]}, model=Model(knots=5), end=100, seed=0
     )

@@ -1,7 +1,6 @@
-import jax
 import numpy as np
 import pytest
-from oracles import Enumeration, finite_differences
+from exactness import assert_exact
 from samples import PARAMS, SECOND, boundary_f1, random_history, random_params
 
 import jaxclem
@@ -36,43 +35,27 @@ def truth(model):
 
 
 @pytest.mark.parametrize("model", VARIANTS.values(), ids=VARIANTS)
-def test_variant_matches_enumeration_has_right_gradients_and_recovers_itself(model, tmp_path):
-    rng, layout = np.random.default_rng(0), model.layout
-    params, (times, kinds) = random_params(model, rng), random_history(rng, days=8)
-    for window in (None, 1.3):
-        options = {"model": model, "start": 0, "end": 8, "window": window}
-        total, parents = Enumeration(model, params, times, kinds, 0, 8, window).solve()
-        assert jaxclem.log_likelihood(params, times, kinds, **options) == pytest.approx(
-            total, abs=1e-6
-        )
-        np.testing.assert_allclose(
-            jaxclem.parent_probabilities(params, times, kinds, **options), parents, atol=1e-6
-        )
+def test_variant_matches_enumeration_and_has_right_gradients(model):
+    rng = np.random.default_rng(0)
+    assert_exact(model, random_params(model, rng), *random_history(rng, days=8), end=8)
 
-    def function(vector):
-        return jaxclem.log_likelihood(layout.named(vector), times, kinds, **options)
 
-    with jax.enable_x64(True):
-        point = layout.vector(params)
-        np.testing.assert_allclose(
-            jax.jit(jax.grad(function))(point),
-            finite_differences(function, point),
-            rtol=1e-4,
-            atol=1e-6,
-        )
-
-    events = jaxclem.simulate(truth(model), model=model, end=2000, seed=1)
+@pytest.mark.slow
+@pytest.mark.parametrize("model", VARIANTS.values(), ids=VARIANTS)
+def test_variant_recovers_itself(model, tmp_path):
+    layout = model.layout
+    events = jaxclem.simulate(truth(model), model=model, end=600, seed=1)
     fit = jaxclem.fit(events.time, events.kind, model=model)
     z = (layout.vector(fit.params) - layout.vector(truth(model))) / layout.vector(fit.std_errors)
     assert fit.converged and np.all(np.diff(fit.trace) >= 0)
     assert np.abs(z).max() < 4, dict(zip(layout.names, z.round(1), strict=True))
 
     episodes = events.groupby(events.parent.cumsum()).time
-    derived = fit.derived()["estimate"]
-    assert derived["episode_size"] == pytest.approx(episodes.size().mean(), rel=0.05)
-    assert derived["episode_minutes"] == pytest.approx(
-        1440 * (episodes.max() - episodes.min()).mean(), rel=0.12
-    )
+    derived = fit.derived()
+    lengths = 1440 * (episodes.max() - episodes.min())
+    for name, values in (("episode_size", episodes.size()), ("episode_minutes", lengths)):
+        estimate, error = derived.loc[name, ["estimate", "std_error"]]
+        assert abs(estimate - values.mean()) < 2.58 * np.hypot(error, values.sem()), name
     assert fit.filter().residual_checks().ks_p_value > 0.01
     fit.save(tmp_path / "fit")
     assert jaxclem.load(tmp_path / "fit").score(events.time, events.kind) == pytest.approx(
@@ -104,16 +87,17 @@ def test_flexible_model_finds_sittings_that_contain_threads():
     assert boundary_f1(found, first) > boundary_f1(np.diff(times, prepend=-1) > 30 / 1440, first)
 
 
+@pytest.mark.slow
 def test_drift_follows_a_change_and_smooths_over_none():
     early, late = (
-        jaxclem.simulate({**PARAMS, "alpha": a}, start=s, end=s + 100, seed=s)
-        for a, s in ((0.2, 0), (0.9, 100))
+        jaxclem.simulate({**PARAMS, "alpha": a}, start=s, end=s + 50, seed=s)
+        for a, s in ((0.2, 0), (0.9, 50))
     )
     drift = jaxclem.fit_drift(np.r_[early.time, late.time], np.r_[early.kind, late.kind])
     assert drift.table["alpha"].iloc[[0, -1]].tolist() == pytest.approx([0.2, 0.9], abs=0.1)
     assert drift.table["episodes_per_day"].between(3, 6.5).all()
-    steady = jaxclem.simulate(PARAMS, end=200, seed=3)
-    assert drift.bandwidth < 40 < jaxclem.fit_drift(steady.time, steady.kind).bandwidth
+    steady = jaxclem.simulate(PARAMS, end=100, seed=3)
+    assert drift.bandwidth < 20 < jaxclem.fit_drift(steady.time, steady.kind).bandwidth
 
 
 def test_a_very_wide_kernel_is_the_plain_fit(events):

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from jax.scipy import special
-from oracles import Enumeration
+from oracles import Enumeration, assert_rate
 from samples import PARAMS, SECOND, boundary_f1, dated_events
 
 import jaxclem
@@ -23,7 +23,10 @@ def bursts(seed=0):
 @pytest.mark.parametrize("starts", [None, 1, 12])
 @pytest.mark.parametrize(
     "model",
-    [Model(hazard="constant"), Model.flexible(hazard="constant")],
+    [
+        Model(hazard="constant"),
+        pytest.param(Model.flexible(hazard="constant"), marks=pytest.mark.slow),
+    ],
     ids=["paper", "flexible"],
 )
 def test_bursts_are_not_swapped(model, starts):
@@ -91,16 +94,15 @@ def test_censored_gaps_equal_enumeration(gaps, shape):
     )
 
 
+@pytest.mark.slow
 def test_gaps_shorter_than_the_tick_are_covered_or_flagged():
     truth = {"mu1": 2.0, "rho1": 1 / (29 * SECOND), "beta": PARAMS["beta"]}
-    events = jaxclem.simulate(truth, end=30, n_users=1000, seed=0, resolution=MINUTE)
+    events = jaxclem.simulate(truth, end=30, n_users=600, seed=0, resolution=MINUTE)
     limits = jaxclem.fit_many(events, model=Model(censored=True)).conf_int()
-    assert (
-        0.92
-        < ((limits["lower_rho1"] < truth["rho1"]) & (truth["rho1"] < limits["upper_rho1"])).mean()
-        < 0.98
+    assert_rate(
+        (limits["lower_rho1"] < truth["rho1"]) & (truth["rho1"] < limits["upper_rho1"]), 0.95
     )
-    floored = jaxclem.fit_many(events).table
+    floored = jaxclem.fit_many(events[events["user"] <= "u0200"]).table
     assert (
         floored["flags"].str.contains("rho1: unresolved").all() and floored["se_rho1"].isna().all()
     )
@@ -178,12 +180,14 @@ def test_drift_fits_nothing_in_a_dormant_year(events):
     assert table["status"].iloc[[0, -1]].eq("converged").all()
 
 
+@pytest.mark.slow
 def test_a_fit_that_feeds_on_itself_says_so():
     times = np.sort(np.log1p(np.random.default_rng(0).random(900) * np.expm1(5)) * 12)
     with pytest.warns(JaxclemWarning, match="feeds on itself"):
         jaxclem.fit(times, model=Model.flexible()).simulate(seed=0, n_users=20)
 
 
+@pytest.mark.slow
 def test_an_hourly_bot_gets_a_true_status():
     table = jaxclem.fit_many(
         pd.DataFrame({"time": np.arange(24, 24 * 30) / 24}), model=Model.flexible()

@@ -1,0 +1,60 @@
+"""Most of the tests' time would go into optimising code that then runs for a moment.
+
+So only the kernels that the tests run at length are compiled as they are for users. The others skip
+the optimiser, which makes their compiles three times as quick and changes only their rounding. Set
+JAXCLEM_TEST_OPTIMISED=1 to compile everything as users do.
+"""
+
+import os
+
+import jax
+
+from jaxclem import Model
+from jaxclem.engine import compiled
+
+ROBUST = {"hazard": "spline", "gaps": "lognormal", "waits": "exponential"}
+# Whole cohorts are fitted with these, so all their kernels are optimised.
+FOR_COHORTS = {Model(), Model(pooled=True), Model(one_kind=True)}
+# These take many steps, so the kernels of the EM loop are.
+FOR_MANY_STEPS = {
+    model.for_kernels
+    for model in (
+        Model(priors=True),
+        Model(kinds="abc"),
+        Model(one_kind=True, censored=True),
+        Model(daily=("alpha", "gamma", "mu", "gaps")),
+        Model.flexible(),
+        Model.flexible(one_kind=True, hazard="constant"),
+        Model.robust(**ROBUST),
+        Model.robust(one_kind=True, **ROBUST),
+    )
+}
+
+
+def runs_at_length(function, static, arrays):
+    name, model = function.__name__, next(iter(static), None)
+    if name == "expectations":  # it and the next are shared among models
+        ageing, _, likeliest = static
+        return ageing.law.built_in and not likeliest
+    if name == "indirect_part":
+        slopes = arrays[2]
+        return slopes[0].shape[1] in {model.layout.joint for model in FOR_COHORTS}
+    if name in ("tile_terms", "block_sums", "run_passes") and model in FOR_MANY_STEPS:
+        return True
+    return model in FOR_COHORTS
+
+
+def optimise(which=runs_at_length):
+    """From now on, optimise only the kernels for which `which` holds."""
+    if os.environ.get("JAXCLEM_TEST_OPTIMISED"):
+        return
+    as_for_users = compiled._compiled
+
+    def with_effort(function, key, tuning, arrays):
+        if not which(function, key.static, arrays):
+            tuning = {**tuning, "xla_backend_optimization_level": 0}
+        return as_for_users(function, key, tuning, arrays)
+
+    compiled._compiled = with_effort
+    jax.config.update("jax_disable_most_optimizations", True)  # for the tests' own uses of jit
+    jax.config.update("jax_include_full_tracebacks_in_locations", False)
