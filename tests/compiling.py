@@ -12,6 +12,7 @@ import jax
 from jaxclem import Model
 from jaxclem.engine import compiled
 
+QUICK = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 ROBUST = {"hazard": "spline", "gaps": "lognormal", "waits": "exponential"}
 # Whole cohorts are fitted with these, so all their kernels are optimised.
 FOR_COHORTS = {Model(), Model(pooled=True), Model(one_kind=True)}
@@ -52,9 +53,12 @@ def optimise(which=runs_at_length):
 
     def with_effort(function, key, tuning, arrays):
         if not which(function, key.static, arrays):
-            tuning = {**tuning, "xla_backend_optimization_level": 0}
+            tuning = QUICK
         return as_for_users(function, key, tuning, arrays)
 
     compiled._compiled = with_effort
-    jax.config.update("jax_disable_most_optimizations", True)  # for the tests' own uses of jit
+    # For the tests' and the notebooks' own uses of jit. XLA aborts on a flag that it does not know.
+    if jax.lib.__version__.startswith("0.10."):
+        flags = (f"--{name}={str(value).lower()}" for name, value in QUICK.items())
+        os.environ.setdefault("XLA_FLAGS", " ".join(flags))
     jax.config.update("jax_include_full_tracebacks_in_locations", False)

@@ -18,6 +18,7 @@ SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
 def pytest_configure(config):
+    compiling.optimise()
     gc.set_threshold(100_000)  # tracing makes many objects, and sweeping them is slow
     # Workers and child processes share compiled code, in a folder that lasts for one run.
     if "JAXCLEM_TEST_CACHE" not in os.environ:
@@ -27,7 +28,6 @@ def pytest_configure(config):
     os.environ["JAXCLEM_CACHE_DIR"] = os.environ["JAXCLEM_TEST_CACHE"]
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
     jax.config.update("jax_compilation_cache_dir", None)
-    compiling.optimise()
     # The workers already fill the cores, and idle BLAS threads spin.
     threadpoolctl.threadpool_limits(1)
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

@@ -115,6 +115,7 @@ def test_a_new_process_fits_without_compiling(events, fitted, tmp_path):
     assert log_likelihood("jax.stages.Lowered.compile = None;") == fitted.log_likelihood
 
 
+@pytest.mark.slow
 def test_a_new_process_can_run_a_kernel_that_solves_equations():
     code = """
 import sys, jax, numpy

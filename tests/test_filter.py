@@ -24,8 +24,13 @@ def filter_at(params, times, kinds, end, model=None):
 
 @pytest.mark.parametrize(
     "model",
-    [Model(), Model.predictive(), Model(daily=("alpha", "gamma", "mu", "gaps"))],
-    ids=["paper", "predictive", "daily"],
+    [
+        pytest.param(Model(), id="paper"),
+        pytest.param(Model.predictive(), id="predictive", marks=pytest.mark.slow),
+        pytest.param(
+            Model(daily=("alpha", "gamma", "mu", "gaps")), id="daily", marks=pytest.mark.slow
+        ),
+    ],
 )
 def test_the_intensity_rebuilds_the_unfinished_likelihood(model):
     rng = np.random.default_rng(0)

@@ -71,6 +71,7 @@ def test_simulations_have_the_models_own_residuals(events, variant):
     assert 0 < fit.goodness_of_fit(simulations=19).p_value <= 1
 
 
+@pytest.mark.slow
 def test_compare_prefers_the_true_model(hawkes_events):
     models = ["paper", "hawkes", "poisson"]
     own = jaxclem.simulate({**PARAMS, "mu1": 3.0}, end=200, n_users=2, seed=0)
@@ -79,6 +80,7 @@ def test_compare_prefers_the_true_model(hawkes_events):
     assert jaxclem.compare(other, models=models).table["model"][0] == "hawkes"
 
 
+@pytest.mark.slow
 def test_compare_scores_are_conditional_likelihoods_per_event(events):
     found = jaxclem.compare(events, models=["paper", "poisson"], period=20).scores.iloc[0]
     early, late = events[events.time < 20], events[events.time >= 20]

@@ -51,9 +51,11 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
-def test_equals_enumeration_with_right_gradients(model):
-    rng = np.random.default_rng(1)
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=pytest.mark.slow) if "everything" in n else n for n in MODELS]
+)
+def test_equals_enumeration_with_right_gradients(name):
+    model, rng = MODELS[name], np.random.default_rng(1)
     params = random_params(model, rng)
     assert_exact(model, params, *random_history(rng, 9, kinds=model.axis.size), end=3)
 

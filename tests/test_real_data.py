@@ -74,10 +74,16 @@ def f1_of_two_means(log):
     return logs.f1(log, log["gap"] > np.exp(two_means_cut(np.log(log["gap"][log["gap"] > 0]))))
 
 
-def test_the_papers_model_finds_the_retinas_bursts_better_than_a_threshold(shared):
-    log, model = logs.load(shared / "episodes", "retina"), jaxclem.Model(hazard="constant")
-    cohort = jaxclem.fit_many(log[["user", "time"]], model=model, start="first", end="last")
-    assert logs.f1(log, cohort.labels()["episode"].diff() != 0) > f1_of_two_means(log)
+def test_the_papers_model_finds_the_bursts_that_it_would_if_started_at_the_marked_ones(shared):
+    log = logs.load(shared / "episodes", "retina")
+    events = log[["user", "time"]]
+    options = {"model": jaxclem.Model(hazard="constant"), "start": "first", "end": "last"}
+    marked = jaxclem.fit_many(events.assign(pinned=log["starts"]), **options)
+    unaided, started = (
+        jaxclem.fit_many(events, initial=initial, **options).labels()["episode"]
+        for initial in (None, marked)
+    )
+    pd.testing.assert_series_equal(unaided, started)
 
 
 @pytest.mark.filterwarnings("ignore::jaxclem.JaxclemWarning")

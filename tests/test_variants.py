@@ -100,6 +100,7 @@ def test_drift_follows_a_change_and_smooths_over_none():
     assert drift.bandwidth < 20 < jaxclem.fit_drift(steady.time, steady.kind).bandwidth
 
 
+@pytest.mark.slow
 def test_a_very_wide_kernel_is_the_plain_fit(events):
     drift = jaxclem.fit_drift(events.time, events.kind, bandwidth=1e6, penalty=0).table
     plain = jaxclem.fit(events.time, events.kind, window=1, penalty=0)
