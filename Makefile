@@ -16,7 +16,7 @@ notebooks: .venv/.test
 test-slow: .venv/.test
 	$(PYTEST) -m slow
 
-test-versions: .venv/.test
+test-versions: .venv/.uv
 	bash .ci/versions
 
 lint: .venv/.test
@@ -33,6 +33,10 @@ $(BIN)/python:
 
 .venv/.base: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e .
+	touch $@
+
+.venv/.uv: | $(BIN)/python
+	$(BIN)/python -m pip install -q uv
 	touch $@
 
 .venv/.%: pyproject.toml | $(BIN)/python

@@ -112,12 +112,12 @@ def test_a_full_output_gets_one_line(path):
 def test_an_interrupt_stops_the_run_and_keeps_its_parts(tmp_path):
     source = tmp_path / "e.parquet"
     jaxclem.simulate(PARAMS, end=30, n_users=1000, seed=0).to_parquet(source)
-    code = SMALL_BATCHES + "import runpy; runpy.run_module('jaxclem', run_name='__main__')"
-    with subprocess.Popen(
-        [sys.executable, "-c", code, "fit", source, "--out", tmp_path],
-        stderr=subprocess.PIPE, text=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    ) as run:  # fmt: skip
+    code = SMALL_BATCHES + (
+        "import runpy, signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
+        "runpy.run_module('jaxclem', run_name='__main__')"
+    )
+    command = [sys.executable, "-c", code, "fit", source, "--out", tmp_path]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as run:
         while not (before := list(tmp_path.glob("parts/0*.npz"))) and run.poll() is None:
             time.sleep(0.02)
         run.send_signal(signal.SIGINT)

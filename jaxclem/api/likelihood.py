@@ -1,13 +1,14 @@
 """The likelihood and the parent probabilities at given parameters."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxclem.arguments import Labels, Moment, Seed, Times, Window, Zone
 from jaxclem.arrays import AnyArray
@@ -99,10 +100,9 @@ class _Problem:
         self, params: Params, unfinished: bool, max_age: int | None
     ) -> tuple[Callable[[Array], Array], AnyArray]:
         """The log likelihood as a function of a shift of each event, and each row's event."""
-        leaves = [leaf for leaf in jax.tree.leaves((params, self.data[0])) if is_traced(leaf)]
-        if jnp.result_type(float) != np.float64 or any(
-            leaf.dtype == jnp.float32 for leaf in leaves
-        ):
+        leaves = filter(is_traced, jax.tree.leaves((params, self.data[0])))
+        rounded = any(leaf.dtype == jnp.float32 for leaf in leaves)
+        if rounded or jnp.result_type(float) != np.float64:
             raise InputError(_NEEDS_FLOAT64)
         if is_traced((self.scope.start, self.scope.end, self.window)):
             raise InputError(
@@ -110,38 +110,29 @@ class _Problem:
             )
         if max_age is not None:
             check_count("max_age", max_age)
-        count = self.count
         if is_traced(self.data):
-            # Sorting and checking are not traceable, but the shapes of their results are known.
-            start = self.scope.start or 0.0
-            dummy = (
-                np.full(count, start, float),
-                None if self.data[1] is None else np.ones(count),
-                None,
-            )
-            shapes = jax.tree.map(
-                lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), self._arrays(*dummy)
-            )
-            packed = jax.tree.map(
-                lambda a: jax.ShapeDtypeStruct((a.size * a.dtype.itemsize,), np.uint8), shapes
-            )
-            bits = jax.pure_callback(
-                self._as_bytes,
-                packed,
-                _to_bytes(self.data[0]),
-                *self.data[1:],
-                vmap_method="sequential",
-            )
-            rows, tail, event_of_row = jax.tree.map(_from_bytes, bits, shapes)
-            run = count
+            rows, tail, event_of_row = self._arrays_by_callback()
+            run = self.count
         else:
             rows, tail, event_of_row = self._arrays(*self.data)
             run = traced.longest_run(rows)
-        static = (self.model, count, traced.cap_for(self.model, run, max_age), bool(unfinished))
+        cap = traced.cap_for(self.model, run, max_age)
+        static = (self.model, self.count, cap, bool(unfinished))
         values = checked(params, self.model)
-        return lambda offset: traced.log_likelihood(
-            *static, values, rows, tail, offset
-        ), event_of_row
+        return partial(traced.log_likelihood, *static, values, rows, tail), event_of_row
+
+    def _arrays_by_callback(self) -> PyTree:
+        """Sorting and checking are not traceable, but the shapes of their results are known."""
+        times, kinds, pinned = self.data
+        any_times = np.full(self.count, self.scope.start or 0.0, float)
+        any_kinds = None if kinds is None else np.ones(self.count)
+        example = self._arrays(any_times, any_kinds, None)
+        shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), example)
+        packed = jax.tree.map(lambda a: jax.ShapeDtypeStruct((a.nbytes,), np.uint8), example)
+        bits = jax.pure_callback(
+            self._as_bytes, packed, _to_bytes(times), kinds, pinned, vmap_method="sequential"
+        )
+        return jax.tree.map(_from_bytes, bits, shapes)
 
     def _as_bytes(self, times: Any, kinds: Any, pinned: Any) -> Any:
         """A callback runs in a thread of JAX's, which may round anything but bytes to 32 bits."""

@@ -146,7 +146,8 @@ def each(
 
 
 def _loop(function: Callable[..., PyTree], count: AnyArray | np.int32, arrays: PyTree) -> PyTree:
-    function, size = jax.jit(function), len(jax.tree.leaves(arrays)[0])  # jit, to trace it once
+    function = jax.jit(function)  # to trace it once
+    size = len(jax.tree.leaves(arrays)[0])
     items = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), arrays)
     blank = jax.tree.map(lambda a: jnp.ones((size, *a.shape), a.dtype), function.eval_shape(*items))
 

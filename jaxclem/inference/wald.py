@@ -112,7 +112,8 @@ def difference(first: Result, second: Result, parameters: str | Sequence[str] | 
     )
     covariance = sum(fit.covariance[0] for fit in fits)
     flags = np.array([fit.flags[0, : layout.joint] for fit in fits])
-    at, beyond = at[at < layout.joint], at[at >= layout.joint]
+    beyond = at[at >= layout.joint]
+    at = at[at < layout.joint]
     # One estimate on a boundary can still be told from another that is well inside.
     usable = ~is_unidentified(flags).any(0) & (flags == Flag.NONE).any(0)
     usable &= (flags == Flag.NONE).all(0) | layout.mirrored[: layout.joint]
