@@ -116,8 +116,9 @@ def correlations(found: pd.DataFrame, ax: Axes | None = None) -> Axes:
     ax.set_yticks(
         range(len(measures)), [title(name, found.attrs.get("kinds", ())) for name in measures]
     )
-    ax.set(ylim=(len(measures) - 0.5, -0.5), xlabel="Correlation, with its 95% bootstrap interval")
-    # The frame keeps the legend's markers from being read as points.
-    ax.legend(loc="upper left", bbox_to_anchor=(1.02, 1), title="Covariate")
+    ax.set(ylim=(len(measures) - 0.5, -0.5), xlabel="Correlation, with its\n95% bootstrap interval")
+    ax.locator_params(axis="x", nbins=4)
+    # Above and framed, the legend takes no width and its markers are not read as points.
+    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2)
     find_fonts(ax)
     return ax
