@@ -25,6 +25,7 @@ FOR_MANY_STEPS = {
         Model(one_kind=True, censored=True),
         Model(daily=("alpha", "gamma", "mu", "gaps")),
         Model.flexible(),
+        Model.predictive(),
         Model.flexible(one_kind=True, hazard="constant"),
         Model.robust(**ROBUST),
         Model.robust(one_kind=True, **ROBUST),

@@ -144,7 +144,9 @@ def test_noise_with_any_daily_rhythm_shows_no_episodes(days, tick):
         {"user": np.repeat(range(300), 80), "time": np.floor(time.ravel() / tick) * tick}
     )
     cohort = jaxclem.fit_many(noise, start=0, end=days)
-    assert_rate(cohort.table["episodes_p_value"] <= 0.05, 0.05)
+    rejected = cohort.table["episodes_p_value"] <= 0.05
+    assert_rate(rejected, 0.05)
+    assert 0.02 < rejected.mean() < 0.08
     assert (
         "no evidence of episodes" in cohort.summary() and "episodes a day" not in cohort.summary()
     )

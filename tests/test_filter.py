@@ -158,8 +158,9 @@ def test_the_global_test_keeps_its_level_and_has_power():
     right = jaxclem.fit_many(
         jaxclem.simulate(PARAMS, end=20, n_users=100, seed=0, resolution=60 * SECOND)
     )
-    assert_rate(right.goodness_of_fit(seed=0) <= 0.05, 0.05)
-    assert "gof_p_value" in right.table
+    rejected = right.goodness_of_fit(seed=0) <= 0.05
+    assert_rate(rejected, 0.05)
+    assert rejected.mean() <= 0.08 and "gof_p_value" in right.table
     params = {**PARAMS, "rho1": 500.0, "rho0": 500.0, "sigma1": 2.0, "sigma0": 2.0}
     wrong = jaxclem.simulate(params, model=Model(gaps="lognormal"), end=47, n_users=25, seed=0)
     assert (jaxclem.fit_many(wrong).goodness_of_fit(seed=0) <= 0.05).mean() >= 0.8

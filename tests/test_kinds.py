@@ -77,7 +77,7 @@ TRUTHS = {
 @pytest.mark.parametrize("name", TRUTHS)
 def test_fits_simulates_filters_and_saves(name, tmp_path):
     model, truth = MODELS[name], TRUTHS[name]
-    events, layout = jaxclem.simulate(truth, model=model, end=500, seed=2), model.layout
+    events, layout = jaxclem.simulate(truth, model=model, end=1000, seed=2), model.layout
     fit = jaxclem.fit(events.time, events.kind, model=model)
     z = (layout.vector(fit.params) - layout.vector(truth)) / layout.vector(fit.std_errors)
     assert fit.converged and np.abs(z).max() < 4, dict(zip(layout.names, z.round(1), strict=True))
@@ -85,7 +85,7 @@ def test_fits_simulates_filters_and_saves(name, tmp_path):
     assert fit.derived().loc["episode_size", "estimate"] == pytest.approx(size, rel=0.03)
     assert fit.filter().residual_checks().ks_p_value > 0.01
     assert fit.filter().forecast(100, simulations=100)["mean"][0] == pytest.approx(
-        len(events) / 5, rel=0.1
+        len(events) / 10, rel=0.1
     )
     fit.save(tmp_path / "fit")
     assert jaxclem.load(tmp_path / "fit").score(events.time, events.kind) == pytest.approx(

@@ -111,14 +111,9 @@ def test_labelling_again_keeps_the_first_labels(labelled):
 
 @pytest.mark.slow
 def test_changes_that_should_not_matter_do_not(clicks):
-    def with_kinds(log):  # three, as other tests have
-        return log.assign(kind=log["page"].replace(max(log["page"]), min(log["page"]))).drop(
-            columns="page"
-        )
-
-    clicks = with_kinds(clicks)
+    clicks = clicks.rename(columns={"page": "kind"})
     wanted = starts_of(jaxclem.label(clicks))
-    stranger = with_kinds(click_log(users=1, visits=9, days=14, seed=5))
+    stranger = click_log(users=1, visits=9, days=14, seed=5).rename(columns={"page": "kind"})
     changes = {
         "shuffled": clicks.sample(frac=1, random_state=1),
         "users renamed": clicks.assign(user=clicks["user"].str[::-1]),

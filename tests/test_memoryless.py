@@ -102,6 +102,7 @@ def test_it_lowers_for_cuda(x64):
         assert "stablehlo.while" in text and "custom_call" not in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("excited", [False, True])
 def test_the_hazard_is_not_integrated_over_an_outage(excited):
     model = Model.flexible() if excited else Model()
@@ -117,10 +118,8 @@ def test_the_hazard_is_not_integrated_over_an_outage(excited):
     oracle = Observed(
         model, params, times, kinds, 0, 3, pinned=[3], breaks=outages.to_numpy().ravel()
     )
-    scope = Scope(unobserved=tuple((None, *row) for row in outages.to_numpy()), resolution=1e-9)
-    histories = select(read(pd.DataFrame({"time": times, "kind": kinds})).log, scope).histories
-    posterior = posterior_at(model, to_free(params, model)[None], build_blocks(histories, model))
-    assert posterior.log_likelihood[0] == pytest.approx(
+    fit = jaxclem.fit(times, kinds, model=model, fixed=params, unobserved=outages, resolution=1e-9)
+    assert fit.log_likelihood == pytest.approx(
         np.logaddexp.reduce(oracle.labellings()[1]), abs=1e-5
     )
 

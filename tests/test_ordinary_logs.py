@@ -45,7 +45,7 @@ def test_regular_gaps_do_not_upset_the_pooling(cutoff):
 
 @pytest.mark.slow
 def test_a_crawler_is_flagged_and_changes_no_ones_sessions(clicks):
-    cohort = fitted(pd.concat([clicks, timer(1, 2, 12_000, every=9, pause=9000)]))
+    cohort = fitted(pd.concat([clicks, timer(1, 2, 20_000, every=9, pause=9000)]))
     people = cohort.episodes().query("user != 'timer0'")
     assert len(people) == pytest.approx(jaxclem.label(clicks)["episode_id"].nunique(), rel=0.03)
     assert cohort.table["user"][cohort.table["note"].str.contains("machine")].tolist() == ["timer0"]

@@ -84,6 +84,7 @@ def test_the_papers_model_finds_the_bursts_that_it_would_if_started_at_the_marke
         for initial in (None, marked)
     )
     pd.testing.assert_series_equal(unaided, started)
+    assert logs.f1(log, unaided.diff() != 0) >= 0.85
 
 
 @pytest.mark.filterwarnings("ignore::jaxclem.JaxclemWarning")

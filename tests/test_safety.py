@@ -111,7 +111,7 @@ def test_a_full_output_gets_one_line(path):
 @posix
 def test_an_interrupt_stops_the_run_and_keeps_its_parts(tmp_path):
     source = tmp_path / "e.parquet"
-    jaxclem.simulate(PARAMS, end=30, n_users=1000, seed=0).to_parquet(source)
+    jaxclem.simulate(PARAMS, end=30, n_users=8000, seed=0).to_parquet(source)
     code = SMALL_BATCHES + (
         "import runpy, signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
         "runpy.run_module('jaxclem', run_name='__main__')"

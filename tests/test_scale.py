@@ -22,7 +22,7 @@ from jaxclem import InputError
 
 @pytest.fixture(scope="module")
 def crowd():
-    return dated_events(users=100, days=10)
+    return dated_events(users=150, days=10)
 
 
 @pytest.fixture(scope="module")

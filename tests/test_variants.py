@@ -44,7 +44,7 @@ def test_variant_matches_enumeration_and_has_right_gradients(model):
 @pytest.mark.parametrize("model", VARIANTS.values(), ids=VARIANTS)
 def test_variant_recovers_itself(model, tmp_path):
     layout = model.layout
-    events = jaxclem.simulate(truth(model), model=model, end=600, seed=1)
+    events = jaxclem.simulate(truth(model), model=model, end=2000, seed=1)
     fit = jaxclem.fit(events.time, events.kind, model=model)
     z = (layout.vector(fit.params) - layout.vector(truth(model))) / layout.vector(fit.std_errors)
     assert fit.converged and np.all(np.diff(fit.trace) >= 0)
@@ -56,6 +56,10 @@ def test_variant_recovers_itself(model, tmp_path):
     for name, values in (("episode_size", episodes.size()), ("episode_minutes", lengths)):
         estimate, error = derived.loc[name, ["estimate", "std_error"]]
         assert abs(estimate - values.mean()) < 2.58 * np.hypot(error, values.sem()), name
+    assert derived.loc["episode_size", "estimate"] == pytest.approx(
+        episodes.size().mean(), rel=0.05
+    )
+    assert derived.loc["episode_minutes", "estimate"] == pytest.approx(lengths.mean(), rel=0.12)
     assert fit.filter().residual_checks().ks_p_value > 0.01
     fit.save(tmp_path / "fit")
     assert jaxclem.load(tmp_path / "fit").score(events.time, events.kind) == pytest.approx(
@@ -90,14 +94,14 @@ def test_flexible_model_finds_sittings_that_contain_threads():
 @pytest.mark.slow
 def test_drift_follows_a_change_and_smooths_over_none():
     early, late = (
-        jaxclem.simulate({**PARAMS, "alpha": a}, start=s, end=s + 50, seed=s)
-        for a, s in ((0.2, 0), (0.9, 50))
+        jaxclem.simulate({**PARAMS, "alpha": a}, start=s, end=s + 100, seed=s)
+        for a, s in ((0.2, 0), (0.9, 100))
     )
     drift = jaxclem.fit_drift(np.r_[early.time, late.time], np.r_[early.kind, late.kind])
     assert drift.table["alpha"].iloc[[0, -1]].tolist() == pytest.approx([0.2, 0.9], abs=0.1)
     assert drift.table["episodes_per_day"].between(3, 6.5).all()
-    steady = jaxclem.simulate(PARAMS, end=100, seed=3)
-    assert drift.bandwidth < 20 < jaxclem.fit_drift(steady.time, steady.kind).bandwidth
+    steady = jaxclem.simulate(PARAMS, end=200, seed=3)
+    assert drift.bandwidth < 40 < jaxclem.fit_drift(steady.time, steady.kind).bandwidth
 
 
 @pytest.mark.slow

@@ -97,12 +97,12 @@ def test_censored_gaps_equal_enumeration(gaps, shape):
 @pytest.mark.slow
 def test_gaps_shorter_than_the_tick_are_covered_or_flagged():
     truth = {"mu1": 2.0, "rho1": 1 / (29 * SECOND), "beta": PARAMS["beta"]}
-    events = jaxclem.simulate(truth, end=30, n_users=600, seed=0, resolution=MINUTE)
+    events = jaxclem.simulate(truth, end=30, n_users=1000, seed=0, resolution=MINUTE)
     limits = jaxclem.fit_many(events, model=Model(censored=True)).conf_int()
     assert_rate(
         (limits["lower_rho1"] < truth["rho1"]) & (truth["rho1"] < limits["upper_rho1"]), 0.95
     )
-    floored = jaxclem.fit_many(events[events["user"] <= "u0200"]).table
+    floored = jaxclem.fit_many(events).table
     assert (
         floored["flags"].str.contains("rho1: unresolved").all() and floored["se_rho1"].isna().all()
     )
