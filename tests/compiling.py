@@ -5,12 +5,15 @@ the optimiser, which makes their compiles three times as quick and changes only 
 JAXCLEM_TEST_OPTIMISED=1 to compile everything as users do.
 """
 
+import gc
 import os
+from pathlib import Path
 
 import jax
 
 from jaxclem import Model
 from jaxclem.engine import compiled
+from jaxclem.engine.tiles import FIRST_CAP
 
 QUICK = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 ROBUST = {"hazard": "spline", "gaps": "lognormal", "waits": "exponential"}
@@ -29,8 +32,14 @@ FOR_MANY_STEPS = {
         Model.flexible(one_kind=True, hazard="constant"),
         Model.robust(**ROBUST),
         Model.robust(one_kind=True, **ROBUST),
+        Model.robust(one_kind=True, **ROBUST | {"hazard": "constant"}),
     )
 }
+# The code that a child process or a notebook starts with, to compile as the tests do.
+PREAMBLE = (
+    f"import sys; sys.path.append({str(Path(__file__).parent)!r}); "
+    "import compiling; compiling.optimise(); "
+)
 
 
 def runs_at_length(function, static, arrays):
@@ -39,8 +48,13 @@ def runs_at_length(function, static, arrays):
         ageing, _, likeliest = static
         return ageing.law.built_in and not likeliest
     if name == "indirect_part":
-        slopes = arrays[2]
-        return slopes[0].shape[1] in {model.layout.joint for model in FOR_COHORTS}
+        ageing, cap = static
+        parameters = arrays[2][0].shape[1]
+        return parameters in {model.layout.joint for model in FOR_COHORTS} or (
+            cap > FIRST_CAP and (ageing.daily or ageing.law.dispersed)
+        )
+    if name == "_advance":  # the simulator, which is quick to compile
+        return True
     if name in ("tile_terms", "block_sums", "run_passes") and model in FOR_MANY_STEPS:
         return True
     return model in FOR_COHORTS
@@ -48,6 +62,7 @@ def runs_at_length(function, static, arrays):
 
 def optimise(which=runs_at_length):
     """From now on, optimise only the kernels for which `which` holds."""
+    gc.set_threshold(100_000)  # tracing makes many objects, and sweeping them is slow
     if os.environ.get("JAXCLEM_TEST_OPTIMISED"):
         return
     as_for_users = compiled._compiled

@@ -1,4 +1,3 @@
-import gc
 import os
 import tempfile
 from pathlib import Path
@@ -19,7 +18,6 @@ SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 def pytest_configure(config):
     compiling.optimise()
-    gc.set_threshold(100_000)  # tracing makes many objects, and sweeping them is slow
     # Workers and child processes share compiled code, in a folder that lasts for one run.
     if "JAXCLEM_TEST_CACHE" not in os.environ:
         folder = tempfile.TemporaryDirectory(prefix="jaxclem-tests-")

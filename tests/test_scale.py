@@ -6,7 +6,6 @@ import subprocess
 import sys
 import threading
 import time
-from pathlib import Path
 
 import compiling
 import dask
@@ -50,16 +49,9 @@ def assert_same(found, table):
 
 
 @pytest.mark.slow
-def test_several_devices_share_the_work_and_plain_loops_give_the_same_table(
-    partitions, table, tmp_path
-):
-    code = f"""{SMALL_BATCHES}
-import sys, jaxclem
-sys.path.append({str(Path(__file__).parent)!r})
-import compiling
-compiling.optimise(lambda *_: False)
-from jaxclem.engine import lanes
-lanes.can_fuse = lambda: False
+def test_several_devices_share_the_work(partitions, table, tmp_path):
+    code = f"""{compiling.PREAMBLE}{SMALL_BATCHES}
+import jaxclem
 from jaxclem.estimation import estep
 used, plain = set(), estep.tile_terms
 def spy(*arguments):
@@ -70,11 +62,27 @@ estep.tile_terms = spy
 jaxclem.fit_many(sys.argv[1]).save(sys.argv[2])
 print(len(used))
 """
-    environment = {**os.environ, "JAX_NUM_CPU_DEVICES": "2", "JAXCLEM_CACHE_DIR": ""}
+    environment = {**os.environ, "JAX_NUM_CPU_DEVICES": "2", "JAXCLEM_THREADS": "2"}
     used = subprocess.check_output(
         [sys.executable, "-c", code, partitions, tmp_path / "fits"], env=environment
     )
     assert int(used) == 2
+    assert_same(jaxclem.load(tmp_path / "fits").table, table)
+
+
+@pytest.mark.slow
+def test_plain_loops_give_the_same_table(partitions, table, tmp_path):
+    code = f"""{compiling.PREAMBLE}
+compiling.optimise(lambda *_: False)
+import jaxclem
+from jaxclem.engine import lanes
+lanes.can_fuse = lambda: False
+jaxclem.fit_many(sys.argv[1]).save(sys.argv[2])
+"""
+    environment = {**os.environ, "JAXCLEM_CACHE_DIR": ""}
+    subprocess.check_call(
+        [sys.executable, "-c", code, partitions, tmp_path / "fits"], env=environment
+    )
     assert_same(jaxclem.load(tmp_path / "fits").table, table)
 
 
