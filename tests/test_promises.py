@@ -1,4 +1,4 @@
-"""What was released keeps working. `released/` and `saved/v1*` were written by commit f340c40."""
+"""What was released keeps working. The releases themselves wrote `released/` and `saved/`."""
 
 import inspect
 import json
@@ -11,13 +11,15 @@ import pytest
 from samples import read
 
 import jaxclem
+from experiments.clicks import click_log
 from jaxclem.cli.arguments import build_parser
 
 HERE = Path(__file__).parent
-RELEASED, EVENTS = (
-    json.loads((HERE / "released/interface.json").read_text()),
-    HERE / "released/events.csv",
-)
+EVENTS = HERE / "released/events.csv"
+INTERFACES = {
+    commit: json.loads((HERE / f"released/{name}.json").read_text())
+    for commit, name in (("f340c40", "interface"), ("0534121", "interface_0534121"))
+}
 # Thirty is still the fewest events unless users are pooled, which a test below holds.
 NOW_BY_POOLING = {("fit_many", "min_events"), ("fit", "--min-events"), ("compare", "--min-events")}
 
@@ -27,10 +29,20 @@ def cohort():
     return jaxclem.fit_many(EVENTS)
 
 
-def assert_accepts(name, function, released):
+@pytest.fixture(scope="module", params=INTERFACES)
+def released(request):
+    return INTERFACES[request.param]
+
+
+@pytest.fixture(scope="module")
+def taught():
+    return jaxclem.load(HERE / "saved/v3_taught_cohort.npz")
+
+
+def assert_accepts(name, function, arguments):
     now = [p for p in inspect.signature(function).parameters.values() if p.name != "self"]
     by_name = {p.name: p for p in now}
-    for at, (argument, kind, default) in enumerate(released):
+    for at, (argument, kind, default) in enumerate(arguments):
         own = by_name[argument]
         assert own.kind.name == kind and (kind == "KEYWORD_ONLY" or now[at] is own), (
             name,
@@ -38,37 +50,38 @@ def assert_accepts(name, function, released):
         )
         if default is not None and (name, argument) not in NOW_BY_POOLING:
             assert repr(own.default) == default, (name, argument)
-    added = by_name.keys() - {argument for argument, *_ in released}
+    added = by_name.keys() - {argument for argument, *_ in arguments}
     assert all(by_name[argument].default is not inspect.Parameter.empty for argument in added), name
 
 
-def test_names_and_arguments():
-    assert set(RELEASED["names"]) <= set(jaxclem.__all__)
-    for name, arguments in RELEASED["calls"].items():
+def test_names_and_arguments(released):
+    assert set(released["names"]) <= set(jaxclem.__all__)
+    for name, arguments in released["calls"].items():
         module, _, inner = name.rpartition(".")
         assert_accepts(
             name, getattr(getattr(jaxclem, module) if module else jaxclem, inner), arguments
         )
 
 
-def test_members(cohort):
+def test_members(released, cohort, taught):
     fit = cohort["u0001"]
     own = {
         "Fit": fit,
         "Cohort": cohort,
         "Filter": fit.filter(),
         "HawkesFit": jaxclem.fit_hawkes(fit.events()),
+        "Population": taught.population,
     }
-    for kind, members in RELEASED["members"].items():
+    for kind, members in released["members"].items():
         for name, arguments in members.items():
             member = getattr(own[kind], name)
             if arguments is not None:
                 assert_accepts(name, member, arguments)
 
 
-def test_flags():
+def test_flags(released):
     commands = build_parser()._subparsers._group_actions[0].choices
-    for command, flags in RELEASED["flags"].items():
+    for command, flags in released["flags"].items():
         now = {a.option_strings[0]: repr(a.default) for a in commands[command]._actions[2:]}
         for flag, default in flags.items():
             assert now[flag] == default or (command, flag) in NOW_BY_POOLING
@@ -80,17 +93,23 @@ def test_thirty_events_are_still_the_fewest():
     assert jaxclem.fit_many(both).table["log_likelihood"].notna().tolist() == [False, True]
 
 
-def test_columns_keep_their_places(cohort):
+def test_columns_keep_their_places(released, cohort, taught):
     fit = cohort["u0001"]
     filtered = fit.filter()
+    clicks = click_log(users=60, visits=8, days=14)
+    robust = jaxclem.fit_many(clicks, model=jaxclem.Model.robust())
     tables = {
         "table": cohort.table, "episodes": cohort.episodes(), "conf_int": cohort.conf_int(),
         "events": fit.events(), "derived": fit.derived(), "hazard": fit.hazard(),
         "forecast": filtered.forecast(), "intensity": filtered.intensity([filtered.now]),
         "next_event": filtered.next_event().table, "read_events": read(EVENTS),
-        "simulate": fit.simulate(seed=0),
+        "simulate": fit.simulate(seed=0), "labels": cohort.labels(),
+        "forecast of a cohort": cohort.forecast(simulations=5), "agreement": taught.agreement(),
+        "label": jaxclem.label(clicks), "robust table": robust.table,
+        "robust episodes": robust.episodes(), "population": robust.population.table,
+        "effects": robust.population.effects,
     }  # fmt: skip
-    for name, columns in RELEASED["columns"].items():
+    for name, columns in released["columns"].items():
         assert list(tables[name])[: len(columns)] == columns, name
 
 
@@ -99,7 +118,7 @@ def test_columns_keep_their_places(cohort):
 )
 def test_estimates(name, model):
     table = jaxclem.fit_many(EVENTS, model=model).table
-    for column, values in RELEASED["estimates"][name].items():
+    for column, values in INTERFACES["f340c40"]["estimates"][name].items():
         np.testing.assert_allclose(table[column], values, rtol=1e-6)
 
 
@@ -142,6 +161,25 @@ def test_files_of_format_3_open_whole():
     new = pd.DataFrame(expected["new"])
     found = jaxclem.label(new.iloc[:, :-2], population=folder / "v3_population.npz")
     pd.testing.assert_frame_equal(found, new, check_dtype=False)
+
+
+@pytest.mark.parametrize("name", ["model", "cutoff", "threads"])
+def test_populations_of_format_3_give_the_labels_that_they_gave(name, tmp_path):
+    rows = pd.read_csv(HERE / "saved/v3_labels.csv", dtype={f"{name}_id": str})
+    saved = HERE / f"saved/v3_{name}_population.npz"
+    jaxclem.load(saved).save(tmp_path / "again")
+    for population in (saved, tmp_path / "again"):
+        found = jaxclem.label(rows[["user", "time"]], population=population)
+        assert found["episode_id"].tolist() == rows[f"{name}_id"].tolist()
+        np.testing.assert_allclose(
+            found["start_probability"], rows[f"{name}_probability"], atol=1e-6
+        )
+
+
+def test_a_population_without_kinds_takes_bare_times():
+    times = click_log(users=1, visits=20, days=14)["time"]
+    population = jaxclem.load(HERE / "saved/v3_cutoff_population.npz")
+    assert jaxclem.fit(times, population=population).converged
 
 
 def test_the_same_command_runs_again_into_a_released_folder(command, tmp_path):

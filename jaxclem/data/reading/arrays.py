@@ -197,7 +197,7 @@ def _from_columns(columns: dict[str, Any], kinds: Any, options: ReadOptions, cou
             raise InputError(
                 f"There are {count} times but {len(column)} {what}. Give one for each."
             )
-    if options.kind and (codes := _numbers(columns[options.kind])) is not None:
+    if options.kind in columns and (codes := _numbers(columns[options.kind])) is not None:
         many = len(options.original.shown if options.original else np.unique(codes)) > 2
         if (bad := np.flatnonzero(codes % 1 != 0 if many else ~np.isin(codes, (0, 1)))).size:
             raise InputError(
