@@ -8,7 +8,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.3.1"
+__version__ = "0.4.0"
 
 
 def _source_digest() -> bytes:
@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from jaxclem.results.cohort import Cohort
     from jaxclem.results.fit import Fit
     from jaxclem.results.population import Population
+    from jaxclem.sessions.sessionizer import Sessionizer
 
 _HOMES = {
     "api.comparing": ("compare",),
@@ -52,6 +53,7 @@ _HOMES = {
     "plots.report": ("write_report",),
     "results.cohort": ("Cohort",),
     "results.fit": ("Fit",),
+    "sessions.sessionizer": ("Sessionizer",),
     "api.hawkes": ("fit_hawkes",),
 }
 
@@ -64,6 +66,7 @@ __all__ = [
     "JaxclemWarning",
     "Model",
     "Population",
+    "Sessionizer",
     "WaitLaw",
     "analysis",
     "compare",

@@ -1,18 +1,32 @@
 """Writing files safely, and knowing our own results when we meet them again."""
 
+import json
 import os
 import re
 import secrets
-from collections.abc import Iterator
+import tokenize
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, TypeAlias
+from typing import IO, Any, TypeAlias
 
+import numpy as np
 import pandas as pd
 
 from jaxclem.errors import InputError
 
 Location: TypeAlias = str | os.PathLike[str]
+# What reading a damaged or foreign file can raise.
+DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, tokenize.TokenError),
+    *(ValueError, KeyError, TypeError, IndexError, AttributeError, OverflowError),
+    *(SyntaxError, MemoryError),
+)
+Header: TypeAlias = dict[str, Any]
+Arrays: TypeAlias = dict[str, Any]
+FORMAT_VERSION = 4
 SAVED_NAME = "fits.npz"
 MANIFEST = "parts/manifest.json"
 _EPISODES = rb"user,period,start,end,minutes,"
@@ -55,6 +69,52 @@ def _claim(scratch: Path, path: Path) -> None:
     except OSError:  # it is taken, or this file system has no links
         if not path.exists():
             os.replace(scratch, path)
+
+
+def write_archive(path: Location, header: Header, arrays: Mapping[str, Any]) -> None:
+    with written_atomically(path) as file:
+        np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+
+
+def read_archive(path: Location) -> tuple[Header, Arrays]:
+    with zipfile.ZipFile(path) as archive:
+        if sum(item.file_size for item in archive.infolist()) > 200 * Path(path).stat().st_size:
+            raise ValueError("it unpacks to far more than its size")
+        if archive.testzip():
+            raise ValueError("a checksum fails")
+    with np.load(path, allow_pickle=False) as stored:
+        arrays = dict(stored)
+    return json.loads(arrays.pop("header").tobytes()), arrays
+
+
+def saved_file(path: Location) -> Path:
+    """Return the file that `save` wrote, or the one in a folder that `--out` wrote."""
+    path = Path(path).expanduser()
+    path = path / SAVED_NAME if path.is_dir() else path
+    if not path.is_file():
+        raise InputError(f"{path}: no such file. Give a file that save() or --out wrote.")
+    return path
+
+
+@contextmanager
+def undamaged(path: Location) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except DAMAGE as error:
+        raise InputError(
+            f"{path} is damaged, or is not a saved fit ({error}). Save it again."
+        ) from None
+
+
+def check_format(header: Header, path: Location) -> None:
+    if header["format"] != "jaxclem":
+        raise ValueError("another program wrote it")
+    if header["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {header['format_version']}. Upgrade jaxclem to open it."
+        )
 
 
 def is_result(path: Path) -> bool:

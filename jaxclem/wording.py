@@ -2,8 +2,10 @@
 
 import math
 import re
-from collections.abc import Sequence
+import textwrap
+from collections.abc import Iterable, Sequence
 
+_WIDTH = 96
 _UNITS = (
     (2.0, 1.0, "days"),
     (2 / 24, 1 / 24, "hours"),
@@ -11,6 +13,19 @@ _UNITS = (
     (1 / 86400, 1 / 86400, "seconds"),
     (0.0, 1 / 86400e3, "milliseconds"),
 )
+
+
+class Summary(str):
+    """Text that a notebook or prompt shows as it would print."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def wrapped(sentences: Iterable[str], prefix: str = "") -> list[str]:
+    indent = "  " if prefix else ""
+    wrapper = textwrap.TextWrapper(_WIDTH, prefix, indent, break_on_hyphens=False)
+    return list(map(wrapper.fill, sentences))
 
 
 def number(value: float) -> str:

@@ -244,13 +244,3 @@ def assert_rate(hits, rate):
 def assert_mean(values, mean):
     """A t-test with the same error rate."""
     assert stats.ttest_1samp(values, mean).pvalue > 0.01, np.mean(values)
-
-
-def two_means_cut(values):
-    """The threshold that leaves the least variance within its two sides (Otsu's)."""
-    cuts = np.linspace(*np.quantile(values, [0.001, 0.999]), 200)[1:-1]
-
-    def within(cut):
-        return sum(side.var() * len(side) for side in (values[values <= cut], values[values > cut]))
-
-    return min(cuts, key=within)

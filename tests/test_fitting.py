@@ -36,7 +36,7 @@ def test_clem_reaches_a_stationary_point_and_lbfgs_agrees(events, window):
 def test_plain_em_steps_never_fall_even_without_the_safeguard(fitted):
     result = fitted._result
     objective, bounds = (
-        objective_of(result.histories, result.config),
+        objective_of(result.histories, result.config, result.prior),
         Model().layout.bounds(np.zeros(20)),
     )
     free, values = Model().layout.centre + np.random.default_rng(0).normal(size=(20, 13)), []
@@ -52,7 +52,7 @@ def test_a_start_beside_a_boundary_leaves_it_sooner_than_by_em_alone(monkeypatch
     result, layout = jaxclem.fit_many(events, start=0, end=30)._result, Model().layout
     starts = result.estimates.free[:, None].copy()
     starts[..., at := layout.index("gamma")] = 1e-6
-    objective = objective_of(result.histories, result.config)
+    objective = objective_of(result.histories, result.config, result.prior)
 
     def run():
         return maximise(objective, result.config, starts, layout.bounds(np.zeros(100)))

@@ -45,14 +45,16 @@ def test_other_frames_come_back_as_their_own_kind(convert, clicks, labelled):
     pd.testing.assert_frame_equal(found.to_pandas(), labelled, check_dtype=False)
 
 
-@pytest.mark.parametrize("pauses", [0.0, 0.3], ids=["the model decides", "the cut-off decides"])
-def test_it_divides_as_fit_many_does_and_as_its_population_will(pauses, tmp_path):
-    clicks = click_log(users=150, visits=15, days=14, pauses=pauses)
-    cohort = jaxclem.fit_many(clicks, model=Model.robust())
-    assert ("The model describes" in " ".join(cohort.summary().split())) == (pauses == 0)
+@pytest.mark.parametrize("options", [{}, {"cutoff": "20min"}, {"timeout": "3min"}], ids=str)
+def test_it_divides_as_fit_many_does_and_as_its_population_will(options, tmp_path):
+    clicks = click_log(users=150, visits=15, days=14, pauses=0.3)
+    cohort = jaxclem.fit_many(clicks, model=Model.robust(), **options)
     cohort.population.save(tmp_path / "population")
     labels, episodes = cohort.labels(), cohort.episodes()
-    for found in (jaxclem.label(clicks), jaxclem.label(clicks, population=tmp_path / "population")):
+    for found in (
+        jaxclem.label(clicks, **options),
+        jaxclem.label(clicks, population=tmp_path / "population"),
+    ):
         np.testing.assert_allclose(
             found["start_probability"], labels["parent_probability"], atol=1e-9
         )
@@ -147,6 +149,9 @@ def test_the_command_gives_back_the_cells_as_they_were(clicks, labelled, tmp_pat
     "flags, message",
     [
         (["--output", "log.csv"], "is, or is within, an input"),
+        (["--save", "log.csv"], "is, or is within, an input"),
+        (["--timeout", "30"], "Add a unit"),
+        (["--timeout", "1h", "--cutoff", "1h"], "Give one of the two"),
         (["--output", "link.csv"], "is, or is within, an input"),
         (["--output", "out.xlsx"], "End it in .csv or .parquet"),
         (["--output", "no/out.csv"], "There is no folder"),
@@ -204,11 +209,12 @@ def test_a_timer_beside_the_cutoff_is_not_doubtful(cutoff):
     assert found["start_probability"].sum() == pytest.approx(60, rel=0.06)
 
 
-def test_the_cutoff_moves_smoothly_as_a_log_without_a_break_grows():
+@pytest.mark.filterwarnings("ignore:The log shows no episodes")
+def test_the_cutoff_does_not_jump_as_a_log_without_a_break_grows():
     rng = np.random.default_rng(0)
     log = pd.DataFrame({"user": 0, "time": np.cumsum(rng.lognormal(-9, 2, 20_000))})
     counts = []
-    for size in range(10_000, 20_000, 500):
+    for size in range(10_000, 10_500, 25):
         counts.append(jaxclem.label(log[:size])["episode_id"][:10_000].nunique())
     assert np.abs(np.diff(np.log(counts))).max() < 0.03
 

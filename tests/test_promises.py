@@ -191,10 +191,28 @@ def test_the_same_command_runs_again_into_a_released_folder(command, tmp_path):
     assert pd.read_csv(folder / "fits.csv")["observed_size"].notna().all()  # so parts were refitted
 
 
-@pytest.mark.parametrize("name", ["v3_taught_cohort.npz", "v3_population.npz"])
-def test_saving_again_writes_the_same_names_and_values(name, tmp_path):
-    jaxclem.load(HERE / "saved" / name).save(tmp_path / name)
-    old, new = (dict(np.load(folder / name)) for folder in (HERE / "saved", tmp_path))
-    headers = [json.loads(arrays.pop("header").tobytes()) for arrays in (old, new)]
-    assert headers[0] | {"written_by": jaxclem.__version__} == headers[1]
+@pytest.mark.parametrize("name", ["v3_taught_cohort", "v3_population", "v4_cohort"])
+def test_saving_again_keeps_the_names_and_values(name, tmp_path):
+    jaxclem.load(HERE / f"saved/{name}.npz").save(tmp_path / f"{name}.npz")
+    old, new = (dict(np.load(folder / f"{name}.npz")) for folder in (HERE / "saved", tmp_path))
+    before, after = (json.loads(arrays.pop("header").tobytes()) for arrays in (old, new))
+    migrated = ["format_version", "rule"] if before["format_version"] == 3 else []
+    for key in ("written_by", *migrated):
+        before[key] = after[key]
+    assert before == after
     np.testing.assert_equal(new, old)
+
+
+def test_a_rule_of_format_3_is_whole_after_saving_again(taught, tmp_path):
+    taught.save(tmp_path / "again")
+    again = jaxclem.load(tmp_path / "again")
+    assert again.summary() == taught.summary()
+    assert again.cutoff == taught.cutoff
+    pd.testing.assert_frame_equal(again.episodes(), taught.episodes())
+
+
+@pytest.mark.parametrize("name", ["v4_cohort.npz", "v4_found_rule.json", "v4_taught_rule.json"])
+def test_files_of_format_4_give_the_labels_that_they_gave(name):
+    rows = pd.read_csv(HERE / "saved/v4_labels.csv", dtype=str)
+    found = jaxclem.label(rows[["user", "time", "page"]], population=HERE / "saved" / name)
+    assert found["episode_id"].tolist() == rows[name].tolist()

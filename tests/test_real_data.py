@@ -1,15 +1,14 @@
 """The real data sets, where they are at hand."""
 
 import io
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from oracles import two_means_cut
-from scipy import stats
 
 import jaxclem
-from experiments.episodes import logs
+from experiments.episodes import logs, scores, simulated
 
 pytestmark = pytest.mark.slow
 
@@ -69,11 +68,6 @@ def test_trades_with_ties(table):
     assert np.isfinite(row[["log_likelihood", "rho1", "se_alpha"]].astype(float)).all()
 
 
-def f1_of_two_means(log):
-    """Of the usual threshold between two clusters of log gaps."""
-    return logs.f1(log, log["gap"] > np.exp(two_means_cut(np.log(log["gap"][log["gap"] > 0]))))
-
-
 def test_the_papers_model_finds_the_bursts_that_it_would_if_started_at_the_marked_ones(shared):
     log = logs.load(shared / "episodes", "retina")
     events = log[["user", "time"]]
@@ -87,17 +81,65 @@ def test_the_papers_model_finds_the_bursts_that_it_would_if_started_at_the_marke
     assert logs.f1(log, unaided.diff() != 0) >= 0.85
 
 
+@pytest.fixture(scope="module")
+def recorded(shared):
+    return {name: logs.load(shared / "episodes", name) for name in logs.NAMES}
+
+
+def claimed(row):
+    """The figures in a row of the tables of docs/episodes.md, found by its first cell."""
+    text = (Path(__file__).parents[1] / "docs" / "episodes.md").read_text().replace("*", "")
+    cells = next(line for line in text.splitlines() if line.startswith(f"| {row} |")).split("|")
+    return [float(cell) for cell in cells[2:-1]]
+
+
 @pytest.mark.filterwarnings("ignore::jaxclem.JaxclemWarning")
-def test_label_beats_a_threshold_and_the_cutoffs_that_it_is_given(shared):
-    unaided, given = [], []
-    for log in (logs.load(shared / "episodes", name) for name in logs.NAMES):
+def test_label_scores_what_the_manual_claims_from_times_alone(recorded):
+    table = pd.DataFrame({name: scores.from_times(log) for name, log in recorded.items()}).T
+    table["given"] = table.filter(like="given").mean(axis=1)
+    table.loc["Mean"] = table.mean()
+    shown = ["unaided", "given", "30 minutes", "an hour", "Otsu", "cut at 1", "clarity"]
+    for name, row in table.iterrows():
+        np.testing.assert_allclose(row[shown], claimed(name), atol=0.006, err_msg=name)
+    assert table.loc["Mean", "unaided"] >= 0.73
+    assert table.loc["Mean", "given"] >= 0.75
+    assert (table["30 minutes"] - table["unaided"])[list(logs.PEOPLE)].max() <= 0.10
 
-        def score(log=log, **options):
-            ids = jaxclem.label(log[["user", "time"]], **options)["episode_id"]
-            return logs.f1(log, ids != ids.shift())
 
-        unaided.append(score() - f1_of_two_means(log))
-        for seconds in logs.best_cut(log) * np.array([1 / 3, 1, 3]):
-            given.append(score(cutoff=seconds / 86400) - logs.f1(log, log["gap"] > seconds))
-    assert np.mean(unaided) > 0 and min(given) > -0.15
-    assert stats.wilcoxon(given, alternative="greater").pvalue < 0.01
+@pytest.mark.filterwarnings("ignore::jaxclem.JaxclemWarning")
+def test_teaching_scores_what_the_manual_claims(recorded):
+    means = pd.DataFrame(map(scores.taught, recorded.values())).mean()
+    for row, name in (("Half of them", "half"), ("100", "100"), ("30", "30")):
+        np.testing.assert_allclose(means[[name, f"cut, {name}"]], claimed(row), atol=0.005)
+
+
+def test_the_constants_matter_as_little_as_the_manual_claims(recorded):
+    table = scores.constants(recorded.values())
+    np.testing.assert_allclose(table.loc["all, left out"], claimed("Each log left out"), atol=0.005)
+    np.testing.assert_allclose(table.loc["horizon = inf"], claimed("No horizon"), atol=0.005)
+
+
+@pytest.mark.filterwarnings("ignore::jaxclem.JaxclemWarning")
+def test_simulated_logs_give_what_the_manual_claims():
+    assert (np.abs(simulated.visit_counts() - 1) <= 0.05).sum() >= 98
+    assert simulated.false_levels(users=1, events=30) <= 0.01
+
+
+@pytest.mark.filterwarnings("ignore::jaxclem.JaxclemWarning")
+@pytest.mark.parametrize(
+    "name, options, episodes",
+    [
+        ("app_batches.csv", {}, 38),
+        ("window_switches.json", {}, 9),
+        ("heartbeats.csv", {}, 24),
+        ("echo_receivers.csv", {}, 15),
+        ("one_sitting.csv", {}, 1),
+        ("tonic.csv", {}, 1),
+        ("exact30.csv", {"cutoff": "30min"}, 1),
+        ("exact_timeout.csv", {"timeout": "30min"}, 55),
+        ("teach_crash.csv", {"episode": "visit", "evidence": "ref"}, 49),
+    ],
+)
+def test_logs_that_once_misled(name, options, episodes, shared):
+    found = jaxclem.label(shared.parent / "inputs" / "scale" / name, **options)
+    assert found["episode_id"].nunique() == episodes

@@ -63,7 +63,7 @@ def test_working_a_row_at_a_time_changes_no_table(two_scales, monkeypatch):
 @pytest.mark.parametrize("rate, runs", [(0.5, True), (100.0, False)])
 def test_a_start_that_is_behind_runs_only_if_its_leader_swaps(fitted, rate, runs, monkeypatch):
     result, jobs = fitted._result, []
-    objective = search.objective_of(result.histories, result.config)
+    objective = search.objective_of(result.histories, result.config, result.prior)
     leader = {**PARAMS, "rho1": rate, "rho0": rate, "beta": PARAMS["beta"] + 3 * runs}
     starts = np.array([[to_free(own, Model()) for own in (leader, PARAMS)]])
     real = type(objective).evaluate

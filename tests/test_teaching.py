@@ -7,7 +7,7 @@ from samples import SECOND, boundary_f1, starts_of
 from scipy import special
 
 import jaxclem
-from jaxclem import InputError, Model
+from jaxclem import InputError, JaxclemWarning, Model
 
 ROBUST = Model.robust()
 
@@ -125,11 +125,9 @@ def test_a_cutoff_stays_where_the_gaps_have_no_break_and_the_summary_says_so():
     log = pd.DataFrame(
         {"user": np.arange(9000) // 900, "time": np.exp(rng.uniform(0, 9, 9000)).cumsum() * SECOND}
     )
-    cohort = jaxclem.fit_many(log, model=ROBUST, cutoff="2min")
-    estimate, lower, upper, given, _ = cohort.cutoff
-    assert lower < given / 1.5 < 1.5 * given < upper and given == pd.Timedelta("2min")
-    assert given / 1.3 < estimate < given * 1.3
-    assert "no clear break there" in " ".join(cohort.summary().split())
+    cohort = jaxclem.fit_many(log, model=ROBUST, cutoff="5s")
+    assert cohort.cutoff.estimate == cohort.cutoff.given == pd.Timedelta("5s")
+    assert "no break there" in " ".join(cohort.summary().split())
 
 
 def test_habits_of_kind_do_not_move_the_scale():
@@ -137,3 +135,64 @@ def test_habits_of_kind_do_not_move_the_scale():
     habit = np.cumsum(np.random.default_rng(1).random(len(log)) < 0.2) % 5
     plain, with_kinds = (starts_of(jaxclem.label(own)) for own in (log, log.assign(kind=habit)))
     assert boundary_f1(plain, with_kinds) > 0.98
+
+
+def test_starts_that_separate_cleanly_among_users_who_are_alike_are_learnt():
+    """Each user's typical gap is then the same but for rounding."""
+    gaps = np.tile([9000.0, 3, 50, 7, 11], 60)
+    log = pd.DataFrame({"user": np.arange(300) // 10, "visit": np.arange(300) // 5})
+    log["time"] = np.cumsum(gaps + np.arange(300) // 10 * 1e-9) * SECOND
+    log["ref"] = np.where(gaps > 100, "outside", "inside")
+    log["known"] = log["visit"].where(log["user"] < 20)
+    found = jaxclem.label(log, episode="known", evidence="ref")
+    assert starts_of(found).tolist() == (gaps > 100).tolist()
+
+
+def flagged(events, seed=0):
+    """One user, whose starts only a flag tells from the other events."""
+    rng = np.random.default_rng(seed)
+    start = (rng.random(events) < 0.15) | (np.arange(events) == 0)
+    time = pd.Timestamp("2026-03-02") + pd.to_timedelta(rng.integers(1, 600, events).cumsum(), "s")
+    return pd.DataFrame({"user": "ann", "time": time, "flag": start, "visit": np.cumsum(start)})
+
+
+def test_known_episodes_teach_wherever_they_lie_in_a_long_history():
+    log = flagged(45_000)
+    log["visit"] = log["visit"].where(log["visit"] > log["visit"][43_000])
+    found = jaxclem.label(log, episode="visit", evidence="flag")
+    assert boundary_f1(starts_of(found), log["flag"]) == 1
+
+
+@pytest.mark.parametrize(
+    "taught_as, given_as",
+    [
+        ((True, False), ("True", "False")),
+        ((True, False), (1, 0)),
+        (("007", "012"), (7, 12)),
+        ((7.0, 2.5), ("007", "2.50")),
+    ],
+)
+def test_evidence_is_the_same_however_a_format_spells_it(taught_as, given_as):
+    def spelled(log, words):
+        return log.assign(flag=np.where(log["flag"], *words))
+
+    rule = jaxclem.Sessionizer(episode="visit", evidence="flag").fit(
+        spelled(flagged(600), taught_as)
+    )
+    new = flagged(300, seed=1).drop(columns="visit")
+    assert starts_of(rule.transform(spelled(new, given_as))).tolist() == new["flag"].tolist()
+    with pytest.warns(JaxclemWarning, match="Most values of 'flag' were not seen"):
+        rule.transform(spelled(new, ("first", "later")))
+
+
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        ({"cutoff": "1min"}, "cutoff replaces"),
+        ({"timeout": "1min"}, "timeout replaces"),
+        ({"evidence": "gap"}, "not taught with 'gap'"),
+    ],
+)
+def test_nothing_that_was_taught_is_dropped_in_silence(options, message, log, taught):
+    with pytest.warns(JaxclemWarning, match=message):
+        jaxclem.label(log, population=taught.population, **options)

@@ -33,6 +33,7 @@ PARTS = (
 
 OTHERS = (
     "paper, pooled",
+    "robust, pooled",
     "flexible",
     "flexible, pooled",
     "predictive, pooled",
@@ -106,25 +107,23 @@ def beside(title, seconds, yardstick):
 
 def sessions(congress, accounts, rounds):
     task = partial(measure, module="sessions")
-    beside("Dividing 728 Congress accounts, warm", task("accounts", accounts, rounds), "hmmlearn")
+    beside("Labelling 728 Congress accounts, warm", task("teaching", accounts, rounds), "label")
     beside(
         "The command on all of Congress",
         task("command", congress, rounds),
         "importing JAX and pandas",
     )
-    if (phone := Path(congress).parent / "episodes" / "phone.csv").exists():
-        beside("Labelling phone.csv, warm", task("apps", phone, rounds), "without kinds")
 
 
 def click_logs(path, rounds):
     task, rows = partial(measure, module="sessions"), {}
-    for name, even in (("the cut-off decides", ""), ("the model decides", "even")):
-        for users in (10_000, 100_000):
-            task("make_clicks", path, users, even)
-            rows[name, users] = task("clicks", path, rounds if users < 50_000 else 1)
-    table = pd.DataFrame(rows).T
-    table["ratio"] = table["label"] / table["the pandas rule"]
-    show("Labelling simulated clicks, warm (seconds)", table, 2, index=True)
+    for users in (10_000, 100_000):
+        task("make_clicks", path, users)
+        seconds = task("clicks", path, 3 * rounds)
+        ratios = {f"{name} ratio": own / seconds["Polars"] for name, own in seconds.items()}
+        rows[100 * users] = {**seconds, **ratios, "GB": task("memory", path)}
+    table = pd.DataFrame(rows).T.drop(columns="Polars ratio")
+    show("Labelling so many simulated clicks, warm (seconds)", table, 2, index=True)
 
 
 def october(source, path):

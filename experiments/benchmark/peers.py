@@ -24,10 +24,11 @@ def gaussian_mixture(times, kinds):
     return GaussianMixture(2, random_state=0).fit_predict(gaps)
 
 
-def pandas_rule(events, cutoff):
-    ordered = events.sort_values(["user", "time"])
-    gaps = ordered.groupby("user")["time"].diff()
-    return events.assign(session=(gaps.isna() | (gaps > cutoff)).cumsum())
+def polars_rule(events, timeout):
+    import polars
+
+    starts = (polars.col("time").diff() > timeout).fill_null(True)
+    return events.with_columns(session=starts.cum_sum().over("user", order_by="time"))
 
 
 def least_squares_hawkes(times, kinds):

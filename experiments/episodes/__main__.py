@@ -1,6 +1,7 @@
-"""Score the robust preset on logs whose episodes were recorded, beside the usual methods."""
+"""Score `label` on logs whose episodes were recorded, beside the usual methods."""
 
-import itertools
+import contextlib
+import io
 import logging
 import warnings
 from functools import partial
@@ -10,96 +11,13 @@ import pandas as pd
 
 import jaxclem
 from experiments.common import DAYTIME, parser, show
-from experiments.episodes import rivals
-from experiments.episodes.logs import NAMES, best_cut, f1, first_half, load, random_runs, untouched
-from jaxclem.data.reading.read import read
-from jaxclem.data.selection import Scope, select
-from jaxclem.sessions.scale import Tuning, find_scale, gap_histogram, scale_of
+from experiments.episodes import rivals, scores, simulated
+from experiments.episodes.logs import NAMES, load
+from experiments.episodes.scores import by_user
 
 ROBUST = jaxclem.Model.robust()
 PERIODS = (("2020-09-20", "2020-10-18"), ("2020-10-18", "2020-11-15"))
-PARTS = ("times", "tuning", "taught", "rivals", "repeatability", "evidence")
-FACTORS = {"1/3": 1 / 3, "1": 1, "3": 3}
-
-
-def by_user(log, method):
-    gaps = log.dropna(subset="gap").groupby("user")["gap"]
-    return gaps.transform(lambda own: method(own.to_numpy())).reindex(log.index)
-
-
-def our_starts(log, columns=(), **options):
-    ids = jaxclem.label(log[["user", "time", *columns]], **options)["episode_id"]
-    return ids != ids.shift()
-
-
-def histories_of(log):
-    """And whether the rule would count the silence around each user's events."""
-    found = select(read(log[["user", "time"]]).log, Scope(follow_data=True))
-    return found.histories, found.observation.shows_days and not found.observation.separate
-
-
-def from_times(log):
-    best = best_cut(log)
-    histories, silences = histories_of(log)
-    row = {"best": f1(log, log["gap"] > best), "unaided": f1(log, our_starts(log))}
-    row["with kinds"] = f1(log, our_starts(log, ["kind"] * ("kind" in log)))
-    for name, factor in FACTORS.items():
-        row[f"given {name}"] = f1(log, our_starts(log, cutoff=best * factor / 86400))
-    for name in ("1/3", "3"):
-        row[f"cut at {name}"] = f1(log, log["gap"] > best * FACTORS[name])
-    return row | {"clarity": scale_of(histories, None, silences).clarity}
-
-
-def tuning_left_out(logs):
-    """Each log's F1 under the constants that do best on the other seven."""
-    grid = [
-        Tuning(*values)
-        for values in itertools.product(
-            (1, 1.5, 2.25, 3, 5), (0.25, 0.5, 0.75, 1), (0.03, 0.1, 0.3)
-        )
-    ]
-    scores = np.empty((len(logs), len(grid), 1 + len(FACTORS)))
-    for at, log in enumerate(logs.values()):
-        histogram, best = gap_histogram(*histories_of(log)), best_cut(log) / 86400
-        for number, tuning in enumerate(grid):
-            for case, given in enumerate([None, *(best * own for own in FACTORS.values())]):
-                cutoff = find_scale(histogram, given, tuning).cutoff
-                scores[at, number, case] = f1(log, log["gap"] > cutoff * 86400)
-    means = np.stack([scores[..., 0], scores[..., 1:].mean(2)], axis=2)
-    rows = {}
-    for at, name in enumerate(logs):
-        chosen = np.delete(means, at, 0).mean((0, 2)).argmax()
-        rows[name] = [*means[at, chosen], *means[at, grid.index(Tuning())]]
-    columns = ["unaided, left out", "given, left out", "unaided, as shipped", "given, as shipped"]
-    return pd.DataFrame(rows, index=columns).T
-
-
-def taught(log):
-    columns, row = ["known", *["kind"] * ("kind" in log)], {}
-    cases = {"half": [first_half(log)]}
-    cases |= {f"{5 * n}": [random_runs(log, n, seed) for seed in range(3)] for n in (20, 6)}
-    for name, draws in cases.items():
-        ours, theirs = [], []
-        for known in draws:
-            given, among = log.assign(known=log["episode"].where(known)), untouched(known)
-            ours.append(f1(log, our_starts(given, columns, episode="known"), among))
-            theirs.append(f1(log, log["gap"] > best_cut(log, known), among))
-        row |= {name: np.mean(ours), f"cut, {name}": np.mean(theirs)}
-    known = cases["half"][0]
-    given = log.assign(known=log["episode"].where(known))[["user", "time", *columns]]
-    cohort, among = jaxclem.fit_many(given, model=ROBUST, episode="known"), untouched(known)
-    chance = cohort.labels()["parent_probability"][among & log["scored"]]
-    row["agreement, half"] = cohort.agreement().loc["model", "f1"]
-    return row | {"sum over truth": chance.sum() / log["starts"][chance.index].sum()}
-
-
-def of_rivals(log):
-    methods = {
-        "30 minutes": partial(rivals.cut, seconds=1800),
-        "mixture": rivals.mixture,
-        "HMM": rivals.hmm,
-    }
-    return {name: f1(log, by_user(log, method) > 0.5) for name, method in methods.items()}
+PARTS = ("times", "constants", "taught", "rivals", "simulated", "repeatability", "evidence")
 
 
 def show_by_log(title, table):
@@ -127,10 +45,10 @@ def repeatability(path):
         return sums[["n", "inside"]].div(sums["starts"], axis=0)
 
     methods = {
+        "robust, a timeout of 30 minutes": partial(fitted, model=ROBUST, timeout="30min"),
         "robust, given 30 minutes": partial(fitted, model=ROBUST, cutoff="30min"),
         "robust": partial(fitted, model=ROBUST),
         "the paper's model": fitted,
-        "cut at 30 minutes": partial(divided, method=partial(rivals.cut, seconds=1800)),
         "mixture": partial(divided, method=rivals.mixture),
         "HMM": partial(divided, method=rivals.hmm),
     }
@@ -176,14 +94,27 @@ def main():
     logging.getLogger("hmmlearn").setLevel(logging.ERROR)
     logs = {name: load(arguments.folder, name) for name in NAMES}
     studies = {
-        "times": ("F1 from times alone", from_times),
-        "taught": ("F1 on the rest, with half, 100 or 30 episodes known", taught),
-        "rivals": ("F1 of other methods, fitted to each user", of_rivals),
+        "times": ("F1 from times alone", scores.from_times),
+        "taught": ("F1 on the rest, with half, 100 or 30 episodes known", scores.taught),
+        "rivals": ("F1 of other methods, fitted to each user", scores.of_fitted_rivals),
     }
     for title, study in (studies[part] for part in studies if part in arguments.only):
         show_by_log(title, pd.DataFrame({name: study(log) for name, log in logs.items()}).T)
-    if "tuning" in arguments.only:
-        show_by_log("F1 of cutting at the scale that is found", tuning_left_out(logs))
+    if "constants" in arguments.only:
+        show("Mean F1, with each constant varied", scores.constants(logs.values()), index=True)
+    if "simulated" in arguments.only:
+        with contextlib.redirect_stderr(io.StringIO()):
+            ratios = simulated.visit_counts()
+        within = (np.abs(ratios - 1) <= 0.05).sum()
+        print(
+            f"\n{within} of {len(ratios)} click logs within 5%; {ratios.min():.2f} to "
+            f"{ratios.max():.2f}"
+        )
+        for size in ((1, 30), (1, 1000), (20, 30), (200, 100)):
+            print(
+                f"Noise of {size[0]} users, {size[1]} events each: "
+                f"{simulated.false_levels(*size):.1%}"
+            )
     if "repeatability" in arguments.only:
         show(
             "Congress, between two periods of 28 days",

@@ -3,9 +3,11 @@
 import numpy as np
 import pandas as pd
 
+PEOPLE = ("phone", "tutor", "blackboard", "zooniverse", "deeds_labs", "elite_dangerous")  # dated
 NAMES = (
-    *("phone", "tutor", "retina", "badminton"),
-    *("bus_trips", "jazz_phrases", "keystrokes", "speech_rhapsodie"),
+    *PEOPLE,
+    *("retina", "badminton", "bus_trips", "jazz_phrases", "keystrokes"),
+    *("speech_rhapsodie", "tennis_games"),
 )
 FEWEST_EVENTS = 30  # users with fewer are not scored
 

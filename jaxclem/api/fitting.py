@@ -22,6 +22,7 @@ from jaxclem.arguments import (
 from jaxclem.data.reading.arrays import log_of_arrays, read_arrays
 from jaxclem.data.reading.options import MOST_KINDS, ReadOptions
 from jaxclem.data.reading.read import Reading, read
+from jaxclem.data.reading.sources import parquet_folder
 from jaxclem.data.reading.users import read_outages
 from jaxclem.data.selection import Scope
 from jaxclem.engine.cluster import check_workers
@@ -30,13 +31,15 @@ from jaxclem.estimation.config import Config
 from jaxclem.files import Location
 from jaxclem.fitting.cohort import fit_prepared
 from jaxclem.fitting.drift import fit_drifting
-from jaxclem.fitting.partitions import parquet_folder
 from jaxclem.fitting.preparation import configure, prepare
 from jaxclem.model.spec import Model
 from jaxclem.results import storage
 from jaxclem.results.cohort import Cohort
 from jaxclem.results.fit import Fit
-from jaxclem.results.population import Population, result_of
+from jaxclem.results.population import Population, earlier_of
+from jaxclem.sessions.division import Wishes
+from jaxclem.sessions.saving import is_rule_file, saved_rule
+from jaxclem.sessions.sessionizer import Sessionizer
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -114,8 +117,10 @@ def fit(
         scope=Scope(
             tz, start, end, None, resolution, merge_within, cutoff, read_outages(unobserved)
         ),
+        wishes=Wishes(cutoff),
     )
-    config = configure(config, model, min_events=0, pool=False, earlier=result_of(population))
+    earlier = earlier_of(population)
+    config = configure(config, model, min_events=0, pool=False, earlier=earlier)
     reading = read_arrays(times, kinds, pinned, config.reading, None, episode)
     if (count := len(reading.log.time)) < config.min_events:
         raise InputError(
@@ -123,7 +128,7 @@ def fit(
         )
     if covariates is not None:
         config = replace(config, covariates=pd.DataFrame([dict(covariates)], reading.log.names))
-    result = fit_prepared(prepare(reading, config, one_user=True))
+    result = fit_prepared(prepare(reading, config, earlier, one_user=True))
     if result.subjects.n_events[0] < config.min_events:
         raise InputError("One event is left after merging. A fit needs at least two.")
     return Fit(result)
@@ -154,7 +159,7 @@ def fit_many(
     episode: str | None = None,
     pool: bool | None = None,
     covariates: pd.DataFrame | None = None,
-    population: Population | None = None,
+    population: Population | Sessionizer | Location | None = None,
     fixed: Values | None = None,
     initial: Cohort | Fit | Values | None = None,
     max_kinds: int = MOST_KINDS,
@@ -165,6 +170,7 @@ def fit_many(
     unit: str | None = None,
     evidence: str | Sequence[str] | None = None,
     unobserved: Frame | Location | None = None,
+    timeout: Duration | None = None,
 ) -> Cohort:
     """Fit every user, and every period if asked, each with its own parameters.
 
@@ -183,7 +189,8 @@ def fit_many(
         covariates: a frame of `user` and numbers or categories, which shift that population.
         initial: as for `fit`; or an earlier cohort, from which each user has their own start.
         episodes: have whoever fits each batch write its episodes, to `out`/episodes.
-        user, time, kind, unit, evidence: as for `label`.
+        user, time, kind, unit, evidence, timeout: as for `Sessionizer`. A timeout is exact
+            for any model.
 
     The other arguments are those of `fit`.
     """
@@ -209,18 +216,20 @@ def fit_many(
         scope=Scope(
             tz, start, end, period, resolution, merge_within, cutoff, read_outages(unobserved)
         ),
+        wishes=Wishes(cutoff, timeout),
         covariates=covariates,
         client=client,
         progress=progress,
         out=out,
         write_episodes=episodes,
     )
-    config = configure(config, model, min_events, pool, result_of(population))
+    earlier = earlier_of(population)
+    config = configure(config, model, min_events, pool, earlier)
     if client is not None:
         check_workers(client)
     folder = None if client is None else parquet_folder(events)
     source = folder or read(events, config.reading, keep_strays=True)
-    return Cohort(fit_prepared(prepare(source, config)))
+    return Cohort(fit_prepared(prepare(source, config, earlier)))
 
 
 def _initial(initial: Cohort | Fit | Values | None) -> Values | pd.Series | pd.DataFrame | None:
@@ -267,8 +276,10 @@ def fit_drift(
     return Cohort(fit_drifting(reading, configure(config, model, pool=False), bandwidth, every))
 
 
-def load(path: Location) -> Fit | Cohort | Population:
+def load(path: Location) -> Fit | Cohort | Population | Sessionizer:
     """Open what `save` wrote, or the folder that `jaxclem fit --out` wrote."""
+    if is_rule_file(path) and (saved := saved_rule(path)):
+        return Sessionizer._loaded(saved)
     kind, result, columns = storage.load(path)
     if kind == "population":
         return Population(result)

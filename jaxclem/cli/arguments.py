@@ -92,6 +92,7 @@ def _scope_flags(parser: argparse.ArgumentParser) -> None:
 
 def _division_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("what you know").add_argument
+    add("--timeout", metavar="TIME", help="exactly: a longer gap starts an episode, such as 30min")
     add("--cutoff", metavar="TIME", help="roughly, the longest gap in an episode, such as 30min")
     add("--episode", metavar="COLUMN", help="known episodes; blank where unknown")
     add(
@@ -101,7 +102,7 @@ def _division_flags(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN",
         help="more columns to learn from",
     )
-    add("--population", metavar="FILE", help="what an earlier fit learnt, or its --out folder")
+    add("--population", metavar="FILE", help="a saved rule or population, or an --out folder")
     add("--unobserved", metavar="FILE", help="a CSV of start, end and perhaps user: outages")
 
 
@@ -110,6 +111,8 @@ def _label_flags(parser: argparse.ArgumentParser) -> None:
     add(
         "--output", metavar="FILE", help="OUT.csv or OUT.parquet, or a folder; else standard output"
     )
+    add("--save", metavar="FILE", help="keep the rule as JSON, for --population")
+    add("--quiet", action="store_true", help="leave out the summary")
     add("--scheduler", metavar="ADDRESS", help="of a Dask cluster, for a folder of Parquet files")
     add("--no-cache", action="store_true", help="do not keep compiled code on disk")
 

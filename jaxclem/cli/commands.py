@@ -80,14 +80,11 @@ def inspect(arguments: Namespace) -> None:
 
 
 def label(arguments: Namespace) -> None:
-    scope = Scope(
-        arguments.tz, cutoff=arguments.cutoff, unobserved=read_outages(arguments.unobserved)
-    )
-    _ = scope.cutoff_days, arguments.tz and Clock.of(arguments.tz)  # faults show before the reading
     from jaxclem.cli import labelling
 
-    choose_cache(arguments)
-    labelling.label(arguments, _read_options(arguments), scope)
+    if arguments.tz:  # faults show before the reading
+        Clock.of(arguments.tz)
+    labelling.label(arguments, _read_options(arguments))
 
 
 def compare(arguments: Namespace) -> None:

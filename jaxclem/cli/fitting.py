@@ -3,7 +3,7 @@
 import sys
 from argparse import Namespace
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 
 from jaxclem.cli import outputs
@@ -11,18 +11,19 @@ from jaxclem.cli.arguments import LAWS, SWITCHES
 from jaxclem.cli.resources import choose_cache, connected, read_and_describe
 from jaxclem.data.reading.options import ReadOptions
 from jaxclem.data.reading.read import Reading, merged
-from jaxclem.data.reading.sources import folder_files
+from jaxclem.data.reading.sources import folder_files, parquet_folder
 from jaxclem.data.selection import Scope
 from jaxclem.errors import InputError
 from jaxclem.estimation.config import Config
 from jaxclem.fitting.cohort import fit_prepared
+from jaxclem.fitting.dataset import Earlier
 from jaxclem.fitting.drift import fit_drifting
-from jaxclem.fitting.partitions import parquet_folder
 from jaxclem.fitting.preparation import configure, prepare
 from jaxclem.model.spec import Model
 from jaxclem.results.cohort import Cohort
-from jaxclem.results.population import result_of
+from jaxclem.results.population import earlier_of
 from jaxclem.results.summary import brief_table
+from jaxclem.sessions.division import Wishes
 from jaxclem.wording import counted, printable
 
 _PRESETS: dict[str, Callable[..., Model]] = {
@@ -35,8 +36,9 @@ _FEW_ROWS = 6
 
 
 def fit(arguments: Namespace, asked: ReadOptions, scope: Scope) -> Cohort:
-    config = _config(arguments, asked, scope)
-    pooled = config.pool or config.population is not None
+    earlier = earlier_of(arguments.population)
+    config = _config(arguments, asked, scope, earlier)
+    pooled = config.pool or earlier.fit is not None
     extras = outputs.extras_of(arguments, pooled)
     cells = None
     source: Reading | Path | None = parquet_folder(arguments.file) if arguments.scheduler else None
@@ -61,7 +63,7 @@ def fit(arguments: Namespace, asked: ReadOptions, scope: Scope) -> Cohort:
         if arguments.drift is not None and isinstance(source, Reading):
             result = fit_drifting(source, config, arguments.drift, None, strict=False)
         else:
-            result = fit_prepared(prepare(source, config))
+            result = fit_prepared(prepare(source, config, earlier))
     if isinstance(source, Path):
         notes = "\n".join(f"{'note:':<12}{printable(note)}" for note in merged(list(result.notes)))
         print(notes, file=sys.stderr)
@@ -75,8 +77,7 @@ def fit(arguments: Namespace, asked: ReadOptions, scope: Scope) -> Cohort:
     return cohort
 
 
-def _config(arguments: Namespace, asked: ReadOptions, scope: Scope) -> Config:
-    earlier = result_of(arguments.population)
+def _config(arguments: Namespace, asked: ReadOptions, scope: Scope, earlier: Earlier) -> Config:
     given = {name: getattr(arguments, name) for name in (*LAWS, *SWITCHES)}
     changes = {name: value for name, value in given.items() if value is not None}
     if arguments.daily is not None:
@@ -90,6 +91,7 @@ def _config(arguments: Namespace, asked: ReadOptions, scope: Scope) -> Config:
         max_iterations=arguments.max_iterations,
         reading=asked,
         scope=scope,
+        wishes=Wishes(**{field.name: getattr(arguments, field.name) for field in fields(Wishes)}),
         progress=None,
         out=arguments.out,
     )
@@ -105,9 +107,11 @@ def _check_flags(arguments: Namespace, source: Reading | Path) -> None:
             )
     elif drifts:
         others = arguments.period or arguments.gof or arguments.episodes or arguments.labels
+        others = others or arguments.timeout
         if others or len(source.log.names) > 1:
             raise InputError(
-                "--drift is for one user, without --period, --gof, --episodes or --labels."
+                "--drift is for one user, without --period, --gof, --episodes, --labels or "
+                "--timeout."
             )
 
 

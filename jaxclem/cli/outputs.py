@@ -11,6 +11,7 @@ import pyarrow as pa
 from jaxclem.data.clock import parse_moment
 from jaxclem.data.log import Log
 from jaxclem.data.reading.cells import write_cells
+from jaxclem.data.reading.frames import with_labels
 from jaxclem.data.reading.users import read_covariates
 from jaxclem.errors import InputError, noted_warnings
 from jaxclem.files import SAVED_NAME, is_result, write_csv, written_atomically
@@ -90,7 +91,6 @@ def write_results(
     cells: pa.Table | None,
 ) -> None:
     """The fits first, so that nothing later can lose them."""
-    from jaxclem.fitting.labelling import with_labels
     from jaxclem.plots.report import write_report
 
     folder = Path(arguments.out)

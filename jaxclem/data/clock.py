@@ -4,7 +4,6 @@ import datetime as dt
 import numbers
 import re
 import zoneinfo
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any, TypeAlias
@@ -206,6 +205,10 @@ class Span:
         return f"{show_time(self.start, self.clock)} to {show_time(self.end, self.clock)}"
 
 
+def as_timedelta(days: float) -> pd.Timedelta:
+    return pd.Timedelta(round(min(days, 100_000) * DAY), "ns")
+
+
 def show_time(time: Instant, clock: Clock | None) -> str:
     if clock is None:
         return f"day {float(time):.10g}"
@@ -232,12 +235,3 @@ def parse_moment(name: str, value: Any, clock: Clock | None) -> Instant:
     if stamp.tzinfo is not None and clock.naive:
         raise InputError(f"{name} has a time zone but the times have none. Pass tz (--tz).")
     return instant if stamp.tzinfo is not None else int(clock.instant(instant))
-
-
-def shared_zone(spans: Sequence[Span]) -> str | None:
-    """The name or offset of the zone that all the spans have."""
-    clock, *others = {span.clock for span in spans}
-    if others or clock is None or clock.naive or clock.changes:
-        return None
-    hours, minutes = divmod(abs(clock.offsets[0]) // MINUTE, 60)
-    return clock.zone or f"{'-' if clock.offsets[0] < 0 else '+'}{hours:02d}:{minutes:02d}"

@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxclem.data.clock import Span
@@ -45,21 +44,54 @@ def decayed_sums(pulses: np.ndarray, decay: np.ndarray) -> np.ndarray:
 PER_EVENT = ("time", "kind", "pinned", "added_log_odds")
 
 
+def user_weights(counts: np.ndarray) -> np.ndarray:
+    """The weight of each of a user's events, so that a crawler cannot outweigh the people."""
+    usual = np.median(counts[counts > 2]) if (counts > 2).any() else 1
+    return np.minimum(max(5 * usual, 100) / np.maximum(counts, 1), 1.0) ** 2
+
+
+class Runs:
+    """Sorted runs of events, end to end."""
+
+    time: np.ndarray
+    counts: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.counts)
+
+    @property
+    def gaps(self) -> np.ndarray:
+        raise NotImplementedError
+
+    @cached_property
+    def firsts(self) -> np.ndarray:
+        return np.cumsum(self.counts) - self.counts
+
+    @cached_property
+    def owner(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self)), self.counts)
+
+    @cached_property
+    def is_first(self) -> np.ndarray:
+        first = np.zeros(len(self.time), bool)
+        first[self.firsts[self.counts > 0]] = True
+        return first
+
+    def total(self, values: np.ndarray) -> np.ndarray:
+        """Sum per-event values over each run."""
+        return np.bincount(self.owner, values, len(self))
+
+
 @dataclass(frozen=True, eq=False)
-class Histories:
+class Histories(Runs):
     time: np.ndarray  # days since the start of the history's own span
     kind: np.ndarray  # of two, 1 for an original and 0 for a repost
     pinned: np.ndarray  # known to be a parent
-    added_log_odds: (
-        np.ndarray
-    )  # log odds of a parent that the user adds; minus infinity for an offspring
+    added_log_odds: np.ndarray  # of a parent, by the user; minus infinity for an offspring
     counts: np.ndarray  # events in each history
     spans: Sequence[Span]
     resolution: np.ndarray  # of each history's clock, in days
-    # By event, and only where there is any:
-    known: np.ndarray | None = None  # to learn from: 1 for a start, 0 for none, -1 if unknown
-    evidence: pd.DataFrame | None = None  # further columns to learn from
-    probability: np.ndarray | None = None  # of a start, from a fit that has it at no further cost
+    probability: np.ndarray | None = None  # that each event is a start, if a rule has divided them
 
     @staticmethod
     def of(
@@ -89,19 +121,9 @@ class Histories:
             name: np.concatenate([getattr(part, name) for part in parts])
             for name in (*PER_EVENT, "counts", "resolution")
         }
-        for name in ("known", "evidence", "probability"):
-            values = [getattr(part, name) for part in parts]
-            if all(value is not None for value in values):
-                joined = pd.concat if name == "evidence" else np.concatenate
-                arrays[name] = joined(values)  # type: ignore[operator]
+        if all(part.probability is not None for part in parts):
+            arrays["probability"] = np.concatenate([part.probability for part in parts])
         return Histories(spans=[span for part in parts for span in part.spans], **arrays)
-
-    def __len__(self) -> int:
-        return len(self.counts)
-
-    @cached_property
-    def firsts(self) -> np.ndarray:
-        return np.cumsum(self.counts) - self.counts
 
     @cached_property
     def days(self) -> np.ndarray:
@@ -110,16 +132,6 @@ class Histories:
     @cached_property
     def observed_days(self) -> np.ndarray:
         return np.array([span.observed_days for span in self.spans], float)
-
-    @cached_property
-    def owner(self) -> np.ndarray:
-        return np.repeat(np.arange(len(self)), self.counts)
-
-    @cached_property
-    def is_first(self) -> np.ndarray:
-        first = np.zeros(len(self.time), bool)
-        first[self.firsts[self.counts > 0]] = True
-        return first
 
     @cached_property
     def gaps(self) -> np.ndarray:
@@ -145,10 +157,6 @@ class Histories:
         """The mean true gap behind two events that the clock shows as tied."""
         return self.resolution / 3
 
-    def total(self, values: np.ndarray) -> np.ndarray:
-        """Sum per-event values over each history."""
-        return np.bincount(self.owner, values, len(self))
-
     def take(self, which: ArrayLike) -> "Histories":
         which = np.atleast_1d(np.asarray(which, int))
         at = ranges(self.firsts[which], self.counts[which])
@@ -160,13 +168,8 @@ class Histories:
         )
 
     def at(self, events: np.ndarray) -> dict[str, Any]:
-        values = {name: getattr(self, name) for name in (*PER_EVENT, "known", "probability")}
-        selected = {name: field[events] for name, field in values.items() if field is not None}
-        return (
-            selected
-            if self.evidence is None
-            else selected | {"evidence": self.evidence.iloc[events]}
-        )
+        values = {name: getattr(self, name) for name in (*PER_EVENT, "probability")}
+        return {name: field[events] for name, field in values.items() if field is not None}
 
     def first_events(self, most: int) -> "Histories":
         """Longer histories are cut short, and their spans with them."""
@@ -185,6 +188,15 @@ class Histories:
 
     def unlabelled(self) -> "Histories":
         return Histories.of(self.time, self.kind, self.counts, self.spans, self.resolution)
+
+    def with_log_odds(self, log_odds: np.ndarray) -> "Histories":
+        """Return them with these log odds of a start as pins and odds, which any model takes."""
+        certain = log_odds == np.inf
+        return replace(
+            self,
+            pinned=certain & ~self.is_first | self.pinned,
+            added_log_odds=np.where(certain, 0.0, log_odds).astype(np.float32),
+        )
 
     def wall(self) -> np.ndarray:
         """Each event's wall clock, in days since a Monday's midnight."""

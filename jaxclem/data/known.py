@@ -1,11 +1,12 @@
 """What the user knows of the episodes: a rough cut-off, or some episodes themselves."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 
-from jaxclem.data.histories import Histories, ranges
+from jaxclem.data.histories import Histories, Runs, ranges
 from jaxclem.errors import warn
 
 _MOST_AT_ONCE = 4  # known episodes of one user
@@ -33,8 +34,23 @@ def _marked(begins: np.ndarray, ends: np.ndarray, count: int) -> np.ndarray:
     return np.cumsum(edges[0] - edges[1])[:-1] > 0
 
 
-def with_episodes(histories: Histories, episode: np.ndarray) -> Histories:
-    """`episode` has a code for each event, or -1. Known episodes overrule a cut-off."""
+class KnownGaps(NamedTuple):
+    """What known episodes say of the gap before each event."""
+
+    pinned: np.ndarray  # it must be a start, to keep two of them apart
+    inside: np.ndarray  # it cannot be
+    is_start: np.ndarray  # to learn from: 1 for a start, 0 for none, -1 if unknown
+
+
+def with_episodes(histories: Histories, known: KnownGaps) -> Histories:
+    """Return the histories with their known episodes, which overrule a cut-off."""
+    pinned = histories.pinned & ~known.inside | known.pinned
+    log_odds = np.where(pinned, 0, np.where(known.inside, -np.inf, histories.added_log_odds))
+    return replace(histories, pinned=pinned, added_log_odds=log_odds.astype(np.float32))
+
+
+def known_gaps(histories: Runs, episode: np.ndarray) -> KnownGaps:
+    """Return what known episodes imply. `episode` has a code for each event, or -1."""
     known = np.flatnonzero(episode >= 0)
     owner = histories.owner
     count = len(episode)
@@ -46,15 +62,12 @@ def with_episodes(histories: Histories, episode: np.ndarray) -> Histories:
     inside = _marked(before[same], after[same], count)
     inside |= _overlaps(histories, episode, known[np.append(True, ~same)[: len(known)]])
     apart = neighbours & ~same & ~inside[after]
-    pinned = histories.pinned & ~inside
+    pinned = np.zeros(count, bool)
     # Somewhere between two known episodes is a start, and the longest gap is the likeliest place.
     lengths = (after - before)[apart]
     between = ranges(before[apart] + 1, lengths)
     order = np.lexsort((histories.gaps[between], np.repeat(np.arange(len(lengths)), lengths)))
     pinned[between[order][np.cumsum(lengths) - 1]] = True
-    added_log_odds = np.where(
-        pinned, 0, np.where(inside, -np.inf, histories.added_log_odds)
-    ).astype(np.float32)
 
     # Known episodes are taken to be whole, unless blanks are strewn through them.
     opens = known[~inside[known] & ~histories.is_first[known]]
@@ -62,10 +75,10 @@ def with_episodes(histories: Histories, episode: np.ndarray) -> Histories:
         opens = opens[episode[opens - 1] >= 0]
     is_start = inside.astype(np.int8) - 1
     is_start[opens] = 1
-    return replace(histories, pinned=pinned, added_log_odds=added_log_odds, known=is_start)
+    return KnownGaps(pinned, inside, is_start)
 
 
-def _overlaps(histories: Histories, episode: np.ndarray, runs: np.ndarray) -> np.ndarray:
+def _overlaps(histories: Runs, episode: np.ndarray, runs: np.ndarray) -> np.ndarray:
     """The events through which a known episode goes on while another interrupts it.
 
     `runs` has the first event of each run of one id. An id that recurs after a longer silence than
@@ -87,7 +100,7 @@ def _overlaps(histories: Histories, episode: np.ndarray, runs: np.ndarray) -> np
     longest = np.maximum.reduceat(
         np.append(histories.gaps, 0), np.ravel([begins + 1, ends + 1], "F")
     )
-    soon = longest[::2] <= (3 * within.max() if within.size else np.inf)
+    soon = longest[::2] <= (3.0 * within.max() if within.size else np.inf)
     if soon.any():
         warn(
             "Some known episodes of one user overlap in time, as on two devices, and are joined. "

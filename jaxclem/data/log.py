@@ -1,5 +1,6 @@
 """A log of events as it was given: all users, in the input's order."""
 
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -52,7 +53,10 @@ class Log:
 
         Known episodes that meet within a tick are kept in one piece each.
         """
-        user, order = _grouped(self.user)
+        if self.episode is None and (self.time[1:] >= self.time[:-1]).all():
+            return _grouped(self.user)
+        order = _grouped(self.user)
+        user = self.user[order]
         steps = np.diff(self.time[order])
         inside = user[1:] == user[:-1]
         falls, rises = (
@@ -61,7 +65,7 @@ class Log:
         )
         if falls.any():
             order = np.argsort(self.time)
-            order = order[_grouped(self.user[order])[1]]
+            order = order[_grouped(self.user[order])]
             steps = np.diff(self.time[order])
         elif self.episode is None:
             return order
@@ -93,18 +97,10 @@ class Log:
 
     def strays(self) -> np.ndarray:
         """The few rows that lie years from all the others, as a placeholder date does."""
-        stray = np.zeros(len(self.time), bool)
-        day = DAY if self.clock else 1
-        if len(self.time) < 3 or (self.time.max() / day - self.time.min() / day) < _STRAY_GAP_DAYS:
-            return stray
-        days = np.sort(self.time) / day
-        few = max(1, len(days) // 20) if len(days) < 10 else max(3, len(days) // 20)
-        core = days[len(days) - 1 - few] - days[few]
-        for cut in np.flatnonzero(np.diff(days) > max(_STRAY_GAP_DAYS, 2 * core)):
-            if min(cut + 1, len(days) - cut - 1) <= few:
-                early = self.time / day <= days[cut]
-                stray |= early if cut + 1 <= few else ~early
-        return stray
+        found = None
+        if len(self.time):
+            found = strays(self.time, DAY if self.clock else 1, (self.time.min(), self.time.max()))
+        return np.zeros(len(self.time), bool) if found is None else found
 
     def refuse_strays(self, place: Callable[[int], str], remedy: str) -> None:
         if (rows := np.flatnonzero(self.strays())).size:
@@ -129,12 +125,28 @@ class Log:
         return frame
 
 
-def _grouped(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The sorted codes and their stable order. One sort of both is much quicker than argsort."""
+def strays(time: np.ndarray, day: int, ends: tuple[float, float]) -> np.ndarray | None:
+    """Return which times lie years from all the others, if any do. `ends` are the extremes."""
+    if len(time) < 3 or ends[1] / day - ends[0] / day < _STRAY_GAP_DAYS:
+        return None
+    stray = np.zeros(len(time), bool)
+    days = np.sort(time) / day
+    few = max(1, len(days) // 20) if len(days) < 10 else max(3, len(days) // 20)
+    core = days[len(days) - 1 - few] - days[few]
+    for cut in np.flatnonzero(np.diff(days) > max(_STRAY_GAP_DAYS, 2 * core)):
+        if min(cut + 1, len(days) - cut - 1) <= few:
+            early = time / day <= days[cut]
+            stray |= early if cut + 1 <= few else ~early
+    return stray if stray.any() else None
+
+
+def _grouped(codes: np.ndarray) -> np.ndarray:
+    """The codes' stable order. One sort of codes and positions is much quicker than argsort."""
     keys = np.arange(len(codes), dtype=np.int64)
-    keys |= codes.astype(np.int64) << 32
+    keys.view(np.int32)[sys.byteorder == "little" :: 2] = codes
     keys.sort()
-    return (keys >> 32).astype(np.int32), keys & 0xFFFFFFFF
+    keys &= 0xFFFFFFFF
+    return keys
 
 
 def kind_column(kind: np.ndarray, labels: Sequence[str]) -> "np.ndarray | pd.Categorical":

@@ -2,7 +2,6 @@
 
 import datetime as dt
 import re
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -13,7 +12,7 @@ import pandas as pd
 from jaxclem.arguments import Duration, MomentByUser, ZoneByUser
 from jaxclem.data.clock import DAY, Clock, Instant, Span, parse_moment, show_time
 from jaxclem.data.histories import Histories, Subjects, positions_by_span
-from jaxclem.data.known import implied_cutoff, with_cutoff, with_episodes
+from jaxclem.data.known import implied_cutoff, known_gaps, with_cutoff, with_episodes
 from jaxclem.data.log import Log
 from jaxclem.data.outages import Outages, refuse_unobserved, with_breaks, with_outages
 from jaxclem.data.resolution import user_resolutions
@@ -54,10 +53,7 @@ class Scope:
 
     @property
     def cutoff_days(self) -> float | None:
-        if self.cutoff is None:
-            return None
-        check_number("cutoff", days := duration_in_days("cutoff", self.cutoff))
-        return days
+        return None if self.cutoff is None else positive_days("cutoff", self.cutoff)
 
     @property
     def merge_days(self) -> float | None:
@@ -71,13 +67,17 @@ class Selection(NamedTuple):
     leads: np.ndarray  # for each row: is it the first, or only, row of its event?
     observation: Observation
     cutoff: float | None  # that was given, or that known episodes imply
+    log: Log  # with its times as instants
+    rows: np.ndarray  # each event's first row
+    known: np.ndarray | None  # by event, as `KnownGaps.is_start`
 
     @property
     def histories(self) -> Histories:
         return self.subjects.histories
 
-    def of_input(self, log: Log, rows: int) -> tuple[np.ndarray, np.ndarray]:
+    def of_input(self, rows: int) -> tuple[np.ndarray, np.ndarray]:
         """`event_of_row` and `leads` for all the input's rows, of which the log may lack some."""
+        log = self.log
         if log.row is None:
             return self.event_of_row, self.leads
         event = np.full(rows, -1)
@@ -102,6 +102,11 @@ def duration_in_days(name: str, value: Any) -> float:
             raise InputError(f"{name} is {value!r}. Write it as 30s or 5min.") from None
     check_number(name, value, zero=True)
     return float(value)
+
+
+def positive_days(name: str, value: Any) -> float:
+    check_number(name, days := duration_in_days(name, value))
+    return days
 
 
 def _period_edges(span: Span, period: str | float | None) -> tuple[list[Instant], list[str | None]]:
@@ -199,7 +204,8 @@ def select(
         within = log if len(bounded) == len(log.time) else log.keep(bounded)
         within.refuse_strays(lambda row: named(bounded[row]), "Remove it, or give start and end.")
     clocks, instants = user_clocks(log, scope.tz)
-    rows = replace(log, time=instants).order()
+    log = replace(log, time=instants)
+    rows = log.order()
     time = instants[rows]
     counts = np.bincount(log.user, minlength=len(log.names))
     observed, resolutions, observation = _observed_spans(log, scope, clocks, time, counts)
@@ -220,7 +226,7 @@ def select(
     histories = Histories.of(elapsed, log.kind[rows], events, spans, np.repeat(resolutions, sizes))
     if scope.unobserved:
         refuse_unobserved(histories, rows, named)
-    histories, cutoff = _with_knowledge(histories, log, rows, scope)
+    histories, cutoff, known = _with_knowledge(histories, log, rows, scope)
     lead = thread_leads(histories, scope.merge_within)
     event_of_row = np.full(len(time), -1)
     event_of_row[rows] = np.cumsum(lead) - 1
@@ -229,20 +235,19 @@ def select(
     users = np.repeat(np.array(log.names, object), sizes).tolist()
     periods = [label for _, labels in pieces for label in labels]
     subjects = Subjects.of(histories if lead.all() else histories.keep(lead), users, periods)
-    return Selection(subjects, event_of_row, leads, observation, cutoff)
+    known = None if known is None else known[lead]
+    return Selection(subjects, event_of_row, leads, observation, cutoff, log, rows[lead], known)
 
 
 def _with_knowledge(
     histories: Histories, log: Log, rows: np.ndarray, scope: Scope
-) -> tuple[Histories, float | None]:
+) -> tuple[Histories, float | None, np.ndarray | None]:
     """Without a cut-off, the known episodes give one, which tells the other events their scale."""
     cutoff = scope.cutoff_days
     if log.pinned is not None:
         histories = replace(histories, pinned=log.pinned[rows])
     if scope.unobserved:
         histories = with_breaks(histories, cutoff)
-    if log.evidence is not None:
-        histories = replace(histories, evidence=log.evidence.iloc[rows])
     episode = None if log.episode is None else log.episode[rows]
     if episode is not None:
         user = log.user[rows]
@@ -252,13 +257,15 @@ def _with_knowledge(
                 f"{counted(split, 'known episode')} cross from one period to the next, and are "
                 "split."
             )
-    if scope.cutoff_as_odds and cutoff is None and episode is not None:
-        with warnings.catch_warnings(action="ignore"):  # they are given below
-            cutoff = implied_cutoff(with_episodes(histories.unlabelled(), episode))
+    known = None if episode is None else known_gaps(histories, episode)
+    if scope.cutoff_as_odds and cutoff is None and known:
+        cutoff = implied_cutoff(with_episodes(histories.unlabelled(), known))
     if scope.cutoff_as_odds and cutoff is not None:
         # Three or more kinds are better evidence near the cut-off than the cut-off is.
         histories = with_cutoff(histories, cutoff, graded=len(log.kinds) <= 2)
-    return histories if episode is None else with_episodes(histories, episode), cutoff
+    if known is None:
+        return histories, cutoff, None
+    return with_episodes(histories, known), cutoff, known.is_start
 
 
 def _within_given_bounds(log: Log, scope: Scope) -> np.ndarray:

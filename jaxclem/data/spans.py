@@ -71,11 +71,16 @@ def shows_days(days: np.ndarray, counts: np.ndarray) -> bool:
     return bool(2 * counts[days >= _CYCLE_DAYS].sum() >= counts.sum())
 
 
-def judged(bounds: Observation, extents: Extents, dated: bool) -> Observation:
-    """Everyone was observed while a log ran, unless it is made of long and separate recordings."""
+def judged(
+    bounds: Observation, extents: Extents, dated: bool, day: int | None = None
+) -> Observation:
+    """Everyone was observed while a log ran, unless it is made of long and separate recordings.
+
+    `day` is the length of one in the times' unit, if that is not the usual one.
+    """
     if bounds.edges is None:
         return bounds
-    day = DAY if dated else 1
+    day = day or (DAY if dated else 1)
     counts = extents.counts
     whole = bounds.edges[1] / day - bounds.edges[0] / day
     user_days = (extents.last - extents.first) / day

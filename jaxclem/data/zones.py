@@ -1,11 +1,11 @@
 """Deciding whose clock each user's events follow."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxclem.data.clock import Clock, show_time
+from jaxclem.data.clock import MINUTE, Clock, Span, show_time
 from jaxclem.data.log import Log
 from jaxclem.errors import InputError, warn
 
@@ -86,6 +86,28 @@ def localise(wall: np.ndarray, user: np.ndarray, clock: Clock) -> np.ndarray:
         if (np.diff(chosen) >= 0).all():
             early[rows] = chosen
     return early
+
+
+def instants_of(log: Log, tz: object) -> np.ndarray:
+    """Return the times as instants, without finding each user's clock where that is no matter."""
+    if tz is None and not log.zones:
+        return log.time
+    return user_clocks(log, tz)[1]
+
+
+def zone_name(tz: object) -> str:
+    """Return the name or the offset of a zone, as `Clock.of` reads it."""
+    clock = Clock.of(tz)
+    hours, minutes = divmod(abs(clock.offsets[0]) // MINUTE, 60)
+    return clock.zone or f"{'-' if clock.offsets[0] < 0 else '+'}{hours:02d}:{minutes:02d}"
+
+
+def shared_zone(spans: Sequence[Span]) -> str | None:
+    """The name or offset of the zone that all the spans have."""
+    clock, *others = {span.clock for span in spans}
+    if others or clock is None or clock.naive or clock.changes:
+        return None
+    return zone_name(clock.tzinfo)
 
 
 def user_clocks(log: Log, tz: object) -> tuple[list[Clock | None], np.ndarray]:

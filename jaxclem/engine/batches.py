@@ -6,10 +6,11 @@ from functools import partial
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
-import pyarrow as pa
 from tqdm import tqdm
 
 from jaxclem.data.histories import Subjects
+from jaxclem.data.reading.read import Reading
+from jaxclem.data.selection import Selection
 from jaxclem.engine import cluster
 from jaxclem.engine.threads import parallel
 from jaxclem.model.rows import BLOCK
@@ -27,7 +28,7 @@ class Loaded(NamedTuple):
 
     subjects: Subjects
     notes: Sequence[str] = ()  # of the reading, where a worker did it
-    rows: tuple[pa.Table, np.ndarray] | None = None  # for labels: the input, and each row's event
+    rows: tuple[Reading, Selection] | None = None  # for labels
 
 
 class Batch(NamedTuple):

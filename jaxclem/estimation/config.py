@@ -1,4 +1,4 @@
-"""The configuration of a fit."""
+"""The options of a fit. What it learns is in its `Result`."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -20,7 +20,7 @@ from jaxclem.model.choices import suits_memoryless_fit
 from jaxclem.model.layout import Prior
 from jaxclem.model.spec import Model, check_model
 from jaxclem.model.values import partly_free
-from jaxclem.sessions.rule import Rule
+from jaxclem.sessions.division import Wishes
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -45,14 +45,12 @@ class Config:
     # The events.
     reading: ReadOptions = ReadOptions()
     scope: Scope = Scope()
+    wishes: Wishes = Wishes()
     min_events: int = 2
 
-    # What the users share. It is given, or learnt from the cohort before they are fitted.
+    # What the users share.
     pool: bool = False  # the population is to be learnt
     covariates: pd.DataFrame | None = None
-    population: PopulationFit | None = None
-    population_prior: Prior | None = None  # with a centre for each history
-    rule: Rule | None = None
 
     # Where the work is done and kept.
     client: "Client | None" = None
@@ -72,8 +70,9 @@ class Config:
         check_number("tolerance", self.tolerance)
 
     @cached_property
-    def prior(self) -> Prior:
-        return self.population_prior or self.model.layout.prior(self.penalty)
+    def weak_prior(self) -> Prior:
+        """For users who are not pooled."""
+        return self.model.layout.prior(self.penalty)
 
     @cached_property
     def fixed_free(self) -> Float[np.ndarray, "position"]:
@@ -96,21 +95,21 @@ class Config:
         centre = np.where([p.pooled for p in layout.entries], weak.centre, layout.centre)
         return weak._replace(centre=np.where(self.estimated, centre, self.fixed_free))
 
-    @property
-    def memoryless(self) -> bool:
-        """Whether `estimation.memoryless` takes this fit."""
+    def is_memoryless(self, population: PopulationFit | None) -> bool:
+        """Return whether `estimation.memoryless` takes this fit, under any earlier population."""
         usual = self.window is None and self.method == "clem" and self.starts is None
-        if self.population:  # the two estimators' populations have different covariances
-            return usual and self.population.memoryless
+        if population:  # the two estimators' populations have different covariances
+            return usual and population.memoryless
         return usual and self.pool and suits_memoryless_fit(self.model)
-
-    def of(self, histories: np.ndarray | int) -> "Config":
-        """For some of the histories."""
-        prior = self.population_prior
-        return self if prior is None else replace(self, population_prior=prior.of(histories))
 
     def portable(self) -> "Config":
         """For a worker or a result, which need neither the input's description nor a client."""
         return replace(
-            self, initial=None, reading=ReadOptions(), scope=Scope(), covariates=None, client=None
+            self,
+            initial=None,
+            reading=ReadOptions(),
+            scope=Scope(),
+            wishes=Wishes(),
+            covariates=None,
+            client=None,
         )

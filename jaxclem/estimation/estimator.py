@@ -18,6 +18,7 @@ from jaxclem.estimation.objective import Iterate, Objective
 from jaxclem.estimation.sandwich import default_covariance
 from jaxclem.estimation.search import search
 from jaxclem.model.blocks import Blocks, build_blocks
+from jaxclem.model.layout import Prior
 from jaxclem.model.moments import MINUTES
 from jaxclem.model.statistics import information_from_stats, unpack_stats
 
@@ -28,21 +29,22 @@ _EMPTY_DAYS, _EMPTY_TIMES = 14.0, 3.0  # an empty end of the span, against the p
 def estimate(
     histories: Histories,
     config: Config,
+    prior: Prior,
     starts: Float[np.ndarray, "history start position"] | None = None,
     blocks: Blocks | None = None,
 ) -> Estimates:
     """Every history must have events. Pass `blocks` to weight their rows."""
     model = config.model
     blocks = blocks or build_blocks(histories, model, config.window)
-    objective = Objective(model, blocks, config.prior)
+    objective = Objective(model, blocks, prior)
     optimum = search(objective, histories, config, starts)
     final = _evaluated_exactly(objective, optimum, histories.counts)
     free = unfolded(model.layout, np.asarray(final.free))
 
     jobs = Jobs(np.arange(len(histories)), free, optimum.cap)
     curved, parent = curvature(model, blocks, jobs, daily_stretches(histories, blocks))
-    flags = find_flags(config, free, optimum.bounds, curved.information)
-    covariance, degrees = default_covariance(config, curved, flags)
+    flags = find_flags(config, prior, free, optimum.bounds, curved.information)
+    covariance, degrees = default_covariance(config, prior, curved, flags)
     flags[(flags == Flag.NONE) & too_fast(config, free, histories.resolution)] = Flag.UNRESOLVED
 
     table_information = information_from_stats(model, free, final.stats)[:, model.layout.joint :]
@@ -57,7 +59,7 @@ def estimate(
         flags=flags,
         log_likelihood=np.asarray(final.log_likelihood),
         covariance=covariance,
-        table_variance=1 / (np.asarray(table_information) + config.prior.table_precision),
+        table_variance=1 / (np.asarray(table_information) + prior.table_precision),
         degrees=degrees,
         derived=derived,
         derived_slopes=slopes,

@@ -5,7 +5,7 @@ from enum import IntEnum
 import numpy as np
 
 from jaxclem.estimation.config import Config
-from jaxclem.model.layout import Layout
+from jaxclem.model.layout import Layout, Prior
 from jaxclem.model.parameters import Role
 
 _NO_OCCURRENCE = 1e-3  # expected occurrences, in the whole history, of what a parameter governs
@@ -55,11 +55,11 @@ def restricted(matrix: np.ndarray, kept: np.ndarray) -> np.ndarray:
 
 
 def find_flags(
-    config: Config, free: np.ndarray, bounds: np.ndarray, information: np.ndarray
+    config: Config, prior: Prior, free: np.ndarray, bounds: np.ndarray, information: np.ndarray
 ) -> np.ndarray:
     model = config.model
     layout = config.model.layout
-    prior = config.prior.precision
+    precision = prior.precision
     at_limit = (free <= bounds[:, 0] + 1e-7) | (free >= bounds[:, 1] - 1e-7)
     at_end = layout.mirrored & (free == layout.nearest_boundary(free))
     flags = np.where(at_limit | at_end, Flag.BOUNDARY, Flag.NONE).astype(np.int8)
@@ -67,18 +67,18 @@ def find_flags(
         if name in layout.slices:
             flags[idle & np.ones(len(free), bool), layout.index(name)] = Flag.NO_EFFECT
     flags[:, ~config.estimated] = Flag.FIXED
-    if config.population_prior is not None:  # the population speaks where the data do not
+    if prior.is_population:  # the population speaks where the data do not
         return flags
 
     joint = flags[:, : layout.joint]
     diagonal = np.einsum("jpp->jp", information)
     # A scalar that only its prior holds in place is not an estimate.
     scalar = np.array([p.size is None for p in layout.entries[: layout.joint]])
-    weak = ~(diagonal + prior.diagonal() > _LEAST_INFORMATION) | (
-        scalar & (np.abs(diagonal) < 0.02 * prior.diagonal())
+    weak = ~(diagonal + precision.diagonal() > _LEAST_INFORMATION) | (
+        scalar & (np.abs(diagonal) < 0.02 * precision.diagonal())
     )
     joint[(joint == Flag.NONE) & weak] = Flag.UNIDENTIFIED
-    _flag_ridges(joint, np.nan_to_num(information + prior, posinf=0.0, neginf=0.0))
+    _flag_ridges(joint, np.nan_to_num(information + precision, posinf=0.0, neginf=0.0))
     return flags
 
 

@@ -10,12 +10,13 @@ from jaxtyping import Float
 from jaxclem.estimation.config import Config
 from jaxclem.estimation.flags import Flag, is_interior, restricted
 from jaxclem.estimation.hessian import Curvature
+from jaxclem.model.layout import Layout, Prior
 
 FEWEST_STRETCHES = 5  # for the default sandwich, whose floor keeps it from being too small
 
 
 def default_covariance(
-    config: Config, curvature: Curvature, flags: np.ndarray
+    config: Config, prior: Prior, curvature: Curvature, flags: np.ndarray
 ) -> tuple[Float[np.ndarray, "history position position"], Float[np.ndarray, "history"]]:
     """The covariance, and the effective number of parameters."""
     layout = config.model.layout
@@ -23,11 +24,11 @@ def default_covariance(
     correction = curvature.stretches / np.maximum(curvature.stretches - 1, 1)
     meat = curvature.meat * correction[:, None, None]
     on_boundary = (flags == Flag.BOUNDARY).sum(1)
-    if config.population_prior is not None:
-        covariance, degrees = _pooled_covariance(config, curvature.information, meat, flags)
+    if prior.is_population:
+        covariance, degrees = _pooled_covariance(layout, prior, curvature.information, meat, flags)
         return covariance, degrees + on_boundary
 
-    bread = inverse_information(config, curvature.information, flags)
+    bread = inverse_information(layout, prior, curvature.information, flags)
     covariance = floored(sandwich(bread, meat, flags), bread, layout.on_root_scale)
     covariance[curvature.stretches < FEWEST_STRETCHES] = np.nan
     if config.window is None:
@@ -38,14 +39,13 @@ def default_covariance(
 
 
 def _pooled_covariance(
-    config: Config, information: np.ndarray, meat: np.ndarray, flags: np.ndarray
+    layout: Layout, prior: Prior, information: np.ndarray, meat: np.ndarray, flags: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """A user's distance from the population's centre varies too, and the centre is an estimate."""
-    prior = config.prior
     information = positive_part(information)
-    bread = inverse_information(config, information, flags)
+    bread = inverse_information(layout, prior, information, flags)
     robust = sandwich(bread, meat + prior.precision, flags)
-    covariance = floored((robust + bread) / 2, bread, config.model.layout.on_root_scale)
+    covariance = floored((robust + bread) / 2, bread, layout.on_root_scale)
     if prior.centre_covariance is not None:
         covariance += bread @ (prior.precision @ prior.centre_covariance @ prior.precision) @ bread
     return covariance, (bread * information).sum((1, 2))
@@ -70,10 +70,11 @@ def floored(
     return both * scale[..., :, None] * scale[..., None, :]
 
 
-def inverse_information(config: Config, information: np.ndarray, flags: np.ndarray) -> np.ndarray:
-    layout = config.model.layout
+def inverse_information(
+    layout: Layout, prior: Prior, information: np.ndarray, flags: np.ndarray
+) -> np.ndarray:
     interior = is_interior(flags[:, : layout.joint])
-    inverse = np.linalg.inv(restricted(information + config.prior.precision, interior))
+    inverse = np.linalg.inv(restricted(information + prior.precision, interior))
     # The level of a row of weights changes no share, so its variance means nothing.
     for at in layout.distributions:
         if at.start < layout.joint:

@@ -11,6 +11,7 @@ from jaxclem.estimation.objective import Objective
 from jaxclem.estimation.starts import cutoff_starts, screened_starts
 from jaxclem.estimation.steps import best_starts
 from jaxclem.model.blocks import build_blocks
+from jaxclem.model.layout import Prior
 from jaxclem.model.parameters import Role
 
 # If every start swaps the two, typical gaps are bounded by each of some shares of the history's
@@ -18,9 +19,9 @@ from jaxclem.model.parameters import Role
 _RETRIES = (((1.0, 1 / 3, 1 / 20, 1e-3), 2), ((1.0, 1 / 3, 0.1, 0.01, 1e-4), 6))
 
 
-def objective_of(histories: Histories, config: Config) -> Objective:
+def objective_of(histories: Histories, config: Config, prior: Prior) -> Objective:
     blocks = build_blocks(histories, config.model, config.window)
-    return Objective(config.model, blocks, config.prior)
+    return Objective(config.model, blocks, prior)
 
 
 def search(

@@ -3,13 +3,8 @@
 The names in files are written out here, so that renaming a field changes no file.
 """
 
-import json
-import tokenize
-import zipfile
-import zlib
 from collections.abc import Mapping
-from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
@@ -20,21 +15,8 @@ from jaxclem.estimation.covariates import Column
 from jaxclem.estimation.estimates import Estimates, Status
 from jaxclem.estimation.flags import Flag
 from jaxclem.estimation.population import PopulationFit
-from jaxclem.files import Location, written_atomically
+from jaxclem.files import Arrays, Header
 from jaxclem.model.spec import Model
-from jaxclem.sessions.features import Term
-from jaxclem.sessions.rule import Rule
-from jaxclem.sessions.scale import Scale
-from jaxclem.sessions.teaching import Classifier
-
-# What reading a damaged or foreign file can raise.
-DAMAGE = (
-    *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, tokenize.TokenError),
-    *(ValueError, KeyError, TypeError, IndexError, AttributeError, OverflowError),
-    *(SyntaxError, MemoryError),
-)
-Header: TypeAlias = dict[str, Any]
-Arrays: TypeAlias = dict[str, Any]
 
 
 def _keys(*same: str, **renamed: str) -> dict[str, str]:
@@ -55,12 +37,8 @@ _POPULATION_ARRAYS = _keys(
 )
 _POPULATION = _keys("members", "rounds", "converged", "memoryless")
 PRIOR = _keys("centre", "precision", "table_precision", doubt="centre_covariance")
-_RULE = _keys("given", "kinds", "model_decides")
-_SCALE = _keys("cutoff", "lower", "upper", "others", "slope", "clarity", "has_break")
-_CLASSIFIER = _keys("cutoff", "columns", "weights", "threshold", "agreement", "marks", "starts")
-# These two are saved as lists, in this order.
+# This one is saved as a list, in this order.
 _COLUMN = ("covariate", "level", "mean", "scale", "reference")
-_TERM = ("name", "knots", "levels")
 
 
 def by_key(value: object, keys: Mapping[str, str]) -> dict[str, Any]:
@@ -70,22 +48,6 @@ def by_key(value: object, keys: Mapping[str, str]) -> dict[str, Any]:
 def by_field(saved: Mapping[str, Any], keys: Mapping[str, str]) -> dict[str, Any]:
     """A key that an earlier format lacks leaves its field at the default."""
     return {name: saved[key] for key, name in keys.items() if key in saved}
-
-
-def write(path: Location, header: Header, arrays: Mapping[str, Any]) -> None:
-    with written_atomically(path) as file:
-        np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
-
-
-def read(path: Location) -> tuple[Header, Arrays]:
-    with zipfile.ZipFile(path) as archive:
-        if sum(item.file_size for item in archive.infolist()) > 200 * Path(path).stat().st_size:
-            raise ValueError("it unpacks to far more than its size")
-        if archive.testzip():
-            raise ValueError("a checksum fails")
-    with np.load(path, allow_pickle=False) as stored:
-        arrays = dict(stored)
-    return json.loads(arrays.pop("header").tobytes()), arrays
 
 
 def packed_config(config: Config) -> Header:
@@ -111,23 +73,6 @@ def unpacked_population(header: Header, arrays: Arrays) -> PopulationFit:
     columns = [Column(**dict(zip(_COLUMN, saved, strict=False))) for saved in header["columns"]]
     values = by_field(arrays, _POPULATION_ARRAYS) | by_field(header, _POPULATION)
     return PopulationFit(columns=columns, **values)
-
-
-def packed_rule(rule: Rule) -> Header:
-    header = {"scale": by_key(rule.scale, _SCALE), **by_key(rule, _RULE), "lesson": None}
-    if classifier := rule.classifier:
-        terms = [[getattr(term, name) for name in _TERM] for term in classifier.terms]
-        header["lesson"] = {**by_key(classifier, _CLASSIFIER), "terms": terms}
-    return header
-
-
-def unpacked_rule(header: Header) -> Rule:
-    classifier = None
-    if saved := header["lesson"]:
-        terms = [Term(**dict(zip(_TERM, term, strict=True))) for term in saved["terms"]]
-        classifier = Classifier(terms=terms, **by_field(saved, _CLASSIFIER))
-    scale = Scale(**by_field(header["scale"], _SCALE))
-    return Rule(scale, classifier=classifier, **by_field(header, _RULE))
 
 
 def _packed_span(span: Span) -> Header:

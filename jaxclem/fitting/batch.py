@@ -15,18 +15,24 @@ from jaxclem.estimation.config import Config
 from jaxclem.estimation.estimates import Estimates
 from jaxclem.estimation.estimator import estimate
 from jaxclem.estimation.memoryless.estimator import estimate_members
+from jaxclem.estimation.memoryless.modes import Problem
+from jaxclem.estimation.population import PopulationFit
 from jaxclem.estimation.starts import cutoff_starts
 from jaxclem.files import write_csv
 from jaxclem.fitting import archive
 from jaxclem.fitting.checkpoints import Checkpoints, digest
 from jaxclem.fitting.dataset import Dataset
 from jaxclem.fitting.episodes import episode_table
-from jaxclem.fitting.result import Result
+from jaxclem.fitting.result import Result, log_odds_for
+from jaxclem.model.layout import Prior
+from jaxclem.sessions.division import Rule
 
 
 def fit_batches(
     dataset: Dataset,
     config: Config,
+    rule: Rule | None,
+    population: PopulationFit | None,
     design: Float[np.ndarray, "member column"] | None,
     initial: Float[np.ndarray, "member position"] | None,
     checkpoints: Checkpoints,
@@ -40,10 +46,12 @@ def fit_batches(
         members = np.empty(0, int) if by_batch is None else by_batch[number]
         return partial(
             fit_batch,
-            config=config.of(members),
+            config=config,
+            rule=rule,
+            population=population,
             design=None if design is None else design[members],
             initial=None if initial is None else initial[members],
-            keep_events=bool(config.rule) and dataset.subjects is not None,
+            keep_events=bool(rule) and dataset.subjects is not None,
             episodes=folder / f"{number:06d}.csv" if folder and config.write_episodes else None,
         )
 
@@ -67,6 +75,8 @@ def fit_batches(
 def fit_batch(
     loaded: Loaded,
     config: Config,
+    rule: Rule | None,
+    population: PopulationFit | None,
     design: np.ndarray | None,
     initial: np.ndarray | None,
     keep_events: bool,
@@ -76,42 +86,53 @@ def fit_batch(
     subjects = loaded.subjects
     estimates = Estimates.unfitted(config.model, subjects.n_events)
     members, histories = members_of(loaded, config)
+    memoryless = config.is_memoryless(population)
     if members.size:
-        if config.memoryless and design is not None:
-            fitted, histories = estimate_members(histories, config, design, initial)
+        if memoryless and rule and population and design is not None:
+            problem = Problem.of(histories, config, design, rule.model_decides)
+            fitted, histories = estimate_members(problem, population, rule, initial)
         else:
-            fitted = estimate(histories, config, starts_from(histories, config, initial))
+            prior = (
+                population.prior(design) if population and design is not None else config.weak_prior
+            )
+            histories = as_odds(histories, config, rule)
+            fitted = estimate(
+                histories, config, prior, starts_from(histories, config, prior, initial)
+            )
         estimates = estimates.replaced(members, fitted)
-    if config.rule:
-        divided = _with_division(subjects.histories, members, histories, config.memoryless)
+    if rule:
+        divided = _with_division(subjects.histories, members, histories, memoryless)
         subjects = replace(subjects, histories=divided)
 
-    result = Result(config, subjects, estimates, notes=tuple(loaded.notes))
+    result = Result(config, subjects, estimates, rule=rule, notes=tuple(loaded.notes))
     if episodes and estimates.fitted.any():
         episodes.parent.mkdir(exist_ok=True)
-        # The prior has a row for each member alone, and the episodes do not need it.
-        plain = replace(result, config=replace(config, population_prior=None))
-        table = episode_table(plain.take(np.flatnonzero(estimates.fitted)))
+        table = episode_table(result.take(np.flatnonzero(estimates.fitted)))
         write_csv(episodes, table.drop(columns="episode"))
     return result if keep_events else replace(result, subjects=subjects.without_events())
 
 
 def members_of(loaded: Loaded, config: Config) -> tuple[np.ndarray, Histories]:
-    """The histories with enough events, as the estimator takes them, and their positions."""
+    """Return the positions of the histories with enough events, and those histories."""
     config.model.check_laws()
     members = np.flatnonzero(loaded.subjects.n_events >= config.min_events)
-    histories = loaded.subjects.histories.take(members)
-    if config.rule and members.size and not config.memoryless:
-        histories = config.rule.applied(histories)
-    return members, histories
+    return members, loaded.subjects.histories.take(members)
+
+
+def as_odds(histories: Histories, config: Config, rule: Rule | None) -> Histories:
+    """Return the histories with their division as pins and log odds, which the recursion takes."""
+    if rule is None or histories.probability is None:
+        return histories
+    log_odds = log_odds_for(config.model, rule, histories.probability)
+    return replace(histories.with_log_odds(log_odds), probability=None)
 
 
 def starts_from(
-    histories: Histories, config: Config, initial: np.ndarray | None
+    histories: Histories, config: Config, prior: Prior, initial: np.ndarray | None
 ) -> Float[np.ndarray, "history start position"] | None:
     """Values that `initial` lacks come from the usual starts, or for a newcomer from the centre."""
-    if config.population and not config.pool:  # a newcomer may be far from it, so all are tried
-        centre = config.prior.centre
+    if prior.is_population and not config.pool:  # a newcomer may be far from it, so all are tried
+        centre = prior.centre
         first = centre if initial is None else np.where(np.isnan(initial), centre, initial)
         return np.hstack([first[:, None], cutoff_starts(histories, config.model, config.starts)])
     if initial is None:
@@ -135,8 +156,6 @@ def _with_division(
     unknown = np.full(len(whole.time), np.nan)
     return replace(
         whole,
-        known=None,
-        evidence=None,
         pinned=merged(whole.pinned, divided.pinned),
         added_log_odds=merged(whole.added_log_odds, divided.added_log_odds),
         probability=merged(unknown, divided.probability) if has_probabilities else None,

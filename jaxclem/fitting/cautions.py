@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from jaxclem.data.histories import Histories
 from jaxclem.data.log import Log
 from jaxclem.data.outages import shared_silence
 from jaxclem.data.selection import Scope
@@ -13,7 +12,8 @@ from jaxclem.fitting.dataset import Prepared
 from jaxclem.fitting.result import Result
 from jaxclem.model.layout import Layout
 from jaxclem.model.spec import Model
-from jaxclem.wording import counted, duration
+from jaxclem.sessions.division import warn_of_cutoff
+from jaxclem.wording import counted
 
 
 def warn_of_clock(log: Log, tz: object, model: Model) -> None:
@@ -34,27 +34,14 @@ def warn_of_input(prepared: Prepared) -> None:
     warn_of_clock(prepared.log, scope.tz, prepared.config.model)
     if (selection := prepared.selection) is None:
         return
-    if scope.cutoff_as_odds:
-        warn_of_cutoff(selection.histories, scope.cutoff_days)
+    histories = selection.histories
+    if scope.cutoff_as_odds and (cutoff := scope.cutoff_days):
+        warn_of_cutoff(histories.gaps[~histories.is_first], np.median(histories.days), cutoff)
     together = not prepared.observation.separate
-    if together and (when := shared_silence(selection.histories, selection.subjects.users)):
+    if together and (when := shared_silence(histories, selection.subjects.users)):
         warn(
             f"Nobody has any event {when}. If nothing could be recorded then, pass that period as "
             "unobserved (--unobserved), or rates will be too low and noise will look like episodes."
-        )
-
-
-def warn_of_cutoff(histories: Histories, cutoff: float | None) -> None:
-    gaps = histories.gaps[~histories.is_first]
-    if cutoff is None or len(gaps) < 20:
-        return
-    # Visitors who come once have no long gaps, and any cut-off well within the span suits them.
-    longer = (gaps > cutoff).mean() < 0.001 and cutoff > np.median(histories.days) / 4
-    if longer or (gaps > 5 * cutoff).mean() > 0.999:
-        warn(
-            f"The cut-off, {duration(cutoff)}, is {'longer' if longer else 'shorter'} than nearly "
-            f"all gaps, whose median is {duration(np.median(gaps))}. A number counts days; write "
-            'a unit, as in "30min".'
         )
 
 

@@ -11,7 +11,16 @@ import pandas as pd
 from jaxclem import __version__
 from jaxclem.data.histories import PER_EVENT, Subjects
 from jaxclem.errors import InputError
-from jaxclem.files import MANIFEST, Location, written_atomically
+from jaxclem.files import (
+    DAMAGE,
+    MANIFEST,
+    Arrays,
+    Header,
+    Location,
+    read_archive,
+    write_archive,
+    written_atomically,
+)
 from jaxclem.fitting import archive
 from jaxclem.fitting.dataset import Prepared
 from jaxclem.model.spec import Model
@@ -34,9 +43,9 @@ def digest(pieces: Iterable[object]) -> str:
 def identity_of(subjects: Subjects) -> tuple[str, dict[str, int]]:
     """A digest of the histories, and each user's number of events."""
     histories = subjects.histories
-    arrays = [getattr(histories, name) for name in (*PER_EVENT, "counts", "resolution", "known")]
-    if histories.evidence is not None:
-        arrays.append(pd.util.hash_pandas_object(histories.evidence, index=False).to_numpy())
+    arrays = [
+        getattr(histories, name) for name in (*PER_EVENT, "counts", "resolution", "probability")
+    ]
     events = pd.Series(subjects.n_events).groupby(subjects.users).sum().to_dict()
     return digest([*arrays, *histories.spans, subjects.users, subjects.periods]), events
 
@@ -50,9 +59,10 @@ def open_checkpoints(prepared: Prepared) -> "Checkpoints":
         "min_events": config.min_events,
         "laws": config.model.own_laws,
         "covariates": None if config.covariates is None else digest([config.covariates.to_csv()]),
-        "population": config.population and digest([*config.population, config.rule]),
+        "population": prepared.population and digest([*prepared.population, prepared.rule]),
         "pool": config.pool or None,
         "cutoff": config.scope.cutoff_days,
+        "timeout": config.wishes.exact and config.wishes.exact.days,
     }
     return Checkpoints(config.out, data, options, events)
 
@@ -115,7 +125,7 @@ class Checkpoints:
                 options["model"] = model
                 same_data = all(_within(part, events) for part in path.parent.glob("[0-9]*.npz"))
             changes = _changes(options, asked)
-        except archive.DAMAGE:
+        except DAMAGE:
             raise InputError(
                 f"{path} is missing or damaged, so the run cannot resume. {_REMEDY}"
             ) from None
@@ -124,19 +134,19 @@ class Checkpoints:
             raise InputError(f"{path.parent.parent} holds results from {what}. {_REMEDY}")
         return writer
 
-    def load(self, name: str, key: str) -> tuple[archive.Header, archive.Arrays] | None:
+    def load(self, name: str, key: str) -> tuple[Header, Arrays] | None:
         """None if the work has to be done: its file is missing, damaged, or of other work."""
         if self.folder is None:
             return None
         try:
-            header, arrays = archive.read(self.folder / f"{name}.npz")
+            header, arrays = read_archive(self.folder / f"{name}.npz")
             return (header, arrays) if header["key"] == key else None
-        except archive.DAMAGE:
+        except DAMAGE:
             return None
 
-    def save(self, name: str, key: str, header: archive.Header, arrays: archive.Arrays) -> None:
+    def save(self, name: str, key: str, header: Header, arrays: Arrays) -> None:
         if self.folder is not None:
-            archive.write(self.folder / f"{name}.npz", {**header, "key": key}, arrays)
+            write_archive(self.folder / f"{name}.npz", {**header, "key": key}, arrays)
 
 
 def _changes(old: Mapping[str, Any], new: Mapping[str, Any], within: str = "") -> list[str]:
@@ -149,14 +159,16 @@ def _changes(old: Mapping[str, Any], new: Mapping[str, Any], within: str = "") -
         elif name in ("covariates", "population", "laws"):  # these are digests
             changes.append(name)
         else:
-            shown = (duration(v) if name == "cutoff" and v else v for v in (before, value))
+            shown = (
+                duration(v) if name in ("cutoff", "timeout") and v else v for v in (before, value)
+            )
             changes.append("{}{} was {}, and is now {}".format(within, name, *shown))
     return changes
 
 
 def _within(part: Path, events: Mapping[str, int]) -> bool:
     """Another release's digest cannot be made again, so its parts' sizes must do."""
-    header, arrays = archive.read(part)
+    header, arrays = read_archive(part)
     rows = zip(header["users"], header["periods"], arrays["n_events"], strict=True)
     return all(
         user in events and (count <= events[user] if period else count == events[user])

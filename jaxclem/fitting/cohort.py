@@ -1,81 +1,85 @@
 """The path that every fit takes from prepared events to its result."""
 
+from contextlib import nullcontext
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxclem.data.clock import shared_zone
 from jaxclem.data.histories import Subjects
 from jaxclem.data.reading.arrays import Conventions
+from jaxclem.data.zones import shared_zone
 from jaxclem.errors import noted_warnings
 from jaxclem.estimation.config import Config
 from jaxclem.estimation.covariates import choose_columns, design_matrix
 from jaxclem.estimation.estimates import Estimates
 from jaxclem.estimation.population import PopulationFit
-from jaxclem.fitting import dividing, pooling
+from jaxclem.fitting import pooling
 from jaxclem.fitting.batch import fit_batches
 from jaxclem.fitting.cautions import warn_of_input, warn_of_result
 from jaxclem.fitting.checkpoints import Checkpoints, open_checkpoints
 from jaxclem.fitting.dataset import Dataset, Prepared
 from jaxclem.fitting.precompiling import precompiling
 from jaxclem.fitting.result import Origin, Result
+from jaxclem.model.layout import Prior
 from jaxclem.model.values import partly_free
+from jaxclem.sessions.division import Rule
 
 
 def fit_prepared(prepared: Prepared) -> Result:
     warn_of_input(prepared)
     checkpoints = open_checkpoints(prepared)
-    config = replace(prepared.config, rule=dividing.find_rule(prepared))
-    result = _with_input(fit_dataset(prepared.dataset, config, checkpoints), prepared)
+    config = prepared.config
+    result = fit_dataset(prepared.dataset, config, prepared.rule, prepared.population, checkpoints)
+    result = _with_input(result, prepared)
     warn_of_result(result, config.scope)
     return replace(result, warnings=noted_warnings())
 
 
-def fit_dataset(dataset: Dataset, config: Config, checkpoints: Checkpoints | None = None) -> Result:
-    """First the population, if there is to be one; then each batch of users."""
+def fit_dataset(
+    dataset: Dataset,
+    config: Config,
+    rule: Rule | None = None,
+    population: PopulationFit | None = None,
+    checkpoints: Checkpoints | None = None,
+) -> Result:
+    """First the population, if one is to be learnt; then each batch of users."""
     checkpoints = checkpoints or Checkpoints()
-    with precompiling(dataset, config):
+    memoryless = config.is_memoryless(population)
+    with nullcontext() if memoryless else precompiling(dataset, config, rule):
         initial = _initial_values(dataset, config)
         design = None
-        if (config.pool or config.population) and dataset.members.users.size:
-            population, design, initial = _population(dataset, config, initial, checkpoints)
-            config = replace(
-                config, population=population, population_prior=population.prior(design)
-            )
+        if not ((config.pool or population) and (users := dataset.members.users.tolist())):
+            population = None
+        elif population:
+            design = design_matrix(population.columns, config.covariates, users, new=True)
         else:
-            config = replace(config, population=None)
-        batches = fit_batches(dataset, config, design, initial, checkpoints)
+            columns = choose_columns(config.covariates, users)
+            design = design_matrix(columns, config.covariates, users)
+            if memoryless:
+                population, modes = pooling.learn_from_sample(dataset, config, columns, design)
+                initial = modes if initial is None else initial
+            else:
+                population, initial = pooling.learn_population(
+                    dataset, config, rule, columns, design, initial, checkpoints
+                )
+        batches = fit_batches(dataset, config, rule, population, design, initial, checkpoints)
 
     subjects = dataset.subjects
-    if subjects is None or config.rule:  # the batches say how the rule has divided the events
+    if subjects is None or rule:  # the batches have the division as the model took it
         subjects = Subjects.join([batch.subjects for batch in batches])
+    members = subjects.n_events >= config.min_events
     return Result(
-        config=_with_all_centres(config.portable(), subjects),
+        config=config.portable(),
         subjects=subjects,
         estimates=Estimates.join([batch.estimates for batch in batches]),
+        population=population,
+        population_prior=population and _prior_of_all(population, design, members),
+        rule=rule,
         notes=tuple(note for batch in batches for note in batch.notes),
     )
-
-
-def _population(
-    dataset: Dataset, config: Config, initial: np.ndarray | None, checkpoints: Checkpoints
-) -> tuple[PopulationFit, np.ndarray, np.ndarray | None]:
-    """The population, its members' design matrix, and where their own fits are to start."""
-    users = dataset.members.users.tolist()
-    if given := config.population:
-        design = design_matrix(given.columns, config.covariates, users, new=True)
-        return given, design, initial
-    columns = choose_columns(config.covariates, users)
-    design = design_matrix(columns, config.covariates, users)
-    if config.memoryless:
-        population, modes = dividing.learn_population(dataset, config, columns, design)
-        return population, design, modes if initial is None else initial
-    population, modes = pooling.learn_population(
-        dataset, config, columns, design, initial, checkpoints
-    )
-    return population, design, modes
 
 
 def _initial_values(
@@ -96,13 +100,12 @@ def _initial_values(
     return layout.off_boundary(free)
 
 
-def _with_all_centres(config: Config, subjects: Subjects) -> Config:
-    """The prior has a centre for each member. The other histories get the population's."""
-    if config.population is None:
-        return config
-    centres = np.tile(config.population.coefficients[0], (len(subjects), 1))
-    centres[subjects.n_events >= config.min_events] = config.prior.centre
-    return replace(config, population_prior=config.prior._replace(centre=centres))
+def _prior_of_all(population: PopulationFit, design: Any, members: np.ndarray) -> Prior:
+    """Return the prior, in which the histories that are no members get the population's centre."""
+    prior = population.prior(design)
+    centres = np.tile(population.coefficients[0], (len(members), 1))
+    centres[members] = prior.centre
+    return prior._replace(centre=centres)
 
 
 def _with_input(result: Result, prepared: Prepared) -> Result:
@@ -121,7 +124,7 @@ def _with_input(result: Result, prepared: Prepared) -> Result:
     origin = None
     if selection and reading:
         index = pd.RangeIndex(reading.rows) if reading.row_labels is None else reading.row_labels
-        origin = Origin(*selection.of_input(reading.log, reading.rows), index)
+        origin = Origin(*selection.of_input(reading.rows), index)
     return replace(
         result,
         conventions=conventions,

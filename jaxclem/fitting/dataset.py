@@ -16,6 +16,10 @@ from jaxclem.data.selection import Selection
 from jaxclem.data.spans import Observation
 from jaxclem.engine.batches import Batch, Loaded, Runner, batches_of
 from jaxclem.estimation.config import Config
+from jaxclem.estimation.population import PopulationFit
+from jaxclem.fitting.result import Result
+from jaxclem.sessions.division import Rule
+from jaxclem.sessions.saving import SavedRule
 
 SAMPLE_EVENTS = 1 << 18  # a larger log is learnt from a sample of half as many
 _EVENTS_EACH = 30_000  # of a longer history, only the first so many are sampled
@@ -27,7 +31,6 @@ class Members(NamedTuple):
 
     users: np.ndarray
     counts: np.ndarray  # of events
-    known_gaps: np.ndarray
     sampling_key: np.ndarray  # a hash of the first times
     batch_sizes: np.ndarray
 
@@ -49,8 +52,7 @@ class Dataset:
 
     @staticmethod
     def of(batches: list[Batch], config: Config, subjects: Subjects | None = None) -> "Dataset":
-        passes_often = config.pool or config.population is not None
-        runner = Runner(batches, config.client, config.progress, keep=passes_often)
+        runner = Runner(batches, config.client, config.progress, keep=config.pool)
         return Dataset(runner, config.min_events, subjects)
 
     @staticmethod
@@ -68,16 +70,10 @@ class Dataset:
         batch_sizes = np.add.reduceat(enough, np.cumsum(sizes) - sizes, dtype=int)
         return of_batch(Loaded(self.subjects))._replace(batch_sizes=batch_sizes)
 
-    @cached_property
-    def usual_sample(self) -> Subjects:
-        return self.sample()
-
-    def sample(self, most_events: int = SAMPLE_EVENTS, known_only: bool = False) -> Subjects:
+    def sample(self, most_events: int = SAMPLE_EVENTS) -> Subjects:
         """Whole histories. The events alone decide which, so that a cluster draws the same."""
         members = self.members
         order = np.argsort(members.sampling_key, kind="stable")
-        if known_only:
-            order = order[members.known_gaps[order] > 0]
         work = np.clip(members.counts[order], _LEAST_WORK, _EVENTS_EACH)
         if work.sum() > most_events:
             order = order[np.cumsum(work) <= most_events // 2]
@@ -99,13 +95,9 @@ def _members(loaded: Loaded, min_events: int) -> Members:
     counts = histories.counts[enough]
     firsts = histories.firsts[enough]
     times = histories.time[firsts] + np.pi * histories.time[firsts + np.minimum(counts - 1, 2)]
-    known = np.zeros(len(histories))
-    if histories.known is not None:
-        known = histories.total(histories.known >= 0)
     return Members(
         users=np.array(loaded.subjects.users, object)[enough],
         counts=counts,
-        known_gaps=known[enough],
         sampling_key=pd.util.hash_array(times.round(9)),
         batch_sizes=np.array([len(enough)]),
     )
@@ -114,6 +106,18 @@ def _members(loaded: Loaded, min_events: int) -> Members:
 def _sampled(loaded: Loaded, min_events: int, members: np.ndarray) -> Subjects:
     chosen = loaded.subjects.take(np.flatnonzero(loaded.subjects.n_events >= min_events)[members])
     return replace(chosen, histories=chosen.histories.first_events(_EVENTS_EACH))
+
+
+class Earlier(NamedTuple):
+    """What the argument `population` brings: a pooled fit, or a rule alone."""
+
+    fit: Result | None = None
+    saved: SavedRule | None = None
+
+    @property
+    def rule(self) -> Rule | None:
+        source = self.fit or self.saved
+        return source.rule if source else None
 
 
 class Prepared(NamedTuple):
@@ -128,6 +132,8 @@ class Prepared(NamedTuple):
     span_days: np.ndarray  # of the histories; of a folder, only a few
     # What tells these data from others when a run resumes: a digest, and each user's events.
     identity: Callable[[], tuple[str, dict[str, int]]]
+    rule: Rule | None = None  # that has divided the events
+    population: PopulationFit | None = None  # that was given
     selection: Selection | None = None  # if this process holds the events
     reading: Reading | None = None
     notes: Sequence[str] = ()  # of a folder's reading

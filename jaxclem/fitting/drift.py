@@ -23,6 +23,7 @@ from jaxclem.fitting.checkpoints import Checkpoints
 from jaxclem.fitting.preparation import prepare
 from jaxclem.fitting.result import Result
 from jaxclem.model.blocks import Blocks, build_blocks, window_count
+from jaxclem.sessions.division import Wishes
 
 _REACH = 4.0  # bandwidths beyond which the Gaussian kernel is taken as zero
 _HELD_OUT = 60  # sub-windows, at most, in choosing the bandwidth
@@ -43,11 +44,10 @@ def fit_drifting(
         window=config.window or 1.0,
         min_events=2,
         pool=False,
-        population=None,
-        rule=None,
+        wishes=Wishes(),
         scope=replace(config.scope, cutoff_as_odds=True),
     )
-    prepared = prepare(reading, config, strict)
+    prepared = prepare(reading, config, one_user=strict)
     warn_of_input(prepared)
     assert prepared.selection is not None
     config = prepared.config.portable()
@@ -111,7 +111,8 @@ def local_fits(
         # At this height Σ w² = Σ w, so the inverse Hessian is on the scale of the true variance.
         weight = np.sqrt(2) * np.exp(-0.5 * (distance / bandwidth) ** 2)
         estimates = estimates.replaced(
-            busy, estimate(enough, config, blocks=blocks.with_fields(weight=weight))
+            busy,
+            estimate(enough, config, config.weak_prior, blocks=blocks.with_fields(weight=weight)),
         )
     return near, estimates
 
@@ -130,7 +131,7 @@ def _bandwidth_scores(history: Histories, config: Config) -> dict[float, float]:
         near, blocks, distance = _neighbourhoods(history, config, centres, bandwidth)
         held_out = np.abs(distance) < window / 4
         weight = np.where(held_out, 0.0, np.exp(-0.5 * (distance / bandwidth) ** 2))
-        objective = Objective(config.model, blocks.with_fields(weight=weight), config.prior)
+        objective = Objective(config.model, blocks.with_fields(weight=weight), config.weak_prior)
         free = search(objective, near, config).free
         scores[float(bandwidth)] = float(
             posterior_at(config.model, free, blocks).increments[held_out].sum()

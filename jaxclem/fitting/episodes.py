@@ -17,10 +17,10 @@ from jaxclem.estimation.posterior import (
 )
 from jaxclem.fitting.result import Origin, Result
 from jaxclem.model.blocks import build_blocks
-from jaxclem.sessions.rule import Rule
+from jaxclem.sessions.division import Rule, labels_of
+from jaxclem.sessions.labels import episode_ids, id_column
 
 _OF_POSTS = {"original", "repost", "retweet", "reblog"}
-_DIGITS = np.frombuffer(bytes(range(256)).hex().encode(), np.uint16)
 
 
 def event_times(histories: Histories) -> "np.ndarray | pd.DatetimeIndex":
@@ -47,9 +47,10 @@ def _contents(
     letters = np.where(histories.kind, ord("O"), ord("R")).astype(np.uint8).tobytes().decode()
     originals = np.add.reduceat(histories.kind, first, dtype=int)
     counts = {"originals": originals, "reposts": size - originals}
-    if rule is None or {kind.lower() for kind in rule.kinds} & _OF_POSTS:
+    named = labels_of(rule.kinds) if rule else ()
+    if rule is None or {kind.lower() for kind in named} & _OF_POSTS:
         return counts | {"kinds": [letters[a:b] for a, b in runs]}
-    listed = _contents(histories, rule.kinds, None, first, size)["kinds"] if rule.kinds else ""
+    listed = _contents(histories, named, None, first, size)["kinds"] if named else ""
     return counts | {"kinds": listed}
 
 
@@ -88,30 +89,20 @@ def episode_table(result: Result) -> pd.DataFrame:
             **_contents(histories, result.model.axis.labels, rule, first, size),
             "probability": probability,
             "episode": np.arange(len(first)),
-            "episode_id": episode_ids(subjects, first).to_pandas(),
+            "episode_id": _ids(subjects, first).to_pandas(),
         }
     )
 
 
-def episode_ids(subjects: Subjects, first: np.ndarray) -> pa.Array:
-    """Sixteen hexadecimal digits: a hash of the user and of the episode's first moment."""
+def _ids(subjects: Subjects, first: np.ndarray) -> pa.Array:
     histories = subjects.histories
-    users = pd.util.hash_array(np.array(subjects.users, object), categorize=False)
-    keys = users[histories.owner[first]] ^ pd.util.hash_array(_milliseconds(histories, first))
-    # Episodes can begin within one millisecond, and are then told apart by their order.
-    index = np.arange(len(keys))
-    repeat = index - np.maximum.accumulate(np.where(keys != np.roll(keys, 1), index, 0))
-    digits = _DIGITS[pd.util.hash_array(keys + repeat.astype(np.uint64)).view(np.uint8)]
-    offsets = np.arange(len(keys) + 1, dtype=np.int64) * 16
-    return pa.LargeStringArray.from_buffers(len(keys), pa.py_buffer(offsets), pa.py_buffer(digits))
-
-
-def _milliseconds(histories: Histories, events: np.ndarray) -> np.ndarray:
-    """Of some events, since 1970 or day zero. Finer digits would depend on where a span starts."""
-    starts = np.array([span.start for span in histories.spans])[histories.owner[events]]
+    owner = histories.owner[first]
+    starts = np.array([span.start for span in histories.spans])[owner]
     if histories.spans[0].clock:
-        return (starts // 1000 + np.round(histories.time[events] * 864e8).astype(np.int64)) // 1000
-    return np.round((starts + histories.time[events]) * 864e8).astype(np.int64) // 1000
+        microseconds = starts // 1000 + np.round(histories.time[first] * 864e8).astype(np.int64)
+    else:
+        microseconds = np.round((starts + histories.time[first]) * 864e8).astype(np.int64)
+    return id_column(episode_ids(subjects.users, owner, microseconds), np.arange(len(first)))
 
 
 def event_probabilities(result: Result) -> np.ndarray:

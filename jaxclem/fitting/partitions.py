@@ -6,6 +6,7 @@ uses; the survey adds what no task can see by itself. Tasks share nothing, so a 
 """
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial, reduce
 from pathlib import Path
@@ -21,7 +22,7 @@ from jaxclem.data.reading.formats import read_parquet
 from jaxclem.data.reading.kinds import NO_KIND, map_kinds, normal
 from jaxclem.data.reading.looks import MISSING
 from jaxclem.data.reading.options import ReadOptions
-from jaxclem.data.reading.read import read_tables, users_of_files
+from jaxclem.data.reading.read import Reading, read_tables, users_of_files
 from jaxclem.data.reading.sources import folder_files
 from jaxclem.data.reading.table import Table, as_arrow, encoded
 from jaxclem.data.resolution import resolution_from, tick_counts
@@ -33,6 +34,10 @@ from jaxclem.errors import InputError
 from jaxclem.estimation.config import Config
 from jaxclem.fitting.checkpoints import digest
 from jaxclem.fitting.dataset import Dataset, Prepared
+from jaxclem.fitting.dividing import divided
+from jaxclem.sessions.division import Rule, find_rule, kept_rule
+from jaxclem.sessions.sample import Sample
+from jaxclem.sessions.timeline import Timeline
 
 
 class Survey(NamedTuple):
@@ -45,15 +50,6 @@ class Survey(NamedTuple):
     notes: list[str]
     digest: str
     present: list[str]  # every user in the file, even one without a readable event
-
-
-def parquet_folder(source: object) -> Path | None:
-    """`source`, if it is a folder that holds Parquet files alone."""
-    if not isinstance(source, str | Path) or not Path(source).is_dir():
-        return None
-    names = folder_files(Path(source), [])
-    is_parquet = names and all(name.endswith((".parquet", ".pq")) for name in names)
-    return Path(source) if is_parquet else None
 
 
 def _read(folder: Path, name: str, reading: ReadOptions, users: list[str] | None = None) -> Table:
@@ -147,23 +143,34 @@ def _for_users(scope: Scope, users: list[str]) -> Scope:
     return replace(scope, check_strays=False, **narrowed)
 
 
-def _load(
+def _part(
     folder: Path,
     files: dict[str, str | None],
     users: list[str],
     reading: ReadOptions,
     scope: Scope,
     keep_strays: bool,
-) -> Loaded:
+) -> tuple[Reading, Selection]:
     tables = [(_read(folder, name, reading, users), user) for name, user in files.items()]
     # Rows that the survey skipped as strays are skipped again; it has refused any others.
     part = read_tables(tables, reading, [], keep_strays or not reading.skip_bad_rows)
-    selection = select(part.log, scope, place=part.place)
-    rows = (part.cells, selection.of_input(part.log, part.rows)[0]) if reading.keep_rows else None
-    return Loaded(selection.subjects, [note for note in part.notes if DUPLICATES in note], rows)
+    return part, select(part.log, scope, place=part.place)
 
 
-def survey_folder(folder: Path, config: Config) -> Prepared:
+def _sample(selected: Callable[[], tuple[Reading, Selection]]) -> Sample | None:
+    selection = selected()[1]
+    return Sample.of(Timeline.of_selection(selection)) if len(selection.rows) else None
+
+
+def _load(selected: Callable[[], tuple[Reading, Selection]], rule: Rule | None) -> Loaded:
+    part, selection = selected()
+    if rule and len(selection.rows):
+        selection = divided(selection, Timeline.of_selection(selection), rule)
+    notes = [note for note in part.notes if DUPLICATES in note]
+    return Loaded(selection.subjects, notes, None if part.cells is None else (part, selection))
+
+
+def survey_folder(folder: Path, config: Config, earlier: Rule | None) -> Prepared:
     folder = folder.resolve()
     reading = config.reading
     scope = config.scope
@@ -195,19 +202,26 @@ def survey_folder(folder: Path, config: Config) -> Prepared:
     if reading.every_row:  # rows without a user or a time are written too
         groups[0] += sorted(files_of_user.keys() - set(users.index))
 
-    def batch(group: list[str]) -> Batch:
+    def selected(group: list[str]) -> Callable[[], tuple[Reading, Selection]]:
         names = sorted({name for user in group for name in files_of_user[user]})
         needed = {name: files[name] for name in names}
-        load = partial(_load, folder, needed, group, reading, _for_users(scope, group), keep_strays)
-        return Batch(group, load, from_files=True)
+        return partial(_part, folder, needed, group, reading, _for_users(scope, group), keep_strays)
+
+    rule = None
+    if not scope.cutoff_as_odds and not (rule := kept_rule(config.wishes, earlier, kinds)):
+        drawn = run_calls([partial(_sample, selected(group)) for group in groups], config.client)
+        if samples := [sample for sample in drawn if sample]:
+            rule = find_rule(Sample.join(samples), config.wishes.given, kinds)
+    batches = [Batch(group, partial(_load, selected(group), rule), True) for group in groups]
 
     data = digest([*(survey.digest for survey in surveys), kinds, scope])
     assert scope.observation is not None
     return Prepared(
         config=replace(config, scope=scope),
-        dataset=Dataset.of(list(map(batch, groups)), config),
+        dataset=Dataset.of(batches, config),
         log=surveys[0].extremes,
         kinds=kinds,
+        rule=rule,
         one_kind=kinds.one_kind,
         observation=scope.observation,
         span_days=_selected(surveys[0], scope).histories.days,

@@ -1,7 +1,7 @@
 """Pooling any model by empirical Bayes: rounds of fitting the users, then the population.
 
 In each round every user's posterior is maximised roughly, and its mode, gradient and Hessian come
-back. Events stay where they are.
+back. Events stay where they are. The robust preset learns from a sample instead, in one process.
 """
 
 from collections.abc import Sequence
@@ -9,6 +9,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from jaxclem import __version__
 from jaxclem.engine.batches import Loaded
@@ -18,15 +19,19 @@ from jaxclem.estimation.config import Config
 from jaxclem.estimation.covariates import Column
 from jaxclem.estimation.empirical_bayes import Quadratics
 from jaxclem.estimation.hessian import curvature, daily_stretches
+from jaxclem.estimation.memoryless.hessian import derivatives
+from jaxclem.estimation.memoryless.modes import Problem, fit_population
 from jaxclem.estimation.population import PopulationFit
 from jaxclem.estimation.sandwich import positive_part
 from jaxclem.estimation.search import objective_of, search
 from jaxclem.estimation.starts import cutoff_starts
 from jaxclem.fitting import archive
-from jaxclem.fitting.batch import members_of, starts_from
+from jaxclem.fitting.batch import as_odds, members_of, starts_from
 from jaxclem.fitting.checkpoints import Checkpoints, digest
 from jaxclem.fitting.dataset import Dataset
+from jaxclem.model.layout import Prior
 from jaxclem.model.statistics import information_from_stats
+from jaxclem.sessions.division import Rule
 
 _MOST_ROUNDS = 40
 _UPDATES = 4  # of the population, in each round
@@ -34,11 +39,13 @@ _FRESH_EVERY = 3  # rounds; Hessians change slowly, and cost as much as a maximi
 _CONVERGED = 0.3  # standard errors, by which nothing moves in a round
 _TOLERANCE, _ITERATIONS = 1e-2, 12  # within a round; the next one goes on from there
 ROUND_SPILL = 0.03  # that the cap on age may leave in a round's Hessians
+_COVARIATE_EVENTS = 1 << 21  # in the sample, where effects are to be estimated
 
 
 def learn_population(
     dataset: Dataset,
     config: Config,
+    rule: Rule | None,
     columns: Sequence[Column],
     design: np.ndarray,
     initial: np.ndarray | None,
@@ -51,7 +58,7 @@ def learn_population(
     config = replace(
         config.portable(), tolerance=_TOLERANCE, max_iterations=_ITERATIONS, starts=None
     )
-    tasks = dict.fromkeys(batches, partial(_first_guesses, config=config))
+    tasks = dict.fromkeys(batches, partial(_first_guesses, config=config, rule=rule))
     guesses = np.concatenate(runner.in_order(tasks))
     population = _first_population(config, guesses, members.counts, columns)
     modes = guesses if initial is None else np.where(np.isnan(initial), guesses, initial)
@@ -63,11 +70,13 @@ def learn_population(
 
     information = None
     while not population.converged and population.rounds < _MOST_ROUNDS:
-        given = replace(config, population_prior=population.prior(design))
+        prior = population.prior(design)
         approximations = {
             number: partial(
                 approximate,
-                config=given.of(rows),
+                config=config,
+                rule=rule,
+                prior=prior.of(rows),
                 initial=modes[rows],
                 information=None if information is None else information[rows],
             )
@@ -85,9 +94,11 @@ def learn_population(
     return population, modes
 
 
-def _first_guesses(loaded: Loaded, config: Config) -> np.ndarray:
+def _first_guesses(loaded: Loaded, config: Config, rule: Rule | None) -> np.ndarray:
     """From one cut of each history, at a scale of its own."""
-    return cutoff_starts(members_of(loaded, config)[1], config.model, 1)[:, 0]
+    return cutoff_starts(as_odds(members_of(loaded, config)[1], config, rule), config.model, 1)[
+        :, 0
+    ]
 
 
 def _first_population(
@@ -117,15 +128,19 @@ def _next_population(
 
 
 def approximate(
-    loaded: Loaded, config: Config, initial: np.ndarray, information: np.ndarray | None
+    loaded: Loaded,
+    config: Config,
+    rule: Rule | None,
+    prior: Prior,
+    initial: np.ndarray,
+    information: np.ndarray | None,
 ) -> Quadratics:
     """A batch's part in one round. An earlier round's `information` spares the Hessians."""
     model = config.model
-    prior = config.prior
     joint = model.layout.joint
-    _, histories = members_of(loaded, config)
-    objective = objective_of(histories, config)
-    optimum = search(objective, histories, config, starts_from(histories, config, initial))
+    histories = as_odds(members_of(loaded, config)[1], config, rule)
+    objective = objective_of(histories, config, prior)
+    optimum = search(objective, histories, config, starts_from(histories, config, prior, initial))
     free = optimum.free
     moving = config.estimated * np.isfinite(optimum.iterate.objective)[:, None]
     if information is None:
@@ -141,3 +156,35 @@ def approximate(
     gradient = gradient / np.maximum(distance, 1)[:, None] - prior.gradient(free)
     table = np.asarray(information_from_stats(model, free, optimum.iterate.stats)) * moving
     return Quadratics(free, gradient * moving, information, table[:, joint:])
+
+
+def learn_from_sample(
+    dataset: Dataset, config: Config, columns: Sequence[Column], design: np.ndarray
+) -> tuple[PopulationFit, np.ndarray | None]:
+    """Return the robust preset's population, and any modes that will do as its members' starts."""
+    layout = config.model.layout
+    users = dataset.members.users
+    sample = dataset.sample()
+    if columns and len(sample) < len(users):
+        sample = dataset.sample(_COVARIATE_EVENTS)
+    design = design[pd.Series(range(len(users))).groupby(users).first()[sample.users]]
+    problem = Problem.of(sample.histories, config, design)
+    population, modes = fit_population(problem, columns)
+
+    at_modes = derivatives(problem, modes)
+    moving = config.estimated[: layout.joint]
+    information = positive_part(at_modes.curvature.information * np.outer(moving, moving))
+    table = np.zeros((len(sample), layout.size - layout.joint))
+    members = Quadratics(
+        modes.free, np.hstack([at_modes.gradient * moving, table]), information, table
+    )
+    owner = pd.factorize(np.array(sample.users, object))[0]
+    exact = empirical_bayes.updated(
+        population, members, design, owner, layout, config.centre_prior, 1
+    )
+    population = population._replace(
+        sampling_covariance=exact.sampling_covariance, spread_error=exact.spread_error
+    )
+    if len(set(users)) < len(users):
+        return population, None
+    return population, pd.DataFrame(modes.free, sample.users).reindex(users).to_numpy()

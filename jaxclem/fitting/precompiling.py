@@ -15,24 +15,26 @@ from jaxclem.engine.tiles import first_cap, next_cap
 from jaxclem.estimation import estep, hessian, mstep, reported
 from jaxclem.estimation.config import Config
 from jaxclem.estimation.derived import derived_quantities
+from jaxclem.fitting.batch import as_odds
 from jaxclem.fitting.dataset import Dataset
 from jaxclem.model.blocks import build_blocks
 from jaxclem.model.rows import BLOCK
 from jaxclem.model.spec import Model
 from jaxclem.model.weights import term_count
+from jaxclem.sessions.division import Rule
 
 _MANY = 100  # histories; some of so many have episodes beyond the first cap
 _done: set[Hashable] = set()
 
 
-def precompiling(dataset: Dataset, config: Config) -> AbstractContextManager:
+def precompiling(dataset: Dataset, config: Config, rule: Rule | None) -> AbstractContextManager:
     """Other threads compile while the block runs."""
     # On other devices the sizes of the tiles follow the data.
-    if dataset.subjects is None or config.client or config.memoryless or not on_cpu():
+    if dataset.subjects is None or config.client or not on_cpu():
         return nullcontext()
     if not (dataset.subjects.n_events >= config.min_events).any():
         return nullcontext()
-    return meanwhile(_empty_calls(config.model, dataset.subjects.histories))
+    return meanwhile(_empty_calls(config.model, as_odds(dataset.subjects.histories, config, rule)))
 
 
 def _empty_calls(model: Model, histories: Histories) -> list[Callable[[], object]]:

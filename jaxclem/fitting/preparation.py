@@ -15,12 +15,16 @@ from jaxclem.errors import InputError, check_count
 from jaxclem.estimation.config import Config
 from jaxclem.fitting.checkpoints import identity_of
 from jaxclem.fitting.cohort import fit_dataset
-from jaxclem.fitting.dataset import Dataset, Prepared
+from jaxclem.fitting.dataset import Dataset, Earlier, Prepared
+from jaxclem.fitting.dividing import divided
 from jaxclem.fitting.partitions import survey_folder
 from jaxclem.fitting.result import Result
 from jaxclem.model import choices
 from jaxclem.model.blocks import chosen_window
 from jaxclem.model.spec import Model, check_model
+from jaxclem.sessions.division import Rule, find_rule, kept_rule, reading_for
+from jaxclem.sessions.sample import Sample
+from jaxclem.sessions.timeline import Timeline
 
 _USUAL_MIN_EVENTS = 30
 _KNOT_SAMPLE = 256  # histories that choose the knots for a cohort
@@ -31,39 +35,41 @@ def configure(
     model: Model | None,
     min_events: int | None = None,
     pool: bool | None = None,
-    earlier: Result | None = None,
+    earlier: Earlier | None = None,
 ) -> Config:
     """Complete `config` with the arguments whose defaults depend on one another.
 
-    `earlier` has a population that newcomers are to be fitted under. It brings its model, and says
-    how their events are to be read.
+    An earlier population brings its model. It, or an earlier rule, says how events are to be read.
     """
+    earlier = earlier or Earlier()
     if model is not None:
         check_model(model)
     if min_events is not None:
         check_count("min_events", min_events, least=0)
     if config.write_episodes and config.out is None:
         raise InputError("episodes=True writes files. Give out= too.")
-    if earlier is None:
-        config = _for_new_cohort(config, model or Model(), pool)
+    if earlier.fit is None:
+        config = _for_new_cohort(config, model or Model(), pool, earlier)
     else:
-        config = _for_newcomers(config, model, pool, earlier)
+        config = _for_newcomers(config, model, pool, earlier.fit)
 
-    if config.pool or config.population:
+    if config.pool or earlier.fit:
         min_events = max(min_events or 1, 1)
     else:
         min_events = max(_USUAL_MIN_EVENTS if min_events is None else int(min_events), 2)
-    kinds = earlier.conventions.kind_map if earlier else KindMap.of(config.model.axis.labels)
-    return replace(config, min_events=min_events, reading=_reading(config, kinds))
+    return replace(config, min_events=min_events, reading=_reading(config, earlier))
 
 
-def _for_new_cohort(config: Config, model: Model, pool: bool | None) -> Config:
+def _for_new_cohort(config: Config, model: Model, pool: bool | None, earlier: Earlier) -> Config:
     if pool is False and config.covariates is not None:
         raise InputError("Covariates shift a population's centre. Pass pool=True with them.")
     pool = choices.pools(model, pool, config.covariates is not None)
-    scope = replace(
-        config.scope, follow_data=model.spans_follow_data, cutoff_as_odds=not model.uses_rule
-    )
+    if saved := earlier.saved:
+        reading = saved.inherited_by(config.reading)
+        scope = replace(config.scope, tz=config.scope.tz or reading.tz, usual_zone=saved.usual_zone)
+        config = replace(config, reading=reading, scope=scope)
+    by_rule = model.uses_rule or earlier.rule or config.wishes.need_rule
+    scope = replace(config.scope, follow_data=model.spans_follow_data, cutoff_as_odds=not by_rule)
     return replace(
         config, model=replace(model, pooled=True) if pool else model, pool=pool, scope=scope
     )
@@ -78,7 +84,7 @@ def _for_newcomers(
         raise InputError(f"The population has the model {earlier.model}. Leave model out.")
     scope = config.scope
     known = earlier.conventions
-    cutoff_as_odds = earlier.rule is None
+    cutoff_as_odds = earlier.rule is None and not config.wishes.need_rule
     scope = replace(
         scope,
         usual_zone=known.zone,
@@ -94,46 +100,42 @@ def _for_newcomers(
         model=earlier.model,
         fixed={**(earlier.config.fixed or {}), **(config.fixed or {})},
         scope=scope,
-        population=earlier.population,
-        rule=earlier.rule,
     )
 
 
-def _reading(config: Config, kinds: KindMap) -> ReadOptions:
+def _reading(config: Config, earlier: Earlier) -> ReadOptions:
     """Kinds are named as the population, or the model, names them; and so is the evidence."""
     reading = config.reading
-    if config.rule:
-        reading = replace(reading, evidence=config.rule.evidence)
-    elif reading.evidence and not (config.model.uses_rule and reading.episode):
-        raise InputError(
-            "Evidence is learnt from known episodes, by the robust model. Give episode "
-            "(--episode) too, or leave evidence out."
-        )
-    if config.rule and not kinds.codes and reading.kind is None:
-        return replace(reading, kind="none")
-    if kinds.codes and reading.original is None:
-        return replace(reading, original=kinds)
-    return reading
+    if config.scope.cutoff_as_odds:  # there is no rule to teach
+        reading_for(None, replace(reading, episode=None), config.wishes)
+    reading = reading_for(earlier.rule, reading, config.wishes)
+    kinds = (
+        earlier.fit.conventions.kind_map if earlier.fit else KindMap.of(config.model.axis.labels)
+    )
+    return replace(reading, original=kinds) if kinds.codes and reading.original is None else reading
 
 
-def prepare(source: Reading | Path, config: Config, one_user: bool = False) -> Prepared:
+def prepare(
+    source: Reading | Path, config: Config, earlier: Earlier | None = None, one_user: bool = False
+) -> Prepared:
     """`source` is what was read, or a folder of Parquet files that workers are to read.
 
     For `one_user`, events outside the span are an error.
     """
+    earlier = earlier or Earlier()
     if isinstance(source, Reading):
-        prepared = _select(source, config, one_user)
+        prepared = _select(source, config, earlier, one_user)
         taught = source.log.episode is not None
     else:
         _check_folder(config)
-        prepared = survey_folder(source, config)
+        prepared = survey_folder(source, config, earlier.rule)
         taught = False
 
     config = prepared.config
     scale: choices.ScaleSource = "rule"
     if config.scope.cutoff_as_odds:
         scale = "user" if taught or config.scope.cutoff is not None else "fit"
-    one_kind = prepared.one_kind and config.population is None
+    one_kind = prepared.one_kind and earlier.fit is None
     labels = prepared.kinds.shown
     choices.check_kinds(config.model, labels, _has_several_kinds(prepared))
     model = choices.resolved(config.model, one_kind, labels, prepared.observation.shows_days, scale)
@@ -141,20 +143,31 @@ def prepare(source: Reading | Path, config: Config, one_user: bool = False) -> P
     window = chosen_window(config.window, float(np.median(prepared.span_days)))
     chosen_window(window, prepared.span_days.max())  # which checks that it suits the longest
     config = replace(config, model=model, window=window)
-    return prepared._replace(config=with_knots(config, prepared.dataset.subjects))
+    return prepared._replace(
+        config=with_knots(config, prepared.dataset.subjects, prepared.rule),
+        population=earlier.fit.population if earlier.fit else None,
+    )
 
 
-def _select(reading: Reading, config: Config, one_user: bool) -> Prepared:
+def _select(reading: Reading, config: Config, earlier: Earlier, one_user: bool) -> Prepared:
     log = reading.log
     config = replace(config, scope=config.scope.for_log(log))
     selection = select(log, config.scope, one_user, place=reading.place)
-    if config.population and config.model.axis.count > 1 and not log.labels:
+    if earlier.fit and config.model.axis.count > 1 and not log.labels:
         raise InputError("The population has several kinds of event. Pass the kinds too.")
+    kinds = KindMap(log.labels, log.kinds)
+    rule = None
+    if not config.scope.cutoff_as_odds and len(selection.rows):
+        timeline = Timeline.of_selection(selection)
+        rule = kept_rule(config.wishes, earlier.rule, kinds)
+        rule = rule or find_rule(Sample.of(timeline), config.wishes.given, kinds)
+        selection = divided(selection, timeline, rule)
     return Prepared(
         config=config,
         dataset=Dataset.in_memory(selection.subjects, config),
         log=log,
-        kinds=KindMap(log.labels, log.kinds),
+        kinds=kinds,
+        rule=rule,
         # Alone, a user whose events are all originals is fitted with both kinds.
         one_kind=not log.labels if one_user else log.one_kind,
         observation=selection.observation,
@@ -184,7 +197,7 @@ def _check_folder(config: Config) -> None:
         )
 
 
-def with_knots(config: Config, subjects: Subjects | None) -> Config:
+def with_knots(config: Config, subjects: Subjects | None, rule: Rule | None = None) -> Config:
     """Knots that are left open are chosen by BIC. A cohort shares them, and so its columns."""
     candidates = choices.knot_candidates(config.model)
     counts = np.empty(0) if subjects is None else subjects.n_events
@@ -199,7 +212,7 @@ def with_knots(config: Config, subjects: Subjects | None) -> Config:
     dataset = Dataset.in_memory(sample, alone)
     bic = []
     for model in candidates:
-        estimates = fit_dataset(dataset, replace(alone, model=model)).estimates
+        estimates = fit_dataset(dataset, replace(alone, model=model), rule).estimates
         bic.append(
             np.nansum(-2 * estimates.log_likelihood + np.log(sample.n_events) * estimates.degrees)
         )

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy.special import logit
 
 from jaxclem.data.histories import Histories, Subjects
 from jaxclem.data.known import with_cutoff
@@ -18,8 +19,10 @@ from jaxclem.estimation.derived import delta_errors
 from jaxclem.estimation.estimates import Estimates
 from jaxclem.estimation.flags import Flag
 from jaxclem.estimation.population import PopulationFit
+from jaxclem.model.layout import Prior
 from jaxclem.model.spec import Model
-from jaxclem.sessions.rule import Rule
+from jaxclem.sessions.division import Rule
+from jaxclem.sessions.timeline import Timeline
 
 _AT_ONCE = 2000  # histories, which bounds the memory of the batched methods
 
@@ -42,6 +45,9 @@ class Result:
     subjects: Subjects
     estimates: Estimates
     conventions: Conventions = Conventions()
+    population: PopulationFit | None = None
+    population_prior: Prior | None = None  # with a centre for each history
+    rule: Rule | None = None
     origin: Origin | None = None
     bandwidth: float | None = None  # of a drifting fit
     cutoff: float | None = None  # that was given
@@ -50,24 +56,25 @@ class Result:
     notes: tuple[str, ...] = ()  # of any reading that workers did
 
     @staticmethod
-    def without_histories(config: Config, conventions: Conventions) -> "Result":
+    def without_histories(
+        config: Config,
+        conventions: Conventions,
+        population: PopulationFit | None,
+        rule: Rule | None,
+    ) -> "Result":
         """What a population remembers."""
         nothing = np.empty(0, int)
         subjects = Subjects.of(Histories.of(np.empty(0), nothing, nothing, [], 0.0))
-        config = replace(config, population_prior=None)
-        return Result(config, subjects, Estimates.blank(config.model, nothing), conventions)
+        estimates = Estimates.blank(config.model, nothing)
+        return Result(config, subjects, estimates, conventions, population, rule=rule)
 
     @property
     def model(self) -> Model:
         return self.config.model
 
     @property
-    def rule(self) -> Rule | None:
-        return self.config.rule
-
-    @property
-    def population(self) -> PopulationFit | None:
-        return self.config.population
+    def prior(self) -> Prior:
+        return self.population_prior or self.config.weak_prior
 
     @property
     def histories(self) -> Histories:
@@ -88,11 +95,13 @@ class Result:
             )
         return self.histories
 
-    def divided(self, histories: Histories) -> Histories:
-        """Other events, with what these were told of their starts."""
-        if self.rule:
-            usable = not self.rule.evidence or histories.evidence is not None
-            return (self.rule if usable else self.rule._replace(classifier=None)).applied(histories)
+    def divided(self, histories: Histories, users: list[str] | None = None) -> Histories:
+        """Return other events of the same users, with what these were told of their starts."""
+        if rule := self.rule:
+            chance = rule.by_times().probabilities(
+                Timeline.of_histories(histories, users or self.subjects.users)
+            )
+            return histories.with_log_odds(log_odds_for(self.model, rule, chance))
         cutoff = self.conventions.cutoff
         return with_cutoff(histories, cutoff, not self.model.axis.labels) if cutoff else histories
 
@@ -106,7 +115,7 @@ class Result:
         which = np.atleast_1d(which)
         return replace(
             self,
-            config=self.config.of(which),
+            population_prior=self.population_prior and self.population_prior.of(which),
             subjects=self.subjects.take(which),
             estimates=self.estimates.take(which),
             origin=None,
@@ -139,10 +148,15 @@ class Result:
         return replace(self.take(at), origin=Origin(event - first, leads, labels))
 
 
+def log_odds_for(model: Model, rule: Rule, chance: np.ndarray) -> np.ndarray:
+    """Return a rule's division as log odds. Only the robust model may weigh the doubtful gaps."""
+    return logit(chance if model.uses_rule else 1.0 * rule.starts(chance))
+
+
 def arbitrary(result: Result) -> np.ndarray:
     """Parameters that neither the data nor a prior holds in place."""
     layout = result.model.layout
-    unheld = (result.config.prior.diagonal == 0) & [p.size is None for p in layout.entries]
+    unheld = (result.prior.diagonal == 0) & [p.size is None for p in layout.entries]
     return (result.estimates.flags == Flag.UNIDENTIFIED) & unheld
 
 

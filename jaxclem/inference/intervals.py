@@ -12,16 +12,15 @@ from jaxclem.engine.tiles import Jobs
 from jaxclem.errors import check_choice, check_count, warn
 from jaxclem.estimation import sandwich
 from jaxclem.estimation.config import Config
-from jaxclem.estimation.estimates import Estimates
 from jaxclem.estimation.flags import Flag, is_interior, is_unidentified, unfolded
 from jaxclem.estimation.hessian import Curvature, curvature, daily_stretches
 from jaxclem.estimation.loop import maximise
 from jaxclem.estimation.reported import fixed_values, wald_limits
 from jaxclem.estimation.search import objective_of, search
+from jaxclem.fitting.result import Result
 from jaxclem.model.blocks import build_blocks
 from jaxclem.prediction.simulation import replicas
 
-Divide = Callable[[Histories], Histories]
 COVARIANCE_METHODS = ("sandwich", "windows", "simulation", "hessian", "bootstrap")
 _PROFILE_STEPS, _CLOSE = 20, 2e-3  # the latter relative, in the fall and in the distance
 SCORE_SPILL = 1e-3  # that the cap on age may leave in a simulation's score
@@ -30,7 +29,8 @@ _FARTHEST = 30.0  # that a profile looks, on the free scale
 
 def scores_at(histories: Histories, config: Config, free: np.ndarray) -> np.ndarray:
     """The gradient of each history's log likelihood, at its own row of `free`."""
-    return objective_of(histories, config).scores(Jobs.of(config.model, free), SCORE_SPILL)
+    objective = objective_of(histories, config, config.weak_prior)
+    return objective.scores(Jobs.of(config.model, free), SCORE_SPILL)
 
 
 def _curvature(
@@ -41,19 +41,9 @@ def _curvature(
     return curvature(config.model, blocks, Jobs.of(config.model, free), stretch)[0]
 
 
-def covariances(
-    histories: Histories,
-    config: Config,
-    estimates: Estimates,
-    method: str,
-    replicates: int = 200,
-    seed: Seed = 0,
-    divided: Divide = lambda histories: histories,
-) -> np.ndarray:
-    """In free coordinates, for each history. NaN, with a warning, where the method cannot work.
-
-    `divided` tells simulated events what the real ones were told of their starts.
-    """
+def covariances(result: Result, method: str, replicates: int = 200, seed: Seed = 0) -> np.ndarray:
+    """In free coordinates, for each history. NaN, with a warning, where the method cannot work."""
+    estimates = result.estimates
     check_choice("method", method, COVARIANCE_METHODS)
     check_count("replicates", replicates, least=2)
     rng = np.random.default_rng(seed)
@@ -64,27 +54,22 @@ def covariances(
                 'for the sandwich. Use method="hessian" or "bootstrap".'
             )
         return estimates.covariance
+    rows = range(len(result.events))
     if method == "bootstrap":
-        return np.stack([
-            _bootstrap(histories.take(i), config.of(i), estimates.take(i), replicates, rng, divided)
-            for i in range(len(histories))
-        ])  # fmt: skip
-    curved = _curvature(histories, config, estimates.free, by_window=method == "windows")
+        return np.stack([_bootstrap(result.take(row), replicates, rng) for row in rows])
+    curved = _curvature(result.events, result.config, estimates.free, by_window=method == "windows")
     information = curved.information
     between_users = np.zeros(())
-    if config.population_prior is not None:
+    if result.prior.is_population:
         information = sandwich.positive_part(information)
-        between_users = config.prior.precision
-    bread = sandwich.inverse_information(config, information, estimates.flags)
+        between_users = result.prior.precision
+    bread = sandwich.inverse_information(
+        result.model.layout, result.prior, information, estimates.flags
+    )
     if method == "hessian":
         return bread
     if method == "simulation":
-        meat = [
-            _simulated_meat(
-                histories.take(i), config.of(i), estimates.free[i], replicates, rng, divided
-            )
-            for i in range(len(histories))
-        ]
+        meat = [_simulated_meat(result.take(row), replicates, rng) for row in rows]
         return sandwich.sandwich(bread, np.stack(meat) + between_users, estimates.flags)
     return _over_windows(
         sandwich.sandwich(bread, curved.meat + between_users, estimates.flags),
@@ -108,35 +93,28 @@ def _over_windows(covariance: np.ndarray, windows: np.ndarray, flags: np.ndarray
     return np.where(vanished[:, :, None] | vanished[:, None, :], 0.0, covariance)
 
 
-def _simulated_meat(
-    history: Histories,
-    config: Config,
-    free: np.ndarray,
-    copies: int,
-    rng: np.random.Generator,
-    divided: Divide,
-) -> np.ndarray:
-    simulated = divided(replicas(config.model, free[None], history, copies, rng))
-    scores = scores_at(simulated, config, np.tile(free, (copies, 1)))[
-        :, : config.model.layout.joint
-    ]
+def _replicas(result: Result, copies: int, rng: np.random.Generator) -> Histories:
+    """Return simulations of one fit, divided as its events were."""
+    simulated = replicas(result.model, result.estimates.free, result.events, copies, rng)
+    return result.divided(simulated, result.subjects.users * copies)
+
+
+def _simulated_meat(result: Result, copies: int, rng: np.random.Generator) -> np.ndarray:
+    free = np.repeat(result.estimates.free, copies, axis=0)
+    scores = scores_at(_replicas(result, copies, rng), result.config, free)
+    scores = scores[:, : result.model.layout.joint]
     return scores.T @ scores / copies
 
 
-def _bootstrap(
-    history: Histories,
-    config: Config,
-    estimates: Estimates,
-    copies: int,
-    rng: np.random.Generator,
-    divided: Divide,
-) -> np.ndarray:
-    simulated = divided(replicas(config.model, estimates.free, history, copies, rng))
+def _bootstrap(result: Result, copies: int, rng: np.random.Generator) -> np.ndarray:
+    config = result.config
+    estimates = result.estimates
+    simulated = _replicas(result, copies, rng)
     simulated = simulated.take(np.flatnonzero(simulated.counts > 1))
     if len(simulated) < 2:
         warn("The simulated histories have too few events to refit. Use another method.")
         return np.full_like(estimates.covariance[0], np.nan)
-    best = search(objective_of(simulated, config), simulated, config).iterate
+    best = search(objective_of(simulated, config, result.prior.of(0)), simulated, config).iterate
     refits = unfolded(config.model.layout, np.asarray(best.free)[np.isfinite(best.objective)])
     return sandwich.interior_only(
         np.atleast_2d(np.cov(refits.T[: config.model.layout.joint]))[None], estimates.flags
@@ -176,19 +154,20 @@ def _crossing(
     return x
 
 
-def profile_limits(
-    histories: Histories, config: Config, estimates: Estimates, level: float
-) -> np.ndarray:
+def profile_limits(result: Result, level: float) -> np.ndarray:
     """For each boundary estimate, the free value at which its profile has fallen far enough.
 
     The interval between the two is a likelihood-ratio interval. NaN for the other parameters.
     """
+    histories = result.events
+    config = result.config
+    estimates = result.estimates
     limits = np.full(estimates.free.shape, np.nan)
     history, index = np.nonzero(estimates.flags == Flag.BOUNDARY)
     if not history.size:
         return limits
     layout = config.model.layout
-    objective = objective_of(histories, config)
+    objective = objective_of(histories, config, result.prior)
     held = config.bounds(histories.resolution)[history]
     problems = np.arange(len(history))
     lowest, highest = held[problems, :, index].T
@@ -196,7 +175,7 @@ def profile_limits(
     periodic = layout.periodic[index]
     inwards = np.where((estimate >= highest - 1e-6) | (periodic & (estimate > 1)), -1, 1)
     room = np.where(periodic, np.pi / 2, np.minimum(highest - lowest, _FARTHEST))
-    peak = estimates.log_likelihood + config.prior.log_density(estimates.free)
+    peak = estimates.log_likelihood + result.prior.log_density(estimates.free)
     if histories.probability is not None:  # that log likelihood is without the rule's log odds
         peak = objective.evaluate(
             Jobs.of(config.model, estimates.free), config.bounds(histories.resolution)
@@ -221,13 +200,13 @@ def profile_limits(
     return limits
 
 
-def intervals(
-    histories: Histories, config: Config, estimates: Estimates, covariance: np.ndarray, level: float
-) -> np.ndarray:
+def intervals(result: Result, covariance: np.ndarray, level: float) -> np.ndarray:
     """(history, parameter, 2): Wald inside, profile on a boundary, the domain if unidentified."""
+    config = result.config
+    estimates = result.estimates
     layout = config.model.layout
     limits = wald_limits(layout, estimates._replace(covariance=covariance), level)
-    ends = np.stack([estimates.free, profile_limits(histories, config, estimates, level)])
+    ends = np.stack([estimates.free, profile_limits(result, level)])
     profiles = np.sort(np.moveaxis(layout.natural(ends), 0, -1), axis=-1)
     limits = np.where((estimates.flags == Flag.BOUNDARY)[..., None], profiles, limits)
     # The floor under ties makes gaps look longer, so a rate that it distorts has no upper limit.

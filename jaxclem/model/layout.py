@@ -28,6 +28,11 @@ class Prior(NamedTuple):
         return self._replace(centre=self.centre[histories]) if self.centre.ndim > 1 else self
 
     @property
+    def is_population(self) -> bool:
+        """A population has a centre for each history, where the weak priors have one for all."""
+        return self.centre.ndim > 1
+
+    @property
     def diagonal(self) -> np.ndarray:
         return namespace(self.precision).concatenate(
             [self.precision.diagonal(), self.table_precision]

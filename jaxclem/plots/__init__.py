@@ -1,7 +1,7 @@
 """Plots. Each takes matplotlib axes, or makes them, and returns them."""
 
 from jaxclem.plots.checks import goodness_of_fit, residuals
-from jaxclem.plots.choices import effects, gaps, sensitivity
+from jaxclem.plots.choices import effects, gaps, hazard_ratio, sensitivity
 from jaxclem.plots.cohorts import components, correlations, distributions, groups
 from jaxclem.plots.over_time import hazard_over_time, parameters_over_time
 from jaxclem.plots.single import hazard, timeline
@@ -16,6 +16,7 @@ __all__ = [
     "groups",
     "hazard",
     "hazard_over_time",
+    "hazard_ratio",
     "parameters_over_time",
     "residuals",
     "sensitivity",

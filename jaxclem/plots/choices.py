@@ -24,7 +24,8 @@ from jaxclem.results.cohort import Cohort
 from jaxclem.results.fit import Fit
 from jaxclem.results.population import Population
 from jaxclem.results.summary import EFFECT_WORDS
-from jaxclem.sessions.scale import blurred
+from jaxclem.sessions.scale import Scale
+from jaxclem.sessions.sessionizer import Sessionizer
 from jaxclem.wording import duration
 
 _MOST_EVENTS = 300_000
@@ -80,6 +81,51 @@ def sensitivity(result: Fit | Cohort, axes: Panels | None = None) -> np.ndarray:
     return axes
 
 
+def _blurred(gaps: np.ndarray, ticks: np.ndarray) -> np.ndarray:
+    """Return each gap spread over its tick, or ticks would be peaks."""
+    blur = np.random.default_rng(0).triangular(-1, 0, 1, len(gaps))
+    return np.maximum(np.abs(gaps + blur * ticks), ticks / 10 + 1e-13)
+
+
+def _mark_levels(ax: Axes, scale: Scale) -> None:
+    ax.axvline(scale.cutoff * 86400, color="black", label=f"cut-off: {duration(scale.cutoff)}")
+    for other in scale.others:
+        ax.axvline(other * 86400, color=GREY, linestyle=":", label=f"level: {duration(other)}")
+    ax.legend(frameon=False, ncols=2, loc="lower right", bbox_to_anchor=(1, 1), **COMPACT)
+
+
+def hazard_ratio(result: Sessionizer | Fit | Cohort, ax: Axes | None = None) -> Axes:
+    """The hazard of a next event over the background hazard, from which the cut-off is found."""
+    if isinstance(result, Sessionizer):
+        scale = result._saved_rule().rule.scale
+        curve = scale.curve if scale else None
+    else:
+        scale, curve = verdict.scale_in(result._result), verdict.curve_in(result._result)
+    if scale is None or curve is None:
+        raise InputError("There is no curve to show. Fit a log that has gaps, without a timeout.")
+    ax = panel(ax, (6.0, 3.4))
+    seconds = curve.gap * 86400
+    ratio = curve.ratio
+    ax.fill_between(
+        seconds,
+        *curve.bounds,
+        where=curve.observed > 0.5,
+        color=BLUE,
+        alpha=0.2,
+        linewidth=0,
+    )
+    ax.plot(seconds, ratio, color=BLUE)
+    ax.axhline(1, color=GREY, linewidth=0.8)
+    if scale.has_break:
+        ax.axvspan(scale.lower * 86400, scale.upper * 86400, color=GREY, alpha=0.15, linewidth=0)
+    highest = max(ratio[curve.observed > 0.5].max(initial=1), 2)
+    ax.set(yscale="log", ylim=(0.3, 2 * highest), ylabel="Hazard over the background")
+    plain_log(ax.yaxis)
+    _gap_axis(ax, seconds[0], seconds[-1], "Gap since the previous event")
+    _mark_levels(ax, scale)
+    return ax
+
+
 def gaps(result: Fit | Cohort, ax: Axes | None = None) -> Axes:
     """The gaps on a logarithmic axis, split by the probability that a new episode follows."""
     fits = result._result
@@ -91,7 +137,7 @@ def gaps(result: Fit | Cohort, ax: Axes | None = None) -> Axes:
     if not later.any():
         raise InputError("There are no fitted gaps to show. Fit more events.")
     ticks = part.events.resolution[part.events.owner[later]]
-    seconds = blurred(part.events.gaps[later], ticks) * 86400
+    seconds = _blurred(part.events.gaps[later], ticks) * 86400
     parent = event_probabilities(part)[later]
     least = max(np.quantile(seconds, 0.002), np.median(part.events.resolution) * 86400 / 4)
     edges = np.geomspace(least / 1.01, max(seconds.max(), least) * 1.01, 61)
@@ -101,13 +147,9 @@ def gaps(result: Fit | Cohort, ax: Axes | None = None) -> Axes:
     )  # fmt: skip
     for bar in ax.containers[-1]:
         bar.set(hatch="///", edgecolor="white", linewidth=0)
-    scale = verdict.scale_in(fits)
-    ax.axvline(scale.cutoff * 86400, color="black", label=f"cut-off: {duration(scale.cutoff)}")
-    for other in scale.others:
-        ax.axvline(other * 86400, color=GREY, linestyle=":", label=f"also: {duration(other)}")
+    _mark_levels(ax, verdict.scale_in(fits))
     _gap_axis(ax, edges[0], edges[-1], "Gap since the previous event")
     ax.set_ylabel("Events")
-    ax.legend(frameon=False, ncols=2, loc="lower right", bbox_to_anchor=(1, 1), **COMPACT)
     return ax
 
 

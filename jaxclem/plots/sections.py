@@ -22,7 +22,7 @@ from jaxclem.results import summary
 from jaxclem.results.cohort import Cohort
 from jaxclem.results.fit import Fit
 from jaxclem.results.population import Population
-from jaxclem.results.verdict import verdict
+from jaxclem.results.verdict import curve_in, verdict
 from jaxclem.wording import counted, number
 
 _PANEL_WIDTH = 4.0  # inches; at this width labels stay legible on a phone
@@ -111,15 +111,20 @@ def _division(result: Fit | Cohort) -> list[Picture]:
     if not (fits.subjects.n_events[fits.estimates.fitted] > 1).any():
         return _timelines(fits)
     caption = (
-        "Every gap, by whether a new episode follows it; and what other cut-offs would give. The "
-        "grey band runs from a third of the cut-off to three times it."
+        "What other cut-offs would give. The grey band runs from a third of the cut-off to three "
+        "times it."
     )
+    found = (
+        "How much likelier a next event is than at any other time, by the gap so far: episodes are "
+        "over where that nears one. Beside it is every gap, by whether a new episode follows."
+    )
+    pictures = [picture(caption, partial(plots.sensitivity, result), 2), *_timelines(fits)]
 
     def draw(axes: list[Axes]) -> None:
-        plots.gaps(result, axes[0])
-        plots.sensitivity(result, axes[1:])
+        plots.hazard_ratio(result, axes[0])
+        plots.gaps(result, axes[1])
 
-    return [picture(caption, draw, 3, 3.3), *_timelines(fits)]
+    return [picture(found, draw, 2, 3.3), *pictures] if curve_in(fits) else pictures
 
 
 def one_fit(fit: Fit) -> list[Section]:

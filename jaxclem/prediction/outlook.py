@@ -134,7 +134,7 @@ def with_markers(
     )
     counts = np.bincount(owners, minlength=len(histories))
     marked = replace(
-        replace(histories, known=None, evidence=None, probability=None),
+        replace(histories, probability=None),
         time=times[order],
         kind=kind,
         pinned=pinned,

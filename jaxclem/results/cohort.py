@@ -75,12 +75,12 @@ class Cohort:
     def agreement(self) -> pd.DataFrame:
         """The `precision`, `recall` and `f1` of finding known episodes' starts, out of sample: for
         the "model", and for a "cutoff" that is tuned on the same episodes."""
-        if not (self._result.rule and (classifier := self._result.rule.classifier)):
+        if not (self._result.rule and (taught := self._result.rule.taught)):
             raise InputError(
                 f"Agreement needs at least {FEWEST_KNOWN} known episodes, and as many gaps within "
                 "them. Fit with Model.robust() and episode=."
             )
-        return pd.DataFrame(classifier.agreement, index=["precision", "recall", "f1"]).T
+        return pd.DataFrame(taught.agreement, index=["precision", "recall", "f1"]).T
 
     @cached_property
     def _positions(self) -> dict[Key, int]:
@@ -226,10 +226,8 @@ class Cohort:
         check_level(level)
 
         def limits(part: Result) -> np.ndarray:
-            given = (part.events, part.config, part.estimates)
-            return intervals.intervals(
-                *given, intervals.covariances(*given, method, replicates, seed, part.divided), level
-            )
+            covariance = intervals.covariances(part, method, replicates, seed)
+            return intervals.intervals(part, covariance, level)
 
         # Threads would draw from one generator in no fixed order.
         drawn = method in ("simulation", "bootstrap")
@@ -277,7 +275,7 @@ def later_scores(result: Result, events: Events, scope: Scope, unfinished: bool)
             histories = replace(
                 later.histories.take(at[seen]), resolution=part.histories.resolution[seen]
             )
-            histories = result.for_scoring(histories)
+            histories = part.take(np.flatnonzero(seen)).for_scoring(histories)
             free = part.estimates.free[seen]
             window = result.config.window
             scores[which[seen]] = score_histories(result.model, free, histories, window, unfinished)

@@ -130,11 +130,7 @@ class Fit:
         return f"<pre>{html.escape(self.summary())}</pre>"
 
     def _covariance(self, method: str, replicates: int, seed: Seed) -> np.ndarray:
-        result = self._fitted
-        histories = result.histories if method == "sandwich" else result.events
-        return intervals.covariances(
-            histories, result.config, result.estimates, method, replicates, seed, result.divided
-        )
+        return intervals.covariances(self._fitted, method, replicates, seed)
 
     def covariance(
         self, method: str = "sandwich", *, replicates: int = 200, seed: Seed = 0
@@ -166,9 +162,7 @@ class Fit:
         check_level(level)
         result = self._fitted
         covariance = self._covariance(method, replicates, seed)
-        limits = intervals.intervals(
-            result.events, result.config, result.estimates, covariance, level
-        )
+        limits = intervals.intervals(result, covariance, level)
         return pd.DataFrame(limits[0], index=self.model.layout.names, columns=["lower", "upper"])
 
     def derived(self, level: float = 0.95) -> pd.DataFrame:

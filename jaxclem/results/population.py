@@ -13,10 +13,12 @@ from jaxclem.estimation.covariates import Column
 from jaxclem.estimation.derived import derived_names, derived_quantities, mean_waits
 from jaxclem.estimation.estimates import Estimates
 from jaxclem.files import Location
+from jaxclem.fitting.dataset import Earlier
 from jaxclem.fitting.result import Result
 from jaxclem.model.moments import MINUTES
 from jaxclem.model.spec import Model
 from jaxclem.results import storage
+from jaxclem.sessions.saving import SavedRule, is_rule_file, rule_alone, saved_rule
 
 _MEASURES = ("episodes_per_day", "episode_size", "episode_minutes", "daily_hazard")
 _Z = float(scipy.special.ndtri(0.975))
@@ -31,7 +33,15 @@ class Population:
     def __init__(self, result: Result) -> None:
         assert result.population is not None
         self._fit = result.population
-        self._result = Result.without_histories(result.config, result.conventions)
+        self._result = Result.without_histories(
+            result.config, result.conventions, result.population, result.rule
+        )
+
+    def _saved_rule(self) -> SavedRule | None:
+        conventions = self._result.conventions
+        return rule_alone(
+            self._result.rule, self._fit.memoryless, conventions.merge_within, conventions.zone
+        )
 
     @property
     def model(self) -> Model:
@@ -155,19 +165,17 @@ class Population:
         return f"<Population of {self._fit.members:,} fits, {state} after {self.rounds} rounds>"
 
 
-def result_of(population: Population | Location | None) -> Result | None:
-    """Of an argument `population`. A path may hold a population, or a pooled cohort."""
+def earlier_of(population: object) -> Earlier:
+    """Return what an argument `population` brings. A path may hold a pooled cohort too."""
     if population is None:
-        return None
+        return Earlier()
     if isinstance(population, Population):
-        return population._result
-    if not isinstance(population, str | os.PathLike):
-        raise InputError(
-            "population must be a pooled cohort's .population, or one that was loaded."
-        )
+        return Earlier(population._result)
+    if not isinstance(population, str | os.PathLike) or is_rule_file(population):
+        return Earlier(saved=saved_rule(population))
     result = storage.load(population).result
     if result.population is None:
         raise InputError(
             f"{population} holds no population. Save a pooled cohort, or its .population."
         )
-    return Population(result)._result
+    return Earlier(Population(result)._result)

@@ -1,7 +1,6 @@
 """Saved results. docs/api.md describes the format. A change needs a version and a migration."""
 
 from dataclasses import replace
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -13,14 +12,22 @@ from jaxclem.data.reading.arrays import Conventions
 from jaxclem.data.reading.kinds import KindMap, shown_of_two
 from jaxclem.errors import InputError, warn
 from jaxclem.estimation.estimates import OBSERVED
-from jaxclem.files import SAVED_NAME, Location
+from jaxclem.files import (
+    FORMAT_VERSION,
+    Arrays,
+    Header,
+    Location,
+    check_format,
+    read_archive,
+    saved_file,
+    undamaged,
+    write_archive,
+)
 from jaxclem.fitting import archive
-from jaxclem.fitting.archive import Arrays, Header
 from jaxclem.fitting.result import Origin, Result
 from jaxclem.model.layout import Prior
 from jaxclem.model.spec import REGISTRIES
-
-FORMAT_VERSION = 3
+from jaxclem.sessions.saving import packed_rule, rule_in
 
 
 class Saved(NamedTuple):
@@ -58,7 +65,7 @@ def save(path: Location, kind: str, result: Result, columns: Arrays) -> None:
             "scale": conventions.cutoff,
             "zone": conventions.zone,
         },
-        "rule": result.rule and archive.packed_rule(result.rule),
+        "rule": result.rule and packed_rule(result.rule),
         "pool": None,
     }
     arrays = _prefixed("extra", columns)
@@ -67,7 +74,7 @@ def save(path: Location, kind: str, result: Result, columns: Arrays) -> None:
         arrays |= _prefixed("population", population)
     if kind != "population":
         _add_histories(header, arrays, result)
-    archive.write(path, header, arrays)
+    write_archive(path, header, arrays)
 
 
 def _add_histories(header: Header, arrays: Arrays, result: Result) -> None:
@@ -78,7 +85,7 @@ def _add_histories(header: Header, arrays: Arrays, result: Result) -> None:
         "separate": result.separate,
         "warnings": result.warnings,
     }
-    if prior := result.config.population_prior:
+    if prior := result.population_prior:
         arrays |= _prefixed("prior", archive.by_key(prior, archive.PRIOR))
     if origin := result.origin:
         arrays |= _prefixed("rows", {"event": origin.event_of_row, "leads": origin.leads})
@@ -119,30 +126,17 @@ def _from_version_1(header: Header, arrays: Arrays) -> None:
 
 
 def load(path: Location) -> Saved:
-    path = Path(path) / SAVED_NAME if Path(path).is_dir() else path
-    if not Path(path).is_file():
-        raise InputError(f"{path}: no such file. Give a file that save() or --out wrote.")
-    try:
-        header, arrays = archive.read(path)
-        _check_header(header, path)
+    path = saved_file(path)
+    with undamaged(path):
+        header, arrays = read_archive(path)
+        check_format(header, path)
+        _check_laws(header, path)
         if header["format_version"] == 1:
             _from_version_1(header, arrays)
         return Saved(header["kind"], _result(header, arrays, path), _with_prefix("extra", arrays))
-    except InputError:
-        raise
-    except archive.DAMAGE as error:
-        raise InputError(
-            f"{path} is damaged, or is not a saved fit ({error}). Save it again."
-        ) from None
 
 
-def _check_header(header: Header, path: Location) -> None:
-    if header["format"] != "jaxclem":
-        raise ValueError("another program wrote it")
-    if header["format_version"] > FORMAT_VERSION:
-        raise InputError(
-            f"{path} has format version {header['format_version']}. Upgrade jaxclem to open it."
-        )
+def _check_laws(header: Header, path: Location) -> None:
     for family, known in REGISTRIES.items():
         if (law := header["options"]["model"].get(family, "exponential")) not in known:
             raise InputError(
@@ -156,11 +150,10 @@ def _result(header: Header, arrays: Arrays, path: Location) -> Result:
         raise ValueError("its parts do not agree")
     if not header["laws"].items() <= config.model.own_laws.items():
         warn(f"{path} was fitted with another definition of its law. Restore that one, or refit.")
-    if header.get("rule"):
-        config = replace(config, rule=archive.unpacked_rule(header["rule"]))
+    rule = rule_in(header)
+    population = None
     if header["pool"]:
         population = archive.unpacked_population(header["pool"], _with_prefix("population", arrays))
-        config = replace(config, population=population)
     given = header["input"]
     conventions = Conventions(
         kind_map=KindMap(given["labels"], tuple(given["kinds"])),
@@ -171,10 +164,9 @@ def _result(header: Header, arrays: Arrays, path: Location) -> Result:
         zone=given.get("zone"),
     )
     if header["kind"] == "population":
-        return Result.without_histories(config, conventions)
+        return Result.without_histories(config, conventions, population, rule)
 
-    if prior := _with_prefix("prior", arrays):
-        config = replace(config, population_prior=Prior(**archive.by_field(prior, archive.PRIOR)))
+    prior = _with_prefix("prior", arrays)
     origin = None
     if rows := _with_prefix("rows", arrays):
         index = pd.RangeIndex(len(rows["leads"]))
@@ -187,6 +179,9 @@ def _result(header: Header, arrays: Arrays, path: Location) -> Result:
         subjects=subjects,
         estimates=estimates,
         conventions=conventions,
+        population=population,
+        population_prior=Prior(**archive.by_field(prior, archive.PRIOR)) if prior else None,
+        rule=rule,
         origin=origin,
         bandwidth=given.get("bandwidth"),
         cutoff=given.get("cutoff"),

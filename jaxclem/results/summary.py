@@ -22,8 +22,8 @@ from jaxclem.results.table import (
     lacks_evidence,
     looks_like_threads,
 )
-from jaxclem.results.verdict import verdict, wrapped
-from jaxclem.wording import counted, duration, minutes, number, printable
+from jaxclem.results.verdict import verdict
+from jaxclem.wording import Summary, counted, duration, minutes, number, printable, wrapped
 
 THREAD_ADVICE = (
     "are only seconds long, so they may be threads rather than sittings. Say which scale you mean "
@@ -37,13 +37,6 @@ EFFECT_WORDS = {
 MEASURES = ("episodes_per_day", "observed_size", "observed_minutes")
 _MOST_LISTED = 12
 _MOST_EFFECTS = 6
-
-
-class Summary(str):
-    """Text that a notebook or prompt shows as it would print."""
-
-    def __repr__(self) -> str:
-        return str(self)
 
 
 def model_name(model: Model) -> str:

@@ -124,7 +124,7 @@ def build_table(result: Result) -> pd.DataFrame:
     values.update(zip(layout.names, known.T, strict=True))
     errors.update(zip(layout.names, reported.standard_errors(model, estimates).T, strict=True))
     rule = result.rule
-    informed = rule and (rule.given or rule.classifier)
+    informed = rule and (rule.given or rule.taught)
     if informed and model.axis.many and model.parts.waits.law.memoryless:
         # These tables have always had a Weibull's shape, which is one for exponential waits.
         values["wait_shape"] = fitted

@@ -1,23 +1,23 @@
 """How a log was divided, and how far to trust that."""
 
-import textwrap
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxclem.data.clock import as_timedelta
 from jaxclem.data.histories import Histories
 from jaxclem.data.known import cut_interval
 from jaxclem.fitting.episodes import divided_events
 from jaxclem.fitting.result import Result
-from jaxclem.sessions.rule import Rule
-from jaxclem.sessions.scale import Scale, scale_of
+from jaxclem.sessions.hazard import Curve, Tuning, hazard_curve
+from jaxclem.sessions.sample import Sample
+from jaxclem.sessions.scale import Scale, find_scale
+from jaxclem.sessions.timeline import Timeline
+from jaxclem.sessions.verdict import findings, other_levels
 from jaxclem.wording import duration, number
 
-_WIDTH = 96
 _MOST_EVENTS = 200_000
-_CLARITY = ((0.95, "clear"), (0.75, "fairly clear"), (0.0, "unclear"))
 _DOUBTFUL = (0.1, 0.9)
 SENSITIVITY = 3.0  # the factor by which the cut-off is varied
 
@@ -29,7 +29,7 @@ class Cutoff(NamedTuple):
     lower: pd.Timedelta  # from here to `upper`, cut-offs suit the gaps about as well
     upper: pd.Timedelta
     given: pd.Timedelta | None
-    others: list[pd.Timedelta]  # further scales at which the gaps break, the clearest first
+    others: list[pd.Timedelta]  # the other levels at which the log divides
 
     def __repr__(self) -> str:
         def show(value: pd.Timedelta) -> str:
@@ -39,12 +39,6 @@ class Cutoff(NamedTuple):
         others = f"; others {', '.join(map(show, self.others))}" if self.others else ""
         interval = f"{show(self.lower)} to {show(self.upper)}"
         return f"<Cutoff of {show(self.estimate)} ({interval}){given}{others}>"
-
-
-def wrapped(sentences: Iterable[str], prefix: str = "") -> list[str]:
-    indent = "  " if prefix else ""
-    wrapper = textwrap.TextWrapper(_WIDTH, prefix, indent, break_on_hyphens=False)
-    return list(map(wrapper.fill, sentences))
 
 
 def fitted_events(result: Result) -> Histories:
@@ -62,18 +56,31 @@ def later_gaps(result: Result) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return result.events.gaps[later], chance[later], starts[later]
 
 
+def curve_in(result: Result) -> Curve | None:
+    """Return the hazard ratio that the rule was found from, or else that of the fitted events."""
+    if result.rule and result.rule.scale and result.rule.scale.curve:
+        return result.rule.scale.curve
+    histories = fitted_events(result)
+    timeline = Timeline.of_histories(histories, [""] * len(histories))
+    return hazard_curve(Sample.of(timeline), Tuning())
+
+
 def scale_in(result: Result, later: tuple[np.ndarray, ...] | None = None) -> Scale:
     """The rule's scale; or, where no cut-off divided the log, the one that comes nearest."""
     rule = result.rule
-    if rule and not result.subjects.has_events:
+    if rule and rule.scale is None:
+        return Scale(rule.gap.days, rule.gap.days, rule.gap.days, (), 0.0, False)
+    if rule and rule.scale and not (rule.model_decides and result.subjects.has_events):
         return rule.scale
     gaps, _, starts = later or later_gaps(result)
     shorter, longer = cut_interval(gaps, 2.0 * starts - 1)
-    if rule:
+    if rule and rule.scale:
         scale = rule.scale
     else:
         middle = np.sqrt(max(shorter, longer / 100) * min(longer, 100 * shorter))
-        scale = scale_of(fitted_events(result), float(middle) if 0 < middle < np.inf else None)
+        scale, _ = find_scale(
+            curve_in(result), float(middle) if 0 < middle < np.inf else None, Tuning()
+        )
     cutoff = float(np.clip(scale.cutoff, shorter, longer))
     return scale._replace(
         cutoff=cutoff,
@@ -83,72 +90,17 @@ def scale_in(result: Result, later: tuple[np.ndarray, ...] | None = None) -> Sca
 
 
 def cutoff_of(result: Result) -> Cutoff:
-    def delta(days: float) -> pd.Timedelta:
-        return pd.Timedelta(round(min(days, 100_000) * 864e11), "ns")
-
     scale = scale_in(result)
-    given = result.rule.given if result.rule else result.cutoff
+    given = result.cutoff
+    if rule := result.rule:
+        given = rule.given if rule.scale else rule.gap.days
     return Cutoff(
-        estimate=delta(scale.cutoff),
-        lower=delta(scale.lower),
-        upper=delta(scale.upper),
-        given=None if given is None else delta(given),
-        others=list(map(delta, scale.others)),
+        estimate=as_timedelta(scale.cutoff),
+        lower=as_timedelta(scale.lower),
+        upper=as_timedelta(scale.upper),
+        given=None if given is None else as_timedelta(given),
+        others=list(map(as_timedelta, scale.others)),
     )
-
-
-def clarity_word(scale: Scale) -> str:
-    return next(word for least, word in _CLARITY if scale.clarity >= least)
-
-
-def rule_findings(rule: Rule, scale: Scale | None = None) -> list[str]:
-    """What was given, what was found, and how clear it is."""
-    scale = scale or rule.scale
-    classifier = rule.classifier
-    cutoff = duration(scale.cutoff)
-    if classifier:
-        model, plain = (classifier.agreement[name][2] for name in ("model", "cutoff"))
-        learnt = f"The division was learnt from {classifier.starts:,} known starts"
-        if model <= plain:
-            return [
-                f"{learnt}. Nothing beat a cut-off of {cutoff}, whose F1 is {plain:.2f} out of "
-                "sample."
-            ]
-        return [
-            f"{learnt}. Out of sample its F1 is {model:.2f}, where the best cut-off, "
-            f"{duration(classifier.cutoff)}, gets {plain:.2f}.",
-            f"What most marks a start is {', then '.join(classifier.marks) or 'the gap'}.",
-        ]
-    if rule.given is None:
-        sentences = [f"No cut-off was given. The division is nearest to one of {cutoff}."]
-    elif cutoff == duration(rule.given):
-        sentences = [f"The cut-off of {cutoff} was given."]
-    else:
-        sentences = [
-            f"A cut-off of {duration(rule.given)} was given, and the gaps moved it to {cutoff}."
-        ]
-    if scale.has_break:
-        link = "but" if clarity_word(scale) == "unclear" else "and"
-        sentences.append(
-            f"The gaps show a break there, {link} the division is {clarity_word(scale)}."
-        )
-    else:
-        whose = "a guess" if rule.given is None else "your choice, and not a finding"
-        sentences.append(f"The gaps show no clear break there, so that scale is {whose}.")
-    if rule.model_decides:
-        sentences.append(
-            "The model describes these gaps, so it weighs the doubtful ones for each user."
-        )
-    return [" ".join([*sentences, *_other_scales(scale)])]
-
-
-def _other_scales(scale: Scale) -> list[str]:
-    if not scale.others:
-        return []
-    return [
-        f"The gaps also divide at about {' and '.join(map(duration, scale.others))}; to take such "
-        "a scale instead, pass it as cutoff (--cutoff)."
-    ]
 
 
 def sensitivity(histories: Histories, cutoffs: np.ndarray) -> pd.DataFrame:
@@ -165,17 +117,17 @@ def verdict(result: Result) -> list[str]:
     fitted = result.estimates.fitted
     rule = result.rule
     if not result.subjects.has_events or not fitted.any():
-        return rule_findings(rule) if rule and fitted.any() else []
+        return findings(rule) if rule and fitted.any() else []
     if not (result.subjects.n_events[fitted] > 1).any():
         return []
     later = later_gaps(result)
     scale = scale_in(result, later)
     if rule:
-        sentences = rule_findings(rule, scale)
+        sentences = findings(rule)
     else:
         given = f"A cut-off of {duration(result.cutoff)} was given. " if result.cutoff else ""
         turn = f"A new episode is likelier than not after a gap of {duration(scale.cutoff)}."
-        sentences = [" ".join([given + turn, *_other_scales(scale)])]
+        sentences = [" ".join([given + turn, *other_levels(scale)])]
     chance = later[1]
     doubtful = np.mean((chance > _DOUBTFUL[0]) & (chance < _DOUBTFUL[1]))
     table = sensitivity(fitted_events(result), scale.cutoff * SENSITIVITY ** np.arange(-1.0, 2))

@@ -1,1 +1,1 @@
-"""The rule that divides a log into sessions: the scale of its gaps, and what is taught."""
+"""Dividing a log into episodes, with no model fitted."""

@@ -1,13 +1,14 @@
 """What may mark a start: the gaps around an event, the kinds, and the user's own columns."""
 
+import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from jaxclem.data.histories import Histories
 from jaxclem.errors import InputError
+from jaxclem.sessions.timeline import Timeline
 
 GAP = "the gap"
 _FARTHEST = 8.0  # natural logs from the cut-off, beyond which gaps are all alike
@@ -15,6 +16,10 @@ _GAP_KNOTS = (-_FARTHEST, -4, -2.5, -1.5, -0.8, -0.3, 0.3, 0.8, 1.5, 2.5, 4, _FA
 _NEARBY = 5  # gaps on each side, that give the pace of the moment
 _MOST_LEVELS = 400  # of one feature; rarer ones count as unseen
 _FEW_VALUES = 12  # numbers with no more distinct values than this are codes
+
+_SAME = 1e-9  # the relative difference that rounding explains
+_CLOSEST_KNOTS = 1e-3  # as a share of their range
+_MOSTLY = 0.5
 
 Feature: TypeAlias = np.ndarray | pd.Categorical  # NaN where it is missing
 
@@ -28,15 +33,30 @@ class Term(NamedTuple):
     name: str
     knots: Sequence[float] = ()
     levels: Sequence[str] = ()
+    coverage: float = 1.0  # the share of values in teaching whose level had been seen twice before
 
     @property
     def size(self) -> int:
         return len(self.knots) + len(self.levels) + 1
 
+    def positions(self, values: Sequence[str]) -> list[int]:
+        """Return each value's level, or -1. Formats spell one value differently, as 007 and 7."""
+        exact = {level: at for at, level in enumerate(self.levels)}
+        alike = {spelled(level): at for level, at in reversed(exact.items())}
+        return [exact.get(value, alike.get(spelled(value), -1)) for value in values]
+
+    def mostly_unseen(self, feature: Feature) -> bool:
+        if not isinstance(feature, pd.Categorical):
+            return False
+        present = feature.codes[feature.codes >= 0]
+        unseen = np.array(self.positions(feature.categories))[present] < 0
+        # A column of many rare values, such as ids, was mostly unseen in teaching too.
+        return unseen.sum() > _MOSTLY * len(present) and self.coverage > _MOSTLY
+
     def design(self, feature: Feature) -> list[tuple[np.ndarray, np.ndarray]]:
         """Pairs of a weight's position and its factor, for each event."""
         if isinstance(feature, pd.Categorical):
-            at = np.append(pd.Index(self.levels).get_indexer(feature.categories), -1)
+            at = np.append(self.positions(feature.categories), -1)
             return [(at[feature.codes] % self.size, np.ones(len(feature)))]
         missing = np.isnan(feature)
         place = np.interp(np.nan_to_num(feature), self.knots, np.arange(len(self.knots)))
@@ -52,6 +72,15 @@ class Term(NamedTuple):
         )
 
 
+def spelled(value: str) -> str:
+    """Return the one spelling of a number or a truth value; other text stays as it is."""
+    if (truth := {"true": "1", "false": "0"}.get(value.lower())) is not None:
+        return truth
+    if number := re.fullmatch(r"\+?(-?)0*(\d+)(?:\.0*|(\.\d*[1-9])0*)?", value):
+        return f"{float(value):.15g}" if number[3] else number[1] + number[2]
+    return value
+
+
 def term_for(name: str, feature: Feature) -> Term | None:
     """From the known events' values; None if they do not vary."""
     if name == GAP:
@@ -61,12 +90,17 @@ def term_for(name: str, feature: Feature) -> Term | None:
         counts = counts[counts > 1].rename(feature.categories.__getitem__).sort_index()
         common = counts.sort_values(ascending=False, kind="stable")[:_MOST_LEVELS]
         varies = len(common) and common.iloc[0] < len(feature)
-        return Term(name, levels=tuple(common.index)) if varies else None
+        coverage = float((common - 2).sum() / max(np.count_nonzero(feature.codes >= 0), 1))
+        return Term(name, levels=tuple(common.index), coverage=coverage) if varies else None
     values = feature[~np.isnan(feature)]
     knots = np.unique(
         np.quantile(values, [0.001, 0.15, 0.5, 0.85, 0.999]) if len(values) else values
     )
-    return Term(name, tuple(map(float, knots))) if len(knots) > 1 else None
+    if len(knots) < 2 or np.ptp(knots) <= _SAME * np.abs(knots).max():
+        return None
+    # The penalty on a curve's slope between knots that all but coincide has no finite precision.
+    knots = knots[np.diff(knots, prepend=-np.inf) > _CLOSEST_KNOTS * np.ptp(knots)]
+    return Term(name, tuple(map(float, knots)))
 
 
 def _numbers(column: pd.Series) -> np.ndarray:
@@ -96,9 +130,9 @@ def numeric_columns(evidence: pd.DataFrame | None) -> dict[str, bool]:
     return is_numeric
 
 
-def _shifted(feature: Feature, by: int, histories: Histories) -> Feature:
-    """The value `by` events earlier in the same history."""
-    outside = np.roll(histories.owner, by) != histories.owner
+def _shifted(feature: Feature, by: int, timeline: Timeline) -> Feature:
+    """The value `by` events earlier in the same user's events."""
+    outside = np.roll(timeline.owner, by) != timeline.owner
     outside[:by] |= by > 0
     outside[len(outside) + min(by, 0) :] = True
     if isinstance(feature, pd.Categorical):
@@ -107,8 +141,8 @@ def _shifted(feature: Feature, by: int, histories: Histories) -> Feature:
     return np.where(outside, np.nan, np.roll(feature, by))
 
 
-def _with_previous(name: str, feature: Feature, histories: Histories) -> dict[str, Feature]:
-    previous = _shifted(feature, 1, histories)
+def _with_previous(name: str, feature: Feature, timeline: Timeline) -> dict[str, Feature]:
+    previous = _shifted(feature, 1, timeline)
     changed = np.where(pd.isna(feature) | pd.isna(previous), -1, feature != previous)
     return {
         name: feature,
@@ -119,29 +153,23 @@ def _with_previous(name: str, feature: Feature, histories: Histories) -> dict[st
     }
 
 
-def log_gaps(histories: Histories, cutoff: float) -> np.ndarray:
-    """The log of each gap over the cut-off; infinite for a history's first event."""
-    shortest = np.maximum(histories.shortest_gap, 1e-16)[histories.owner]
-    return np.log(np.maximum(histories.gaps, shortest) / cutoff)
-
-
-def _of_gaps(histories: Histories, cutoff: float) -> dict[str, Feature]:
-    later = ~histories.is_first
-    owner = histories.owner
-    gap = np.clip(log_gaps(histories, cutoff), -_FARTHEST, _FARTHEST) * later
-    count = np.maximum(histories.counts - 1, 1)
-    mean = histories.total(gap) / count
-    spread = np.sqrt(np.maximum(histories.total(gap * gap) / count - mean**2, 0))
+def _of_gaps(timeline: Timeline, log_gap: np.ndarray) -> dict[str, Feature]:
+    later = ~timeline.is_first
+    owner = timeline.owner
+    gap = np.clip(log_gap, -_FARTHEST, _FARTHEST) * later
+    count = np.maximum(timeline.counts - 1, 1)
+    mean = timeline.total(gap) / count
+    spread = np.sqrt(np.maximum(timeline.total(gap * gap) / count - mean**2, 0))
     index = np.arange(len(gap))
     sums = np.append(0, np.cumsum(gap))
-    low = np.maximum(index - _NEARBY, histories.firsts[owner] + 1)
-    high = np.minimum(index + _NEARBY + 1, (histories.firsts + histories.counts)[owner])
+    low = np.maximum(index - _NEARBY, timeline.firsts[owner] + 1)
+    high = np.minimum(index + _NEARBY + 1, (timeline.firsts + timeline.counts)[owner])
     nearby = (sums[high] - sums[low] - gap) / np.maximum(high - low - 1, 1)
     gap = np.where(later, gap, np.nan)
     return {
         GAP: gap,
-        "the previous gap": _shifted(gap, 1, histories),
-        "the next gap": _shifted(gap, -1, histories),
+        "the previous gap": _shifted(gap, 1, timeline),
+        "the next gap": _shifted(gap, -1, timeline),
         "the gaps nearby": nearby,
         "the user's typical gap": mean[owner],
         "the spread of the user's gaps": spread[owner],
@@ -149,21 +177,25 @@ def _of_gaps(histories: Histories, cutoff: float) -> dict[str, Feature]:
 
 
 def features(
-    histories: Histories, cutoff: float, kinds: Sequence[str], columns: dict[str, bool]
+    timeline: Timeline, log_gap: np.ndarray, kinds: Sequence[str], columns: dict[str, bool]
 ) -> Iterator[tuple[str, Feature]]:
-    """`kinds` are the labels of the codes, and `columns` is as `numeric_columns` gives it."""
-    yield from _of_gaps(histories, cutoff).items()
-    if kinds:
-        kind = pd.Categorical.from_codes(histories.kind, kinds)
-        yield from _with_previous("the kind", kind, histories).items()
-        pair = np.roll(histories.kind, 1).astype(int) * len(kinds) + histories.kind
+    """Yield each feature, by name.
+
+    `log_gap` is relative to the cut-off, `kinds` are the labels of the codes, and `columns` is as
+    `numeric_columns` gives it.
+    """
+    yield from _of_gaps(timeline, log_gap).items()
+    if kinds and timeline.kind is not None:
+        kind = pd.Categorical.from_codes(timeline.kind, kinds)
+        yield from _with_previous("the kind", kind, timeline).items()
+        pair = np.roll(timeline.kind, 1).astype(int) * len(kinds) + timeline.kind
         pairs = pd.Index([f"{a} → {b}" for a in kinds for b in kinds])
         yield "the pair of kinds", pd.Categorical.from_codes(pair, pairs)
-        yield "the kind before the previous", _shifted(kind, 2, histories)
-        yield "the next kind", _shifted(kind, -1, histories)
+        yield "the kind before the previous", _shifted(kind, 2, timeline)
+        yield "the next kind", _shifted(kind, -1, timeline)
     for name, numeric in columns.items():
-        if histories.evidence is None or name not in histories.evidence:
-            raise InputError(f"The population was taught with the column {name!r}. Add it.")
-        column = histories.evidence[name]
+        if timeline.columns is None or name not in timeline.columns:
+            raise InputError(f"The rule was taught with the column {name!r}. Add it.")
+        column = timeline.columns[name]
         feature = _numbers(column) if numeric else _levels(column)
-        yield from _with_previous(repr(name), feature, histories).items()
+        yield from _with_previous(repr(name), feature, timeline).items()

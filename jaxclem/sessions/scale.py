@@ -1,309 +1,203 @@
-"""The scale at which a log divides, from the histogram of its log gaps.
-
-Where the gaps within episodes give way to the waits between them, the log density bends upwards.
-Each possible cut-off scores the evidence for such a bend, less its squared distance from a guess:
-the user's cut-off, or else the median of five classic thresholds. Without a bend the guess stands.
-"""
+"""The levels at which a log divides: where the hazard ratio falls to a small multiple of one."""
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit
 
-from jaxclem.data.histories import Histories
+from jaxclem.sessions.hazard import Curve, Tuning
 
-_STEP = 0.1  # of the histogram, in natural logs
-_MARGIN = 40  # empty bins at each end
-_BANDWIDTHS = (0.35, 0.7)
-_FEWEST_STARTS = 0.002  # a share of the gaps; a bend beyond it is not taken for the break
-_MOSTLY_STARTS = (0.6, 0.85)  # over this range of shares, a bend comes to mean bursts instead
-_NIGHT = (3 / 24, 1.5)  # days; a bend there is sleep, and not the end of an episode
-_DEEP = 2.0  # the log depth past which a valley draws a given cut-off from further away
-_SLIGHT_MOVE = np.log(1.25)  # a given cut-off stands, rather than move by less
-_STRAGGLERS = 12  # gaps
-_EITHER_WAY = np.log([2 / 3, 3 / 2])
-_LEAST_SLOPE = 3.0
-_MOST_SLOPE = 40.0
-_CLEAR = 1.0  # the evidence of a bend that counts as a break
-_APART = np.log(3.0)  # two scales this close are one, and a given cut-off is this rough
+USUAL_CUTOFF = 1 / 48  # days, for a log that shows no episodes
+_CERTAIN = 8.0  # log odds
+_ROUGH_SLOPE = 3.0  # of the log odds in the log gap, around a cut-off that is only the user's word
+_AS_GOOD = 0.02  # the loss of expected F1 within which cut-offs divide about as well
+_AS_MANY = 0.05  # the share by which the probabilities' sum may differ from the number of starts
 
 
-class Tuning(NamedTuple):
-    """`experiments.episodes` varies these, with each log left out of the choice in turn."""
+class Odds(NamedTuple):
+    """The log odds of a start, linear in the log gap between knots, and certain outside them."""
 
-    unaided: float = 2.25  # the weight of the evidence against the classic thresholds
-    given: float = 0.5  # and against a user's cut-off
-    slight: float = 0.1  # a bend, below which the evidence is proportional to it
+    gap: np.ndarray  # days
+    log_odds: np.ndarray
+
+    @staticmethod
+    def rough(cutoff: float, reach: float, slope: float = _ROUGH_SLOPE) -> "Odds":
+        factors = np.array([1 / reach, reach])
+        return Odds(cutoff * factors, slope * np.log(factors))
+
+    def chance(self, gaps: np.ndarray) -> np.ndarray:
+        return expit(np.interp(np.log(gaps), np.log(self.gap), self.log_odds, -np.inf, np.inf))
+
+
+class Level(NamedTuple):
+    cutoff: float  # days
+    peak: int  # the position on the curve of the highest ratio before it
+    strong: bool  # enough to be taken unasked
 
 
 class Scale(NamedTuple):
     """Durations are in days."""
 
     cutoff: float
-    lower: float  # the cut-offs that score nearly as well
+    lower: float  # from here to `upper`, cut-offs divide about as well
     upper: float
-    others: tuple[float, ...]  # further breaks in the gaps, the clearest first
-    slope: float  # of the log odds of a start, in the log gap
-    clarity: float  # F1 between the cuts at 2/3 and 3/2 of the cut-off, for the rarer class
-    has_break: bool
+    others: tuple[float, ...]  # the other levels, coarsest first
+    clarity: float  # the F1 that the curve expects, less the share of the peak that is background
+    has_break: bool  # the cut-off is at a level
+    peak: float = 1.0  # the highest ratio within that level
+    curve: Curve | None = None
+
+    @property
+    def levels(self) -> list[float]:
+        return sorted([*self.others, *[self.cutoff] * self.has_break])
 
 
-class Histogram(NamedTuple):
-    centres: np.ndarray  # log days
-    counts: np.ndarray
-    tick: float
-    has_nights: bool
-    span: float  # the typical one, in days
+def find_levels(curve: Curve, tuning: Tuning) -> list[Level]:
+    """Return the levels from finest to coarsest: one for each stretch above the limit.
 
-
-def user_weights(counts: np.ndarray) -> np.ndarray:
-    """The weight of each of a user's events, so that a crawler cannot outweigh the people."""
-    usual = np.median(counts[counts > 2]) if (counts > 2).any() else 1
-    return np.minimum(max(5 * usual, 100) / np.maximum(counts, 1), 1.0) ** 2
-
-
-def blurred(gaps: np.ndarray, ticks: np.ndarray) -> np.ndarray:
-    """Each gap spread over its tick, or ticks would be peaks.
-
-    A gap's rank decides where it goes, so that neither the users' names nor their order matter.
+    A stretch has a further level at each shoulder, where a steep fall of the ratio has eased.
     """
-    rank = np.empty(len(gaps))
-    rank[np.argsort(gaps)] = np.arange(1, len(gaps) + 1)
-    blur = (rank * 0.7548776662) % 1 - (rank * 0.5698402910) % 1
-    return np.maximum(np.abs(gaps + blur * ticks), ticks / 10 + 1e-13)
+    ratio = curve.ratio
+    lower, _ = curve.bounds
+    if lower.max() <= 1:
+        return []
+    limit = min(tuning.limit, lower.max() ** tuning.power)
+    stretches = np.flatnonzero(np.diff(ratio > limit, prepend=False, append=False)).reshape(-1, 2)
+    stretches = stretches[[lower[a:b].max() > 1 for a, b in stretches]]
+    main = np.argmax([(curve.observed - curve.expected)[a:b].sum() for a, b in stretches])
+    levels = []
+    for number, (first, end) in enumerate(stretches):
+        strong = bool(number == main or lower[first:end].max() >= tuning.strong)
+        for shoulder in _shoulders(curve, first, end, tuning.fall):
+            levels.append(
+                Level(curve.gap[shoulder], first + lower[first:shoulder].argmax(), strong)
+            )
+            first = shoulder
+        edge = slice(end - 1, end + 1)
+        cutoff = np.exp(np.interp(-np.log(limit), -np.log(ratio[edge]), np.log(curve.gap[edge])))
+        levels.append(Level(float(cutoff), first + lower[first:end].argmax(), strong))
+    return levels
 
 
-def gap_histogram(histories: Histories, silences: bool = False) -> Histogram:
-    """With `silences`, the rest of each user's span counts as a gap.
+def _shoulders(curve: Curve, first: int, end: int, fall: float) -> list[int]:
+    """Return where the ratio has surely fallen by `fall`, and its slope has since halved."""
+    lower, upper = curve.bounds
+    slope = np.gradient(np.log(curve.ratio))
+    shoulders = []
+    for at in range(first + 1, end - 1):
+        if lower[first:at].max() > fall * upper[at] and slope[at] > slope[first:at].min() / 2:
+            shoulders.append(first := at)
+    return shoulders
 
-    That is the only long gap of someone who came once.
+
+def odds_at(curve: Curve, levels: list[Level], level: Level) -> Odds:
+    """Return the odds of a start, which are even at the level's cut-off.
+
+    The hazard is a mixture, peak (1 - w) + foot w, where w is the chance that the episode is
+    already over. So the odds that a gap is a wait go as (peak - ratio) / (ratio - foot).
     """
-    later = ~histories.is_first
-    gaps = histories.gaps[later]
-    owner = histories.owner[later]
-    if silences:
-        first, last = histories.extents
-        active = np.flatnonzero(histories.counts)
-        gaps = np.append(gaps, (histories.days - (last - first))[active])
-        owner = np.append(owner, active)
-    ticks = np.maximum(histories.resolution[owner], 1e-12)
-    bins = np.floor(np.log(blurred(gaps, ticks)) / _STEP).astype(int)
-    lowest = bins.min() - _MARGIN
-    size = bins.max() + _MARGIN - lowest
-    counts = np.bincount(bins - lowest, user_weights(histories.counts)[owner], size)
-    centres = (lowest + np.arange(size) + 0.5) * _STEP
-    nights = histories.spans[0].clock is not None and bool(histories.days.max() > 2)
-    return Histogram(centres, counts, float(np.median(ticks)), nights, np.median(histories.days))
+    following = [other.peak for other in levels if other.cutoff > level.cutoff]
+    span = slice(level.peak, following[0] + 1 if following else None)
+    before = curve.gap[span] < level.cutoff
+    place = int(before.sum())
+    at_cutoff = np.exp(curve.at(np.log(curve.ratio), level.cutoff))
+    gap = np.insert(curve.gap[span][curve.gap[span] != level.cutoff], place, level.cutoff)
+    ratio = np.exp(np.interp(np.log(gap), np.log(curve.gap), np.log(curve.ratio)))
+    # Outwards from the cut-off, a start may only grow less likely, or more.
+    ratio[: place + 1] = np.maximum.accumulate(ratio[place::-1])[::-1]
+    ratio[place:] = np.minimum.accumulate(ratio[place:])
+    peak = ratio[0]
+    foot = max(ratio[-1], 1.0) if following else 1.0
+    if not foot < at_cutoff < peak:
+        return Odds.rough(level.cutoff, Tuning().reach)
+    with np.errstate(divide="ignore"):
+        log_odds = np.log(peak - ratio) - np.log(np.maximum(ratio - foot, 0))
+    log_odds = np.clip(log_odds - log_odds[place], -_CERTAIN, _CERTAIN)
+    doubtful = np.flatnonzero(np.abs(log_odds) < _CERTAIN)
+    kept = slice(max(doubtful[0] - 1, 0), doubtful[-1] + 2)
+    return Odds(gap[kept], log_odds[kept])
 
 
-def _smoothed(counts: np.ndarray, bandwidth: float) -> tuple[np.ndarray, np.ndarray]:
-    """The density, and the second derivative of its log less two standard errors."""
-    z = np.arange(-int(4 * bandwidth / _STEP), int(4 * bandwidth / _STEP) + 1) * _STEP / bandwidth
-    kernel = np.exp(-z * z / 2) / np.exp(-z * z / 2).sum()
-    derivatives = (kernel, -z / bandwidth * kernel, (z * z - 1) / bandwidth**2 * kernel)
-    density, slope, curve = (np.convolve(counts, weights, "same") for weights in derivatives)
-    density = density + kernel.max()  # one more gap everywhere keeps the log finite
-    error = np.sqrt((derivatives[2] ** 2).sum() / density)
-    return density, curve / density - (slope / density) ** 2 - 2 * error
+def _expected_f1(curve: Curve, odds: Odds) -> np.ndarray:
+    """Return the F1 of cutting at each gap, if the odds are true: for starts, or for the rest."""
+    right = _expected_starts(curve, odds)
+    wrong = right[0] + curve.longer - 2 * right
+    rarer = np.minimum(right, curve.longer[0] - wrong - right)
+    return (2 * rarer + 1e-9) / (2 * rarer + wrong + 1e-9)
 
 
-def _mixture_threshold(x: np.ndarray, share: np.ndarray, start: float, law: str) -> float:
-    """Where a mixture's two parts cross. The longer is "tied" or "free" normal, or exponential."""
-    longer = 1.0 * (x > start)
-    for _ in range(60):
-        parts = np.stack([share * (1 - longer), share * longer]) + 1e-15
-        sizes = parts.sum(1, keepdims=True)
-        means = (parts * x).sum(1, keepdims=True) / sizes
-        variances = np.maximum((parts * (x - means) ** 2).sum(1, keepdims=True) / sizes, 0.06)
-        if law == "tied":
-            variances[:] = (sizes * variances).sum()
-        if law == "exponential":
-            variances = np.minimum(variances, 1.5**2)
-        logs = np.log(sizes) - (x - means) ** 2 / variances / 2 - np.log(2 * np.pi * variances) / 2
-        if law == "exponential":
-            scaled = x - np.log(parts[1] @ np.exp(x) / sizes[1])
-            logs[1] = np.log(sizes[1]) + scaled - np.exp(scaled)
-        # A wider part also wins far out on the wrong side, which is no threshold.
-        odds = logs[1] - logs[0]
-        below = x < means[0]
-        above = x > means[1]
-        odds[below] = np.minimum.accumulate(odds[below][::-1])[::-1]
-        odds[above] = np.maximum.accumulate(odds[above])
-        longer = 1 / (1 + np.exp(-np.clip(odds, -50, 50)))
-    if (at := np.argmax(odds > 0)) == 0 or odds[-1] <= 0:
-        return start
-    return float(np.interp(0, odds[at - 1 : at + 1], x[at - 1 : at + 1]))
+def _expected_starts(curve: Curve, odds: Odds) -> np.ndarray:
+    """Return how many of the gaps beyond each of the curve's are starts."""
+    chance = np.append(odds.chance(np.sqrt(curve.gap[:-1] * curve.gap[1:])), 1.0)
+    return (-np.diff(curve.longer, append=0) * chance)[::-1].cumsum()[::-1]
 
 
-def _best_split(x: np.ndarray, score: np.ndarray) -> float:
-    """The top of a parabola through the best scores, so that it does not jump as a log grows."""
-    at = score.argmax()
-    before, best, after = score[at - 1 : at + 2]
-    curved = np.isfinite(before + after) and before + after < 2 * best
-    shift = (after - before) / (2 * best - before - after) if curved else 0.0
-    return float(x[at] + _STEP * (1 + shift) / 2)
+def _sharpened(curve: Curve, odds: Odds, cutoff: float) -> Odds:
+    """Return the odds, steepened until they add up to about as many starts as the cut-off gives.
 
-
-def _classic_threshold(histogram: Histogram) -> float:
-    """The median of Otsu's threshold, Kittler and Illingworth's, and those of three mixtures."""
-    x = histogram.centres
-    counts = histogram.counts
-    resolved = counts * (x > np.log(histogram.tick / 2))
-    if not resolved.any():
-        return float(np.log(2 * histogram.tick))
-    share = resolved / resolved.sum()
-    below = np.cumsum(share).clip(1e-9, 1 - 1e-9)
-    sizes = np.stack([below, 1 - below])
-    sums = [np.cumsum(share * x**power) for power in (1, 2)]
-    means, squares = (np.stack([running, running[-1] - running]) / sizes for running in sums)
-    variances = np.maximum(squares - means**2, 0.04)
-    splits = (below > 0.01) & (below < 0.995)
-    if not splits.any():  # all gaps are alike
-        return float(x[share.argmax()] + _APART)
-    otsu, least_error = (
-        _best_split(x, np.where(splits, score, -np.inf))
-        for score in (
-            sizes.prod(0) * (means[1] - means[0]) ** 2,
-            (sizes * np.log(sizes**2 / variances)).sum(0),
-        )
-    )
-    mixtures = [_mixture_threshold(x, share, otsu, law) for law in ("tied", "free", "exponential")]
-    return float(np.median([otsu, least_error, *mixtures]))
-
-
-class _Profile(NamedTuple):
-    """What the histogram says at each possible cut-off."""
-
-    x: np.ndarray  # its log
-    above: np.ndarray  # the share of gaps that are longer
-    bend: np.ndarray
-    evidence: np.ndarray  # of a break
-    usable: np.ndarray  # the same, where a break could be the one between episodes
-    height: np.ndarray  # of the density, against the lower of the peaks on its two sides
-    deep: np.ndarray  # by how much a valley is deeper than `_DEEP`
-    night: np.ndarray
-    wide_density: np.ndarray
-
-    def share_above(self, log_gaps: np.ndarray | float) -> np.ndarray:
-        return np.interp(log_gaps, self.x, self.above)
-
-
-def _profile(histogram: Histogram, tuning: Tuning) -> _Profile:
-    x = histogram.centres
-    counts = histogram.counts
-    (density, wide), bends = zip(
-        *(_smoothed(counts, bandwidth) for bandwidth in _BANDWIDTHS), strict=True
-    )
-    above = np.maximum(1 - np.cumsum(counts) / counts.sum(), 0)
-    inner = (x > np.log(1.5 * histogram.tick)) & (above > _FEWEST_STARTS) & (above < 0.98)
-    bend = np.maximum(np.max(bends, axis=0), 0) * inner
-    # A bend far out in the tail concerns few gaps, and counts for less.
-    evidence = np.log1p(bend / tuning.slight * np.sqrt(np.minimum(above / 0.1, 1)))
-    night = histogram.has_nights & (x > np.log(_NIGHT[0])) & (x < np.log(_NIGHT[1]))
-    usable = evidence * ~night * np.interp(above, _MOSTLY_STARTS, [1, 0])
-    peaks = np.minimum(np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1])
-    deep = np.clip(np.log(peaks / density) - _DEEP, 0, 2) * inner
-    return _Profile(x, above, bend, evidence, usable, density / peaks, deep, night, wide)
-
-
-def _unaided(histogram: Histogram, profile: _Profile, weight: float) -> tuple[float, np.ndarray]:
-    """The log cut-off, and every one's score."""
-    x = profile.x
-    score = weight * profile.usable - (x - _classic_threshold(histogram)) ** 2 / 2
-    # A mean of the best nearby, unlike the very best, does not jump when a few events are added.
-    near = np.abs(x - x[score.argmax()]) < 1.6
-    chosen = np.average(x[near], weights=np.exp(4 * (score[near] - score.max())))
-    # With few gaps the bend is at the foot of the peak, short of the last stragglers.
-    passed = (profile.share_above(chosen) - profile.above) * histogram.counts.sum()
-    beyond = (x >= chosen) & (x < chosen + 2) & (passed < _STRAGGLERS)
-    beyond &= profile.above > _FEWEST_STARTS
-    density = profile.wide_density[beyond]
-    if beyond.any() and density.min() < density[0] / 2:
-        chosen = x[beyond][density.argmin()]
-    return float(chosen), score
-
-
-def _near_given(
-    profile: _Profile, given: float, unaided: float, weight: float
-) -> tuple[float, np.ndarray]:
-    """The same, from the log of the user's cut-off. Of two breaks in reach, ours is favoured."""
-    x = profile.x
-    away = np.abs(profile.x - given)
-    favoured = 0.5 * np.exp(-(((x - unaided) / 0.25) ** 2) / 2) * (profile.usable > _CLEAR)
-    in_reach = np.exp(-16 * np.maximum(away - _APART, 0) ** 2)
-    score = weight * (profile.usable + favoured) * in_reach + 2 * profile.deep - away**2 / 2
-    best = score.argmax()
-    change = np.abs(profile.share_above(given + _EITHER_WAY) - profile.above[best]).max()
-    near = np.abs(x - x[best]) < _BANDWIDTHS[0]
-    drawn = profile.usable[near].max() > _CLEAR or profile.deep[near].any()
-    stands = not drawn or change < 0.01 * profile.above[best] or away[best] < _SLIGHT_MOVE
-    return given if stands else float(x[best]), score
-
-
-def _slope(histogram: Histogram, profile: _Profile, chosen: float, bend: float) -> float:
-    """Where two log-linear tails cross, the bend is a quarter of the odds' squared slope.
-
-    A peak of gaps to one side, such as a timer's, is not doubtful. So the odds steepen until the
-    expected number of starts is within 5% of the number that the cut-off gives.
+    Otherwise rates from the probabilities would not be those of the labels.
     """
-    slope = max(_LEAST_SLOPE, 2.5 * float(np.sqrt(bend)))
-    away = profile.x - chosen
-    cut = histogram.counts @ np.clip(away / _STEP + 0.5, 0, 1)
-    while slope < _MOST_SLOPE and abs(histogram.counts @ expit(slope * away) - cut) > 0.05 * cut:
-        slope *= 1.25
-    return slope
+    starts = curve.at(curve.longer, cutoff)
+    for _ in range(12):
+        if abs(_expected_starts(curve, odds)[0] - starts) <= _AS_MANY * starts:
+            break
+        odds = odds._replace(log_odds=1.25 * odds.log_odds)
+    return odds
 
 
-def find_scale(histogram: Histogram, given: float | None, tuning: Tuning | None = None) -> Scale:
-    tuning = tuning or Tuning()
-    profile = _profile(histogram, tuning)
-    x = histogram.centres
-    unaided, score = _unaided(histogram, profile, tuning.unaided)
-    chosen = unaided
-    if given is not None:
-        chosen, score = _near_given(profile, np.log(given), unaided, tuning.given)
-    best = int(score.argmax())
-    worse = np.flatnonzero(score < score[best] - 1)
-    lower = x[worse[worse < best].max(initial=0)]
-    upper = x[worse[worse > best].min(initial=len(x) - 1)]
-
-    more, fewer = profile.share_above(chosen + _EITHER_WAY) + 1e-9
-    near = np.abs(x - chosen) < 0.35
-    bent = profile.evidence[near].max(initial=0) > _CLEAR or profile.deep[near].any()
-    empty = fewer > 0.97 * more and _FEWEST_STARTS < more < 0.98
-    has_break = bool(bent or empty)
-    # The span itself bends the longest gaps.
-    nameable = ~profile.night & (x < np.log(histogram.span / 50))
-    others = _other_scales(x, profile.evidence * nameable, profile.height, chosen)
-    if not has_break and (np.abs(unaided - np.append(np.log(others), chosen)) > _APART).all():
-        others = (float(np.exp(unaided)), *others[:1])
+def _scale_at(curve: Curve, levels: list[Level], level: Level) -> tuple[Scale, Odds]:
+    odds = odds_at(curve, levels, level)
+    clarity = curve.at(_expected_f1(curve, odds), level.cutoff)
+    scores = _expected_f1(curve, _sharpened(curve, odds, level.cutoff))
+    good = np.append(curve.gap[scores >= curve.at(scores, level.cutoff) - _AS_GOOD], level.cutoff)
+    others = tuple(float(o.cutoff) for o in levels[::-1] if o.strong and o is not level)
+    peak = float(curve.ratio[level.peak])
+    interval = float(good.min()), float(good.max())
     return Scale(
-        cutoff=float(np.exp(chosen)),
-        lower=float(np.exp(min(lower, chosen))),
-        upper=float(np.exp(max(upper, chosen))),
-        others=others,
-        slope=_slope(histogram, profile, chosen, profile.bend[best]),
-        clarity=float(min(2 * fewer / (fewer + more), 2 * (1 - more) / (2 - fewer - more + 1e-8))),
-        has_break=has_break,
+        float(level.cutoff), *interval, others, clarity * (1 - 1 / peak), True, peak, curve
+    ), odds
+
+
+def find_scale(curve: Curve | None, given: float | None, tuning: Tuning) -> tuple[Scale, Odds]:
+    """Return the coarsest level, or the one near a `given` cut-off; else that cut-off stands."""
+    scale, odds = _chosen(curve, given, tuning)
+    return scale, _sharpened(curve, odds, scale.cutoff) if curve else odds
+
+
+def _chosen(curve: Curve | None, given: float | None, tuning: Tuning) -> tuple[Scale, Odds]:
+    levels = find_levels(curve, tuning) if curve else []
+    if curve is None or not levels:
+        cutoff = given or USUAL_CUTOFF
+        return Scale(cutoff, cutoff, cutoff, (), 0.0, False, curve=curve), Odds.rough(
+            cutoff, tuning.reach
+        )
+    if given is None:
+        return _scale_at(curve, levels, [level for level in levels if level.strong][-1])
+
+    levels_by_distance = sorted(levels, key=lambda level: abs(np.log(level.cutoff / given)))
+    scales = [_scale_at(curve, levels, level) for level in levels_by_distance]
+    for scale, odds in scales:
+        if scale.lower <= given <= scale.upper:
+            return scale._replace(cutoff=given), _centred(odds, given)
+    for scale, odds in scales:
+        if _distance(curve, scale.cutoff, given) <= tuning.reach:
+            return scale, odds
+    others = tuple(float(level.cutoff) for level in levels[::-1] if level.strong)
+    return Scale(given, given, given, others, 0.0, False, curve=curve), Odds.rough(
+        given, tuning.reach
     )
 
 
-def _other_scales(
-    x: np.ndarray, evidence: np.ndarray, height: np.ndarray, chosen: float
-) -> tuple[float, ...]:
-    """At most two clear bends. Those on the two sides of one empty valley are the same break."""
-    breaks = [chosen]
-    is_peak = (evidence > np.roll(evidence, 1)) & (evidence >= np.roll(evidence, -1))
-    for at in sorted(np.flatnonzero(is_peak & (evidence > _CLEAR)), key=lambda at: -evidence[at]):
-        stretches = [height[(x - x[at]) * (x - other) <= 0] for other in breaks]
-        near = np.abs(x[at] - np.array(breaks)).min() < _APART
-        if not near and all(stretch.max() > 0.2 for stretch in stretches):
-            breaks.append(x[at])
-    return tuple(np.exp(breaks[1:3]).tolist())
+def _distance(curve: Curve, cutoff: float, given: float) -> float:
+    """Return the factor between `given` and the nearest cut that divides as `cutoff` does."""
+    starts = curve.at(curve.longer, cutoff)
+    alike = np.abs(curve.longer - starts) <= _AS_GOOD * min(starts, curve.longer[0] - starts)
+    return float(np.exp(np.abs(np.log(np.append(curve.gap[alike], cutoff) / given)).min()))
 
 
-def scale_of(histories: Histories, given: float | None, silences: bool = False) -> Scale:
-    if histories.is_first.all() and not (silences and len(histories.time)):
-        cutoff = given or 1 / 48  # nothing divides, so the usual half hour is as good as any
-        return Scale(cutoff, cutoff, cutoff, (), _LEAST_SLOPE, 1.0, False)
-    return find_scale(gap_histogram(histories, silences), given)
+def _centred(odds: Odds, cutoff: float) -> Odds:
+    """Return the odds, moved so that they are even at a cut-off that divides as well."""
+    if not odds.gap[0] < cutoff < odds.gap[-1]:
+        return Odds(np.array([cutoff, cutoff]), np.zeros(2))
+    there = np.interp(np.log(cutoff), np.log(odds.gap), odds.log_odds)
+    return odds._replace(log_odds=odds.log_odds - there)

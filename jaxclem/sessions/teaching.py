@@ -5,41 +5,36 @@ it is a logistic regression. Cross-validation chooses its penalty, and whether i
 """
 
 from collections.abc import Sequence
-from functools import cache
-from importlib import import_module
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import scipy
-from jaxtyping import Array, Float
 from scipy.special import expit
-from threadpoolctl import ThreadpoolController
 
-from jaxclem.data.histories import Histories
-from jaxclem.engine.compiled import kernel, to_device
+from jaxclem.data.clock import DAY
+from jaxclem.data.resolution import resolution_of
+from jaxclem.errors import InputError, warn
 from jaxclem.sessions.features import (
     GAP,
     Feature,
     Term,
     features,
-    log_gaps,
     numeric_columns,
     term_for,
 )
+from jaxclem.sessions.rules import shortest_gaps
+from jaxclem.sessions.timeline import Timeline
 
 FEWEST_KNOWN = 5  # starts, and as many gaps within episodes
-_MOST_KNOWN = 5000  # gaps; of more, mostly the easy ones are left out
-_FOLDS, _RUNS = 4, 24  # neighbouring gaps are alike, so folds are made of runs of them
+MOST_KNOWN = 5000  # gaps; of more, mostly the easy ones are left out
+FOLDS, _RUNS = 4, 24  # neighbouring gaps are alike, so folds are made of runs of them
 _PENALTIES = (0.7, 7.0)
-_USUAL_SLOPE = 2.0  # of the log odds in the log gap
+USUAL_SLOPE = 2.0  # of the log odds in the log gap
 
 
-class Classifier(NamedTuple):
+class Taught(NamedTuple):
     """What was learnt. It holds levels of the kinds and of the evidence, but no events."""
 
-    cutoff: float  # the best for the known episodes, in days
+    days: float  # the best cut-off for the known episodes
     columns: dict[str, bool]  # of evidence: whether each is numeric
     terms: list[Term]
     weights: list[list[float]]
@@ -47,15 +42,31 @@ class Classifier(NamedTuple):
     agreement: dict[str, list[float]]  # precision, recall and F1 of "model" and "cutoff"
     marks: list[str]  # what most marks a start, the strongest first
     starts: int  # that were known
+    kinds: Sequence[str]  # the label of each code; none for a log of one kind
+    tick: float  # of the clock, in days; a tie counts as a third of it
+    own_ticks: bool = False  # each user's own tick counts instead, as in files of format 3
 
-    def probabilities(self, histories: Histories, kinds: Sequence[str]) -> np.ndarray:
+    def probabilities(self, timeline: Timeline) -> np.ndarray:
+        if self.kinds and timeline.kind is None:
+            raise InputError("The rule was taught with several kinds of event. Pass the kinds too.")
+        shortest = shortest_gaps(timeline, self.tick) if self.own_ticks else self.tick / 3
+        log_gap = _log_gaps(timeline, shortest) - np.log(self.days)
         learnt = {term.name: (term, w) for term, w in zip(self.terms, self.weights, strict=True)}
-        log_odds = np.zeros(len(histories.time))
-        for name, feature in features(histories, self.cutoff, kinds, self.columns):
+        log_odds = np.zeros(len(timeline.time))
+        for name, feature in features(timeline, log_gap, self.kinds, self.columns):
             if name in learnt:
                 term, weights = learnt[name]
                 log_odds += term.effect(feature, np.array(weights))
+                if name in map(repr, self.columns) and term.mostly_unseen(feature):
+                    warn(
+                        f"Most values of {name} were not seen in teaching, and count as missing. "
+                        "Check that it is the same column, written in the same way."
+                    )
         return expit(log_odds)
+
+
+def _log_gaps(timeline: Timeline, shortest: np.ndarray | float) -> np.ndarray:
+    return np.log(np.maximum(timeline.gaps / DAY, shortest))
 
 
 class Known(NamedTuple):
@@ -90,127 +101,17 @@ def tuned_cutoff(log_gap: np.ndarray, starts: np.ndarray, counted: np.ndarray) -
 
 def _thinned(known: Known, away: np.ndarray) -> Known:
     """The gaps that a cut-off gets wrong, or nearly, say most. `away` is their log distance."""
-    if len(away) <= _MOST_KNOWN:
+    if len(away) <= MOST_KNOWN:
         return known
-    worth = np.abs(known.starts - expit(_USUAL_SLOPE * away)) + 0.02
+    worth = np.abs(known.starts - expit(USUAL_SLOPE * away)) + 0.02
     chance = np.zeros(len(worth))
     for _ in range(8):
         certain = chance == 1
-        chance = np.minimum(worth * (_MOST_KNOWN - 1 - certain.sum()) / worth[~certain].sum(), 1)
+        chance = np.minimum(worth * (MOST_KNOWN - 1 - certain.sum()) / worth[~certain].sum(), 1)
     # Systematic sampling in order of worth, which keeps the totals nearly exact.
     order = np.lexsort((worth, known.starts))
     kept = np.sort(order[np.diff(np.floor(np.cumsum(chance[order]) + 0.5), prepend=0) > 0])
     return Known(known.events[kept], known.starts[kept], 1 / chance[kept], known.fold[kept])
-
-
-@kernel()
-def _conditional(
-    log_odds: Float[Array, "gap fit"], starts: Array, counted: Array
-) -> tuple[Array, Array]:
-    """Minus the conditional log likelihood of the gaps that each fit counts, and its gradient."""
-
-    def loss(point: Array) -> Array:
-        return (counted * (jnp.logaddexp(point, 0.0) - starts[:, None] * point)).sum()
-
-    return jax.value_and_grad(loss)(log_odds)
-
-
-def _prior_precision(term: Term, penalty: float) -> np.ndarray:
-    """Levels are drawn to zero, and curves to straight lines. The gap's curve has the intercept."""
-    precision = np.eye(term.size) * penalty
-    if term.knots:
-        knots = np.array(term.knots)
-        unit = 1.0 if term.name == GAP else np.ptp(knots) / 5
-        slopes = np.diff(np.eye(len(knots)), axis=0) * unit / np.diff(knots)[:, None]
-        bends = np.diff(slopes, axis=0)
-        level, slope, bend = (
-            (1e-3, 0.02, 4.0) if term.name == GAP else penalty * np.array([0.01, 1, 4])
-        )
-        curve = level * np.eye(len(knots)) + slope * slopes.T @ slopes + bend * bends.T @ bends
-        precision[:-1, :-1] = curve
-    return precision
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    import_module("scipy.optimize")  # SciPy has a BLAS of its own, which must be loaded to be found
-    return ThreadpoolController()
-
-
-class _Regression:
-    """One fit on all the known gaps, and one without each fold, solved together."""
-
-    def __init__(self, terms: list[Term], seen: dict[str, Feature], known: Known) -> None:
-        self.terms = terms
-        self.known = known
-        starts = known.starts
-        self.edges = np.cumsum([0, *(term.size for term in terms)])
-        entries = [
-            (first + position, factor)
-            for term, first in zip(terms, self.edges, strict=False)
-            for position, factor in term.design(seen[term.name])
-        ]
-        positions, factors = (
-            np.stack(field, axis=1).ravel() for field in zip(*entries, strict=True)
-        )
-        rows = np.arange(len(starts) + 1) * len(entries)
-        self.design = scipy.sparse.csr_array(
-            (factors, positions, rows), (len(starts), self.edges[-1])
-        )
-        self.centre = np.zeros(self.edges[-1])
-        self.centre[: len(terms[0].knots)] = _USUAL_SLOPE * np.array(terms[0].knots)
-        self.weights = np.tile(self.centre[:, None], _FOLDS + 1)
-
-    def fit(self, penalty: float) -> np.ndarray:
-        """From the last fit's weights. It gives each gap's log odds by the fit that left it out."""
-        known = self.known
-        count = len(self.known.starts)
-        fits = _FOLDS + 1
-        starts = np.pad(1.0 * known.starts, (0, _MOST_KNOWN - count))
-        counted, log_odds = np.zeros((2, _MOST_KNOWN, fits))
-        counted[:count] = known.weight[:, None] * (known.fold[:, None] != np.arange(fits))
-        precision = scipy.sparse.block_diag(
-            [scipy.sparse.coo_array(_prior_precision(t, penalty)) for t in self.terms], "csr"
-        )
-        # In these coordinates the objective is nearly round, and L-BFGS needs few steps.
-        chance = expit(self.design @ self.weights[:, -1])
-        weighted = self.design * (known.weight * (chance * (1 - chance) + 1e-3))[:, None]
-        root = np.linalg.cholesky((self.design.T @ weighted + precision).toarray())
-        whitening = scipy.linalg.lapack.dtrtri(root, lower=True)[0].T
-        starts, counted = to_device((starts, counted))
-        transposed = self.design.T.tocsr()
-
-        def objective(position: np.ndarray) -> tuple[float, np.ndarray]:
-            weights = self.weights + whitening @ position.reshape(-1, fits)
-            log_odds[:count] = self.design @ weights
-            loss, slope = map(np.asarray, _conditional(log_odds, starts, counted))
-            away = weights - self.centre[:, None]
-            pull = precision @ away
-            gradient = whitening.T @ (transposed @ slope[:count] + pull)
-            return float(loss + (pull * away).sum() / 2), gradient.ravel()
-
-        solution = scipy.optimize.minimize(
-            objective,
-            np.zeros(len(root) * fits),
-            method="L-BFGS-B",
-            jac=True,
-            options={"gtol": 0.05, "ftol": 2e-4, "maxiter": 50},
-        )
-        self.weights = self.weights + whitening @ solution.x.reshape(-1, fits)
-        return (self.design @ self.weights)[np.arange(count), known.fold]
-
-    def best(self, penalties: Sequence[float]) -> tuple[list[np.ndarray], np.ndarray]:
-        """Each term's weights, and the held-out log odds, at the penalty that predicts best."""
-        least = np.inf
-        for penalty in sorted(penalties, reverse=True):
-            # On matrices this small, BLAS's threads only wait for one another.
-            with _thread_pools().limit(limits=1, user_api="blas"):
-                held_out = self.fit(penalty)
-            loss = self.known.weight @ (np.logaddexp(held_out, 0) - self.known.starts * held_out)
-            if loss < least:
-                least = loss
-                chosen = (np.split(self.weights[:, -1], self.edges[1:-1]), held_out)
-        return chosen
 
 
 def _marks(
@@ -232,41 +133,45 @@ def _marks(
     return [name for name in strongest if lifts[name] > 0.1 * lifts[strongest[0]]]
 
 
-def teach(histories: Histories, kinds: Sequence[str]) -> Classifier | None:
-    """None if too little is known."""
-    if histories.known is None:
-        return None
-    events = np.flatnonzero(histories.known >= 0)
-    starts = histories.known[events] == 1
+def teach(timeline: Timeline, kinds: Sequence[str]) -> Taught | None:
+    """Return the rule that the known episodes teach, or None if too few are known."""
+    assert timeline.known is not None
+    events = np.flatnonzero(timeline.known >= 0)
+    starts = timeline.known[events] == 1
     if min(starts.sum(), (~starts).sum()) < FEWEST_KNOWN:
         return None
-    fold = np.arange(len(events)) * min(_RUNS, len(events)) // len(events) % _FOLDS
+    from jaxclem.sessions.regression import Regression
+
+    tick = resolution_of(timeline.time if timeline.dated else timeline.time / DAY)
+    all_gaps = _log_gaps(timeline, tick / 3)
+    fold = np.arange(len(events)) * min(_RUNS, len(events)) // len(events) % FOLDS
     known = Known(events, starts, np.ones(len(events)), fold)
-    log_gap = log_gaps(histories, 1.0)[events]
-    cuts = tuned_cutoff(log_gap, starts, fold != np.arange(_FOLDS + 1)[:, None])
+    log_gap = all_gaps[events]
+    cuts = tuned_cutoff(log_gap, starts, fold != np.arange(FOLDS + 1)[:, None])
     by_cutoff = known.scores(log_gap > cuts[fold])
     cutoff = float(np.exp(cuts[-1]))
 
     known = _thinned(known, log_gap - cuts[-1])
-    columns = numeric_columns(
-        None if histories.evidence is None else histories.evidence.iloc[events]
-    )
+    columns = numeric_columns(None if timeline.columns is None else timeline.columns.iloc[events])
     seen = {
-        name: feature[known.events] for name, feature in features(histories, cutoff, kinds, columns)
+        name: feature[known.events]
+        for name, feature in features(timeline, all_gaps - cuts[-1], kinds, columns)
     }
     terms = [term for name in seen if (term := term_for(name, seen[name]))]
-    weights, held_out = _Regression(terms, seen, known).best(_PENALTIES)
+    weights, held_out = Regression(terms, seen, known).best(_PENALTIES)
     # For calibrated probabilities, the threshold that maximises F1 is half of that F1.
-    threshold = max(known.scores(held_out > 0)[2] / 2, 0.25)
+    threshold = 0.5
+    for _ in range(2):
+        threshold = max(known.scores(expit(held_out) > threshold)[-1] / 2, 0.25)
     by_model = known.scores(expit(held_out) > threshold)
-    if by_model[2] <= known.scores(seen[GAP] + cuts[-1] > cuts[known.fold])[2]:
+    if by_model[-1] <= known.scores(seen[GAP] + cuts[-1] > cuts[known.fold])[-1]:
         terms = [Term(GAP, (terms[0].knots[0], terms[0].knots[-1]))]
         by_model = by_cutoff
         columns = {}
-        weights, _ = _Regression(terms, seen, known).best(_PENALTIES[:1])
+        weights, _ = Regression(terms, seen, known).best(_PENALTIES[:1])
         weights[0][1] = max(weights[0][1], weights[0][0] + 1e-3)  # a longer gap is no less a start
         threshold = float(expit(terms[0].effect(np.zeros(1), weights[0])[0]))
-    return Classifier(
+    return Taught(
         cutoff,
         columns,
         terms,
@@ -275,4 +180,6 @@ def teach(histories: Histories, kinds: Sequence[str]) -> Classifier | None:
         {"model": by_model, "cutoff": by_cutoff},
         _marks(terms, weights, seen, known),
         int(starts.sum()),
+        kinds,
+        tick,
     )

@@ -15,6 +15,7 @@ from jaxclem.errors import InputError, warn
 from jaxclem.wording import counted
 
 _FEWEST_FLAPS, _DAYS_A_CHANGE = 3, 7  # no traveller changes zone more often
+_QUARTER = 15 * MINUTE
 
 
 def _steadied(log: Log, offset: np.ndarray, good: np.ndarray) -> np.ndarray:
@@ -78,7 +79,7 @@ def refuse_dates_alone(times: Times, source: str) -> None:
         return
     instants = times.values if times.valid.all() else times.values[times.valid]
     # Only a time on a quarter of an hour can be a midnight anywhere.
-    round_ones = np.flatnonzero(instants % (15 * MINUTE) == 0)
+    round_ones = np.flatnonzero(instants // _QUARTER * _QUARTER == instants)  # quicker than %
     wall = times.clock.wall(instants[round_ones])
     wall = wall if times.offset is None else wall + times.offset[times.valid][round_ones]
     midnights = np.count_nonzero(wall % DAY == 0)

@@ -184,6 +184,8 @@ def find_columns(
             raise InputError(f"{source}: columns {twins} could both be the {role}. Rename one.")
         if matches:
             roles[role] = matches[0]
+        elif role == "episode" and options.episode_optional:
+            continue
         elif role == "time" or asked not in (None, "none"):
             wanted = f"{role} column" if asked is None else f"column {asked!r}"
             listed = ", ".join(repr(name[:40]) for name in names[:20])

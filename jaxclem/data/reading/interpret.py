@@ -25,6 +25,7 @@ from jaxclem.wording import counted
 _SKIP = "Mend it, or pass --skip-bad-rows (skip_bad_rows=True, of read_events)."
 _DROP = "Drop such rows first, as with dropna(), or by read_events(..., skip_bad_rows=True)."
 _TOTALS = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|合计|总计)\b", re.I)
+_ROUNDED = re.compile(r"\d([.,]\d+)?E\+\d\d")
 # What programs write for an unknown date: the zeros of Unix, spreadsheets, SAS, DOS and Apple.
 _PLACEHOLDERS = np.array(
     ["1970", "1900", "1899-12-30", "1904", "1960", "1980", "2001"], "M8[ns]"
@@ -32,7 +33,8 @@ _PLACEHOLDERS = np.array(
 
 
 def _blank(values: list[str], codes: np.ndarray) -> np.ndarray:
-    return np.array([not value for value in values], bool)[codes]
+    blank = np.array([not value for value in values], bool)
+    return blank[codes] if blank.any() else np.zeros(len(codes), bool)
 
 
 def _without_missing(values: list[str]) -> list[str]:
@@ -114,7 +116,7 @@ def interpret(
         refuse_dates_alone(times, first.source)
     zeros = np.zeros(count, int)
     names, user = encoded(columns["user"]) if "user" in columns else ([ONLY_USER], zeros)
-    if rounded := [name for name in names if re.fullmatch(r"\d([.,]\d+)?E\+\d\d", name)]:
+    if rounded := [name for name in names if "E+" in name and _ROUNDED.fullmatch(name)]:
         warn(
             f"{len(rounded):,} user id(s) such as {rounded[0]} were rounded by a spreadsheet, so "
             "different users may be merged. Export that column again, as text."
@@ -139,7 +141,9 @@ def interpret(
             present[text] += events
         present = +present
         kinds = map_kinds(present, gathered.names["kind"], options, first.source, notes)
-    kind = np.array([kinds.codes.get(normal(text), 1) for text in labels], np.int8)[label]
+    kind = np.ones(count, np.int8)
+    if "kind" in columns:
+        kind = np.array([kinds.codes.get(normal(text), 1) for text in labels], np.int8)[label]
     log = Log(
         names, user, times.values, kind, times.clock, times.offset,
         labels=kinds.codes, zone_known=times.zone_known, kinds=kinds.shown,
@@ -202,4 +206,4 @@ def _sorted_users(log: Log, keep_idle: bool) -> Log:
     kept.sort(key=log.names.__getitem__)
     position = np.zeros(len(log.names), np.int32)
     position[kept] = np.arange(len(kept))
-    return replace(log, names=[log.names[at] for at in kept], user=position[log.user])
+    return replace(log, names=[log.names[at] for at in kept], user=position.take(log.user))

@@ -56,6 +56,7 @@ class ReadOptions:
     written_in: str | None = None
     epoch: Any = None
     evidence: Any = None  # the names of further columns
+    episode_optional: bool = False  # a fitted rule keeps known episodes, but needs none
     every_row: bool = False  # for labels: keep duplicates and missing kinds, and pass over blanks
 
     def __post_init__(self) -> None:

@@ -4,7 +4,7 @@ import os
 import re
 import sys
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -39,6 +39,7 @@ class Reading(NamedTuple):
     passed: int = 0  # further rows, such as blank ones, that could hold no event
     place: Callable[[int], str] | None = None  # names a row, as its reader would find it
     time_column: str | None = None  # that holds the whole of each time
+    columns: Mapping[str, str] = {}  # their names, by role
 
     def describe(self, tz: Any = None) -> str:
         log = self.log
@@ -201,7 +202,16 @@ def read_tables(
     passed = sum(sum(table.passed.values()) for table in gathered.tables)
     time_column = None if "date" in gathered.names else gathered.names["time"]
     return Reading(
-        log, _origin(gathered), notes, count, None, cells, passed, gathered.place, time_column
+        log,
+        _origin(gathered),
+        notes,
+        count,
+        None,
+        cells,
+        passed,
+        gathered.place,
+        time_column,
+        gathered.names,
     )
 
 

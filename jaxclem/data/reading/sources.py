@@ -219,3 +219,12 @@ def without_extensions(name: str) -> str:
 
 def stem(name: str) -> str:
     return PurePosixPath(without_extensions(name)).name
+
+
+def parquet_folder(source: object) -> Path | None:
+    """`source`, if it is a folder that holds Parquet files alone."""
+    if not isinstance(source, str | Path) or not Path(source).is_dir():
+        return None
+    names = folder_files(Path(source), [])
+    is_parquet = names and all(name.endswith((".parquet", ".pq")) for name in names)
+    return Path(source) if is_parquet else None

@@ -113,7 +113,7 @@ def as_arrow(column: Any) -> pa.Array:
     if isinstance(column, pa.ChunkedArray):
         if pa.types.is_string(column.type):
             column = column.cast(pa.large_string())
-        column = column.combine_chunks()
+        column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
     if isinstance(column.type, pa.BaseExtensionType):
         column = column.storage
     return column
@@ -142,7 +142,7 @@ def encoded(column: Any) -> tuple[list[str], np.ndarray]:
         plain = not (pa.types.is_nested(column.type) or pa.types.is_null(column.type))
         column = pc.dictionary_encode(column if plain else as_strings(column))
     values = as_strings(column.dictionary).to_pylist()
-    indices = column.indices.cast(pa.int64())
+    indices = column.indices.cast(pa.int32())
     if indices.null_count:
         indices = indices.fill_null(len(values))
         values = [*values, ""]
@@ -284,7 +284,7 @@ def from_frame(frame: Any) -> Table:
         names = list(frame.columns)
         columns = [frame.iloc[:, at] for at in range(frame.shape[1])]
     elif hasattr(frame, "to_arrow") or hasattr(frame, "__arrow_c_stream__"):
-        frame = frame.to_arrow() if hasattr(frame, "to_arrow") else pa.table(frame)
+        frame = pa.table(frame) if hasattr(frame, "__arrow_c_stream__") else frame.to_arrow()
         names = frame.column_names
         columns = frame.columns
     else:

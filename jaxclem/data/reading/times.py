@@ -64,10 +64,14 @@ def _flags(mask: pa.Array) -> np.ndarray:
 def _from_timestamps(column: pa.Array) -> Times:
     scale = UNITS[column.type.unit]
     raw = column.cast(pa.int64()).fill_null(0).to_numpy()
-    valid = _flags(column.is_valid()) & (np.abs(raw / (_FARTHEST / scale)) < 1)
+    farthest = int(_FARTHEST) // scale
+    valid = _flags(column.is_valid())
+    if not -farthest < raw.min(initial=0) <= raw.max(initial=0) < farthest:
+        valid &= (raw > -farthest) & (raw < farthest)
+        raw = np.where(valid, raw, 0)
     clock = Clock.of(column.type.tz) if column.type.tz else Clock(naive=True)
     known = clock not in (Clock("UTC"), Clock())
-    return Times(np.where(valid, raw, 0) * scale, valid, clock, "dates", zone_known=known)
+    return Times(raw * scale, valid, clock, "dates", zone_known=known)
 
 
 def _unix_unit(typical: float) -> str | None:

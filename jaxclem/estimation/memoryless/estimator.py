@@ -6,44 +6,45 @@ import numpy as np
 from scipy.special import logit
 
 from jaxclem.data.histories import Histories
-from jaxclem.estimation.config import Config
 from jaxclem.estimation.derived import derived_names, derived_quantities
 from jaxclem.estimation.estimates import Caution, Estimates, Status
 from jaxclem.estimation.evidence import episodes_p_values
 from jaxclem.estimation.flags import find_flags
 from jaxclem.estimation.memoryless.hessian import derivatives, log_likelihoods
 from jaxclem.estimation.memoryless.modes import Problem, fit_users
+from jaxclem.estimation.population import PopulationFit
 from jaxclem.estimation.sandwich import default_covariance
 from jaxclem.model.moments import MINUTES
 from jaxclem.model.spec import Model
-from jaxclem.sessions.rule import with_log_odds
+from jaxclem.sessions.division import Rule
 
 _MACHINE_EVENTS = 200
 
 
 def estimate_members(
-    histories: Histories, config: Config, design: np.ndarray, initial: np.ndarray | None
+    problem: Problem, population: PopulationFit, rule: Rule, initial: np.ndarray | None
 ) -> tuple[Estimates, Histories]:
     """The estimates, and the histories with their division."""
+    histories = problem.histories
+    config = problem.config
     model = config.model
-    rule = config.rule
-    population = config.population
-    assert rule is not None and population is not None
-    problem = Problem.under(rule, histories, config, design)
+    prior = population.prior(problem.design)
     modes = fit_users(problem, population, initial)
     at_modes = derivatives(problem, modes)
     curved = at_modes.curvature
-    flags = find_flags(config, modes.free, config.bounds(histories.resolution), curved.information)
-    covariance, degrees = default_covariance(config, curved, flags)
+    flags = find_flags(
+        config, prior, modes.free, config.bounds(histories.resolution), curved.information
+    )
+    covariance, degrees = default_covariance(config, prior, curved, flags)
 
     chance = modes.start_probabilities(problem)
     episodes = histories.total(chance)
     daily_episodes = episodes / histories.observed_days
     derived, slopes = derived_quantities(model, modes.free, daily_episodes, curved.episode_slope)
     days = histories.total((1 - chance) * np.where(histories.is_first, 0.0, histories.gaps))
-    cutoffs = np.full(len(histories), rule.scale.cutoff)
+    cutoffs = np.full(len(histories), rule.gap.days)
     if rule.model_decides:
-        cutoffs = _implied_cutoffs(histories, model, modes.free, derived, rule.scale.cutoff)
+        cutoffs = _implied_cutoffs(histories, model, modes.free, derived, rule.gap.days)
     observed = [histories.counts / episodes, days * MINUTES / episodes, cutoffs * MINUTES]
 
     traced = np.isfinite(modes.traces.T)
@@ -65,7 +66,7 @@ def estimate_members(
     )
     # With these log odds added, the general recursion gives the same probabilities.
     log_odds = logit(problem.starts) - (0.0 if rule.model_decides else modes.log_odds)
-    return estimates, replace(with_log_odds(histories, log_odds), probability=chance)
+    return estimates, replace(histories.with_log_odds(log_odds), probability=chance)
 
 
 def _implied_cutoffs(

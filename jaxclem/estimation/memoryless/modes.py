@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool
 from scipy.special import expit
 
-from jaxclem.data.histories import Histories
+from jaxclem.data.histories import Histories, user_weights
 from jaxclem.engine.compiled import to_device
 from jaxclem.engine.threads import check_wanted
 from jaxclem.estimation.config import Config
@@ -17,8 +17,6 @@ from jaxclem.estimation.memoryless.chunks import Chunks, pack
 from jaxclem.estimation.population import PopulationFit
 from jaxclem.model.part import SufficientStats
 from jaxclem.model.statistics import ratio_estimates
-from jaxclem.sessions.rule import Rule
-from jaxclem.sessions.scale import user_weights
 
 _MOST_PASSES = 200
 _TOLERANCE = 1e-4  # of a user's objective, which leaves a seventieth of a standard error
@@ -30,12 +28,15 @@ class Problem(NamedTuple):
     histories: Histories
     config: Config
     starts: np.ndarray  # each event's probability of being one, by the rule alone
-    model_decides: bool  # those that are not certain
+    model_decides: bool  # those that are not certain, as some populations of format 3 do
     design: np.ndarray
 
     @staticmethod
-    def under(rule: Rule, histories: Histories, config: Config, design: np.ndarray) -> "Problem":
-        return Problem(histories, config, rule.probabilities(histories), rule.model_decides, design)
+    def of(
+        histories: Histories, config: Config, design: np.ndarray, model_decides: bool = False
+    ) -> "Problem":
+        assert histories.probability is not None
+        return Problem(histories, config, histories.probability, model_decides, design)
 
     def packed(self) -> Chunks:
         return pack(self.histories, self.config.model, self.starts)
@@ -59,20 +60,13 @@ class Modes(NamedTuple):
         return np.where(certain, problem.starts, expit(self.log_odds))
 
 
-def fit_population(
-    problem: Problem,
-    first_starts: np.ndarray,
-    columns: Sequence[Column] = (),
-    most_passes: int = _MOST_PASSES,
-) -> tuple[PopulationFit, Modes]:
-    """Without standard errors. The probabilities `first_starts` give the first estimates."""
+def fit_population(problem: Problem, columns: Sequence[Column]) -> tuple[PopulationFit, Modes]:
+    """Return the population, without standard errors, and its members' modes."""
     histories, config, *_ = problem
     layout = config.model.layout
     joint = layout.joint
     bounds = config.bounds(histories.resolution.min(keepdims=True))[0]
-    first = PopulationFit.around(
-        layout, np.clip(_first_centre(problem, first_starts), *bounds), columns
-    )
+    first = PopulationFit.around(layout, np.clip(_first_centre(problem), *bounds), columns)
     variances = np.where(_varies(config)[:joint], first.spread**2, em.TIED_VARIANCE)
     first = first._replace(covariance=np.diag(variances))
 
@@ -82,7 +76,9 @@ def fit_population(
         problem, chunks, first, centres, user_weights(histories.counts)
     )
     tolerance = 0.02 + 2e-3 * (len(histories) + layout.size)
-    settings = settings._replace(most_passes=np.int64(most_passes), tolerance=np.float64(tolerance))
+    settings = settings._replace(
+        most_passes=np.int64(_MOST_PASSES), tolerance=np.float64(tolerance)
+    )
     state = em.run_passes(config.model, chunks.arrays, users, settings, state)
 
     covariance = np.zeros((layout.size, layout.size))
@@ -168,8 +164,9 @@ def _varies(config: Config) -> Bool[np.ndarray, "position"]:
     return ~tied & config.estimated
 
 
-def _first_centre(problem: Problem, starts: np.ndarray) -> np.ndarray:
-    """The M-step for the whole cohort as one user, were `starts` the posterior."""
+def _first_centre(problem: Problem) -> np.ndarray:
+    """The M-step for the whole cohort as one user."""
+    starts = problem.starts
     histories = problem.histories
     model = problem.config.model
     layout = model.layout

@@ -1,0 +1,88 @@
+"""The rules that say, from its gap, how likely each event is to start an episode."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from jaxclem.data.clock import DAY, SECOND
+from jaxclem.data.resolution import user_resolutions
+from jaxclem.sessions.scale import Odds
+from jaxclem.sessions.timeline import FOREVER, Timeline
+
+_JUST_OVER_HALF = 0.5 + 1e-9
+_DROPPED_BITS = 16  # of a float32, which leaves a gap to within one per cent
+_CELLS = 1 + (int(np.float32(FOREVER).view(np.int32)) >> _DROPPED_BITS)
+
+
+class GapRule(Protocol):
+    @property
+    def days(self) -> float:
+        """The gap past which a start is the likelier."""
+
+    def probabilities(self, timeline: Timeline) -> np.ndarray: ...
+
+
+class Timeout(NamedTuple):
+    """A longer gap starts an episode, and no other does."""
+
+    seconds: float
+
+    @property
+    def days(self) -> float:
+        return self.seconds / 86400
+
+    def probabilities(self, timeline: Timeline) -> np.ndarray:
+        return (timeline.gaps > round(self.seconds * SECOND)).astype(float)
+
+
+class Cutoff(NamedTuple):
+    """The same, but a gap near the cut-off is doubtful."""
+
+    seconds: float
+    knots: Sequence[float]  # seconds
+    log_odds: Sequence[float]
+
+    @staticmethod
+    def of(days: float, odds: Odds) -> "Cutoff":
+        return Cutoff(
+            round(days * DAY) / SECOND, (odds.gap * 86400).tolist(), odds.log_odds.tolist()
+        )
+
+    @property
+    def days(self) -> float:
+        return self.seconds / 86400
+
+    def probabilities(self, timeline: Timeline) -> np.ndarray:
+        # A float's leading bits are a fine grid of logarithms, and a table is quicker than a curve.
+        grid = (np.arange(_CELLS, dtype=np.int32) << _DROPPED_BITS).view(np.float32)
+        table = Odds(np.array(self.knots) * SECOND, np.array(self.log_odds)).chance(
+            np.maximum(grid, 1)
+        )
+        gaps = timeline.gaps
+        cell = gaps.astype(np.float32).view(np.int32) >> _DROPPED_BITS
+        # Whole nanoseconds decide the side, and not the grid.
+        sides = np.concatenate([np.minimum(table, 0.5), np.maximum(table, _JUST_OVER_HALF)])
+        cell += (gaps > round(self.seconds * SECOND)) * np.int32(_CELLS)
+        return sides.take(cell)
+
+
+class SavedCutoff(NamedTuple):
+    """The rule of a file of format 3, which must divide as it did.
+
+    A slope of zero leaves the doubtful gaps to the posterior of the file's population.
+    """
+
+    days: float
+    slope: float
+    tick: float  # days, for users with too few events to show their own
+
+    def probabilities(self, timeline: Timeline) -> np.ndarray:
+        gaps = np.maximum(timeline.gaps / DAY, shortest_gaps(timeline, self.tick))
+        return Odds.rough(self.days, 5 if self.slope else 20, self.slope).chance(gaps)
+
+
+def shortest_gaps(timeline: Timeline, tick: float) -> np.ndarray:
+    """Return, for each event, the days that a tie stands for on its user's clock."""
+    time = timeline.time if timeline.dated else timeline.time / DAY
+    return np.maximum(user_resolutions(time, timeline.counts, tick) / 3, 1e-16)[timeline.owner]
