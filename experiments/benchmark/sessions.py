@@ -21,10 +21,16 @@ from experiments.clicks import click_log
 
 
 def in_turns(calls, rounds):
-    """Median seconds, after one turn that compiles."""
+    """Median seconds, after one turn that compiles.
+
+    The order is shuffled, as a call pays for the memory that the one before it gave back.
+    """
+    rng, seconds = np.random.default_rng(0), {name: [] for name in calls}
     with contextlib.redirect_stderr(io.StringIO()):
-        turns = [[timed(call)["seconds"] for call in calls.values()] for _ in range(rounds + 1)]
-    return dict(zip(calls, np.median(turns[1:], axis=0), strict=True))
+        for _ in range(rounds + 1):
+            for name in rng.permutation(list(calls)):
+                seconds[name].append(timed(calls[name])["seconds"])
+    return {name: np.median(own[1:]) for name, own in seconds.items()}
 
 
 def make_clicks(path, users):

@@ -70,7 +70,7 @@ def without(path, what):
     from jaxclem.estimation.config import Config
 
     if what == "memoryless":
-        Config.memoryless = False
+        Config.is_memoryless = lambda *_: False
     elif what == "screening":
         jaxclem.Model.is_nearly_mixture = False
     else:

@@ -10,10 +10,33 @@ from numpy.typing import ArrayLike
 
 from jaxclem.data.clock import Span
 
+_PIECE = 1 << 16
+
 
 def ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """The concatenation of `arange(start, start + length)` for each pair."""
     return np.repeat(starts - np.cumsum(lengths) + lengths, lengths) + np.arange(lengths.sum())
+
+
+def in_pieces(count: int) -> list[slice]:
+    """Return slices so short that the scratch arrays which NumPy makes stay in the cache."""
+    return [slice(at, at + _PIECE) for at in range(0, count, _PIECE)]
+
+
+def looked_up(table: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """Return `table[codes]`, for codes that are known to be valid."""
+    values = np.empty(len(codes), table.dtype)
+    for piece in in_pieces(len(codes)):
+        table.take(codes[piece], out=values[piece], mode="clip")
+    return values
+
+
+def tally(codes: np.ndarray, size: int) -> np.ndarray:
+    """Return how often each code occurs. Unlike `bincount`, it does not copy narrow codes."""
+    counts = np.zeros(size, int)
+    for piece in in_pieces(len(codes)):
+        np.add.at(counts, codes[piece], 1)
+    return counts
 
 
 def positions_by_span(

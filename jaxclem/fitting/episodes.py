@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from jaxclem.data.clock import Clock
 from jaxclem.data.histories import Histories, Subjects, positions_by_span, ranges
+from jaxclem.data.reading.frames import decoded
 from jaxclem.errors import warn
 from jaxclem.estimation.posterior import (
     Episodes,
@@ -102,7 +103,9 @@ def _ids(subjects: Subjects, first: np.ndarray) -> pa.Array:
         microseconds = starts // 1000 + np.round(histories.time[first] * 864e8).astype(np.int64)
     else:
         microseconds = np.round((starts + histories.time[first]) * 864e8).astype(np.int64)
-    return id_column(episode_ids(subjects.users, owner, microseconds), np.arange(len(first)))
+    return decoded(
+        id_column(episode_ids(subjects.users, owner, microseconds), np.arange(len(first)))
+    )
 
 
 def event_probabilities(result: Result) -> np.ndarray:

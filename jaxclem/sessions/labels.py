@@ -18,7 +18,6 @@ from jaxclem.sessions.timeline import Timeline
 
 _DIGITS = np.frombuffer(bytes(range(256)).hex().encode(), np.uint16)
 _ID_LENGTH = 16
-_AT_ONCE = 1 << 16  # rows; NumPy would widen all the indices first
 _BINS = 4000  # for each factor of e in an episode's length, which then keeps four digits
 
 
@@ -77,18 +76,12 @@ def episode_ids(users: Sequence[str], owner: np.ndarray, microseconds: np.ndarra
     return pd.util.hash_array(keys)
 
 
-def id_column(ids: np.ndarray, episode: np.ndarray) -> pa.Array:
+def id_column(ids: np.ndarray, episode: np.ndarray) -> pa.DictionaryArray:
     """Return sixteen hexadecimal digits for each of `episode`, or nothing where that is -1."""
-    digits = _DIGITS.take(ids.view(np.uint8)).view(f"V{_ID_LENGTH}")
-    text = np.zeros(len(episode), digits.dtype)
-    for at in range(0, len(episode) if len(digits) else 0, _AT_ONCE):
-        digits.take(episode[at : at + _AT_ONCE], out=text[at : at + _AT_ONCE], mode="clip")
-    offsets = np.arange(0, _ID_LENGTH * len(episode) + 1, _ID_LENGTH, dtype=np.int64)
-    valid = None
-    if episode.min(initial=0) < 0:
-        valid = pa.py_buffer(np.packbits(episode >= 0, bitorder="little"))
-    buffers = pa.py_buffer(offsets), pa.py_buffer(text.view(np.uint8))
-    return pa.LargeStringArray.from_buffers(len(episode), *buffers, valid)
+    digits = pa.py_buffer(_DIGITS.take(ids.view(np.uint8)))
+    texts = pa.Array.from_buffers(pa.binary(_ID_LENGTH), len(ids), [None, digits])
+    indices = pa.array(episode, mask=episode < 0 if episode.min(initial=0) < 0 else None)
+    return pa.DictionaryArray.from_arrays(indices, texts, safe=False)
 
 
 class Totals(NamedTuple):

@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from jaxclem.data.clock import DAY, SECOND
+from jaxclem.data.histories import looked_up
 from jaxclem.data.resolution import user_resolutions
 from jaxclem.sessions.scale import Odds
 from jaxclem.sessions.timeline import FOREVER, Timeline
@@ -64,7 +65,7 @@ class Cutoff(NamedTuple):
         # Whole nanoseconds decide the side, and not the grid.
         sides = np.concatenate([np.minimum(table, 0.5), np.maximum(table, _JUST_OVER_HALF)])
         cell += (gaps > round(self.seconds * SECOND)) * np.int32(_CELLS)
-        return sides.take(cell)
+        return looked_up(sides, cell)
 
 
 class SavedCutoff(NamedTuple):

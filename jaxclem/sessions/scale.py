@@ -25,6 +25,11 @@ class Odds(NamedTuple):
         factors = np.array([1 / reach, reach])
         return Odds(cutoff * factors, slope * np.log(factors))
 
+    def within(self, shortest: float, longest: float) -> "Odds":
+        ends = np.clip([shortest, longest], self.gap[0], self.gap[-1])
+        gap = np.insert(ends, 1, self.gap[(ends[0] < self.gap) & (self.gap < ends[1])])
+        return Odds(gap, np.interp(np.log(gap), np.log(self.gap), self.log_odds))
+
     def chance(self, gaps: np.ndarray) -> np.ndarray:
         return expit(np.interp(np.log(gaps), np.log(self.gap), self.log_odds, -np.inf, np.inf))
 
@@ -135,8 +140,10 @@ def _expected_starts(curve: Curve, odds: Odds) -> np.ndarray:
 def _sharpened(curve: Curve, odds: Odds, cutoff: float) -> Odds:
     """Return the odds, steepened until they add up to about as many starts as the cut-off gives.
 
-    Otherwise rates from the probabilities would not be those of the labels.
+    Otherwise rates from the probabilities would not be those of the labels. Far gaps are certain,
+    since a slight doubt about a night would outweigh the rest of a mean length.
     """
+    odds = odds.within(cutoff / Tuning().reach, cutoff * Tuning().reach)
     starts = curve.at(curve.longer, cutoff)
     for _ in range(12):
         if abs(_expected_starts(curve, odds)[0] - starts) <= _AS_MANY * starts:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxclem.data.clock import DAY
-from jaxclem.data.histories import Histories, Runs, positions_by_span, ranges
+from jaxclem.data.histories import Histories, Runs, positions_by_span, ranges, tally
 from jaxclem.data.known import known_gaps
 from jaxclem.data.log import Log, check_span_length
 from jaxclem.data.selection import Selection
@@ -39,8 +39,8 @@ class Timeline(Runs):
         time = log.time[rows]
         return Timeline(
             users=log.names,
-            counts=np.bincount(
-                log.user if len(rows) == len(log.user) else log.user[rows], minlength=len(log.names)
+            counts=tally(
+                log.user if len(rows) == len(log.user) else log.user[rows], len(log.names)
             ),
             time=time if log.clock else nanoseconds(time),
             dated=log.clock is not None,

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxclem.data.clock import DAY, MINUTE, Clock
+from jaxclem.data.histories import in_pieces
 from jaxclem.data.log import Log
 from jaxclem.data.reading.gather import Gathered
 from jaxclem.data.reading.table import as_strings, encoded
@@ -79,7 +80,8 @@ def refuse_dates_alone(times: Times, source: str) -> None:
         return
     instants = times.values if times.valid.all() else times.values[times.valid]
     # Only a time on a quarter of an hour can be a midnight anywhere.
-    round_ones = np.flatnonzero(instants // _QUARTER * _QUARTER == instants)  # quicker than %
+    pieces = (instants[piece] for piece in in_pieces(len(instants)))
+    round_ones = np.flatnonzero(np.concatenate([p // _QUARTER * _QUARTER == p for p in pieces]))
     wall = times.clock.wall(instants[round_ones])
     wall = wall if times.offset is None else wall + times.offset[times.valid][round_ones]
     midnights = np.count_nonzero(wall % DAY == 0)

@@ -26,11 +26,28 @@ def kept_names(names: list[str], ours: Collection[str]) -> list[str]:
     return [kept(name) if name in ours else name for name in names]
 
 
+def decoded(column: pa.Array) -> pa.Array:
+    """Return one of our columns as plain values. Text comes as a dictionary, which is smaller."""
+    return _as_text(column.dictionary_decode()) if pa.types.is_dictionary(column.type) else column
+
+
+def _as_text(column: pa.Array) -> pa.Array:
+    return column.cast(pa.large_binary()).view(pa.large_string())
+
+
+def _for_polars(column: pa.Array) -> Any:
+    import polars
+
+    if not pa.types.is_dictionary(column.type):
+        return polars.Series(column)
+    return polars.Series(_as_text(column.dictionary)).gather(polars.Series(column.indices))
+
+
 def with_labels(table: pa.Table, columns: dict[str, pa.Array]) -> pa.Table:
     if (names := kept_names(table.column_names, columns)) != table.column_names:
         table = table.rename_columns(names)
     for name, column in columns.items():
-        table = table.append_column(name, column)
+        table = table.append_column(name, decoded(column))
     return table
 
 
@@ -46,10 +63,10 @@ def with_columns(events: Any, reading: Reading, columns: dict[str, pa.Array]) ->
     if renamed:
         warn(f"The input has {' and '.join(renamed)}, now named {' and '.join(renamed.values())}.")
     if isinstance(events, pd.DataFrame):
-        values = {name: column.to_pandas().array for name, column in columns.items()}
+        values = {name: decoded(column).to_pandas().array for name, column in columns.items()}
         return events.rename(columns=renamed).assign(**values)
     if library == "polars":
-        import polars
-
-        return events.rename(renamed).hstack(polars.DataFrame(pa.table(columns)))
+        return events.rename(renamed).with_columns(
+            **{n: _for_polars(c) for n, c in columns.items()}
+        )
     return with_labels(events, columns)

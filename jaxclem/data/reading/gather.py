@@ -145,7 +145,7 @@ def _roles(table: Table, roles: dict[str, int]) -> tuple[dict[str, pa.Array], di
         columns = {role: table.columns[at] for role, at in roles.items()}
         position = np.cumsum(keep) - 1
         table.faults = {int(position[at]): why for at, why in table.faults.items() if keep[at]}
-        table.rows = table.rows[keep]
+        table.rows = np.asarray(table.rows)[keep]
         table.passed["blank row(s) or repeated header(s)"] += int((~keep).sum())
     if "source" in columns:  # a repost has the id of what it reposts
         empty = pa.array([*MISSING, "0"], pa.large_string())

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxclem.data.clock import DAY, show_time
+from jaxclem.data.histories import looked_up, tally
 from jaxclem.data.log import ONLY_USER, Log
 from jaxclem.data.reading.clocks import refuse_dates_alone, skipped_by_clock, with_clocks
 from jaxclem.data.reading.duplicates import DUPLICATES, duplicates
@@ -98,6 +100,19 @@ def _good_rows(
     return ~bad
 
 
+def _times(gathered: Gathered, options: ReadOptions) -> Times:
+    columns = gathered.columns
+    first = gathered.tables[0]
+    header = gathered.names["time"]
+    times = parse_times(columns["time"], options, first.in_file, gathered.place, header)
+    if "since_midnight" in columns:
+        times = after_midnight(times, columns["since_midnight"], options, gathered.place)
+    times = as_written(times, options.written_in or ("UTC" if names_utc(header) else None))
+    if not options.midnights:
+        refuse_dates_alone(times, first.source)
+    return times
+
+
 def interpret(
     gathered: Gathered, options: ReadOptions, notes: list[str], keep_strays: bool = False
 ) -> Log:
@@ -106,16 +121,12 @@ def interpret(
     count = len(columns["time"])
     if not count:
         raise InputError(f"{first.source} has no events. Give a file with rows under its header.")
-    header = gathered.names["time"]
-    times = parse_times(columns["time"], options, first.in_file, gathered.place, header)
-    if "since_midnight" in columns:
-        times = after_midnight(times, columns["since_midnight"], options, gathered.place)
-    times = as_written(times, options.written_in or ("UTC" if names_utc(header) else None))
+    with ThreadPoolExecutor(1) as other:
+        users = other.submit(encoded, columns["user"]) if "user" in columns else None
+        times = _times(gathered, options)
     notes.insert(0, f"times: {times.note}")
-    if not options.midnights:
-        refuse_dates_alone(times, first.source)
     zeros = np.zeros(count, int)
-    names, user = encoded(columns["user"]) if "user" in columns else ([ONLY_USER], zeros)
+    names, user = users.result() if users else ([ONLY_USER], zeros)
     if rounded := [name for name in names if "E+" in name and _ROUNDED.fullmatch(name)]:
         warn(
             f"{len(rounded):,} user id(s) such as {rounded[0]} were rounded by a spreadsheet, so "
@@ -201,9 +212,9 @@ def _without_strays(
 
 def _sorted_users(log: Log, keep_idle: bool) -> Log:
     """So that the order of the rows does not decide the order of the results."""
-    active = np.bincount(log.user, minlength=len(log.names)) > 0
+    active = tally(log.user, len(log.names)) > 0
     kept = [at for at, name in enumerate(log.names) if active[at] or (keep_idle and name)]
     kept.sort(key=log.names.__getitem__)
     position = np.zeros(len(log.names), np.int32)
     position[kept] = np.arange(len(kept))
-    return replace(log, names=[log.names[at] for at in kept], user=position.take(log.user))
+    return replace(log, names=[log.names[at] for at in kept], user=looked_up(position, log.user))

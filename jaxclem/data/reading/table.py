@@ -30,7 +30,7 @@ class Table:
     format: str
     names: list[str]
     columns: Sequence[Any]  # anything that `as_arrow` takes; unused ones are never converted
-    rows: np.ndarray  # the number that a person would find each row by
+    rows: np.ndarray | range  # the number that a person would find each row by
     row_word: str = "row"
     faults: dict[int, str] = field(default_factory=dict)  # by position
     one_account: bool = False  # its files are parts of one user's history
@@ -292,5 +292,5 @@ def from_frame(frame: Any) -> Table:
             f"Events cannot be read from a {type(frame).__name__}. Pass a path or a data frame."
         )
     names = list(map(str, names))
-    rows = np.arange(len(frame))
+    rows = range(len(frame))
     return Table("events", "data frame", names, columns, rows, in_file=False, index=index)
