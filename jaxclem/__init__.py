@@ -20,7 +20,7 @@ def _source_digest() -> bytes:
 _SOURCE_DIGEST = _source_digest()
 
 if TYPE_CHECKING:
-    from jaxclem import analysis, plots
+    from jaxclem import analysis, functional, plots
     from jaxclem.api.comparing import compare
     from jaxclem.api.fitting import fit, fit_drift, fit_many, load
     from jaxclem.api.hawkes import fit_hawkes
@@ -74,6 +74,7 @@ __all__ = [
     "fit_drift",
     "fit_hawkes",
     "fit_many",
+    "functional",
     "label",
     "load",
     "log_likelihood",

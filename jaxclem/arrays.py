@@ -1,5 +1,6 @@
 """Array code that runs alike under NumPy, on a CPU, and compiled by JAX, on other devices."""
 
+from collections.abc import Callable
 from types import ModuleType
 from typing import TypeAlias, TypeVar, cast
 
@@ -18,11 +19,11 @@ def namespace(array: object) -> ModuleType:
     return jax.numpy if type(array) is not np.ndarray and isinstance(array, jax.Array) else np
 
 
-def put(array: AnyArray, index: tuple, values: AnyArray) -> AnyArray:
+def put(array: SameArray, index: tuple, values: Numeric) -> SameArray:
     """`array[index] = values`. Use the result, as only NumPy's arrays change in place."""
     if namespace(array) is not np:
-        return jax.numpy.asarray(array).at[index].set(values)
-    array[index] = values
+        return cast(SameArray, jax.numpy.asarray(array).at[index].set(values))
+    cast(np.ndarray, array)[index] = values
     return array
 
 
@@ -100,3 +101,27 @@ def inverted(matrices: AnyArray) -> tuple[jax.Array, jax.Array]:
     stacked = matrices.reshape(-1, size, size).transpose(1, 2, 0)
     inverse, pivots = jax.lax.scan(eliminate, stacked, xp.arange(size))
     return inverse.transpose(2, 0, 1).reshape(matrices.shape), pivots.T.reshape(matrices.shape[:-1])
+
+
+def eigh(matrices: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """Return eigenvalues and eigenvectors. JAX takes one matrix at a time; `solved` says why."""
+    if namespace(matrices) is np:
+        return np.linalg.eigh(matrices)
+    return jax.lax.map(jax.numpy.linalg.eigh, matrices)
+
+
+def inverse(matrices: SameArray) -> SameArray:
+    on_host = namespace(matrices) is np
+    return cast(SameArray, np.linalg.inv(matrices) if on_host else inverted(matrices)[0])
+
+
+def settled(step: Callable[[SameArray], SameArray], value: SameArray) -> SameArray:
+    """Return what repeating the step leads to, once that changes nothing."""
+    if namespace(value) is not np:
+        first = (value, step(value))
+        return jax.lax.while_loop(
+            lambda v: (v[0] != v[1]).any(), lambda v: (v[1], step(v[1])), first
+        )[1]
+    while ((following := step(value)) != value).any():
+        value = following
+    return value

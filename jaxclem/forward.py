@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 
 class Weights(NamedTuple):
@@ -22,6 +22,8 @@ class Weights(NamedTuple):
     extend: Float[Array, "row lane"]
     # The factor by which age changes `extend`. It is made row by row, as storing it costs more.
     ratio: Callable[[Int[Array, ""]], Float[Array, "age lane"]]
+    # Where a history begins that owes nothing to the rows before it, not even a NaN.
+    restart: Bool[Array, "row lane"] | None = None
 
 
 class Filtered(NamedTuple):
@@ -30,8 +32,9 @@ class Filtered(NamedTuple):
     increments: Float[Array, "row lane"]  # what each row adds to the log partition; no gradient
     last: Float[Array, "age lane"]  # final shares; their total of one carries the whole gradient
     before: Float[Array, "row age lane"]  # the shares that each row met
-    spill: Float[Array, "lane"]  # the total share that reached the oldest age
+    spill: Float[Array, "row lane"]  # the share that reached the oldest age
     first: Float[Array, "age lane"]  # `before[0]`, for those who would store no other
+    so_far: Float[Array, "row lane"]  # ones, each with the gradient of the partition up to its row
 
 
 def newborn(cap: int, lanes: int) -> Float[Array, "age lane"]:
@@ -63,14 +66,17 @@ def forward(
     def step(carry: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple, tuple]:
         ages, first = carry
         index, start, go_on = row
-        total = checkpoint_name(total_of(ages), "total")
+        total = arrived = checkpoint_name(total_of(ages), "total")
+        if weights.restart is not None:
+            ages = jnp.where(weights.restart[index], newborn(*ages.shape), ages)
+            total = jnp.where(weights.restart[index], 1.0, total)
         unit = 1 / lax.stop_gradient(total)
         aged = ages * weights.ratio(index) * (go_on * unit)
         born = start * total * unit
         oldest = either(aged[-2], aged[-1])
         after = jnp.concatenate([born[None], aged[:-2], oldest[None]])
         first = jnp.where(index == burn_in, lax.stop_gradient(ages), first)
-        return (after, first), (total, lax.stop_gradient(ages[-1]) * unit, ages * unit)
+        return (after, first), (arrived, lax.stop_gradient(ages[-1]) * unit, ages * unit)
 
     # With only the totals kept, the gradient for `begin` stores nothing per age.
     keep = jax.checkpoint_policies.save_only_these_names("total")
@@ -81,10 +87,12 @@ def forward(
     )
     counted = slice(burn_in, None)
     given = totals[burn_in]
-    totals = lax.stop_gradient(jnp.concatenate([totals[counted], total_of(ages)[None]]))
+    running = jnp.concatenate([totals[counted], total_of(ages)[None]])
+    totals = lax.stop_gradient(running)
     increments = jnp.where(possible[counted], scale[counted] + jnp.log(totals[1:]), -jnp.inf)
     last = ages * (totals[0] / totals[-1] / given)
-    return Filtered(increments, last, before[counted], spills[counted].sum(0), first / totals[0])
+    so_far = running[1:] / totals[1:]
+    return Filtered(increments, last, before[counted], spills[counted], first / totals[0], so_far)
 
 
 def log_partition(filtered: Filtered, best: bool = False) -> Float[Array, "lane"]:

@@ -202,6 +202,25 @@ class Enumeration:
         return special.logsumexp(weights), special.softmax(weights) @ labels
 
 
+class Shifted(Enumeration):
+    """Each event scales the hazard and the offspring's rate until the next, and its own odds."""
+
+    shifts: dict
+
+    def hazard(self, time, past):
+        return super().hazard(time, past) * np.exp([0, *self.shifts["hazard"]][past])
+
+    def log_gap(self, event):
+        name = f"rho{self.x[event]}"
+        plain = self.p
+        self.p = plain | {name: plain[name] * np.exp(self.shifts["rho"][event - 1])}
+        value, self.p = super().log_gap(event), plain
+        return value
+
+    def log_parent(self, event):
+        return super().log_parent(event) + self.shifts["parent"][event]
+
+
 def one_kind_log_likelihood(rate, mu, rho, times, end):
     """A constant hazard, by the quadratic recursion over each episode's first event."""
     gaps, totals = np.diff(times, prepend=0.0), [0.0]

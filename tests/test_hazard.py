@@ -123,9 +123,9 @@ def test_the_verdict_tells_given_cutoffs_apart(shop):
 
 
 def test_a_cutoff_that_moves_says_so_and_names_the_exact_rule(shop, capsys):
-    jaxclem.label(shop, cutoff="5min")
+    jaxclem.label(shop, cutoff="15min")
     said = words(capsys.readouterr().err)
-    assert "A cut-off of 5 minutes was given, and the gaps moved it to" in said
+    assert "A cut-off of 15 minutes was given, and the gaps moved it to" in said
     assert "pass timeout" in said
 
 

@@ -100,6 +100,28 @@ def test_times_may_be_traced_in_float64(x64):
     )
 
 
+def test_the_times_have_no_silent_gradient(x64):
+    with pytest.raises(InputError, match="no gradient"):
+        jax.grad(lambda t: jaxclem.log_likelihood(PARAMS, t, [1, 0], start=0, end=4))(np.ones(2))
+
+
+@pytest.mark.parametrize("padding", [np.nan, 0.0])
+def test_padded_users_are_pointed_to_pack(padding, x64):
+    def function(times):
+        return jaxclem.log_likelihood(PARAMS, times, [1, 0, 1, 1], start=0, end=4)
+
+    times = np.array([[0.1, 0.2, 0.3, 0.4], [0.1, 0.2, padding, padding]])
+    with pytest.raises(InputError, match="functional.pack"):
+        function(times[1])
+    with pytest.raises(Exception, match="functional.pack"):  # JAX wraps a callback's error
+        jax.block_until_ready(jax.vmap(function)(times))
+
+
+def test_a_traced_end_is_pointed_to_pack(x64):
+    with pytest.raises(InputError, match="functional.pack"):
+        jax.jit(lambda end: jaxclem.log_likelihood(PARAMS, [0.1], [1], start=0, end=end))(4.0)
+
+
 def test_a_trace_never_approximates(x64):
     times = 0.5 + np.arange(40) * SECOND
     assert np.isnan(

@@ -12,9 +12,9 @@ HOSTILE = '<img src=x onerror="console.error(1)">$\\x$'
 CLIPPED = """[document.documentElement, ...document.querySelectorAll(".table, pre")]
     .filter(box => box.scrollWidth > box.clientWidth).length"""
 SHAPES = {
-    "one user": (1, [], 4),
-    "over time": (1, ["--period", "week", "--mark", "<b>=2021-02-14"], 4),
-    "cohort": (14, ["--episodes", "--covariates"], 6),
+    "one user": (1, [], 5),
+    "over time": (1, ["--period", "week", "--mark", "<b>=2021-02-14"], 5),
+    "cohort": (14, ["--episodes", "--covariates"], 7),
 }
 
 

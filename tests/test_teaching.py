@@ -112,8 +112,10 @@ def with_tail(share, seed=0):
     )
 
 
-@pytest.mark.parametrize("share", [0.02, 0.3])
-@pytest.mark.parametrize("cutoff", [None, "3s", "25s"])
+@pytest.mark.parametrize(
+    "share, cutoff",
+    [(0.02, None), (0.02, "3s"), (0.02, "25s"), (0.3, None), (0.3, "3s"), (0.3, "14s")],
+)
 def test_the_break_is_found_however_few_the_starts_and_rough_the_cutoff(share, cutoff):
     log = with_tail(share)
     best = max(boundary_f1(log["time"].diff() > cut * SECOND, log["start"]) for cut in range(3, 30))
@@ -196,3 +198,9 @@ def test_evidence_is_the_same_however_a_format_spells_it(taught_as, given_as):
 def test_nothing_that_was_taught_is_dropped_in_silence(options, message, log, taught):
     with pytest.warns(JaxclemWarning, match=message):
         jaxclem.label(log, population=taught.population, **options)
+
+
+def test_a_cutoff_eight_times_the_level_stands_and_the_level_is_named():
+    sessionizer = jaxclem.Sessionizer(cutoff="25s").fit(with_tail(0.3))
+    assert sessionizer.cutoff_ == pd.Timedelta("25s")
+    assert "The gaps divide at about 3" in " ".join(sessionizer.summary().split())

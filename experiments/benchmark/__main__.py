@@ -18,6 +18,9 @@ PARTS = (
     "sessions",
     "clicks",
     "congress",
+    "gradient",
+    "first_calls",
+    "gpu",
     "presets",
     "one_user",
     "device_path",
@@ -47,10 +50,10 @@ def measure(*task, module="tasks", **variables):
     return json.loads(found.splitlines()[-1])
 
 
-def in_rounds(tasks, rounds):
+def in_rounds(tasks, rounds, **how):
     """The tasks take turns, so that a slow spell of the machine does not fall on one alone."""
     return pd.DataFrame(
-        {"round": number, "name": name, **measure(*task)}
+        {"round": number, "name": name, **measure(*task, **how)}
         for number in range(rounds)
         for name, task in tasks.items()
     ).set_index(["round", "name"])
@@ -73,19 +76,62 @@ def against_peers(title, path, rounds, repeats, gpu):
     show(f"{title} (median seconds; the peers fit other models)", table, 2, index=True)
 
 
+def gradients(path, rounds, **variables):
+    tasks = {"jaxclem": ("ours", 728), "dynamax": ("dynamax", 728), "jaxclem, 8 users": ("ours", 8)}
+    tasks = {name: (path, *task) for name, task in tasks.items()}
+    runs = in_rounds(tasks, rounds, module="gradient", **variables)
+    table = runs.groupby("name", sort=False).median()
+    for column in runs:
+        ratios = runs[column].xs("jaxclem", level="name") / runs[column]
+        table[f"ours over it, {column}"] = ratios.groupby("name").median()
+    show("The value and gradient for 728 accounts (median seconds)", table, 3, index=True)
+
+
+def first_calls(path, rounds, **variables):
+    tasks = {
+        "Model()": ("ours", path, "paper", 3),
+        "Model.robust()": ("ours", path, "robust, pooled", 3),
+        "hmmlearn": ("peer", path, "hmmlearn"),
+    }
+    runs = in_rounds(tasks, rounds, **variables).rename(columns={"seconds": "warm"})[
+        ["cold", "warm"]
+    ]
+    table = runs.groupby("name", sort=False).median()
+    for column in runs:
+        ratios = runs[column].xs("hmmlearn", level="name") / runs[column]
+        table[f"times as fast, {column}"] = ratios.groupby("name").agg(spread)
+    show("Fitting 728 accounts in a new process (median seconds)", table, 2, index=True)
+
+
+def host_share(path):
+    found = measure("device_path", path, JAXCLEM_DEVICE_PATH="1", JAXCLEM_THREADS="1")
+    show("The path for other devices", pd.DataFrame([found]))
+
+
 def on_congress(path, parts, rounds, gpu):
     if "congress" in parts:
         against_peers("728 Congress accounts", path, rounds, 3, gpu)
         runs = in_rounds({"seconds": ("checks", path)}, rounds).groupby("name").median()
         show("Their checks, warm", runs, 2)
+    if "gradient" in parts:
+        gradients(path, rounds)
+    if "first_calls" in parts:
+        first_calls(path, rounds)
+    if "gpu" in parts and gpu:
+        for platform in ("cuda", "cpu"):
+            print(f"\nOn the platform {platform}")
+            gradients(path, rounds, JAX_PLATFORMS=platform)
+            first_calls(path, rounds, JAX_PLATFORMS=platform)
+        host_share(path)
+    elif "gpu" in parts:
+        print("\nThere is no GPU, so that part is left out.")
     if "presets" in parts:
         runs = in_rounds({model: ("ours", path, model, 1) for model in ("paper", *OTHERS)}, rounds)
         show("The presets on them", runs.groupby("name", sort=False).median(), 2, index=True)
     if "one_user" in parts:
         show("One account (median seconds)", pd.DataFrame(measure("one_user", path)))
     if "device_path" in parts:
-        found = measure("device_path", path, JAXCLEM_DEVICE_PATH="1", JAXCLEM_THREADS="1")
-        show("The path for other devices", pd.DataFrame([found]))
+        host_share(path)
     if "special_paths" in parts:
         tasks = {
             "paper": ("ours", path, "paper", 3),

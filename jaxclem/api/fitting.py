@@ -31,7 +31,7 @@ from jaxclem.estimation.config import Config
 from jaxclem.files import Location
 from jaxclem.fitting.cohort import fit_prepared
 from jaxclem.fitting.drift import fit_drifting
-from jaxclem.fitting.preparation import configure, prepare
+from jaxclem.fitting.preparation import config_of, configure, prepare
 from jaxclem.model.spec import Model
 from jaxclem.results import storage
 from jaxclem.results.cohort import Cohort
@@ -194,34 +194,8 @@ def fit_many(
 
     The other arguments are those of `fit`.
     """
-    config = Config(
-        window=window,
-        penalty=1.0 if penalty is None else penalty,
-        method=method,
-        starts=starts,
-        max_iterations=max_iterations,
-        tolerance=tolerance,
-        fixed=fixed,
-        initial=_initial(initial),
-        reading=ReadOptions(
-            user,
-            time,
-            kind,
-            unit=unit,
-            episode=episode,
-            evidence=evidence,
-            max_kinds=max_kinds,
-            tz=tz,
-        ),
-        scope=Scope(
-            tz, start, end, period, resolution, merge_within, cutoff, read_outages(unobserved)
-        ),
-        wishes=Wishes(cutoff, timeout),
-        covariates=covariates,
-        client=client,
-        progress=progress,
-        out=out,
-        write_episodes=episodes,
+    config = config_of(
+        locals() | {"initial": _initial(initial), "write_episodes": episodes, "pool": None}
     )
     earlier = earlier_of(population)
     config = configure(config, model, min_events, pool, earlier)

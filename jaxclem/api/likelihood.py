@@ -1,7 +1,7 @@
 """The likelihood and the parent probabilities at given parameters."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -10,30 +10,29 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, PyTree
 
+from jaxclem import functional
 from jaxclem.arguments import Labels, Moment, Seed, Times, Window, Zone
-from jaxclem.arrays import AnyArray
 from jaxclem.data.clock import Clock, Span, parse_moment
 from jaxclem.data.reading.arrays import log_of_arrays
 from jaxclem.data.reading.kinds import KindMap
 from jaxclem.data.selection import Scope, Selection, select
 from jaxclem.data.spans import checked_span
 from jaxclem.errors import InputError, check_count, check_number
+from jaxclem.estimation.config import Config
 from jaxclem.estimation.posterior import posterior_at
+from jaxclem.functional.batch import Batch, cap_for, in_one_lane
+from jaxclem.functional.parameters import call, require_float64
+from jaxclem.functional.unfinished import unfinished_log_likelihood
 from jaxclem.model.blocks import Blocks, build_blocks, chosen_window, window_count, window_index
 from jaxclem.model.choices import with_kinds
 from jaxclem.model.parameters import Params
-from jaxclem.model.rows import Rows
 from jaxclem.model.spec import Model, check_model
-from jaxclem.model.values import checked, is_traced, model_of, to_free
-from jaxclem.prediction import traced
+from jaxclem.model.values import is_traced, model_of, to_free
 from jaxclem.prediction.scoring import score_histories
 from jaxclem.prediction.simulation import simulated_frame
 
-_NEEDS_FLOAT64 = (
-    "JAX has rounded the inputs to float32, where a one-second gap can become zero. Call "
-    'jax.config.update("jax_enable_x64", True) first, or use "with jax.enable_x64(True):" '
-    "around the jit, grad or vmap, and make the arrays in float64."
-)
+_USUAL_MAX_AGE = 512
+_PACK = "For users of different lengths or spans, use jaxclem.functional.pack."
 
 
 class _Problem:
@@ -48,6 +47,8 @@ class _Problem:
         window: Window | None,
     ) -> None:
         check_model(model := model or Model())
+        if is_traced((scope.start, scope.end, window)):
+            raise InputError(f"start, end and window must be plain values. {_PACK}")
         self.data = data
         self.scope = scope
         self.window = window
@@ -62,6 +63,7 @@ class _Problem:
             self.model = with_kinds(model, kinds is None and not in_frame)
 
     def select(self, times: Any, kinds: Any, pinned: Any) -> Selection:
+        _refuse_padding(times)
         log = log_of_arrays(times, kinds, pinned, self.kind_map)
         if self.model.axis.count == 1 and not log.one_kind:
             raise InputError(
@@ -84,72 +86,92 @@ class _Problem:
         window = chosen_window(self.window, selection.histories.days[0])
         return selection, build_blocks(selection.histories, self.model, window)
 
-    def _arrays(self, *data: Any) -> tuple[Rows, np.float64, np.ndarray]:
-        selection, blocks = self.prepare(*data)
+    def _arrays(self, *data: Any) -> tuple[Batch, np.float64]:
+        selection = self.select(*data)
         histories = selection.histories
-        event_of_row = selection.event_of_row
         days = histories.days[0]
         last = histories.time.max(initial=0.0)
         window = chosen_window(self.window, days)
         # An episode cannot cross into a later sub-window, even an empty one.
         may_go_on = window_index(last, window) >= window_count(days, window) - 1
         tail = max(days - last, histories.shortest_gap[0]) * may_go_on
-        return blocks.rows, np.float64(tail), event_of_row
+        config = Config(self.model, window)
+        batch = in_one_lane(
+            histories, config, selection.event_of_row, selection.leads, self.count + 1
+        )
+        return batch, np.float64(tail)
 
     def traceable(
         self, params: Params, unfinished: bool, max_age: int | None
-    ) -> tuple[Callable[[Array], Array], AnyArray]:
-        """The log likelihood as a function of a shift of each event, and each row's event."""
-        leaves = filter(is_traced, jax.tree.leaves((params, self.data[0])))
-        rounded = any(leaf.dtype == jnp.float32 for leaf in leaves)
-        if rounded or jnp.result_type(float) != np.float64:
-            raise InputError(_NEEDS_FLOAT64)
-        if is_traced((self.scope.start, self.scope.end, self.window)):
-            raise InputError(
-                "start, end and window must be plain values. Close over them, or mark them static."
-            )
+    ) -> Callable[[Array | None], Array]:
+        """Return the log likelihood, as a function of a shift of each row's odds as a parent."""
+        require_float64((params, self.data[0]))
         if max_age is not None:
             check_count("max_age", max_age)
         if is_traced(self.data):
-            rows, tail, event_of_row = self._arrays_by_callback()
-            run = self.count
+            batch, tail = self._arrays_by_callback()
+            longest = self.count
         else:
-            rows, tail, event_of_row = self._arrays(*self.data)
-            run = traced.longest_run(rows)
-        cap = traced.cap_for(self.model, run, max_age)
-        static = (self.model, self.count, cap, bool(unfinished))
-        values = checked(params, self.model)
-        return partial(traced.log_likelihood, *static, values, rows, tail), event_of_row
+            batch, tail = self._arrays(*self.data)
+            longest = batch.max_age - 1
+        batch = replace(batch, max_age=cap_for(self.model, longest, max_age or _USUAL_MAX_AGE))
+
+        def of_shift(shift: Array | None) -> Array:
+            if unfinished:
+                return call(unfinished_log_likelihood, params, batch, {"parent": shift}, tail)[0]
+            return functional.log_likelihood(params, batch, {"parent": shift})[0]
+
+        return of_shift
 
     def _arrays_by_callback(self) -> PyTree:
         """Sorting and checking are not traceable, but the shapes of their results are known."""
         times, kinds, pinned = self.data
         any_times = np.full(self.count, self.scope.start or 0.0, float)
         any_kinds = None if kinds is None else np.ones(self.count)
-        example = self._arrays(any_times, any_kinds, None)
-        shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), example)
-        packed = jax.tree.map(lambda a: jax.ShapeDtypeStruct((a.nbytes,), np.uint8), example)
+        example, structure = jax.tree.flatten(self._arrays(any_times, any_kinds, None))
+        packed = [jax.ShapeDtypeStruct((a.nbytes,), np.uint8) for a in example]
         bits = jax.pure_callback(
-            self._as_bytes, packed, _to_bytes(times), kinds, pinned, vmap_method="sequential"
+            self._as_bytes,
+            packed,
+            _to_bytes(jnp.asarray(times, float)),
+            kinds,
+            pinned,
+            vmap_method="sequential",
         )
-        return jax.tree.map(_from_bytes, bits, shapes)
+        return jax.tree.unflatten(structure, map(_from_bytes, bits, example))
 
     def _as_bytes(self, times: Any, kinds: Any, pinned: Any) -> Any:
         """A callback runs in a thread of JAX's, which may round anything but bytes to 32 bits."""
         arrays = self._arrays(np.array(times).ravel().view(np.float64), kinds, pinned)
-        return jax.tree.map(lambda a: np.ascontiguousarray(a).ravel().view(np.uint8), arrays)
+        return [np.ascontiguousarray(a).ravel().view(np.uint8) for a in jax.tree.leaves(arrays)]
 
 
-def _to_bytes(times: Times) -> Array:
-    return jax.lax.bitcast_convert_type(jax.lax.stop_gradient(jnp.asarray(times, float)), jnp.uint8)
+def _refuse_padding(times: Any) -> None:
+    if isinstance(times, np.ndarray | jax.Array | list) and np.ndim(last := times[-1:]) == 1:
+        is_nan = len(last) and last[0] != last[0]
+        if is_nan or (list(times[-2:]) == [0, 0] and np.any(times)):
+            raise InputError(f"times ends in {last[0]}, which looks like padding. {_PACK}")
 
 
-def _from_bytes(bits: Array, like: jax.ShapeDtypeStruct) -> Array:
+@jax.custom_jvp
+def _to_bytes(times: Array) -> Array:
+    return jax.lax.bitcast_convert_type(times, jnp.uint8)
+
+
+@_to_bytes.defjvp
+def _no_gradient(primals: tuple, tangents: tuple) -> tuple:
+    raise InputError(
+        "The times are data, and have no gradient. Differentiate for the parameters, or for the "
+        "shifts of jaxclem.functional; or pass jax.lax.stop_gradient(times)."
+    )
+
+
+def _from_bytes(bits: Array, like: np.ndarray) -> Array:
     if like.dtype == bool:
         return bits.reshape(like.shape) != 0
-    return jax.lax.bitcast_convert_type(bits.reshape(*like.shape, -1), like.dtype).reshape(
-        like.shape
-    )
+    return jax.lax.bitcast_convert_type(
+        bits.reshape(*like.shape, like.itemsize), like.dtype
+    ).reshape(like.shape)
 
 
 def log_likelihood(
@@ -169,7 +191,8 @@ def log_likelihood(
 ) -> float | Array:
     """The log likelihood of one user's events: every constant, days as the unit, no penalty.
 
-    It works under `jax.jit`, `vmap`, `grad` and `hessian`, with 64-bit floats enabled.
+    It works under `jax.jit`, `vmap`, `grad` and `hessian`, with 64-bit floats enabled. For many
+    users, see `jaxclem.functional`.
 
     Args:
         params: a dict of the model's parameters.
@@ -182,7 +205,7 @@ def log_likelihood(
         params, model, (times, kinds, pinned), Scope(tz, start, end, resolution=resolution), window
     )
     if is_traced((params, problem.data)):
-        return problem.traceable(params, unfinished, max_age)[0](jnp.zeros(problem.count))
+        return problem.traceable(params, unfinished, max_age)(None)
     histories = problem.select(*problem.data).histories
     return score_histories(
         problem.model, to_free(params, problem.model)[None], histories, window, unfinished
@@ -213,8 +236,7 @@ def parent_probabilities(
     )
 
     def by_gradient() -> Array:
-        of_offset, event_of_row = problem.traceable(params, unfinished, max_age)
-        return jax.grad(of_offset)(jnp.zeros(problem.count))[event_of_row]
+        return jax.grad(problem.traceable(params, unfinished, max_age))(jnp.zeros(problem.count))
 
     if is_traced((params, problem.data)):
         return by_gradient()

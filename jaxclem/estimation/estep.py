@@ -84,5 +84,5 @@ def filter_strip(
     start = newborn(cap, rows.kind.shape[1])
     filtered = forward(lane_weights(ageing, terms, rows, cap), start, burn_in(cap), best)
     mismatch = jnp.abs(filtered.first[:, 1:] - filtered.last[:, :-1]).sum(0)
-    error = jnp.zeros_like(mismatch) if ageing.memoryless else filtered.spill[1:] + mismatch
+    error = jnp.zeros_like(mismatch) if ageing.memoryless else filtered.spill.sum(0)[1:] + mismatch
     return filtered, jnp.repeat(jnp.pad(error, (1, 0)), lane_blocks(cap))

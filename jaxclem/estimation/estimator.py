@@ -11,7 +11,7 @@ from jaxclem.estimation.config import Config
 from jaxclem.estimation.derived import derived_quantities
 from jaxclem.estimation.estimates import Caution, Estimates, Status
 from jaxclem.estimation.evidence import episodes_p_values
-from jaxclem.estimation.flags import Flag, find_flags, snapped, too_fast, unfolded
+from jaxclem.estimation.flags import find_flags, snapped, unfolded, with_unresolved
 from jaxclem.estimation.hessian import curvature, daily_stretches
 from jaxclem.estimation.loop import Optimum
 from jaxclem.estimation.objective import Iterate, Objective
@@ -45,7 +45,7 @@ def estimate(
     curved, parent = curvature(model, blocks, jobs, daily_stretches(histories, blocks))
     flags = find_flags(config, prior, free, optimum.bounds, curved.information)
     covariance, degrees = default_covariance(config, prior, curved, flags)
-    flags[(flags == Flag.NONE) & too_fast(config, free, histories.resolution)] = Flag.UNRESOLVED
+    flags = with_unresolved(config, flags, free, histories.resolution)
 
     table_information = information_from_stats(model, free, final.stats)[:, model.layout.joint :]
     episodes = np.asarray(unpack_stats(final.stats).parents.sum(1))

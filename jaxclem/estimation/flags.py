@@ -1,9 +1,11 @@
 """Which estimates are on a boundary, and which the data do not identify."""
 
 from enum import IntEnum
+from functools import partial
 
 import numpy as np
 
+from jaxclem.arrays import AnyArray, SameArray, eigh, namespace, settled
 from jaxclem.estimation.config import Config
 from jaxclem.model.layout import Layout, Prior
 from jaxclem.model.parameters import Role
@@ -36,11 +38,11 @@ def is_interior(flags: np.ndarray) -> np.ndarray:
     return (flags == Flag.NONE) | (flags == Flag.UNRESOLVED)
 
 
-def snapped(layout: Layout, free: np.ndarray, events: np.ndarray) -> np.ndarray:
+def snapped(layout: Layout, free: SameArray, events: AnyArray) -> SameArray:
     """Estimates that are on a boundary but for rounding, put exactly on it."""
     boundary = layout.nearest_boundary(free)
     close = layout.mirrored & ((free - boundary) ** 2 * events[:, None] < _NO_OCCURRENCE)
-    return np.where(close, boundary, free)
+    return namespace(free).where(close, boundary, free)
 
 
 def unfolded(layout: Layout, free: np.ndarray) -> np.ndarray:
@@ -51,51 +53,57 @@ def unfolded(layout: Layout, free: np.ndarray) -> np.ndarray:
 
 def restricted(matrix: np.ndarray, kept: np.ndarray) -> np.ndarray:
     """The matrices with the other rows and columns replaced by the identity's."""
-    return np.where(kept[:, :, None] & kept[:, None, :], matrix, np.eye(kept.shape[1]))
+    both = kept[:, :, None] & kept[:, None, :]
+    return namespace(matrix).where(both, matrix, np.eye(kept.shape[1]))
 
 
 def find_flags(
-    config: Config, prior: Prior, free: np.ndarray, bounds: np.ndarray, information: np.ndarray
+    config: Config, prior: Prior, free: AnyArray, bounds: AnyArray, information: np.ndarray
 ) -> np.ndarray:
-    model = config.model
+    xp = namespace(free)
     layout = config.model.layout
     precision = prior.precision
     at_limit = (free <= bounds[:, 0] + 1e-7) | (free >= bounds[:, 1] - 1e-7)
     at_end = layout.mirrored & (free == layout.nearest_boundary(free))
-    flags = np.where(at_limit | at_end, Flag.BOUNDARY, Flag.NONE).astype(np.int8)
-    for name, idle in model.parts.counts.without_effect(layout.params(free.T)).items():
-        if name in layout.slices:
-            flags[idle & np.ones(len(free), bool), layout.index(name)] = Flag.NO_EFFECT
-    flags[:, ~config.estimated] = Flag.FIXED
+    flags = _flagged(xp.zeros(free.shape, np.int8), at_limit | at_end, Flag.BOUNDARY)
+    for name, idle in config.model.parts.counts.without_effect(layout.params(free.T)).items():
+        named = np.array(layout.names) == name
+        flags = _flagged(flags, xp.reshape(idle, (-1, 1)) & named, Flag.NO_EFFECT)
+    flags = _flagged(flags, ~config.estimated, Flag.FIXED)
     if prior.is_population:  # the population speaks where the data do not
         return flags
 
     joint = flags[:, : layout.joint]
-    diagonal = np.einsum("jpp->jp", information)
+    diagonal = information.diagonal(0, 1, 2)
     # A scalar that only its prior holds in place is not an estimate.
     scalar = np.array([p.size is None for p in layout.entries[: layout.joint]])
     weak = ~(diagonal + precision.diagonal() > _LEAST_INFORMATION) | (
-        scalar & (np.abs(diagonal) < 0.02 * precision.diagonal())
+        scalar & (abs(diagonal) < 0.02 * precision.diagonal())
     )
-    joint[(joint == Flag.NONE) & weak] = Flag.UNIDENTIFIED
-    _flag_ridges(joint, np.nan_to_num(information + precision, posinf=0.0, neginf=0.0))
-    return flags
+    joint = _flagged(joint, (joint == Flag.NONE) & weak, Flag.UNIDENTIFIED)
+    penalised = xp.nan_to_num(information + precision, posinf=0.0, neginf=0.0)
+    joint = settled(partial(_without_ridge, penalised), joint)
+    return xp.concatenate([joint, flags[:, layout.joint :]], axis=1)
 
 
-def too_fast(config: Config, free: np.ndarray, resolution: np.ndarray) -> np.ndarray:
-    """The rates of offspring whose gaps the floor under a tie distorts."""
+def with_unresolved(
+    config: Config, flags: np.ndarray, free: AnyArray, resolution: AnyArray
+) -> np.ndarray:
+    """Return the flags, with the rates of offspring whose gaps the floor under a tie distorts."""
     with np.errstate(divide="ignore"):
-        fastest = -np.log(_FEWEST_TICKS * resolution)[:, None]
-    return config.model.layout.having(Role.RATE) & (free > fastest) & (config.model.floors_ties)
+        fastest = -namespace(free).log(_FEWEST_TICKS * resolution)[:, None]
+    too_fast = config.model.layout.having(Role.RATE) & (free > fastest) & config.model.floors_ties
+    return _flagged(flags, (flags == Flag.NONE) & too_fast, Flag.UNRESOLVED)
 
 
-def _flag_ridges(flags: np.ndarray, information: np.ndarray) -> None:
-    """Give up the parameter that leads the flattest direction, until no direction is flat."""
-    jobs = np.arange(len(flags))
-    while jobs.size:
-        matrix = restricted(information[jobs], flags[jobs] == Flag.NONE)
-        scale = np.sqrt(np.maximum(np.einsum("jpp->jp", matrix), 1e-300))
-        values, vectors = np.linalg.eigh(matrix / scale[:, :, None] / scale[:, None, :])
-        flat = values[:, 0] < _LEAST_INDEPENDENCE
-        jobs = jobs[flat]
-        flags[jobs, np.abs(vectors[flat, :, 0]).argmax(1)] = Flag.UNIDENTIFIED
+def _flagged(flags: np.ndarray, where: AnyArray, flag: Flag) -> np.ndarray:
+    return namespace(flags).where(where, np.int8(flag), flags)
+
+
+def _without_ridge(information: np.ndarray, flags: np.ndarray) -> np.ndarray:
+    """Give up the parameter that leads the flattest direction, if that is flat."""
+    matrix = restricted(information, flags == Flag.NONE)
+    scale = namespace(matrix).maximum(matrix.diagonal(0, 1, 2), 1e-300) ** 0.5
+    values, vectors = eigh(matrix / scale[:, :, None] / scale[:, None, :])
+    leads = (vectors[:, :, 0] ** 2).argmax(1)[:, None] == np.arange(flags.shape[1])
+    return _flagged(flags, leads & (values[:, :1] < _LEAST_INDEPENDENCE), Flag.UNIDENTIFIED)

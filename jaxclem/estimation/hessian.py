@@ -38,7 +38,7 @@ class Curvature(NamedTuple):
     information: np.ndarray  # minus the Hessian, without the penalty
     meat: np.ndarray  # Σ s sᵀ over the stretches' scores
     stretches: np.ndarray  # that hold events
-    episode_slope: np.ndarray  # the gradient of the log of the expected number of episodes
+    episode_slope: np.ndarray = np.empty(0)  # the gradient of the log of the expected episodes
 
 
 class _BlockParts(NamedTuple):

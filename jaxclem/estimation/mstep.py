@@ -5,7 +5,7 @@ identity the gradient of the log likelihood is that of the weights, summed under
 """
 
 import math
-from functools import lru_cache, reduce
+from functools import lru_cache, partial, reduce
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -126,35 +126,38 @@ def block_sums(
     model: Model, tile: Tile, expected: Terms, increments: Float[Array, "block row"]
 ) -> Float[Array, "block sum"]:
     """Each block's part of the `Sums`, from the E-step's gradients."""
+    return each_block(partial(sums_of_block, model), tile, expected, increments)
+
+
+def sums_of_block(
+    model: Model, free: Array, rows: Rows, expected: Terms, increments: Array
+) -> Array:
+    """Return the fields of `Sums`, end to end."""
     waits = model.parts.waits
+    if rows.weight is not None:
+        increments, *expected = (term * rows.weight for term in (increments, *expected))
+    parent = expected[BEGIN] * rows.event
+    offspring = expected[EXTEND]
+    # The gradient for an offset to the log hazard in each cell is minus that cell's mass.
+    no_offset = jnp.zeros(waits.cells)
 
-    def of_block(free: Array, rows: Rows, expected: Terms, increments: Array) -> Array:
-        if rows.weight is not None:
-            increments, *expected = (term * rows.weight for term in (increments, *expected))
-        parent = expected[BEGIN] * rows.event
-        offspring = expected[EXTEND]
-        # The gradient for an offset to the log hazard in each cell is minus that cell's mass.
-        no_offset = jnp.zeros(waits.cells)
+    def terms(free: Array, offset: Array) -> Terms:
+        params = model.layout.params(free)
+        return row_terms(model, params, rows, waits.rescaled(params, rows, offset))
 
-        def terms(free: Array, offset: Array) -> Terms:
-            params = model.layout.params(free)
-            return row_terms(model, params, rows, waits.rescaled(params, rows, offset))
+    def minus_log_waits(offset: Array) -> Array:
+        """Under a law with a memory each parent counts once, over the cells of its wait."""
+        rescaled = waits.rescaled(model.layout.params(free), rows, offset)
+        return -(parent * jnp.log(jnp.maximum(rescaled, 0.0) + 1e-9)).sum()
 
-        def minus_log_waits(offset: Array) -> Array:
-            """Under a law with a memory each parent counts once, over the cells of its wait."""
-            rescaled = waits.rescaled(model.layout.params(free), rows, offset)
-            return -(parent * jnp.log(jnp.maximum(rescaled, 0.0) + 1e-9)).sum()
-
-        gradient, minus_mass = jax.vjp(terms, free, no_offset)[1](expected)
-        if not waits.law.memoryless:
-            minus_mass = jax.grad(minus_log_waits)(no_offset)
-        stats = sufficient_stats(model, rows, parent, offspring)
-        fields = [increments.sum(), gradient, stats, -minus_mass]
-        if _scored_parameters(model):
-            fields.append(_squared_scores(model, free, rows, parent, offspring))
-        return jnp.concatenate([field.ravel() for field in fields])
-
-    return each_block(of_block, tile, expected, increments)
+    gradient, minus_mass = jax.vjp(terms, free, no_offset)[1](expected)
+    if not waits.law.memoryless:
+        minus_mass = jax.grad(minus_log_waits)(no_offset)
+    stats = sufficient_stats(model, rows, parent, offspring)
+    fields = [increments.sum(), gradient, stats, -minus_mass]
+    if _scored_parameters(model):
+        fields.append(_squared_scores(model, free, rows, parent, offspring))
+    return jnp.concatenate([field.ravel() for field in fields])
 
 
 def _squared_scores(

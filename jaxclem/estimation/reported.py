@@ -6,6 +6,7 @@ import numpy as np
 import scipy
 from jaxtyping import Array
 
+from jaxclem.arrays import AnyArray, SameArray, namespace, put
 from jaxclem.engine.compiled import in_chunks, kernel
 from jaxclem.estimation.config import Config
 from jaxclem.estimation.estimates import Estimates
@@ -62,16 +63,32 @@ def standard_errors(model: Model, estimates: Estimates) -> np.ndarray:
     return np.where(estimates.flags == Flag.NONE, errors, np.nan)
 
 
-def covariance(model: Model, estimates: Estimates) -> np.ndarray:
-    """Of the first history. NaN in the rows and columns of parameters that have no variance."""
-    layout = model.layout
-    shares = model.layout.reported(estimates.free)[0]
-    free = scipy.linalg.block_diag(estimates.covariance[0], np.diag(estimates.table_variance[0]))
-    slopes = np.diag(link_slopes(model, estimates.free)[0])
+def covariance(
+    layout: Layout,
+    free: SameArray,
+    flags: AnyArray,
+    joint: AnyArray,
+    table_variance: AnyArray,
+    slopes: AnyArray,
+) -> SameArray:
+    """Return that of the reported values, from the free ones' and the links' `slopes`.
+
+    It is NaN in the rows and columns of parameters that have no variance.
+    """
+    xp = namespace(free)
+    identity = np.eye(layout.size)
+    table = layout.size - layout.joint
+    whole = xp.pad(joint, ((0, 0), (0, table), (0, table)))
+    whole += xp.pad(table_variance, ((0, 0), (layout.joint, 0)))[:, None] * identity
+    jacobian = slopes[:, None] * identity
+    reported = layout.reported(free)
     for at in layout.distributions:
-        slopes[at, at] = np.diag(shares[at]) - np.outer(shares[at], shares[at])
-    known = np.where(np.isfinite(standard_errors(model, estimates)[0]), 1.0, np.nan)
-    return slopes @ np.nan_to_num(free) @ slopes.T * np.outer(known, known)
+        shares = reported[:, at]
+        block = shares[:, :, None] * (identity[at, at] - shares[:, None])
+        jacobian = put(jacobian, np.s_[:, at, at], block)
+    matrix = jacobian @ xp.nan_to_num(whole) @ jacobian.swapaxes(1, 2)
+    known = (flags == Flag.NONE) & (matrix.diagonal(0, 1, 2) > 0)
+    return xp.where(known[:, :, None] & known[:, None], matrix, np.nan)
 
 
 def wald_limits(layout: Layout, estimates: Estimates, level: float) -> np.ndarray:

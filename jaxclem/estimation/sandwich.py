@@ -7,6 +7,7 @@ of the scores of stretches of time, which are taken as independent.
 import numpy as np
 from jaxtyping import Float
 
+from jaxclem.arrays import inverse, namespace, put
 from jaxclem.estimation.config import Config
 from jaxclem.estimation.flags import Flag, is_interior, restricted
 from jaxclem.estimation.hessian import Curvature
@@ -20,8 +21,9 @@ def default_covariance(
 ) -> tuple[Float[np.ndarray, "history position position"], Float[np.ndarray, "history"]]:
     """The covariance, and the effective number of parameters."""
     layout = config.model.layout
+    xp = namespace(flags)
     # The estimate uses up one stretch's worth of variation.
-    correction = curvature.stretches / np.maximum(curvature.stretches - 1, 1)
+    correction = curvature.stretches / xp.maximum(curvature.stretches - 1, 1)
     meat = curvature.meat * correction[:, None, None]
     on_boundary = (flags == Flag.BOUNDARY).sum(1)
     if prior.is_population:
@@ -30,7 +32,7 @@ def default_covariance(
 
     bread = inverse_information(layout, prior, curvature.information, flags)
     covariance = floored(sandwich(bread, meat, flags), bread, layout.on_root_scale)
-    covariance[curvature.stretches < FEWEST_STRETCHES] = np.nan
+    covariance = xp.where(curvature.stretches[:, None, None] < FEWEST_STRETCHES, np.nan, covariance)
     if config.window is None:
         degrees = is_interior(flags).sum(1) - float(len(layout.distributions))
     else:  # tr(H⁻¹ J), as for any composite likelihood
@@ -63,10 +65,11 @@ def floored(
     Scores sum to zero at the estimate, so a parameter that few stretches inform would otherwise get
     a variance near zero. Where intervals already err wide, the floor is `halfway` between the two.
     """
+    xp = namespace(robust)
     both = robust + model_based
     variance, floor, total = (matrix.diagonal(0, -2, -1) for matrix in (robust, model_based, both))
-    floor = np.where(halfway, total / 2, floor)
-    scale = np.sqrt(np.maximum(variance, floor) / np.maximum(total, 1e-300))
+    floor = xp.where(halfway, total / 2, floor)
+    scale = xp.sqrt(xp.maximum(variance, floor) / xp.maximum(total, 1e-300))
     return both * scale[..., :, None] * scale[..., None, :]
 
 
@@ -74,18 +77,18 @@ def inverse_information(
     layout: Layout, prior: Prior, information: np.ndarray, flags: np.ndarray
 ) -> np.ndarray:
     interior = is_interior(flags[:, : layout.joint])
-    inverse = np.linalg.inv(restricted(information + prior.precision, interior))
+    bread = inverse(restricted(information + prior.precision, interior))
     # The level of a row of weights changes no share, so its variance means nothing.
     for at in layout.distributions:
         if at.start < layout.joint:
-            inverse[:, at] -= inverse[:, at].mean(1, keepdims=True)
-            inverse[:, :, at] -= inverse[:, :, at].mean(2, keepdims=True)
-    return interior_only(inverse, flags)
+            for axis, index in ((1, np.s_[:, at]), (2, np.s_[:, :, at])):
+                bread = put(bread, index, bread[index] - bread[index].mean(axis, keepdims=True))
+    return interior_only(bread, flags)
 
 
 def interior_only(matrix: np.ndarray, flags: np.ndarray) -> np.ndarray:
     kept = is_interior(flags[:, : matrix.shape[-1]])
-    return np.where(kept[:, :, None] & kept[:, None, :], matrix, 0.0)
+    return namespace(matrix).where(kept[:, :, None] & kept[:, None, :], matrix, 0.0)
 
 
 def positive_part(information: np.ndarray) -> np.ndarray:

@@ -30,6 +30,12 @@ def screened_starts(histories: Histories, model: Model) -> tuple[np.ndarray, np.
     return _estimates(histories, model, offspring, cutoffs), dropped_for
 
 
+def longest_episode(histories: Histories, model: Model) -> int:
+    """Return the most events that an episode holds under the first start."""
+    [offspring], _ = _cut(histories, model, 1)
+    return int(np.diff(np.flatnonzero(~offspring), append=len(offspring)).max(initial=0))
+
+
 def _cut(
     histories: Histories, model: Model, count: int | None
 ) -> tuple[Bool[np.ndarray, "start event"], Float[np.ndarray, "start history kind"]]:

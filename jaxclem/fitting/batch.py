@@ -89,7 +89,7 @@ def fit_batch(
     memoryless = config.is_memoryless(population)
     if members.size:
         if memoryless and rule and population and design is not None:
-            problem = Problem.of(histories, config, design, rule.model_decides)
+            problem = Problem.of(histories, config, design, rule.leaves_doubt)
             fitted, histories = estimate_members(problem, population, rule, initial)
         else:
             prior = (

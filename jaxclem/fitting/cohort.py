@@ -59,7 +59,9 @@ def fit_dataset(
             columns = choose_columns(config.covariates, users)
             design = design_matrix(columns, config.covariates, users)
             if memoryless:
-                population, modes = pooling.learn_from_sample(dataset, config, columns, design)
+                population, modes = pooling.learn_from_sample(
+                    dataset, config, rule, columns, design
+                )
                 initial = modes if initial is None else initial
             else:
                 population, initial = pooling.learn_population(

@@ -159,7 +159,11 @@ def approximate(
 
 
 def learn_from_sample(
-    dataset: Dataset, config: Config, columns: Sequence[Column], design: np.ndarray
+    dataset: Dataset,
+    config: Config,
+    rule: Rule | None,
+    columns: Sequence[Column],
+    design: np.ndarray,
 ) -> tuple[PopulationFit, np.ndarray | None]:
     """Return the robust preset's population, and any modes that will do as its members' starts."""
     layout = config.model.layout
@@ -168,7 +172,7 @@ def learn_from_sample(
     if columns and len(sample) < len(users):
         sample = dataset.sample(_COVARIATE_EVENTS)
     design = design[pd.Series(range(len(users))).groupby(users).first()[sample.users]]
-    problem = Problem.of(sample.histories, config, design)
+    problem = Problem.of(sample.histories, config, design, bool(rule and rule.leaves_doubt))
     population, modes = fit_population(problem, columns)
 
     at_modes = derivatives(problem, modes)

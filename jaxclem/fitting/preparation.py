@@ -1,8 +1,10 @@
 """From a user's arguments and events to a dataset, and a configuration with nothing left open."""
 
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +12,8 @@ from jaxclem.data.histories import Subjects
 from jaxclem.data.reading.kinds import KindMap
 from jaxclem.data.reading.options import ReadOptions
 from jaxclem.data.reading.read import Reading
-from jaxclem.data.selection import select
+from jaxclem.data.reading.users import read_outages
+from jaxclem.data.selection import Scope, select
 from jaxclem.errors import InputError, check_count
 from jaxclem.estimation.config import Config
 from jaxclem.fitting.checkpoints import identity_of
@@ -22,12 +25,23 @@ from jaxclem.fitting.result import Result
 from jaxclem.model import choices
 from jaxclem.model.blocks import chosen_window
 from jaxclem.model.spec import Model, check_model
-from jaxclem.sessions.division import Rule, find_rule, kept_rule, reading_for
+from jaxclem.sessions.division import Rule, Wishes, find_rule, kept_rule, reading_for
 from jaxclem.sessions.sample import Sample
 from jaxclem.sessions.timeline import Timeline
 
 _USUAL_MIN_EVENTS = 30
 _KNOT_SAMPLE = 256  # histories that choose the knots for a cohort
+
+
+def config_of(options: Mapping[str, Any]) -> Config:
+    """Return the public arguments, each in the part of a `Config` that has a field of its name."""
+    options = {**options, "unobserved": read_outages(options.get("unobserved"))}
+
+    def part(cls: Any) -> Any:
+        given = {field.name: options.get(field.name) for field in fields(cls)}
+        return cls(**{name: value for name, value in given.items() if value is not None})
+
+    return replace(part(Config), reading=part(ReadOptions), scope=part(Scope), wishes=part(Wishes))
 
 
 def configure(

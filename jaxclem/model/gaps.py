@@ -193,13 +193,20 @@ class Gaps(Part):
         )
         return Mixture([ordinary._replace(log_share=jnp.where(switch, 0.0, log_out)), thread])
 
-    def log_weight(self, params: Params, rows: Rows) -> Array:
+    def _law_of_rows(self, params: Params, rows: Rows) -> Mixture:
         law = self.law_of(params, rows.kind, rows.switch, rows.wave_at_start)
+        if rows.rho_shift is None:
+            return law
+        ordinary, *thread = law.components
+        return Mixture([ordinary._replace(log_rate=ordinary.log_rate + rows.rho_shift), *thread])
+
+    def log_weight(self, params: Params, rows: Rows) -> Array:
+        law = self._law_of_rows(params, rows)
         return law.log_recorded(rows.gap, rows.tick) if self.censored else law.log_density(rows.gap)
 
     def scored(self, params: Params, rows: Rows, parent: Array, offspring: Array) -> ScoredTerms:
         # The floor is near enough to the censored law for choosing a step, and much cheaper.
-        law = self.law_of(params, rows.kind, rows.switch, rows.wave_at_start)
+        law = self._law_of_rows(params, rows)
         # A timer's gaps are more even than the law can be. They hold its shape at a limit, and all
         # score zero, which would promise no curvature.
         at_limit: Array | bool = False

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxclem.arrays import AnyArray, SameArray, namespace
+from jaxclem.arrays import AnyArray, SameArray, namespace, put
 from jaxclem.model.parameters import SINE, SQUARE, Parameter, Params, Role, square_table
 
 # A Hessian costs the square of its size, so a larger table of kinds stays out of it.
@@ -130,6 +130,10 @@ class Layout:
         """As the laws take them, with the constants. Lanes may follow the first axis."""
         return {**self.constants, **{p.name: p.link.natural(v) for p, v in self._split(free)}}
 
+    def split(self, natural: AnyArray) -> Params:
+        """Return `params`, from a vector of natural values."""
+        return {**self.constants, **{p.name: v for p, v in self._split(natural)}}
+
     def joint_params(self, joint: AnyArray, free: AnyArray) -> Params:
         """`params` of `free`, as a function of its joint part alone."""
         whole = self.params(free)
@@ -158,16 +162,18 @@ class Layout:
             for start in range(self.slices[p.name].start, self.slices[p.name].stop, width)
         ]
 
-    def reported(self, free: np.ndarray) -> np.ndarray:
+    def reported(self, free: SameArray) -> SameArray:
         values = self.natural(free)
         for at in self.distributions:
-            values[..., at] /= values[..., at].sum(-1, keepdims=True)
+            values = put(
+                values, np.s_[..., at], values[..., at] / values[..., at].sum(-1, keepdims=True)
+            )
         return values
 
-    def free(self, natural: np.ndarray) -> np.ndarray:
+    def free(self, natural: SameArray) -> SameArray:
         with np.errstate(divide="ignore"):
             pieces = [p.link.free(natural[..., self.slices[p.name]]) for p in self.parameters]
-        return np.concatenate(pieces, axis=-1)
+        return namespace(natural).concatenate(pieces, axis=-1)
 
     @cached_property
     def domains(self) -> np.ndarray:

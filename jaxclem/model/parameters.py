@@ -44,7 +44,7 @@ def _root(x: AnyArray) -> AnyArray:
 
 IDENTITY = Link(lambda u: u, lambda x: x, (-np.inf, np.inf))
 LOG = Link(_exp, _log, (0.0, np.inf))
-ABOVE_ONE = Link(lambda u: 1 + _exp(u), lambda x: np.log(x - 1), (1.0, np.inf))
+ABOVE_ONE = Link(lambda u: 1 + _exp(u), lambda x: _log(x - 1), (1.0, np.inf))
 LOGIT = Link(lambda u: 1 / (1 + _exp(-u)), lambda x: _log(x) - namespace(x).log1p(-x), (0.0, 1.0))
 SQUARE = Link(lambda u: u * u, _root, (0.0, np.inf), mirrored=True)
 SINE = Link(

@@ -50,6 +50,9 @@ class Rows(NamedTuple):
     resets: Resets | None = None
     weight: Array | None = None  # constant within a sub-window
     forced: Array | None = None  # the parents of the one labelling that is allowed
+    hazard_shift: Array | None = None  # added to the log hazard during the wait
+    rho_shift: Array | None = None  # and to the log rate of an offspring
+    parent_shift: Array | None = None  # added to the log weight of the row as a parent
 
     def with_fields(self, **fields: np.ndarray) -> "Rows":
         """The host holds NumPy's arrays, which become JAX's as they enter a kernel."""

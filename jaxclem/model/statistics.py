@@ -21,7 +21,7 @@ def sufficient_stats(
         parent,
         offspring * ~rows.switch,
         switches,
-        offspring * rows.gap,
+        offspring * (rows.gap if rows.rho_shift is None else rows.gap * jnp.exp(rows.rho_shift)),
         offspring * log_gap,
     ]
     # One sum at a time, which XLA does much faster than a sum over their stack.

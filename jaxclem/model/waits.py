@@ -129,6 +129,8 @@ class Waits(Part):
         plain, *faded = integral.over_waits(nodes, factors, rows, self.excitation)
         if self.excitation:
             plain += (self.raised(params, rows.recent) * jnp.stack(faded)).sum(0)
+        if rows.hazard_shift is not None:
+            plain *= jnp.exp(rows.hazard_shift)
         return plain * jnp.exp(self.log_level(params, rows.pace)) if self.pace else plain
 
     def log_survival(self, params: Params, rescaled: Array) -> Array:
@@ -146,6 +148,8 @@ class Waits(Part):
     def log_weight(self, params: Params, rows: Rows, rescaled: Array) -> Array:
         """Of each row's wait, if it is ended by a parent or by no event."""
         log_hazard = self.log_hazard(params, rows.clock[1:], *rows.past)
+        if rows.hazard_shift is not None:
+            log_hazard += rows.hazard_shift
         timed = rows.event if rows.timed is None else rows.timed
         floored = rescaled
         half = jnp.zeros(())

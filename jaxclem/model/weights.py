@@ -39,6 +39,8 @@ def row_terms(
     if rows.added_log_odds is not None:
         begin += jnp.minimum(rows.added_log_odds, 0)
         extend -= jnp.maximum(rows.added_log_odds, 0)
+    if rows.parent_shift is not None:
+        begin += rows.parent_shift
     return [begin, extend, *_ageing_terms(model, params, rows)]
 
 

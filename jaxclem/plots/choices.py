@@ -106,9 +106,11 @@ def hazard_ratio(result: Sessionizer | Fit | Cohort, ax: Axes | None = None) -> 
     ax = panel(ax, (6.0, 3.4))
     seconds = curve.gap * 86400
     ratio = curve.ratio
+    lower, upper = curve.bounds
     ax.fill_between(
         seconds,
-        *curve.bounds,
+        lower,
+        upper,
         where=curve.observed > 0.5,
         color=BLUE,
         alpha=0.2,

@@ -143,7 +143,11 @@ class Fit:
             replicates, seed: for "simulation" and "bootstrap".
         """
         free = self._covariance(method, replicates, seed)
-        matrix = reported.covariance(self.model, self._result.estimates._replace(covariance=free))
+        own = self._result.estimates
+        slopes = reported.link_slopes(self.model, own.free)
+        [matrix] = reported.covariance(
+            self.model.layout, own.free, own.flags, free, own.table_variance, slopes
+        )
         return pd.DataFrame(matrix, index=self.model.layout.names, columns=self.model.layout.names)
 
     def conf_int(

@@ -70,6 +70,11 @@ class Rule(NamedTuple):
     def model_decides(self) -> bool:
         return isinstance(self.gap, SavedCutoff) and not self.gap.slope
 
+    @property
+    def leaves_doubt(self) -> bool:
+        """Whether a fit may weigh the gaps near the cut-off itself, as its intervals need."""
+        return isinstance(self.gap, Cutoff) or self.model_decides
+
     def by_times(self) -> "Rule":
         """Return the nearest rule that needs no further columns, for simulated or scored events."""
         if not self.evidence:

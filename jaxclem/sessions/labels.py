@@ -130,7 +130,9 @@ class Labels(NamedTuple):
             ids = other.submit(events.ids, first)
             probability = other.submit(events.by_row, chance, 0.0)
             totals = other.submit(Totals.of, events.input_rows, events.timeline, first)
-            episode = events.by_row(np.cumsum(starts, dtype=np.int32) - np.int32(1), -1)
+            episode = starts.astype(np.int32)
+            episode[:1] -= 1
+            episode = events.by_row(np.cumsum(episode, out=episode), -1)
             missing = None if len(episode) == len(starts) else episode < 0
             columns = {
                 "episode_id": id_column(ids.result(), episode),

@@ -1,12 +1,12 @@
 """The rules that say, from its gap, how likely each event is to start an episode."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from jaxclem.data.clock import DAY, SECOND
-from jaxclem.data.histories import looked_up
+from jaxclem.data.histories import in_pieces
 from jaxclem.data.resolution import user_resolutions
 from jaxclem.sessions.scale import Odds
 from jaxclem.sessions.timeline import FOREVER, Timeline
@@ -24,6 +24,15 @@ class GapRule(Protocol):
     def probabilities(self, timeline: Timeline) -> np.ndarray: ...
 
 
+def _by_gap(function: Callable[[np.ndarray], np.ndarray], timeline: Timeline) -> np.ndarray:
+    """Return a function of each gap, written over the gaps: new memory costs more than the work."""
+    gaps = timeline.gaps
+    values = gaps.view(float)
+    for piece in in_pieces(len(gaps)):
+        values[piece] = function(gaps[piece])
+    return values
+
+
 class Timeout(NamedTuple):
     """A longer gap starts an episode, and no other does."""
 
@@ -34,7 +43,7 @@ class Timeout(NamedTuple):
         return self.seconds / 86400
 
     def probabilities(self, timeline: Timeline) -> np.ndarray:
-        return (timeline.gaps > round(self.seconds * SECOND)).astype(float)
+        return _by_gap(lambda gaps: gaps > round(self.seconds * SECOND), timeline)
 
 
 class Cutoff(NamedTuple):
@@ -60,12 +69,14 @@ class Cutoff(NamedTuple):
         table = Odds(np.array(self.knots) * SECOND, np.array(self.log_odds)).chance(
             np.maximum(grid, 1)
         )
-        gaps = timeline.gaps
-        cell = gaps.astype(np.float32).view(np.int32) >> _DROPPED_BITS
-        # Whole nanoseconds decide the side, and not the grid.
         sides = np.concatenate([np.minimum(table, 0.5), np.maximum(table, _JUST_OVER_HALF)])
-        cell += (gaps > round(self.seconds * SECOND)) * np.int32(_CELLS)
-        return looked_up(sides, cell)
+
+        def of_gaps(gaps: np.ndarray) -> np.ndarray:
+            cell = gaps.astype(np.float32).view(np.int32) >> _DROPPED_BITS
+            # Whole nanoseconds decide the side, and not the grid.
+            return sides.take(cell + (gaps > round(self.seconds * SECOND)) * np.int32(_CELLS))
+
+        return _by_gap(of_gaps, timeline)
 
 
 class SavedCutoff(NamedTuple):

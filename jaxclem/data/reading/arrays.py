@@ -43,7 +43,8 @@ def _column(name: str, values: Any) -> Any:
         array = np.empty((0, 0))
     if array.ndim != 1:
         raise InputError(
-            f"{name} must be one sequence, for one user. For many users, use fit_many."
+            f"{name} must be one sequence, for one user. For many users, use fit_many or "
+            f"functional.pack."
         )
     return pd.Series(array, dtype=object if array.dtype.kind in "OUS" else None)
 

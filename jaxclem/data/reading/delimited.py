@@ -177,7 +177,7 @@ def _loggers_table(name: str, data: bytes, options: ReadOptions) -> Table | None
     if layout.header >= 0 or len(layout.names) < 2:
         return None
     table = _table(name, body, layout, True)
-    return replace(table, rows=table.rows + bool(title), titles=int(bool(title)))
+    return replace(table, rows=np.asarray(table.rows) + bool(title), titles=int(bool(title)))
 
 
 def read_delimited(name: str, data: bytes, options: ReadOptions, known: Known) -> Table:

@@ -100,7 +100,11 @@ def _by_signature(source: Source, start: bytes) -> Table:
                     f"{source.name} is a damaged {format} file ({error}). Export it again."
                 ) from None
             return replace(
-                table, source=source.name, format=format, rows=table.rows + 1, in_file=True
+                table,
+                source=source.name,
+                format=format,
+                rows=np.asarray(table.rows) + 1,
+                in_file=True,
             )
     format, remedy = next(
         (name, how) for name, (pattern, how) in _NAMED.items() if re.match(pattern, start, re.S)

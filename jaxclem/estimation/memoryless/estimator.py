@@ -37,7 +37,8 @@ def estimate_members(
     )
     covariance, degrees = default_covariance(config, prior, curved, flags)
 
-    chance = modes.start_probabilities(problem)
+    # Only a population of format 3 lets the model change a label.
+    chance = modes.start_probabilities(problem) if rule.model_decides else problem.starts
     episodes = histories.total(chance)
     daily_episodes = episodes / histories.observed_days
     derived, slopes = derived_quantities(model, modes.free, daily_episodes, curved.episode_slope)

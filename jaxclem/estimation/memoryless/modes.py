@@ -28,12 +28,12 @@ class Problem(NamedTuple):
     histories: Histories
     config: Config
     starts: np.ndarray  # each event's probability of being one, by the rule alone
-    model_decides: bool  # those that are not certain, as some populations of format 3 do
+    model_decides: bool  # those that are not certain
     design: np.ndarray
 
     @staticmethod
     def of(
-        histories: Histories, config: Config, design: np.ndarray, model_decides: bool = False
+        histories: Histories, config: Config, design: np.ndarray, model_decides: bool
     ) -> "Problem":
         assert histories.probability is not None
         return Problem(histories, config, histories.probability, model_decides, design)
