@@ -55,7 +55,7 @@ def runs_at_length(function, static, arrays):
         )
     if name == "_advance":  # the simulator, which is quick to compile
         return True
-    if name in ("tile_terms", "block_sums", "run_passes") and model in FOR_MANY_STEPS:
+    if name in ("tile_terms", "block_sums", "chunk_step") and model in FOR_MANY_STEPS:
         return True
     return model in FOR_COHORTS
 

@@ -73,6 +73,18 @@ def test_a_compiled_step_is_the_hosts(model, method, x64):
     assert "lapack" not in jax.jit(step).lower(*given).as_text()  # see `arrays.solved`
 
 
+@pytest.mark.parametrize("model", [Model(), Model.robust()], ids=["paper", "robust"])
+@pytest.mark.parametrize("setting", ["jax_disable_jit", "jax_transfer_guard"])
+def test_a_fit_works_under_strict_settings(setting, model, events):
+    wanted = jaxclem.fit_many(events, model=model).table
+    jax.config.update(setting, {"jax_disable_jit": True}.get(setting, "disallow"))
+    try:
+        found = jaxclem.fit_many(events, model=model).table
+    finally:
+        jax.config.update(setting, {"jax_disable_jit": False}.get(setting, "allow"))
+    pd.testing.assert_frame_equal(found, wanted)
+
+
 def test_the_compiled_solver_and_its_gradient_are_numpys(x64):
     rng = np.random.default_rng(0)
     chains = rng.dirichlet(np.full(6, 0.2), (4, 6))

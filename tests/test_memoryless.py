@@ -18,7 +18,6 @@ from jaxclem.engine.tiles import Jobs
 from jaxclem.estimation.config import Config
 from jaxclem.estimation.hessian import curvature, daily_stretches
 from jaxclem.estimation.memoryless import em, hessian, modes
-from jaxclem.estimation.memoryless.chunks import Chunk
 from jaxclem.estimation.population import PopulationFit
 from jaxclem.estimation.posterior import posterior_at
 from jaxclem.model.blocks import build_blocks
@@ -89,17 +88,20 @@ def test_its_gradient_and_hessian_match_finite_differences(name):
 @pytest.mark.slow
 def test_it_lowers_for_cuda(x64):
     problem, free = problem_for(TWO)
-    chunks, normal = problem.packed(), PopulationFit.around(TWO.layout, free[0], ())
-    inputs = modes.loop_inputs(problem, chunks, normal, free, np.ones(3))
-    first = Chunk._make(field[0] for field in chunks.arrays)
+    passes, normal = (
+        modes._Passes(problem, np.ones(3)),
+        PopulationFit.around(TWO.layout, free[0], ()),
+    )
+    shared = passes.shared(normal.coefficients, modes._in_blocks(normal, problem.config))
+    (chunk, users), free = passes._data[0], passes.chunks.by_slot(free)[0]
     calls = {
-        em.run_passes: (chunks.arrays, *inputs),
-        hessian.chunk_derivatives: (first, chunks.by_slot(free)[0], np.True_),
+        em.chunk_step: (shared, chunk, users, free),
+        hessian.chunk_derivatives: (chunk, free, np.True_),
     }
     for kernel, arguments in calls.items():
         jitted = jax.jit(partial(kernel.__wrapped__, TWO))
         text = jax.export.export(jitted, platforms=["cuda"])(*arguments).mlir_module()
-        assert "stablehlo.while" in text and "custom_call" not in text
+        assert "custom_call" not in text
 
 
 @pytest.mark.slow

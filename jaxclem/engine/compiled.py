@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 
 from jaxclem.engine import cache
 from jaxclem.engine.lanes import on_cpu
-from jaxclem.engine.threads import check_process, devices, own_device, parallel
+from jaxclem.engine.threads import check_process, collector_paused, devices, own_device, parallel
 from jaxclem.model.counts import Ageing
 from jaxclem.model.spec import Model
 
@@ -46,7 +46,7 @@ def _compiler_options() -> dict[str, object]:
         "xla_cpu_prefer_vector_width": 512,
         "xla_llvm_disable_expensive_passes": True,
         "xla_cpu_experimental_ynn_fusion_type": "",
-        "xla_cpu_use_fusion_emitters": False,
+        "xla_cpu_use_fusion_emitters": False,  # they take twice as long to compile
         "xla_backend_optimization_level": 2,
     }
 
@@ -69,7 +69,6 @@ def _usual_settings() -> Iterator[None]:
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
         jax.default_matmul_precision("highest"),
-        jax.disable_jit(False),
     ):
         yield
 
@@ -96,7 +95,7 @@ def _compiled(
     with _usual_settings():
         options = _compiler_options()
     options = options | {name: value for name, value in tuning.items() if name in options}
-    with jax.default_device(key.device), _usual_settings():
+    with jax.default_device(key.device), _usual_settings(), collector_paused():
         jitted = jax.jit(function, static_argnums=range(len(key.static)), compiler_options=options)
         compiled = jitted.lower(*key.static, *arrays).compile()
     if path:
@@ -104,15 +103,12 @@ def _compiled(
     return compiled
 
 
-def kernel(
-    static: int = 0, effort: int = 2, scatters: bool = False
-) -> Callable[[Callable[..., T]], Callable[..., T]]:
+def kernel(static: int = 0, effort: int = 2) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """Like `jax.jit` in float64, with so many `static` arguments first, and our own cache.
 
     `effort` is a CPU's optimisation level. The next takes half as long again, and seldom pays.
-    A kernel that `scatters` needs XLA's newer emitters, which are slower to compile.
     """
-    tuning = {"xla_backend_optimization_level": effort, "xla_cpu_use_fusion_emitters": scatters}
+    tuning = {"xla_backend_optimization_level": effort}
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
         @functools.wraps(function)
@@ -122,7 +118,13 @@ def kernel(
             leaves, structure = jax.tree.flatten(args[static:])
             types = tuple([(leaf.shape, leaf.dtype) for leaf in leaves])
             key = _Key(function, fixed, structure, types, on_cpu(), own_device())
-            with jax.enable_x64(True), jax.debug_nans(False), jax.debug_infs(False):
+            with (
+                jax.enable_x64(True),
+                jax.debug_nans(False),
+                jax.debug_infs(False),
+                jax.disable_jit(False),
+                jax.transfer_guard("allow"),
+            ):
                 if (compiled := _known.get(key)) is None:
                     with _locks.setdefault(key, threading.Lock()):
                         compiled = _known.get(key) or _compiled(

@@ -1,5 +1,6 @@
 """Sharing work among threads and devices."""
 
+import gc
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -95,6 +96,18 @@ def meanwhile(tasks: Sequence[Callable[[], object]]) -> Iterator[None]:
         pool.shutdown(cancel_futures=True)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """Tracing makes many objects that live on, and each sweep of them stalls all threads."""
+    running = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if running:
+            gc.enable()
 
 
 def single_threaded(function: Callable[[], T]) -> T:

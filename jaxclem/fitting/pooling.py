@@ -29,6 +29,7 @@ from jaxclem.fitting import archive
 from jaxclem.fitting.batch import as_odds, members_of, starts_from
 from jaxclem.fitting.checkpoints import Checkpoints, digest
 from jaxclem.fitting.dataset import Dataset
+from jaxclem.fitting.precompiling import precompiling_memoryless
 from jaxclem.model.layout import Prior
 from jaxclem.model.statistics import information_from_stats
 from jaxclem.sessions.division import Rule
@@ -173,7 +174,8 @@ def learn_from_sample(
         sample = dataset.sample(_COVARIATE_EVENTS)
     design = design[pd.Series(range(len(users))).groupby(users).first()[sample.users]]
     problem = Problem.of(sample.histories, config, design, bool(rule and rule.leaves_doubt))
-    population, modes = fit_population(problem, columns)
+    with precompiling_memoryless(problem):
+        population, modes = fit_population(problem, columns)
 
     at_modes = derivatives(problem, modes)
     moving = config.estimated[: layout.joint]

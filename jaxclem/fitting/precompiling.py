@@ -15,6 +15,8 @@ from jaxclem.engine.tiles import first_cap, next_cap
 from jaxclem.estimation import estep, hessian, mstep, reported
 from jaxclem.estimation.config import Config
 from jaxclem.estimation.derived import derived_quantities
+from jaxclem.estimation.memoryless.hessian import chunk_derivatives
+from jaxclem.estimation.memoryless.modes import Problem
 from jaxclem.fitting.batch import as_odds
 from jaxclem.fitting.dataset import Dataset
 from jaxclem.model.blocks import build_blocks
@@ -71,6 +73,25 @@ def _empty_calls(model: Model, histories: Histories) -> list[Callable[[], object
             )
             for cap in caps
         ),
+        *_calls_for_table(model),
+    ]
+
+
+def precompiling_memoryless(problem: Problem) -> AbstractContextManager:
+    """While the population's loop compiles and runs, other threads compile what follows it."""
+    model = problem.config.model
+
+    def derivatives() -> None:
+        chunks = problem.packed()
+        free = np.tile(model.layout.centre, (chunks.width, 1))
+        chunk_derivatives(model, take_rows(chunks.arrays, 0), free, np.False_)
+
+    return meanwhile([derivatives, *_calls_for_table(model)])
+
+
+def _calls_for_table(model: Model) -> list[Callable[[], object]]:
+    free = model.layout.centre[None]
+    return [
         partial(derived_quantities, model, free, np.ones(1), free[:, : model.layout.joint]),
         partial(reported.link_slopes, model, free),
     ]

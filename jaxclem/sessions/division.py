@@ -73,7 +73,8 @@ class Rule(NamedTuple):
     @property
     def leaves_doubt(self) -> bool:
         """Whether a fit may weigh the gaps near the cut-off itself, as its intervals need."""
-        return isinstance(self.gap, Cutoff) or self.model_decides
+        suits = isinstance(self.gap, Cutoff) and self.scale is not None and self.scale.suits_model
+        return suits or self.model_decides
 
     def by_times(self) -> "Rule":
         """Return the nearest rule that needs no further columns, for simulated or scored events."""

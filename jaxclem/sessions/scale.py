@@ -56,6 +56,14 @@ class Scale(NamedTuple):
     def levels(self) -> list[float]:
         return sorted([*self.others, *[self.cutoff] * self.has_break])
 
+    @property
+    def suits_model(self) -> bool:
+        """Whether there is one level, past which the hazard is the background, as in the paper."""
+        if self.curve is None or self.others or not self.has_break:
+            return False
+        lower, upper = (self.curve.at(b, self.cutoff * Tuning().reach) for b in self.curve.bounds)
+        return lower < 1 + _AS_MANY and upper > 1 - _AS_MANY
+
 
 def find_levels(curve: Curve, tuning: Tuning) -> list[Level]:
     """Return the levels from finest to coarsest: one for each stretch above the limit.

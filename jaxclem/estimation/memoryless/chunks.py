@@ -1,7 +1,7 @@
 """Events as flat arrays, in chunks of one shape that hold whole histories.
 
 A history takes a row for each event, and one for the wait from its last event to its span's end.
-Every log fills more or fewer chunks of the same shape, so one compiled loop serves them all.
+Every log fills more or fewer chunks of the same shape, so one kernel serves them all.
 """
 
 from typing import NamedTuple
@@ -16,13 +16,12 @@ from jaxclem.model.gaps import FINE_TICKS
 from jaxclem.model.spec import Model
 
 _ROWS = 4096  # of a chunk, which then stays within a CPU's cache
-_CAPACITY = 1 << 19  # rows that the compiled loop has room for
 # A shorter gap needs the quadrature over its tick, and a longer one only a term of a series.
 _COARSE_TICKS = 16
 
 
 class Chunk(NamedTuple):
-    """Each field has a first axis of chunks, which the loop takes one at a time."""
+    """Each field has a first axis of chunks, which a kernel takes one at a time."""
 
     # By row:
     history: AnyArray  # within the chunk
@@ -130,17 +129,15 @@ def pack(histories: Histories, model: Model, starts: np.ndarray) -> Chunks:
         room = room * [8, 1, 8, 8]
     chunk, (row_at, slots, coarse_at, skip_at) = _assigned(needs, room)
     used = int(chunk[-1]) + 1
-    capacity = max(_CAPACITY // room[0], 1 << (used - 1).bit_length())
     rows = ranges(row_at, histories.counts)
     ends = row_at + histories.counts
     coarse_rows = ranges(coarse_at, coarse_counts)
     skip_rows = ranges(skip_at, skip_counts)
 
     def placed(values: np.ndarray, at: np.ndarray, size: int, fill: float = 0) -> np.ndarray:
-        full = np.zeros(capacity * size, values.dtype)
-        full[: used * size] = fill
+        full = np.full(used * size, fill, values.dtype)
         full[at] = values
-        return full.reshape(capacity, size)
+        return full.reshape(used, size)
 
     def by_row(values: np.ndarray, at_end: ArrayLike = 0, fill: float = 0) -> np.ndarray:
         full = placed(values, rows, room[0], fill)

@@ -1,4 +1,4 @@
-"""The compiled loop: an E-step, a Newton step for each user, and the population's update.
+"""One pass: a compiled E-step and Newton step for each user, then the population's update.
 
 Users' parameters are normal about a centre that covariates shift. The scalars and the daily hazard
 form one block with a full covariance; every other position is a block of its own. A tied parameter
@@ -11,15 +11,15 @@ s = P (mode - centre). The centre moves by generalised least squares, and the co
 """
 
 from collections.abc import Sequence
-from functools import partial, reduce
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Float
 
-from jaxclem.arrays import AnyArray, Numeric, inverted, take_rows
+from jaxclem.arrays import AnyArray, inverted, namespace
 from jaxclem.engine.compiled import kernel
 from jaxclem.estimation.memoryless.chunks import Chunk
 from jaxclem.estimation.memoryless.likelihood import (
@@ -44,7 +44,7 @@ _LARGEST_BY_KIND = 0.7  # a user has few events of each of many kinds
 
 
 class Users(NamedTuple):
-    """Each field has the axes (chunk, history, …)."""
+    """Of one chunk. Each field has a row for each history."""
 
     design: AnyArray
     bounds: AnyArray  # (2, joint position)
@@ -52,38 +52,25 @@ class Users(NamedTuple):
     influence: AnyArray  # on the tied parameters; less than one for the very busiest
 
 
-class Settings(NamedTuple):
-    chunks: AnyArray  # the numbers of those to visit
-    n_chunks: AnyArray | np.int64  # and how many they are
-    model_decides: AnyArray | np.bool_  # see `log_partition`
-    most_passes: AnyArray | np.int64
-    tolerance: Numeric  # of the objective
-    centre_prior: Prior  # on the centre
-    bounds: AnyArray  # (2, position), of the centre
-    varies: AnyArray  # by position: it is neither tied nor fixed
+class Shared(NamedTuple):
+    """What is the same for all users in a pass."""
+
+    coefficients: np.ndarray  # (1 + column, position)
+    precisions: list[np.ndarray]  # (block, d, d), for each of `blocks_of`
+    varies: np.ndarray  # by position: it is neither tied nor fixed
+    model_decides: np.bool_  # see `log_partition`
 
 
 class ByUser(NamedTuple):
-    """Of the last pass. All but `free` are from before its step."""
+    """Of a pass. All but `free` are from before its step."""
 
     free: AnyArray  # the joint positions; a large table of kinds is the centre's
     objective: AnyArray
     gain: AnyArray  # that the step promises
     log_odds: AnyArray  # by row, of a start, by the model alone
-    rescaled: AnyArray  # by row
 
 
-class State(NamedTuple):
-    users: ByUser
-    coefficients: AnyArray  # (1 + column, position)
-    covariances: list[AnyArray]  # (block, d, d), for each of `blocks_of`
-    precision: AnyArray  # by position: of the centre, were the others known
-    objective: Numeric  # Laplace's approximation to the log marginal likelihood
-    passes: AnyArray | np.int64
-    converged: AnyArray | np.bool_
-
-
-class _Sums(NamedTuple):
+class Sums(NamedTuple):
     """Over users, for one set of blocks."""
 
     precision: Float[AnyArray, "column column block d d"]
@@ -152,35 +139,33 @@ def _blocked(value: AnyArray, slope: AnyArray, bounds: AnyArray) -> AnyArray:
 
 
 def _limited(step: AnyArray) -> AnyArray:
-    return step / jnp.maximum(jnp.abs(step).max(-1, keepdims=True) / _LONGEST_STEP, 1)
+    xp = namespace(step)
+    return step / xp.maximum(xp.abs(step).max(-1, keepdims=True) / _LONGEST_STEP, 1)
 
 
-def _chunk_step(
-    model: Model,
-    state: State,
-    precisions: Sequence[AnyArray],
-    settings: Settings,
-    chunk: Chunk,
-    users: Users,
-    free: AnyArray,
-) -> tuple[ByUser, list[_Sums], AnyArray]:
-    """The new state of one chunk's users, their sums, and their part in the objective."""
+@kernel(static=1, effort=3)
+def chunk_step(
+    model: Model, shared: Shared, chunk: Chunk, users: Users, free: AnyArray
+) -> tuple[ByUser, list[Sums], AnyArray]:
+    """Return one chunk's users after their step, their sums, and their part in the objective."""
     layout = model.layout
     joint = layout.joint
-    centre = users.design @ state.coefficients
-    free = jnp.where(settings.varies[:joint], free, centre[:, :joint])
+    centre = users.design @ shared.coefficients
+    free = jnp.where(shared.varies[:joint], free, centre[:, :joint])
     free = jnp.clip(free, users.bounds[:, 0], users.bounds[:, 1])
     free = jnp.hstack([free, centre[:, joint:]])
-    deviation = jnp.where(settings.varies, free - centre, 0.0)
-    objective, gradient, informations, weights = _e_step(model, chunk, free, settings.model_decides)
+    deviation = jnp.where(shared.varies, free - centre, 0.0)
+    objective, gradient, informations, weights = _e_step(model, chunk, free, shared.model_decides)
 
     padding = ((0, 0), (0, 0), (0, layout.size - joint))
     bounds = jnp.pad(users.bounds, padding, constant_values=np.nan)
     gain, log_volume = jnp.zeros((2, len(free)))
     steps = []
     sums = []
-    for at, information, precision in zip(blocks_of(layout), informations, precisions, strict=True):
-        varies = settings.varies[at]
+    for at, information, precision in zip(
+        blocks_of(layout), informations, shared.precisions, strict=True
+    ):
+        varies = shared.varies[at]
         shrinkage = _times(precision, deviation[:, at])
         slope = gradient[:, at] - shrinkage
         blocked = _blocked(free[:, at], slope, bounds[:, :, at].swapaxes(1, 2)) & varies
@@ -198,7 +183,7 @@ def _chunk_step(
 
     moved = (free + _in_order(layout, steps))[:, :joint]
     moved = jnp.clip(moved, users.bounds[:, 0], users.bounds[:, 1])
-    by_user = ByUser(moved, objective, gain, weights.begin - weights.extend, weights.rescaled)
+    by_user = ByUser(moved, objective, gain, weights.begin - weights.extend)
     return by_user, sums, (users.member * (objective + log_volume)).sum()
 
 
@@ -223,42 +208,42 @@ def _e_step(
 
 def _population_sums(
     users: Users, varies: AnyArray, precision: AnyArray, covariance: AnyArray, deviation: AnyArray
-) -> _Sums:
+) -> Sums:
     """Of W and s, from the users' posterior covariances and their modes' deviations."""
     design = users.design
     weight = jnp.where(varies.any(-1), users.member[:, None], users.influence[:, None])
     score = weight[..., None] * _times(precision, deviation)
     products = design[:, :, None, None] * design[:, None, :, None] * weight[:, None, None]
     uncertain = precision @ jnp.einsum("uceb,ubpq->cebpq", products, covariance) @ precision
-    return _Sums(
+    return Sums(
         precision=products.sum(0)[..., None, None] * precision - uncertain,
         score=jnp.einsum("uc,ubp->cbp", design, score),
         squares=jnp.einsum("ubp,ubq->bpq", score, score),
     )
 
 
-def _in_order(layout: Layout, pieces: list[AnyArray]) -> AnyArray:
+def _in_order(layout: Layout, pieces: Sequence[AnyArray]) -> Any:
     """Values for each set of blocks, along the last axis, as one vector."""
     order = np.argsort(np.concatenate([at.ravel() for at in blocks_of(layout)]))
-    return jnp.concatenate(pieces, axis=-1)[..., order]
+    return namespace(pieces[0]).concatenate(pieces, axis=-1)[..., order]
 
 
-def _new_centre(
-    layout: Layout, coefficients: AnyArray, sums: list[_Sums], settings: Settings
-) -> tuple[AnyArray, AnyArray, AnyArray]:
+def new_centre(
+    layout: Layout,
+    coefficients: np.ndarray,
+    sums: list[Sums],
+    prior_of_centre: Prior,
+    bounds: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, float]:
     """The coefficients, the precision of the centre, and the gain that the step promises."""
     columns = len(coefficients)
     effects = np.where(np.arange(layout.size) < layout.joint, EFFECT_SPREAD**-2, _FIXED_PRECISION)
-    prior = jnp.vstack([settings.centre_prior.diagonal + 1e-3, np.tile(effects, (columns - 1, 1))])
+    prior = np.vstack([prior_of_centre.diagonal + 1e-3, np.tile(effects, (columns - 1, 1))])
     slope = _in_order(layout, [block_sums.score.reshape(columns, -1) for block_sums in sums])
-    slope += jnp.vstack(
-        [settings.centre_prior.gradient(coefficients[0]), -effects * coefficients[1:]]
-    )
-    fixed = settings.bounds[0] == settings.bounds[1]
-    held = jnp.vstack(
-        [_blocked(coefficients[0], slope[0], settings.bounds), *[fixed] * (columns - 1)]
-    )
-    slope = jnp.where(held, 0.0, slope)
+    slope += np.vstack([prior_of_centre.gradient(coefficients[0]), -effects * coefficients[1:]])
+    fixed = bounds[0] == bounds[1]
+    held = np.vstack([_blocked(coefficients[0], slope[0], bounds), *[fixed] * (columns - 1)])
+    slope = np.where(held, 0.0, slope)
     steps = []
     precisions = []
     for at, block_sums in zip(blocks_of(layout), sums, strict=True):
@@ -269,25 +254,25 @@ def _new_centre(
             for values in (prior + _FIXED_PRECISION * held, slope)
         )
         matrix = block_sums.precision.transpose(2, 0, 3, 1, 4).reshape(blocks, size, size)
-        matrix += diagonal[..., None] * np.eye(size)
-        step = _limited(_times(inverted(matrix)[0], right))
+        matrix = matrix + diagonal[..., None] * np.eye(size)
+        step = _limited(_times(np.linalg.inv(matrix), right))
         steps.append(step.reshape(blocks, columns, -1).swapaxes(0, 1).reshape(columns, -1))
         precisions.append(matrix.diagonal(0, 1, 2)[:, : at.shape[1]].ravel())
     step = _in_order(layout, steps)
-    moved = jnp.add(coefficients, step)
-    moved = moved.at[0].set(jnp.clip(moved[0], *settings.bounds))
+    moved = coefficients + step
+    moved[0] = np.clip(moved[0], *bounds)
     return moved, _in_order(layout, precisions), (step * slope).sum() / 2
 
 
-def _new_covariance(
+def new_covariance(
     layout: Layout,
     at: np.ndarray,
-    old: AnyArray,
-    precision: AnyArray,
-    sums: _Sums,
-    varies: AnyArray,
-    members: AnyArray,
-) -> AnyArray:
+    old: np.ndarray,
+    precision: np.ndarray,
+    sums: Sums,
+    varies: np.ndarray,
+    members: int,
+) -> np.ndarray:
     """A Σ Aᵀ, which stays positive definite, for A halfway from the identity to (Σ W)⁻¹ Σ s sᵀ.
 
     The prior is worth `PRIOR_USERS` users with the usual variances, and as many more as the block
@@ -299,63 +284,13 @@ def _new_covariance(
     total = sums.score[0]
     squares = sums.squares - total[..., None] * total[..., None, :] / members
     squares += precision @ (eye * (PRIOR_USERS * usual[..., None] + size * old)) @ precision
-    weight = sums.precision[0, 0] * jnp.maximum(1 - len(sums.score) / members, 0)
-    ratio = inverted(weight + (PRIOR_USERS + size) * precision)[0] @ squares
+    weight = sums.precision[0, 0] * np.maximum(1 - len(sums.score) / members, 0)
+    ratio = np.linalg.inv(weight + (PRIOR_USERS + size) * precision) @ squares
     both = varies[..., None] & varies[..., None, :]
-    spread = jnp.sqrt(old.diagonal(0, 1, 2))
-    change = jnp.where(both, ratio - eye, 0.0) / 2
-    largest = jnp.abs(change * spread[..., None, :] / spread[..., None]).sum(2).max(1)
-    factor = eye + change / jnp.maximum(largest / 0.9, 1)[:, None, None]
+    spread = np.sqrt(old.diagonal(0, 1, 2))
+    change = np.where(both, ratio - eye, 0.0) / 2
+    largest = np.abs(change * spread[..., None, :] / spread[..., None]).sum(2).max(1)
+    factor = eye + change / np.maximum(largest / 0.9, 1)[:, None, None]
     new = factor @ old @ factor.swapaxes(1, 2)
-    scale = jnp.minimum(_largest_spreads(layout)[at] / jnp.sqrt(new.diagonal(0, 1, 2)), 1)
-    return jnp.where(both, new * scale[..., None] * scale[..., None, :], TIED_VARIANCE * eye)
-
-
-@kernel(static=1, scatters=True)
-def run_passes(
-    model: Model, chunks: Chunk, users: Users, settings: Settings, start: State
-) -> State:
-    """Passes over the data, until the objective and the centre have both converged."""
-    layout = model.layout
-    members = users.member.sum()
-
-    def one_pass(state: State) -> State:
-        precisions, pivots = zip(*map(inverted, state.covariances), strict=True)
-        step = partial(_chunk_step, model, state, precisions, settings)
-
-        def add_chunk(number: AnyArray, carry: PyTree) -> PyTree:
-            by_user, *totals = carry
-            at = settings.chunks[number]
-            stepped, *more = step(*take_rows((chunks, users, by_user.free), at))
-            by_user = jax.tree.map(lambda whole, part: whole.at[at].set(part), by_user, stepped)
-            return by_user, *jax.tree.map(jnp.add, totals, more)
-
-        columns = len(state.coefficients)
-        nothing = [
-            _Sums(
-                jnp.zeros((columns, columns, *c.shape)), jnp.zeros((columns, *c.shape[:2])), 0 * c
-            )
-            for c in state.covariances
-        ]
-        by_user, sums, objective = jax.lax.fori_loop(
-            0, settings.n_chunks, add_chunk, (state.users, nothing, jnp.zeros(()))
-        )
-        objective += settings.centre_prior.log_density(state.coefficients[0])
-        objective -= members / 2 * reduce(jnp.add, [jnp.log(pivot).sum() for pivot in pivots])
-        coefficients, precision, gain = _new_centre(layout, state.coefficients, sums, settings)
-        covariances = [
-            _new_covariance(layout, at, old, inverse, block_sums, settings.varies[at], members)
-            for at, old, inverse, block_sums in zip(
-                blocks_of(layout), state.covariances, precisions, sums, strict=True
-            )
-        ]
-        change = jnp.abs(objective - state.objective) + (users.member * by_user.gain).sum()
-        converged = (change < settings.tolerance) & (gain < 1e-3 * coefficients.size)
-        return State(
-            by_user, coefficients, covariances, precision, objective, state.passes + 1, converged
-        )
-
-    def unfinished(state: State) -> AnyArray:
-        return ~state.converged & (state.passes < settings.most_passes)
-
-    return jax.lax.while_loop(unfinished, one_pass, start)
+    scale = np.minimum(_largest_spreads(layout)[at] / np.sqrt(new.diagonal(0, 1, 2)), 1)
+    return np.where(both, new * scale[..., None] * scale[..., None, :], TIED_VARIANCE * eye)

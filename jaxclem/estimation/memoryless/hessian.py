@@ -1,7 +1,5 @@
 """The Hessian of each history's log partition, and its scores summed over stretches of time."""
 
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -31,50 +29,33 @@ class Derivatives(NamedTuple):
     rows: np.ndarray  # (2, history and its last wait): the log weights to begin and to extend
 
 
-@kernel(static=1, scatters=True)
+@kernel(static=1, effort=3)
 def chunk_derivatives(
     model: Model, chunk: Chunk, free: Array, decides: Array | np.bool_
 ) -> tuple[Array, ...]:
     """This is `jax.hessian`, one column at a time, with the rows' scores from the same pass.
 
-    Histories share no parameter, so one product gives that column for all of them. The hazard is
-    the costly part, so the other columns leave it alone and take their cross terms from its own.
+    Histories share no parameter, so one product gives that column for all of them.
     """
     joint = free[:, : model.layout.joint]
-    beta = model.layout.hazard
-    count = joint.shape[1]
-    others = np.delete(np.arange(joint.shape[1]), beta)
 
-    def total(point: Array, hazard: Array | None = None) -> tuple[Array, tuple[Array, RowWeights]]:
-        tables = tables_of(model, free, point)
-        weights = row_weights(tables if hazard is None else tables._replace(hazard=hazard), chunk)
+    def total(point: Array) -> tuple[Array, tuple[Array, RowWeights]]:
+        weights = row_weights(tables_of(model, free, point), chunk)
         terms = log_partition(weights, chunk, decides)
         return terms.sum(), (terms, weights)
 
-    slope = jax.grad(total, has_aux=True)
-    (gradient, (_, weights)), by_beta = jax.linearize(
-        lambda coefficients: slope(joint.at[:, beta].set(coefficients)), joint[:, beta]
-    )
-    by_others = jax.linearize(partial(slope, hazard=tables_of(model, free, joint).hazard), joint)[1]
+    (gradient, (_, weights)), along = jax.linearize(jax.grad(total, has_aux=True), joint)
     starts = jax.grad(lambda moved: log_partition(moved, chunk, decides).sum())(weights).begin
 
     def episodes(rescaled: Array) -> Array:
         return jax.ops.segment_sum(starts * rescaled, chunk.history, len(free))
 
-    def column(along: Callable, direction: Array) -> tuple[Array, Array, Array]:
+    def column(direction: Array) -> tuple[Array, Array, Array]:
         hessian, (scores, slopes) = along(jnp.tile(direction, (len(free), 1)))
         return hessian, scores, episodes(slopes.rescaled)
 
-    columns = (
-        jax.lax.map(partial(column, by_others), np.eye(count)[others]),
-        jax.lax.map(partial(column, by_beta), np.eye(count - len(others))),
-    )
-    hessian, scores, slopes = (
-        jnp.concatenate([rest[: beta.start], of_hazard, rest[beta.start :]])
-        for rest, of_hazard in zip(*columns, strict=True)
-    )
+    hessian, scores, slopes = jax.lax.map(column, np.eye(joint.shape[1]))
     hessian = hessian.swapaxes(0, 1)
-    hessian = hessian.at[:, :, beta].set(hessian[:, beta].swapaxes(1, 2))
     slopes /= jnp.maximum(episodes(weights.rescaled), 1e-300)
     return hessian, scores.T, slopes.T, gradient, jnp.stack(weights[:2], axis=1)
 

@@ -1,15 +1,17 @@
-"""Running the compiled loop: first for a population, then for each user given it."""
+"""Passes over the data: first for a population, then for each user given it."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, PyTree
 from scipy.special import expit
 
+from jaxclem.arrays import put_rows, take_rows
 from jaxclem.data.histories import Histories, user_weights
-from jaxclem.engine.compiled import to_device
-from jaxclem.engine.threads import check_wanted
+from jaxclem.engine.compiled import to_device, to_numpy
+from jaxclem.engine.threads import check_wanted, parallel
 from jaxclem.estimation.config import Config
 from jaxclem.estimation.covariates import Column
 from jaxclem.estimation.memoryless import em
@@ -50,7 +52,6 @@ class Modes(NamedTuple):
     converged: np.ndarray
     traces: np.ndarray  # (pass, history) of the objective; NaN once a history has converged
     log_odds: np.ndarray  # by event, of a start, by the model alone
-    rescaled: np.ndarray  # (chunk, row)
 
     def start_probabilities(self, problem: Problem) -> np.ndarray:
         """The model's, wherever it decides and the rule is not certain."""
@@ -69,35 +70,48 @@ def fit_population(problem: Problem, columns: Sequence[Column]) -> tuple[Populat
     first = PopulationFit.around(layout, np.clip(_first_centre(problem), *bounds), columns)
     variances = np.where(_varies(config)[:joint], first.spread**2, em.TIED_VARIANCE)
     first = first._replace(covariance=np.diag(variances))
+    passes = _Passes(problem, user_weights(histories.counts))
+    chunks, count = passes.chunks, len(histories)
+    free = chunks.by_slot((problem.design @ first.coefficients)[:, :joint])
+    coefficients, covariances = first.coefficients, _in_blocks(first, config)
+    centre_prior, tolerance = config.centre_prior, 0.02 + 2e-3 * (count + layout.size)
 
-    chunks = problem.packed()
-    centres = problem.design @ first.coefficients
-    users, settings, state = loop_inputs(
-        problem, chunks, first, centres, user_weights(histories.counts)
-    )
-    tolerance = 0.02 + 2e-3 * (len(histories) + layout.size)
-    settings = settings._replace(
-        most_passes=np.int64(_MOST_PASSES), tolerance=np.float64(tolerance)
-    )
-    state = em.run_passes(config.model, chunks.arrays, users, settings, state)
+    last, rounds, converged = np.inf, 0, False
+    while not converged and rounds < _MOST_PASSES:
+        shared = passes.shared(coefficients, covariances)
+        by_user, sums, objective = passes.run(shared, free, range(len(free)))
+        free = np.asarray(by_user.free)
+        # This is Laplace's approximation to the log marginal likelihood.
+        objective += centre_prior.log_density(coefficients[0])
+        objective -= count / 2 * sum(np.linalg.slogdet(blocks)[1].sum() for blocks in covariances)
+        coefficients, precision, gain = em.new_centre(
+            layout, coefficients, sums, centre_prior, bounds
+        )
+        covariances = [
+            em.new_covariance(layout, at, old, inverse, own, shared.varies[at], count)
+            for at, old, inverse, own in zip(
+                em.blocks_of(layout), covariances, shared.precisions, sums, strict=True
+            )
+        ]
+        change = abs(objective - last) + chunks.of_histories(by_user.gain).sum()
+        converged = bool(change < tolerance and gain < 1e-3 * coefficients.size)
+        last, rounds = objective, rounds + 1
 
     covariance = np.zeros((layout.size, layout.size))
-    for at, blocks in zip(em.blocks_of(layout), state.covariances, strict=True):
+    for at, blocks in zip(em.blocks_of(layout), covariances, strict=True):
         covariance[at[:, :, None], at[:, None]] = blocks
     population = first._replace(
-        coefficients=np.array(state.coefficients),
+        coefficients=coefficients,
         covariance=covariance[:joint, :joint].copy(),
         # Users share a large table, so its uncertainty for each is that of the cohort's estimate.
-        table_variance=1 / np.array(state.precision)[joint:],
-        members=len(histories),
-        rounds=int(state.passes),
-        converged=bool(state.converged),
+        table_variance=1 / precision[joint:],
+        members=count,
+        rounds=rounds,
+        converged=converged,
         memoryless=True,
     )
-    free = chunks.of_histories(state.users.free)
-    traces = chunks.of_histories(state.users.objective)[None]
-    converged = np.ones(len(histories), bool)
-    return population, _modes(problem, chunks, population, state, free, converged, traces)
+    traces = chunks.of_histories(by_user.objective)[None]
+    return population, _modes(problem, chunks, population, by_user, np.ones(count, bool), traces)
 
 
 def fit_users(
@@ -105,57 +119,93 @@ def fit_users(
 ) -> Modes:
     """Each user stops on their own, so their result does not depend on the others in the batch."""
     config = problem.config
-    chunks = problem.packed()
     count = len(problem.histories)
+    passes = _Passes(problem, np.ones(count))
+    chunks = passes.chunks
+    shared = passes.shared(population.coefficients, _in_blocks(population, config))
     centres = problem.design @ population.coefficients
     initial = centres if initial is None else np.where(np.isnan(initial), centres, initial)
-    users, settings, state = loop_inputs(problem, chunks, population, initial, np.ones(count))
-    arrays, users, state = to_device((chunks.arrays, users, state))
-
-    free = np.array(state.users.free)
+    free = chunks.by_slot(initial[:, : config.model.layout.joint])
     by_slot = free.reshape(-1, free.shape[-1])  # a view
+
+    latest = passes.run(shared, free, range(len(free)))[0]
     active = np.ones(count, bool)
     traces = []
-    for passes in range(config.max_iterations + 1):
-        check_wanted()
-        visited = np.unique(chunks.slots[active] // chunks.width)
-        settings = settings._replace(
-            chunks=np.resize(visited, len(free)), n_chunks=np.int64(len(visited))
-        )
-        state = state._replace(users=state.users._replace(free=free.copy()))
-        stepped = em.run_passes(config.model, arrays, users, settings, state).users
-        state = state._replace(users=stepped)  # and the population stays as it was
-        traces.append(np.where(active, chunks.of_histories(stepped.objective), np.nan))
-        active &= chunks.of_histories(stepped.gain) > max(config.tolerance, _TOLERANCE)
-        if not active.any() or passes == config.max_iterations:
+    while True:
+        traces.append(np.where(active, chunks.of_histories(latest.objective), np.nan))
+        active &= chunks.of_histories(latest.gain) > max(config.tolerance, _TOLERANCE)
+        if not active.any() or len(traces) > config.max_iterations:
             break
-        by_slot[chunks.slots[active]] = chunks.of_histories(stepped.free)[active]
+        by_slot[chunks.slots[active]] = chunks.of_histories(latest.free)[active]
+        visited = np.unique(chunks.slots[active] // chunks.width)
+        put_rows(latest, visited, passes.run(shared, free, visited.tolist())[0])
     return _modes(
-        problem, chunks, population, state, by_slot[chunks.slots], ~active, np.array(traces)
+        problem, chunks, population, latest._replace(free=free), ~active, np.array(traces)
     )
+
+
+class _Passes:
+    """A problem's events, which are sent to the device once."""
+
+    def __init__(self, problem: Problem, influence: np.ndarray) -> None:
+        self._problem = problem
+        self.chunks = chunks = problem.packed()
+        config = problem.config
+        ticks, tick_of_history = np.unique(problem.histories.resolution, return_inverse=True)
+        bounds = config.bounds(ticks)[..., : config.model.layout.joint]
+        member = np.zeros((chunks.used, chunks.width))
+        member.ravel()[chunks.slots] = 1
+        design, own_tick, influence = map(
+            chunks.by_slot, (problem.design, tick_of_history, influence)
+        )
+        users = em.Users(design, bounds[own_tick], member, member * influence)
+        self._data = to_device([take_rows((chunks.arrays, users), at) for at in range(chunks.used)])
+
+    def shared(self, coefficients: np.ndarray, covariances: list[np.ndarray]) -> em.Shared:
+        precisions = list(map(np.linalg.inv, covariances))
+        decides = np.bool_(self._problem.model_decides)
+        return em.Shared(coefficients, precisions, _varies(self._problem.config), decides)
+
+    def run(
+        self, shared: em.Shared, free: np.ndarray, visited: Sequence[int]
+    ) -> tuple[em.ByUser, list[em.Sums], float]:
+        """Return the users of the visited chunks, and their totals."""
+
+        def of_chunk(at: int) -> PyTree:
+            check_wanted()
+            model = self._problem.config.model
+            return to_numpy(em.chunk_step(model, shared, *self._data[at], free[at]))
+
+        by_user, *totals = jax.tree.map(
+            lambda *parts: np.stack(parts), *parallel(of_chunk, visited)
+        )
+        return by_user, *jax.tree.map(lambda parts: parts.sum(0), totals)
+
+
+def _in_blocks(population: PopulationFit, config: Config) -> list[np.ndarray]:
+    """Return the covariance among users, as (block, d, d) for each of `blocks_of`."""
+    [correlated], single = em.blocks_of(config.model.layout)
+    variances = np.append(population.covariance.diagonal(), population.table_variance)
+    return [
+        population.covariance[np.ix_(correlated, correlated)][None],
+        np.where(_varies(config), variances, em.TIED_VARIANCE)[single][..., None],
+    ]
 
 
 def _modes(
     problem: Problem,
     chunks: Chunks,
     population: PopulationFit,
-    state: em.State,
-    joint: np.ndarray,
+    by_user: em.ByUser,
     converged: np.ndarray,
     traces: np.ndarray,
 ) -> Modes:
-    """`joint` is completed by the positions that all users share."""
+    """The users' own positions are completed by those that all share."""
     free = problem.design @ population.coefficients
     varies = np.flatnonzero(_varies(problem.config))
-    free[:, varies] = joint[:, varies]
-    return Modes(
-        chunks=chunks,
-        free=np.clip(free, *problem.config.bounds(np.zeros(1))[0]),
-        converged=converged,
-        traces=traces,
-        log_odds=chunks.of_events(state.users.log_odds),
-        rescaled=np.asarray(state.users.rescaled),
-    )
+    free[:, varies] = chunks.of_histories(by_user.free)[:, varies]
+    free = np.clip(free, *problem.config.bounds(np.zeros(1))[0])
+    return Modes(chunks, free, converged, traces, chunks.of_events(by_user.log_odds))
 
 
 def _varies(config: Config) -> Bool[np.ndarray, "position"]:
@@ -197,53 +247,3 @@ def _first_centre(problem: Problem) -> np.ndarray:
     days = histories.observed_days.sum(keepdims=True)
     centre[layout.hazard] = model.parts.waits.start(hours[None], days)[0]
     return centre
-
-
-def loop_inputs(
-    problem: Problem,
-    chunks: Chunks,
-    population: PopulationFit,
-    free: np.ndarray,
-    influence: np.ndarray,
-) -> tuple[em.Users, em.Settings, em.State]:
-    """For a single pass over all the chunks."""
-    config = problem.config
-    layout = config.model.layout
-    ticks, tick_of_history = np.unique(problem.histories.resolution, return_inverse=True)
-    bounds = config.bounds(ticks)
-    member = np.zeros((len(chunks.arrays.history), chunks.width))
-    member.ravel()[chunks.slots] = 1
-    users = em.Users(
-        design=chunks.by_slot(problem.design),
-        bounds=bounds[..., : layout.joint][chunks.by_slot(tick_of_history)],
-        member=member,
-        influence=member * chunks.by_slot(influence),
-    )
-    settings = em.Settings(
-        chunks=np.arange(len(member)),
-        n_chunks=np.int64(chunks.used),
-        model_decides=np.bool_(problem.model_decides),
-        most_passes=np.int64(1),
-        tolerance=np.float64(0),
-        centre_prior=config.centre_prior,
-        bounds=bounds[0],
-        varies=_varies(config),
-    )
-    correlated, single = em.blocks_of(layout)
-    variances = np.append(population.covariance.diagonal(), population.table_variance)
-    rows = np.zeros(chunks.arrays.history.shape)
-    state = em.State(
-        users=em.ByUser(
-            chunks.by_slot(free[:, : layout.joint]), 0 * member, 0 * member, rows, rows
-        ),
-        coefficients=population.coefficients,
-        covariances=[
-            population.covariance[np.ix_(correlated[0], correlated[0])][None],
-            np.where(settings.varies, variances, em.TIED_VARIANCE)[single][..., None],
-        ],
-        precision=np.zeros(layout.size),
-        objective=np.float64(np.inf),
-        passes=np.int64(0),
-        converged=np.bool_(False),
-    )
-    return users, settings, state
