@@ -132,7 +132,7 @@ def test_every_kernel_of_a_fit_lowers_for_cuda(model, events, force, monkeypatch
     wanted = [
         "tile_terms",
         "expectations",
-        "block_sums",
+        "_tile_sums",
         "device_step",
         "direct_part",
         "indirect_part",

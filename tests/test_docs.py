@@ -3,6 +3,7 @@ import re
 import shlex
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from samples import write
@@ -60,6 +61,17 @@ def test_the_examples_run_as_typed(page, tmp_path, monkeypatch, command):
         assert shown in printed[0]
 
 
+@pytest.mark.slow
+def test_the_examples_of_functional_run_as_typed(x64):
+    names = {}
+    try:
+        exec("\n".join(blocks(ROOT / "docs" / "functional.md", "python")), names)
+    finally:
+        jax.config.update("jax_enable_x64", False)
+    assert np.isfinite(names["errors"][:, :6]).all()
+    assert names["losses"].shape == (4,)
+
+
 def test_the_gap_law_in_the_manual_works():
     names = {}
     exec(
@@ -94,6 +106,8 @@ def test_everything_public_is_in_the_reference():
     flags = [action.option_strings[0] for parser in commands for action in parser._actions[2:]]
     names = [*jaxclem.__all__, *members, *jaxclem.analysis.__all__, *jaxclem.plots.__all__, *flags]
     assert [name for name in names if name not in text] == []
+    text = (ROOT / "docs" / "functional.md").read_text()
+    assert [name for name in jaxclem.functional.__all__ if name not in text] == []
 
 
 def imported(node):

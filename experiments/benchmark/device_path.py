@@ -51,6 +51,9 @@ def usage(fit):
         (objective, "run_tiles"): streamed,
         (hessian, "run_tiles"): streamed,
         (estep, "tile_terms"): lambda terms, *_: sums.update(computed=len(terms[0]) * BLOCK),
+        (objective, "_in_one_launch"): lambda found, *_: sums.update(
+            computed=len(found[0]) * BLOCK
+        ),
         (tiles, "to_device"): lambda field, *_: sums.update(sent=getattr(field, "nbytes", 0)),
     }
     fit()

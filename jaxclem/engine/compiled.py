@@ -116,6 +116,8 @@ def kernel(static: int = 0, effort: int = 2) -> Callable[[Callable[..., T]], Cal
             check_process()
             fixed = tuple([a.for_kernels if isinstance(a, Model) else a for a in args[:static]])
             leaves, structure = jax.tree.flatten(args[static:])
+            if isinstance(leaves[-1], jax.core.Tracer):  # it is a part of another kernel
+                return function(*args)
             types = tuple([(leaf.shape, leaf.dtype) for leaf in leaves])
             key = _Key(function, fixed, structure, types, on_cpu(), own_device())
             with (

@@ -4,7 +4,7 @@ The log likelihood is a log partition Z of terms t(θ). By the chain rule its He
 
     Σ ∂Z/∂t ∇²t  +  ∇tᵀ (∂²Z/∂t²) ∇t.
 
-The first, direct part is `jax.hessian` of the terms, weighted by the posterior. The second comes
+The first, direct part is the Hessian of the terms, weighted by the posterior. The second comes
 from Hessian-vector products of the recursion. Kept apart, they compile once for all histories.
 """
 

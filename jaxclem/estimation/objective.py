@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxclem.arrays import AnyArray, cleared, namespace
-from jaxclem.engine.lanes import Tile
+from jaxclem.engine.compiled import kernel
+from jaxclem.engine.lanes import Tile, on_cpu
 from jaxclem.engine.tiles import EXACT_SPILL, Jobs, run_tiles
 from jaxclem.estimation import estep
 from jaxclem.estimation.mstep import Sums, block_sums, m_step
@@ -69,8 +70,16 @@ class Objective:
         return np.asarray(_usable_sums(self.model, packed)[0].gradient)
 
     def tile_sums(self, cap: int, tile: Tile) -> tuple[Array, Array]:
-        _, expected = estep.e_step(self.model, cap, tile)
-        return expected.error, block_sums(self.model, tile, expected.gradients, expected.increments)
+        return (_tile_sums if on_cpu() else _in_one_launch)(self.model, cap, tile)
+
+
+def _tile_sums(model: Model, cap: int, tile: Tile) -> tuple[Array, Array]:
+    _, expected = estep.e_step(model, cap, tile)
+    return expected.error, block_sums(model, tile, expected.gradients, expected.increments)
+
+
+# A CPU shares the three kernels among caps and models. Elsewhere the launches cost more.
+_in_one_launch = kernel(static=2)(_tile_sums)
 
 
 def iterate_from(
