@@ -50,7 +50,7 @@ def problem_for(model):
 
 
 def derivatives_at(problem, free):
-    return hessian.derivatives(problem, modes.Modes(problem.packed(), free, *[None] * 4))
+    return hessian.derivatives(problem, modes.Modes(problem.packed(), free, *[None] * 3))
 
 
 @pytest.mark.parametrize("name", NAMES)
