@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import cast
 
 _noted: ContextVar[list[str] | None] = ContextVar("noted", default=None)
+_held: ContextVar[list[str] | None] = ContextVar("held", default=None)
 
 
 class InputError(ValueError):
@@ -35,7 +36,20 @@ def noted_warnings() -> tuple[str, ...]:
     return tuple(_noted.get() or ())
 
 
+@contextlib.contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """Within the block, warnings go into this list, for whoever can pass them on."""
+    token = _held.set(held := list[str]())
+    try:
+        yield held
+    finally:
+        _held.reset(token)
+
+
 def warn(message: str) -> None:
+    if (held := _held.get()) is not None:
+        held.append(message)
+        return
     if (noted := _noted.get()) is not None and message not in noted:
         noted.append(message)
     warnings.warn(message, JaxclemWarning, stacklevel=_depth_of_caller())

@@ -29,6 +29,9 @@ Arrays: TypeAlias = dict[str, Any]
 FORMAT_VERSION = 4
 SAVED_NAME = "fits.npz"
 MANIFEST = "parts/manifest.json"
+# Text that a spreadsheet would run; but for a lone sign, a number, or a key such as -4f2a.
+FORMULA = r"^[=+\-@\t\r]"
+NO_FORMULA = r"^[=+\-@]$|^[+-]\d\w*$|^[+-](\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?$"
 _EPISODES = rb"user,period,start,end,minutes,"
 # How each file that `--out` writes begins.
 RESULT_FILES = {
@@ -46,7 +49,7 @@ def written_atomically(path: Location, exclusive: bool = False) -> Iterator[IO[b
 
     If `exclusive`, a file that is there already is left as it is.
     """
-    path = Path(path)
+    path = Path(path).expanduser()
     scratch = path.with_name(f".{path.name}.{secrets.token_hex(4)}")
     try:
         # No more open than the umask, the folder, or the file that it replaces.
@@ -140,7 +143,7 @@ def as_csv(table: pd.DataFrame) -> str:
     """With an apostrophe before text that a spreadsheet would run as a formula."""
 
     def inert(text: object) -> object:
-        risky = isinstance(text, str) and re.match(r"[=+\-@\t\r]", text)
+        risky = isinstance(text, str) and re.match(FORMULA, text) and not re.match(NO_FORMULA, text)
         return f"'{text}" if risky else text
 
     texts = {

@@ -12,6 +12,7 @@ import pytest
 from pyarrow import parquet
 from samples import read, write
 
+import jaxclem
 from experiments.clicks import click_log
 from jaxclem import InputError, JaxclemWarning
 
@@ -238,3 +239,113 @@ def test_unknown_names_are_read_rightly_or_named(seed, tmp_path):
         events = read(source)
     assert (events["time"].dt.tz_localize(None) == log["time"]).all()
     assert any(repr(names[0]) in str(own.message) for own in given)
+
+
+def visits(**columns):
+    """Eight people with five events each. Each further column is a function of those."""
+    person = np.repeat(np.arange(8), 5)
+    time = pd.Timestamp("2026-03-02 09:00") + pd.to_timedelta(np.arange(40) * 137, "s")
+    return pd.DataFrame({name: make(person, time) for name, make in columns.items()})
+
+
+def chosen(events, tmp_path):
+    source = write(tmp_path, "log.csv", events.to_csv(index=False))
+    return jaxclem.Sessionizer(timeout="30min").fit(source)._fitted.columns
+
+
+def person(person, time):
+    return [f"p{at}" for at in person]
+
+
+def when(person, time):
+    return time
+
+
+@pytest.mark.parametrize("blank", ["", "\\N"])
+def test_a_blank_user_column_is_no_candidate(blank, tmp_path):
+    events = visits(time=when, user_id=lambda *_: blank, **{"request.client_ip": person})
+    assert chosen(events, tmp_path)["user"] == "request.client_ip"
+    with pytest.warns(JaxclemWarning, match="'session_id' tells people apart"):
+        chosen(events.rename(columns={"request.client_ip": "session_id"}), tmp_path)
+
+
+def test_a_column_that_groups_anothers_people_is_passed_over(tmp_path):
+    events = visits(account_id=lambda person, _: person // 4, time=when, visitor_id=person)
+    assert chosen(events, tmp_path)["user"] == "visitor_id"
+
+
+def test_a_runner_up_is_named_only_if_it_divides_differently(tmp_path):
+    events = visits(user_id=lambda person, _: person // 2, time=when, anonymous_id=person)
+    with pytest.warns(JaxclemWarning, match="--user 'anonymous_id'"):
+        assert chosen(events, tmp_path)["user"] == "user_id"
+    assert (
+        chosen(events.assign(user_id=events["anonymous_id"] + "x"), tmp_path)["user"] == "user_id"
+    )
+
+
+def test_of_several_times_the_first_in_each_row_is_taken(tmp_path):
+    def later(person, time):
+        return time + pd.Timedelta("90s")
+
+    def lagging(person, time):
+        return time + pd.to_timedelta(person * 600, "s")
+
+    events = visits(
+        user=person, closed_at=later, opened_at=when, member_no_id=lambda p, _: 1412345678 + p
+    )
+    assert chosen(events, tmp_path)["time"] == "opened_at"
+    with pytest.warns(JaxclemWarning, match="--time 'loaded_at'"):
+        chosen(visits(user=person, loaded_at=lagging, opened_at=when), tmp_path)
+
+
+@pytest.mark.parametrize("name", ["tagged_on_date_time", "created_at"])
+def test_a_time_that_is_constant_for_each_user_is_an_attribute(name, tmp_path):
+    events = visits(
+        user=person, seen_at=when, **{name: lambda p, time: time[p] - pd.Timedelta("400D")}
+    )
+    assert chosen(events, tmp_path)["time"] == "seen_at"
+
+
+@pytest.mark.parametrize("code", ["NB00{}_2025-04-01", "192.0.2.1{}:5432"])
+def test_codes_and_addresses_are_not_times(code, tmp_path):
+    events = visits(origin=lambda person, _: list(map(code.format, person)), seen_at=when)
+    with pytest.warns(JaxclemWarning, match="'origin' tells people apart"):
+        assert chosen(events, tmp_path) == {"time": "seen_at"}
+
+
+@pytest.mark.parametrize("code", ["123456789{}.1700000000", "1{}.25"])
+def test_a_few_rows_with_ids_like_numbers_have_users(code, tmp_path):
+    events = visits(user_pseudo_id=lambda person, _: list(map(code.format, person)), seen_at=when)
+    assert chosen(events[::7], tmp_path)["user"] == "user_pseudo_id"
+
+
+def test_a_w3c_log_is_read_by_its_fields(tmp_path):
+    lines = [
+        "#Software: Example",
+        "#Fields: date time s-ip cs-username c-ip",
+        "2026-03-02 10:00:00 198.51.100.2 - 192.0.2.1",
+        "#Fields: c-ip date time sc-status",
+        "192.0.2.2 2026-03-02 10:00:05 200",
+    ]
+    source = write(tmp_path, "u_ex.log", "\r\n".join(lines))
+    assert read(source)["user"].tolist() == ["192.0.2.1", "192.0.2.2"]
+    assert read(source)["time"][1] == pd.Timestamp("2026-03-02 10:00:05Z")
+    assert jaxclem.label(source)["date"].tolist() == ["2026-03-02"] * 2
+
+
+def test_one_persons_lists_are_not_users(tmp_path):
+    lists = {
+        name: [{"Date": f"2026-03-02 10:0{at}:00"} for at in range(3)]
+        for name in ("Likes", "Saved")
+    }
+    with pytest.warns(JaxclemWarning, match="'list' tells people apart"):
+        events = read(write(tmp_path, "export.json", json.dumps({"Activity": lists})))
+    assert events["user"].tolist() == ["all"] * 6
+
+
+@pytest.mark.parametrize(
+    "body, advice", [("<div>a</div>", "as JSON or CSV"), ("<table>", "read_html")]
+)
+def test_a_web_page_gets_advice_that_can_work(body, advice, tmp_path):
+    with pytest.raises(InputError, match=advice):
+        read(write(tmp_path, "page.html", f"<html><body>{body}"))

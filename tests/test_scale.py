@@ -232,6 +232,27 @@ def test_a_tasks_own_error_is_not_blamed_on_the_scheduler(client, partitions, mo
         jaxclem.fit_many(partitions, client=client)
 
 
+@pytest.mark.slow
+def test_the_workers_warnings_reach_the_user(client, crowd, tmp_path, command):
+    (folder := tmp_path / "events").mkdir()
+    crowd.assign(user=crowd["user"].mask(crowd.index < 3)).to_parquet(folder / "all.parquet")
+    flags = ("--scheduler", client.scheduler.address, "--output", tmp_path / "out")
+    assert "warning: 3 row(s) without a user" in command("label", folder, *flags)[2]
+
+
+@pytest.mark.slow
+def test_the_loss_of_the_last_worker_is_reported(partitions, command, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp://"}
+    with distributed.LocalCluster(n_workers=1, processes=False, **options) as own:
+        monkeypatch.setenv("JAXCLEM_WORKER_WAIT", "1")
+        monkeypatch.setattr("jaxclem.fitting.partitions._survey", lambda *_: time.sleep(4))
+        threading.Timer(2, own.scale, [0]).start()
+        code, _, err = command("fit", partitions, "--scheduler", own.scheduler_address)
+    assert code == 2
+    assert "lost its last worker" in err
+
+
 def kill_a_worker(client, folder, pattern):
     """As soon as a part is written. The list then says how many there were."""
     victim, parts_at_death = next(iter(client.run(os.getpid).values())), []
@@ -249,8 +270,9 @@ def kill_a_worker(client, folder, pattern):
 
 @pytest.mark.slow
 def test_a_cluster_labels_and_fits_a_folder_as_one_process_does_though_a_worker_is_lost(
-    client, tmp_path, command, small_batches
+    client, tmp_path, command, small_batches, monkeypatch
 ):
+    monkeypatch.setattr("jaxclem.data.folders.PARTITION_ROWS", 200)
     clicks = click_log(users=200, visits=10, days=14).rename_axis("row").reset_index()
     (folder := tmp_path / "events").mkdir()
     for week, part in clicks.groupby(clicks["time"].dt.day // 7):
@@ -259,7 +281,8 @@ def test_a_cluster_labels_and_fits_a_folder_as_one_process_does_though_a_worker_
         jaxclem.fit_many(folder, model=jaxclem.Model.robust(), client=own) for own in (None, client)
     )
     assert_same(there.table, here.table)
-    killer, parts_at_death = kill_a_worker(client, out := tmp_path / "out", "*.parquet")
+    killer, parts_at_death = kill_a_worker(client, tmp_path, ".out.*/parts/*.rows")
+    out = tmp_path / "out"
     code, _, err = command(
         "label", folder, "--scheduler", client.scheduler.address, "--output", out
     )

@@ -17,6 +17,7 @@ from experiments.common import NEW_YORK, OCTOBER, parser, show
 PARTS = (
     "sessions",
     "clicks",
+    "folders",
     "congress",
     "gradient",
     "first_calls",
@@ -172,6 +173,15 @@ def click_logs(path, rounds):
     show("Labelling so many simulated clicks, warm (seconds)", table, 2, index=True)
 
 
+def folders(path, rounds):
+    task, rows = partial(measure, module="sessions"), {}
+    for users in (10_000, 100_000):
+        task("make_clicks", path, users)
+        rows[100 * users] = task("folders", path, rounds)
+    table = pd.DataFrame(rows).T.assign(ratio=lambda own: own["by day"] / own["one file"])
+    show("The command on so many clicks (seconds)", table, 2, index=True)
+
+
 def october(source, path):
     events = jaxclem.read_events(source, quiet=True)
     events["time"] = (events["time"] - pd.Timestamp(OCTOBER["start"], tz=NEW_YORK)) / pd.Timedelta(
@@ -213,6 +223,8 @@ def main():
             on_congress(path, arguments.only, arguments.rounds, gpu)
         if "clicks" in arguments.only:
             click_logs(path, arguments.rounds)
+        if "folders" in arguments.only:
+            folders(path, arguments.rounds)
         for users in (1714, 20_000) if "simulated" in arguments.only else ():
             measure("make_cohort", path, users)
             repeats = 3 if users < 5000 else 0

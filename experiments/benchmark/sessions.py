@@ -4,6 +4,7 @@ import contextlib
 import io
 import json
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -47,6 +48,30 @@ def clicks(path, rounds):
         "unaided": partial(jaxclem.label, events),
     }
     return in_turns(calls, int(rounds))
+
+
+def folders(path, rounds):
+    """The command, on one file and on the same rows in a file for each day."""
+    events = pd.read_parquet(path)
+    with tempfile.TemporaryDirectory() as folder:
+        os.mkdir(by_day := f"{folder}/days")
+        for day, part in events.groupby(events["time"].dt.floor("D")):
+            part.to_parquet(f"{by_day}/{day:%F}.parquet", index=False)
+        # A child's own count of its peak would start from this process's.
+        code = "import sys; from jaxclem.cli import main; main(sys.argv[1:]); "
+        code += "print(open('/proc/self/status').read())"
+        peaks = {}
+
+        def label(source, output):
+            line = [sys.executable, "-c", code, "label", source, "--output", f"{folder}/{output}"]
+            status = subprocess.run(line, capture_output=True, check=True, text=True).stdout
+            peaks[output] = int(re.findall(r"VmHWM:\s*(\d+)", status)[0]) * 1024 / 1e9
+
+        calls = {
+            "one file": partial(label, path, "out.parquet"),
+            "by day": partial(label, by_day, "out"),
+        }
+        return in_turns(calls, int(rounds)) | {"GB by day": peaks["out"]}
 
 
 def memory(path):

@@ -2,17 +2,21 @@
 
 import sys
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxclem.arguments import Duration, Events, Frame, ZoneByUser
-from jaxclem.data.reading.frames import collected, with_columns
+from jaxclem.data.reading.frames import with_columns
 from jaxclem.data.reading.options import MOST_KINDS, ReadOptions
 from jaxclem.data.reading.read import Reading, is_file, read
+from jaxclem.data.reading.table import collected
 from jaxclem.files import Location
 from jaxclem.sessions.labels import Labels
 from jaxclem.sessions.saving import saved_rule
 from jaxclem.sessions.sessionizer import Sessionizer
 from jaxclem.sessions.verdict import summary_of
+
+if TYPE_CHECKING:
+    from jaxclem.fitting.labelling import ByModel
 
 
 def label(
@@ -60,14 +64,17 @@ def labels_of(
     """Return the reading, its labels and their summary. Some populations bring a model to fit."""
     if not needs_model(sessionizer.population):
         return *sessionizer._labels(source, base, refit=True), sessionizer.summary()
+    model = by_model(sessionizer, base)
+    reading = read(source, model.reading, keep_strays=True)
+    labels = model.labels(reading)
+    return reading, labels, summary_of(model.rule, labels.totals)
+
+
+def by_model(sessionizer: Sessionizer, base: ReadOptions) -> "ByModel":
     from jaxclem.estimation.config import Config
-    from jaxclem.fitting.labelling import configure_labelling, label_by_model
+    from jaxclem.fitting.labelling import ByModel
     from jaxclem.results.population import earlier_of
 
-    earlier = earlier_of(sessionizer.population)
     asked = sessionizer._asked(base)
     config = Config(reading=asked, scope=sessionizer._scope(asked), wishes=sessionizer._wishes)
-    config = configure_labelling(config, earlier)
-    reading = read(source, config.reading, keep_strays=True)
-    labels, rule = label_by_model(reading, config, earlier)
-    return reading, labels, summary_of(rule, labels.totals)
+    return ByModel.of(config, earlier_of(sessionizer.population))

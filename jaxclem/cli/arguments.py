@@ -182,6 +182,9 @@ def build_parser() -> argparse.ArgumentParser:
         _input_flags(command)
     for command in (label, fit):
         _division_flags(command)
+        command.add_argument(
+            "--verbatim", action="store_true", help="in labelled CSV, leave formulas unguarded"
+        )
     _label_flags(label)
     for command in (fit, compare):
         _scope_flags(command)

@@ -1,26 +1,23 @@
 """`jaxclem label`."""
 
+import os
 import sys
 from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
-import pyarrow as pa
-from pyarrow import parquet
-
+from jaxclem.api.folders import label_folder
 from jaxclem.api.labelling import labels_of, needs_model
 from jaxclem.cli.resources import choose_cache, connected
-from jaxclem.data.reading.cells import write_cells
-from jaxclem.data.reading.frames import with_labels
+from jaxclem.data.folders import Shuffler
 from jaxclem.data.reading.options import ReadOptions
 from jaxclem.data.reading.read import merged
 from jaxclem.data.reading.sources import parquet_folder
+from jaxclem.data.writing import PARQUET_ENDINGS, write_cells, write_table
 from jaxclem.errors import InputError
-from jaxclem.files import written_atomically
 from jaxclem.sessions.sessionizer import Sessionizer
 from jaxclem.wording import printable
-
-_PARQUET = (".parquet", ".pq")
 
 
 def check_output(arguments: Namespace, by_parts: bool) -> None:
@@ -47,15 +44,22 @@ def check_output(arguments: Namespace, by_parts: bool) -> None:
             raise InputError("Workers write their own files. Give --output FOLDER too.")
         return
     output = Path(arguments.output)
-    if not by_parts and output.suffix.lower() not in (".csv", *_PARQUET):
+    if not by_parts and output.suffix.lower() not in (".csv", *PARQUET_ENDINGS):
         raise InputError(f"--output is {arguments.output}. End it in .csv or .parquet.")
 
 
 def label(arguments: Namespace, asked: ReadOptions) -> None:
-    to_folder = arguments.output and not Path(arguments.output).suffix
-    folder = parquet_folder(arguments.file) if arguments.scheduler or to_folder else None
-    check_output(arguments, by_parts=folder is not None)
     output = arguments.output and Path(arguments.output).expanduser()
+    to_folder = output and (
+        arguments.output.endswith(("/", os.sep)) or output.is_dir() or not output.suffix
+    )
+    folder = parquet_folder(arguments.file) if arguments.scheduler or to_folder else None
+    if to_folder and not folder:
+        raise InputError(
+            f"--output is {arguments.output}. End it in .csv or .parquet; only a folder of Parquet "
+            "files is written as a folder."
+        )
+    check_output(arguments, by_parts=folder is not None)
     options = {name: getattr(arguments, name) for name in Sessionizer().get_params()}
     sessionizer = Sessionizer(**options).set_params(evidence=asked.evidence or None)
     asked = replace(asked, keep_rows=True)
@@ -64,43 +68,26 @@ def label(arguments: Namespace, asked: ReadOptions) -> None:
             raise InputError("This population divides by its model, so it has no rule to --save.")
         choose_cache(arguments)
     if folder:
-        summary = _label_folder(folder, output, sessionizer, asked, arguments.scheduler)
+        with connected(arguments.scheduler) as client:
+            notes, summary = label_folder(
+                folder, output, sessionizer, asked, _on(client) if client else None
+            )
     else:
         reading, labels, summary = labels_of(arguments.file, sessionizer, asked)
-        summary = "\n".join(
-            [*map(printable, (reading.origin["columns"], *merged(reading.notes))), summary]
-        )
-        _write(with_labels(reading.cells, labels.columns), output)
+        notes = [reading.origin["columns"], *reading.notes]
+        assert reading.cells is not None
+        table = reading.cells.with_columns(labels.columns)
+        if output:
+            write_table(table, output, arguments.verbatim)
+        else:
+            write_cells(table, sys.stdout.buffer, verbatim=arguments.verbatim)
     if arguments.save:
         sessionizer.save(arguments.save)
     if not arguments.quiet:
-        print(summary, file=sys.stderr)
+        print(*map(printable, merged(notes)), summary, sep="\n", file=sys.stderr)
 
 
-def _label_folder(
-    folder: Path, output: Path, sessionizer: Sessionizer, base: ReadOptions, scheduler: str | None
-) -> str:
-    from jaxclem.estimation.config import Config
-    from jaxclem.fitting.labelling import configure_labelling, label_folder
-    from jaxclem.results.population import earlier_of
+def _on(client: Any) -> Shuffler:
+    from jaxclem.engine.cluster import OnCluster
 
-    earlier = earlier_of(sessionizer.population)
-    asked = sessionizer._asked(base)
-    scope = sessionizer._scope(asked)
-    config = Config(reading=asked, scope=scope, wishes=sessionizer._wishes, progress=None)
-    config = configure_labelling(config, earlier)
-    with connected(scheduler) as client:
-        totals, rule = label_folder(folder, output, replace(config, client=client), earlier)
-    sessionizer._keep(rule, config.reading, config.scope, {}, totals)
-    return sessionizer.summary()
-
-
-def _write(table: pa.Table, output: Path | None) -> None:
-    if output is None:
-        write_cells(table, sys.stdout.buffer)
-        return
-    with written_atomically(output) as file:
-        if output.suffix.lower() in _PARQUET:
-            parquet.write_table(table, file)
-        else:
-            write_cells(table, file, marked=True)
+    return OnCluster(client)

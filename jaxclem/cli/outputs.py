@@ -10,11 +10,11 @@ import pyarrow as pa
 
 from jaxclem.data.clock import parse_moment
 from jaxclem.data.log import Log
-from jaxclem.data.reading.cells import write_cells
-from jaxclem.data.reading.frames import with_labels
+from jaxclem.data.reading.cells import Cells
 from jaxclem.data.reading.users import read_covariates
+from jaxclem.data.writing import write_table
 from jaxclem.errors import InputError, noted_warnings
-from jaxclem.files import SAVED_NAME, is_result, write_csv, written_atomically
+from jaxclem.files import SAVED_NAME, is_result, write_csv
 
 if TYPE_CHECKING:
     from jaxclem.results.cohort import Cohort
@@ -58,7 +58,7 @@ def extras_of(arguments: Namespace, pooled: bool) -> Extras:
 
 def refuse_to_overwrite(arguments: Namespace) -> None:
     """Only an earlier run's results may be replaced, and not if they are this run's input."""
-    folder = Path(arguments.out)
+    folder = Path(arguments.out).expanduser()
     names = [SAVED_NAME, "fits.csv", "report.html", "parts/manifest.json"]
     if arguments.episodes:
         names.append("episodes.csv")
@@ -88,12 +88,12 @@ def write_results(
     arguments: Namespace,
     extras: Extras,
     account: str,
-    cells: pa.Table | None,
+    cells: Cells | None,
 ) -> None:
     """The fits first, so that nothing later can lose them."""
     from jaxclem.plots.report import write_report
 
-    folder = Path(arguments.out)
+    folder = Path(arguments.out).expanduser()
     result = cohort._result
     cohort.save(folder / SAVED_NAME)
     write_csv(folder / "fits.csv", cohort.table)
@@ -103,8 +103,7 @@ def write_results(
         if cells is not None:
             labels = cohort.labels()
             columns = {name: pa.array(labels[name], from_pandas=True) for name in labels}
-            with written_atomically(folder / "labels.csv") as file:
-                write_cells(with_labels(cells, columns), file, marked=True)
+            write_table(cells.with_columns(columns), folder / "labels.csv", arguments.verbatim)
     report = write_report(
         cohort,
         folder / "report.html",

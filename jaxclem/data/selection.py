@@ -51,6 +51,11 @@ class Scope:
         lacks_zone = log.clock and not log.zones and (log.clock.naive or not log.zone_known)
         return replace(self, tz=self.usual_zone) if self.tz is None and lacks_zone else self
 
+    def among(self, users: list[str]) -> "Scope":
+        """Return it for a part of a log, with only these users' own values."""
+        own = {name: ByUser.of(getattr(self, name)).among(users) for name in ("tz", "start", "end")}
+        return replace(self, check_strays=False, **own)
+
     @property
     def cutoff_days(self) -> float | None:
         return None if self.cutoff is None else positive_days("cutoff", self.cutoff)

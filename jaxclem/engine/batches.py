@@ -9,8 +9,6 @@ import numpy as np
 from tqdm import tqdm
 
 from jaxclem.data.histories import Subjects
-from jaxclem.data.reading.read import Reading
-from jaxclem.data.selection import Selection
 from jaxclem.engine import cluster
 from jaxclem.engine.threads import parallel
 from jaxclem.model.rows import BLOCK
@@ -28,13 +26,12 @@ class Loaded(NamedTuple):
 
     subjects: Subjects
     notes: Sequence[str] = ()  # of the reading, where a worker did it
-    rows: tuple[Reading, Selection] | None = None  # for labels
 
 
 class Batch(NamedTuple):
     users: list[str]
-    load: Callable[[], Loaded]
-    from_files: bool = False  # so a worker can load it, and no events need travel
+    load: Callable[..., Loaded]
+    partition: object = None  # on a cluster, that `load` takes
 
 
 def plan(counts: np.ndarray, min_events: int = 0) -> list[np.ndarray]:
@@ -52,8 +49,8 @@ def batches_of(subjects: Subjects, min_events: int) -> list[Batch]:
     return list(map(batch, plan(subjects.n_events, min_events)))
 
 
-def _on_loaded(task: Callable[[Loaded], T], load: Callable[[], Loaded]) -> T:
-    return task(load())
+def _on_loaded(task: Callable[[Loaded], T], load: Callable[..., Loaded], *rows: object) -> T:
+    return task(load(*rows))
 
 
 class Runner:
@@ -99,16 +96,8 @@ class Runner:
         if number in self._kept:
             return task, self._kept[number]
         batch = self.batches[number]
-        load = batch.load if batch.from_files else partial(Loaded, *batch.load())
+        load = (Loaded, *batch.load()) if batch.partition is None else (batch.load, batch.partition)
         if not self._keep:
-            return _on_loaded, task, load
-        self._kept[number] = client.submit(cluster.work, load, pure=False)
+            return _on_loaded, task, *load
+        self._kept[number] = client.submit(cluster.work, *cluster.sealed(load), pure=False)
         return task, self._kept[number]
-
-
-def run_calls(calls: Sequence[Callable[[], T]], client: "Client | None") -> list[T]:
-    """For work that comes before there are batches."""
-    if client is None:
-        return list(parallel(lambda call: call(), calls))
-    results = dict(cluster.run({at: partial(tuple, [c]) for at, c in enumerate(calls)}, client))
-    return [results[at] for at in range(len(calls))]

@@ -40,7 +40,7 @@ def fit_batches(
     batches = dataset.runner.batches
     config = config.portable()
     by_batch = None if design is None and initial is None else dataset.members.by_batch
-    folder = Path(config.out).resolve() / "episodes" if config.out else None
+    folder = Path(config.out).expanduser().resolve() / "episodes" if config.out else None
 
     def task(number: int) -> Callable[[Loaded], Result]:
         members = np.empty(0, int) if by_batch is None else by_batch[number]

@@ -81,7 +81,7 @@ class Checkpoints:
         options: Mapping[str, Any] | None = None,
         events: Mapping[str, int] | None = None,
     ) -> None:
-        self.folder = None if out is None else (Path(out) / MANIFEST).parent
+        self.folder = None if out is None else (Path(out).expanduser() / MANIFEST).parent
         if self.folder is None:
             return
         text = json.dumps(

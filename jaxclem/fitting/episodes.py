@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from jaxclem.data.clock import Clock
 from jaxclem.data.histories import Histories, Subjects, positions_by_span, ranges
-from jaxclem.data.reading.frames import decoded
+from jaxclem.data.reading.cells import decoded
 from jaxclem.errors import warn
 from jaxclem.estimation.posterior import (
     Episodes,

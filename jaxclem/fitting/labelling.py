@@ -1,53 +1,58 @@
-"""Labels that need more than a rule and one process: those of a model, and those of a folder."""
+"""Labels from a population whose model has a say in the division."""
 
 from dataclasses import replace
-from functools import partial, reduce
-from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-from pyarrow import parquet
 
-from jaxclem.data.reading.frames import with_labels
+from jaxclem.data.reading.options import ReadOptions
 from jaxclem.data.reading.read import Reading
-from jaxclem.data.selection import Selection
-from jaxclem.engine.batches import Loaded
-from jaxclem.errors import InputError
+from jaxclem.data.selection import Scope, Selection
 from jaxclem.estimation.config import Config
 from jaxclem.estimation.memoryless.modes import Problem, fit_users
 from jaxclem.estimation.population import PopulationFit
-from jaxclem.files import written_atomically
 from jaxclem.fitting.cohort import fit_prepared
 from jaxclem.fitting.dataset import Earlier
 from jaxclem.fitting.episodes import divided_events
 from jaxclem.fitting.preparation import configure, prepare
-from jaxclem.model.spec import Model
-from jaxclem.sessions.division import Rule
-from jaxclem.sessions.labels import Events, Labels, Totals
+from jaxclem.sessions.division import Rule, Wishes
+from jaxclem.sessions.labels import Events, Labels
 from jaxclem.sessions.timeline import Timeline
 
-_PART = "labelled-{:06d}.parquet"
 
+class ByModel(NamedTuple):
+    config: Config
+    earlier: Earlier
 
-def configure_labelling(config: Config, earlier: Earlier) -> Config:
-    """Every row that has a user and a time is labelled, however stray."""
-    reading = replace(config.reading, every_row=True)
-    config = replace(config, reading=reading, scope=replace(config.scope, check_strays=False))
-    return configure(config, None if earlier.fit else Model.robust(), earlier=earlier)
+    @staticmethod
+    def of(config: Config, earlier: Earlier) -> "ByModel":
+        """Every row that has a user and a time is labelled, however stray."""
+        config = replace(config, scope=replace(config.scope, check_strays=False))
+        return ByModel(configure(config, None, earlier=earlier), earlier)
 
+    @property
+    def reading(self) -> ReadOptions:
+        return self.config.reading
 
-def label_by_model(
-    reading: Reading, config: Config, earlier: Earlier
-) -> tuple[Labels, Rule | None]:
-    """Return the labels that a population's model gives, and the rule that it started from."""
-    prepared = prepare(reading, config, earlier)
-    assert prepared.selection is not None
-    if prepared.rule and prepared.config.is_memoryless(prepared.population):
-        chance = _posterior(prepared.selection, prepared.config, prepared.rule, prepared.population)
-        starts = prepared.rule.starts(chance)
-    else:
-        chance, starts = divided_events(fit_prepared(prepared))
-    return _labels(reading, prepared.selection, chance, starts), prepared.rule
+    @property
+    def rule(self) -> Rule | None:
+        """The population's, unless the user asked for another."""
+        return self.earlier.rule if self.config.wishes == Wishes() else None
+
+    def labels(self, reading: Reading) -> Labels:
+        if not len(reading.log.time):
+            return Labels.of(Events.of(reading, Scope()), np.empty(0), np.empty(0, bool))
+        prepared = prepare(reading, self.config, self.earlier)
+        assert prepared.selection is not None
+        if prepared.rule and prepared.config.is_memoryless(prepared.population):
+            chance = _posterior(
+                prepared.selection, prepared.config, prepared.rule, prepared.population
+            )
+            starts = prepared.rule.starts(chance)
+        else:
+            chance, starts = divided_events(fit_prepared(prepared))
+        return _labels(reading, prepared.selection, chance, starts)
 
 
 def _posterior(
@@ -78,49 +83,3 @@ def _labels(
             episode_id=ids, start_probability=pa.array(chance[event] * leads, mask=event < 0)
         )
     return labels
-
-
-def label_folder(
-    folder: Path, output: Path, config: Config, earlier: Earlier
-) -> tuple[Totals, Rule]:
-    """Each task reads its own users' rows and writes them, labelled, to one file in `output`."""
-    output = output.resolve()
-    before = set(output.glob("labelled-??????.parquet"))
-    if output.is_file() or set(output.glob("[!.]*")) - before:
-        raise InputError(f"{output} is not a folder of earlier labels. Choose a new --output.")
-    prepared = prepare(folder, config, earlier)
-    if not ((rule := prepared.rule) and prepared.config.is_memoryless(prepared.population)):
-        raise InputError("A folder is labelled by the robust model. Give a population of that one.")
-    config = prepared.config.portable()
-
-    # The new files stay hidden until all are written, so that a failed run loses no earlier labels.
-    output.mkdir(parents=True, exist_ok=True)
-    runner = prepared.dataset.runner
-    names = [_PART.format(number) for number in range(len(runner.batches))]
-    tasks = {
-        number: partial(
-            _write_labelled,
-            config=config,
-            rule=rule,
-            population=prepared.population,
-            path=output / f".{name}",
-        )
-        for number, name in enumerate(names)
-    }
-    totals = reduce(Totals.plus, (part for _, part in runner.as_finished(tasks, "labelling")))
-    written = {(output / f".{name}").replace(output / name) for name in names}
-    for path in before - written:
-        path.unlink()
-    return totals, rule
-
-
-def _write_labelled(
-    loaded: Loaded, config: Config, rule: Rule, population: PopulationFit | None, path: Path
-) -> Totals:
-    assert loaded.rows is not None
-    reading, selection = loaded.rows
-    chance = _posterior(selection, config, rule, population)
-    labels = _labels(reading, selection, chance, rule.starts(chance))
-    with written_atomically(path) as file:
-        parquet.write_table(with_labels(reading.cells, labels.columns), file)
-    return labels.totals

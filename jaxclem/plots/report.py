@@ -84,4 +84,4 @@ def write_report(
     )
     with written_atomically(path) as file:
         file.write(page.encode())
-    return Path(path)
+    return Path(path).expanduser()

@@ -62,7 +62,8 @@ def curve_in(result: Result) -> Curve | None:
         return result.rule.scale.curve
     histories = fitted_events(result)
     timeline = Timeline.of_histories(histories, [""] * len(histories))
-    return hazard_curve(Sample.of(timeline), Tuning())
+    sample = Sample.of(timeline)
+    return hazard_curve(sample, Tuning()) if sample else None
 
 
 def scale_in(result: Result, later: tuple[np.ndarray, ...] | None = None) -> Scale:

@@ -133,10 +133,13 @@ def reading_for(earlier: Rule | None, asked: ReadOptions, wishes: Wishes) -> Rea
     return asked
 
 
-def find_rule(sample: Sample, given: float | None, kinds: KindMap) -> Rule:
+def find_rule(sample: Sample | None, given: float | None, kinds: KindMap) -> Rule:
     """Return the rule that known episodes teach, or else the one that the gaps show."""
-    _warn_of_cutoff(sample.timeline, given)
     tuning = Tuning()
+    if sample is None:
+        scale, odds = find_scale(None, given, tuning)
+        return Rule(Cutoff.of(scale.cutoff, odds), scale, given, kinds)
+    _warn_of_cutoff(sample.timeline, given)
     curve = hazard_curve(sample, tuning)
     if sample.taught and (taught := teach(sample.taught, labels_of(kinds))):
         best = taught.days

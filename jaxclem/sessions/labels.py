@@ -14,6 +14,7 @@ from jaxclem.data.log import Log
 from jaxclem.data.reading.read import Reading
 from jaxclem.data.selection import Scope, select
 from jaxclem.data.zones import instants_of
+from jaxclem.sessions.division import Rule
 from jaxclem.sessions.timeline import Timeline
 
 _DIGITS = np.frombuffer(bytes(range(256)).hex().encode(), np.uint16)
@@ -32,6 +33,8 @@ class Events(NamedTuple):
     @staticmethod
     def of(reading: Reading, scope: Scope) -> "Events":
         scope = scope.for_log(reading.log)
+        if not len(reading.log.time):
+            scope = Scope()
         if scope.unobserved:  # outages belong to spans, which a fit's selection finds
             scope = replace(scope, follow_data=True, cutoff_as_odds=False, check_strays=False)
             selection = select(reading.log, scope, place=reading.place)
@@ -121,6 +124,11 @@ class Totals(NamedTuple):
 class Labels(NamedTuple):
     columns: dict[str, pa.Array]  # to add to the input
     totals: Totals
+
+    @staticmethod
+    def by_rule(rule: Rule, events: Events) -> "Labels":
+        chance = rule.probabilities(events.timeline) if len(events.rows) else np.empty(0)
+        return Labels.of(events, chance, rule.starts(chance))
 
     @staticmethod
     def of(events: Events, chance: np.ndarray, starts: np.ndarray) -> "Labels":

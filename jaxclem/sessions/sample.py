@@ -23,7 +23,10 @@ class Sample(NamedTuple):
     extents: Extents  # of all the log's users
 
     @staticmethod
-    def of(timeline: Timeline) -> "Sample":
+    def of(timeline: Timeline) -> "Sample | None":
+        """Return None if there are no events."""
+        if not len(timeline.time):
+            return None
         extents = timeline.extents
         stray = strays(timeline.time, DAY, (extents.first.min(), extents.last.max()))
         if stray is not None:  # a placeholder date says nothing of when people were watched
@@ -31,8 +34,10 @@ class Sample(NamedTuple):
         return Sample(_usual(timeline), _with_known(timeline), timeline.extents)
 
     @staticmethod
-    def join(parts: Sequence["Sample"]) -> "Sample":
+    def join(drawn: Sequence["Sample | None"]) -> "Sample | None":
         """Return the sample of a log, from those of its parts."""
+        if not (parts := [part for part in drawn if part]):
+            return None
         taught = [part.taught for part in parts if part.taught is not None]
         return Sample(
             _usual(Timeline.join([part.timeline for part in parts])),

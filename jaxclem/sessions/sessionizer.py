@@ -10,10 +10,11 @@ import pandas as pd
 
 from jaxclem.arguments import Duration, Events, Frame, ZoneByUser
 from jaxclem.data.clock import as_timedelta
-from jaxclem.data.reading.frames import collected, with_columns
+from jaxclem.data.reading.frames import with_columns
 from jaxclem.data.reading.kinds import KindMap
 from jaxclem.data.reading.options import MOST_KINDS, ReadOptions
 from jaxclem.data.reading.read import Reading, is_file, read
+from jaxclem.data.reading.table import collected
 from jaxclem.data.reading.users import read_outages
 from jaxclem.data.selection import Scope, duration_in_days
 from jaxclem.data.zones import zone_name
@@ -208,13 +209,12 @@ class Sessionizer:
             kinds = KindMap(reading.log.labels, reading.log.kinds)
             kept = kept_rule(self._wishes, earlier and earlier.rule, kinds)
             rule = kept or self._found(Sample.of(events.timeline), kinds)
-        chance = rule.probabilities(events.timeline)
-        found = Labels.of(events, chance, rule.starts(chance))
+        found = Labels.by_rule(rule, events)
         if refit:
             self._keep(rule, asked, scope, reading.columns, found.totals)
         return reading, found
 
-    def _found(self, sample: Sample, kinds: KindMap) -> Rule:
+    def _found(self, sample: Sample | None, kinds: KindMap) -> Rule:
         rule = find_rule(sample, self._wishes.given, kinds)
         if not rule.taught and rule.given is None and rule.scale and shows_no_episodes(rule.scale):
             warn(

@@ -1,86 +1,226 @@
-"""The input's own cells, to be given back beside their labels."""
+"""A source's own rows. They are never altered, and labels are added to them."""
 
+import datetime as dt
+import json
+import uuid
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
-from typing import IO, TYPE_CHECKING
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
-from pyarrow import csv
 
-from jaxclem.data.reading.table import as_strings
+from jaxclem.errors import InputError, warn
 
-if TYPE_CHECKING:
-    from jaxclem.data.reading.read import Reading
+_EXACT = 2**53  # the largest whole number that a float is sure to hold
+_HELD_BY_ARROW = (str, bool, int, float, dt.datetime, dt.date, dt.time, dt.timedelta)
 
-_NUMBER = r"^[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?$"
+
+class Cells(NamedTuple):
+    table: pa.Table
+    positions: np.ndarray | None = None  # of the rows that were read as events, if not all were
+    untyped: bool = False  # the format knows only text, so numbers are written as text
+    has_times: bool = False  # the format has a type for them, so text is meant as text
+    objects: Mapping[str, list[Any]] = {}  # the values of columns that Arrow holds only roughly
+
+    @staticmethod
+    def of_values(names: Sequence[str], columns: Sequence[list[Any]]) -> "Cells":
+        """Return Python's values, each column in the type that holds it exactly, or as text."""
+        arrays = list(map(_typed, columns))
+        objects = {
+            name: values
+            for name, values, array in zip(names, columns, arrays, strict=True)
+            if array is None or pa.types.is_nested(array.type)
+        }
+        arrays = [as_texts(v) if a is None else a for v, a in zip(columns, arrays, strict=True)]
+        return Cells(pa.Table.from_arrays(arrays, list(names)), objects=objects)
+
+    @staticmethod
+    def join(parts: Sequence["Cells"]) -> "Cells":
+        if len(parts) == 1:
+            return parts[0]
+        schema = common_schema([(part.table.schema, all_null(part.table)) for part in parts])
+        table = pa.concat_tables(conformed(part.table, schema) for part in parts)
+        firsts = np.cumsum([0, *(len(part.table) for part in parts)])
+        positions = None
+        if any(part.positions is not None for part in parts):
+            positions = np.concatenate([p.read + at for p, at in zip(parts, firsts, strict=False)])
+        return Cells(
+            table,
+            positions,
+            all(part.untyped for part in parts),
+            all(part.has_times for part in parts),
+        )
+
+    @property
+    def read(self) -> np.ndarray:
+        return np.arange(len(self.table)) if self.positions is None else self.positions
+
+    def aligned(self, column: pa.Array) -> pa.Array:
+        """Return a column of the rows that were read, with nulls for the others."""
+        if self.positions is None:
+            return column
+        source = np.full(len(self.table), -1)
+        source[self.positions] = np.arange(len(self.positions))
+        return column.take(pa.array(source, mask=source < 0))
+
+    def with_columns(self, columns: Mapping[str, pa.Array]) -> pa.Table:
+        return with_labels(self.table, {name: self.aligned(own) for name, own in columns.items()})
 
 
 def is_text(column: pa.Array | pa.ChunkedArray) -> bool:
     return pa.types.is_string(column.type) or pa.types.is_large_string(column.type)
 
 
-def _typed(column: pa.ChunkedArray) -> pa.ChunkedArray:
-    """Text as numbers, unless that would lose something, such as an id's leading zeros."""
-    if not is_text(column):
-        return column
-    cells = pc.if_else(pc.equal(column, ""), None, column)
-    with suppress(pa.ArrowInvalid):
-        numbers = cells.cast(pa.float64())
-        if not pc.any(pc.match_substring_regex(cells, r"^[+-]?0\d|^\+|^-?\d{16}|[a-z]{3}")).as_py():
-            return (
-                numbers
-                if pc.any(pc.match_substring_regex(cells, "[.eE]")).as_py()
-                else cells.cast(pa.int64())
-            )
-    return cells
+def as_text(value: Any) -> str | None:
+    if value is None or value is pd.NaT or value is pd.NA:
+        return None
+    if isinstance(value, float):
+        whole = value.is_integer() and abs(value) <= _EXACT
+        return None if value != value else str(int(value) if whole else value)
+    if isinstance(value, bytes):
+        text = value.decode(errors="replace")
+        if text.isprintable() and "\ufffd" not in text:
+            return text
+        return str(uuid.UUID(bytes=value)) if len(value) == 16 else f"0x{value.hex()}"
+    if type(value) is dt.date:  # how a workbook returns midnight
+        return f"{value} 00:00:00"
+    if isinstance(value, list | dict):
+        with suppress(TypeError):  # keys that JSON cannot hold
+            value = json.dumps(value, ensure_ascii=False, default=_in_json)
+    return str(value).encode(errors="replace").decode()
 
 
-def typed_frame(reading: "Reading") -> pd.DataFrame:
-    """A file's rows as a frame, with numbers as numbers and its times as times."""
-    cells = reading.cells
-    log = reading.log
-    assert cells is not None
-    frame = pa.Table.from_arrays(list(map(_typed, cells.columns)), cells.column_names).to_pandas()
-    if log.clock and log.offset is None and len(log.time) == len(frame):
-        at = cells.column_names.index(reading.time_column) if reading.time_column else None
-        if at is not None and not pd.api.types.is_numeric_dtype(frame.iloc[:, at]):
-            frame.isetitem(at, log.clock.stamps(log.time))
-    return frame
+def _in_json(value: Any) -> str | None:
+    return as_text(value) if isinstance(value, bytes) else str(value)
 
 
-def _inert(column: pa.ChunkedArray) -> pa.ChunkedArray:
-    """With an apostrophe before text that a spreadsheet would run as a formula."""
-    if pa.types.is_dictionary(column.type):
-        column = column.cast(column.type.value_type)
-    if (
-        pa.types.is_nested(column.type)
-        or "binary" in str(column.type)
-        or "view" in str(column.type)
-    ):
-        column = pa.chunked_array([as_strings(column)])
-    if (
-        not is_text(column)
-        or not pc.any(risky := pc.match_substring_regex(column, r"^[=+\-@\t\r]")).as_py()
-    ):
-        return column
-    risky = pc.and_(risky, pc.invert(pc.match_substring_regex(column, _NUMBER)))
-    return pc.if_else(risky, pc.utf8_replace_slice(column, 0, 0, "'"), column)
+def as_texts(values: Sequence[Any]) -> pa.Array:
+    return pa.array(map(as_text, values), pa.large_string())
 
 
-def write_cells(table: pa.Table, file: IO[bytes], marked: bool = False) -> None:
-    """As CSV. If `marked`, text that is not ASCII gets the mark that spreadsheets need."""
-    header = _inert(pa.chunked_array([table.column_names]))
-    columns = list(map(_inert, table.columns))
-    texts = [header, *filter(is_text, columns)]
-    if marked and not all(
-        pc.all(pc.string_is_ascii(column), min_count=0).as_py() for column in texts
-    ):
-        file.write(b"\xef\xbb\xbf")
-    for part in ([header[at : at + 1] for at in range(len(header))], columns):
-        special = (
-            pc.match_substring_regex(column, '[",\r\n]') for column in part if is_text(column)
-        )
-        quoting = "needed" if any(pc.any(column).as_py() for column in special) else "none"
-        rows = pa.Table.from_arrays(part, [str(at) for at in range(len(part))])
-        csv.write_csv(rows, file, csv.WriteOptions(include_header=False, quoting_style=quoting))
+def _typed(values: list[Any]) -> pa.Array | None:
+    types = set(map(type, values)) - {type(None)}
+    with suppress(pa.ArrowException, OverflowError, UnicodeError):
+        if types == {int, float} or (len(types) <= 1 and types <= set(_HELD_BY_ARROW)):
+            return pa.array(values, pa.large_string() if types == {str} else None)
+        if types in ({list}, {dict}):
+            array = pa.array(values)
+            same = json.dumps(array.to_pylist()) == json.dumps(values)
+            return array if same and "struct<>" not in str(array.type) else None
+    return None
+
+
+def all_null(table: pa.Table) -> set[str]:
+    columns = zip(table.column_names, table.columns, strict=True)
+    return {name for name, column in columns if column.null_count == len(table)}
+
+
+def common_schema(files: Sequence[tuple[pa.Schema, Collection[str]]]) -> pa.Schema:
+    """Return a schema for several files, each given with the names of its columns of nulls.
+
+    Such a column says nothing of its type. Only a column whose types conflict becomes text.
+    """
+    first = files[0][0]
+    if all(schema.equals(first) for schema, _ in files):
+        return first
+    fields = []
+    for name in dict.fromkeys(name for schema, _ in files for name in schema.names):
+        having = [(s.field(s.names.index(name)), nulls) for s, nulls in files if name in s.names]
+        filled = [field for field, nulls in having if name not in nulls] or [having[0][0]]
+        kind = _common_type({field.type for field in filled})
+        fields.append(filled[0].with_type(kind).with_nullable(True))
+    return pa.schema(fields, {k: v for k, v in (first.metadata or {}).items() if k != b"pandas"})
+
+
+def _common_type(types: set[pa.DataType]) -> pa.DataType:
+    if len(types) == 1:
+        return types.pop()
+    plain = (_without_views(t.value_type if pa.types.is_dictionary(t) else t) for t in types)
+    try:
+        schemas = [pa.schema({"": kind}) for kind in plain]
+        return pa.unify_schemas(schemas, promote_options="permissive").types[0]
+    except pa.ArrowException:
+        return pa.large_string()
+
+
+def conformed(table: pa.Table, schema: pa.Schema) -> pa.Table:
+    """Return the same cells under a schema that `common_schema` gave."""
+    if table.schema.equals(schema):
+        return table.replace_schema_metadata(schema.metadata)
+    empty = all_null(table)
+
+    def column(field: pa.Field) -> pa.ChunkedArray | pa.Array:
+        if field.name in empty or field.name not in table.column_names:
+            return pa.nulls(len(table), field.type)
+        if table.column_names.count(field.name) > 1:
+            raise InputError(f"A file has several columns named {field.name!r}. Rename them.")
+        try:
+            return table[field.name].cast(field.type)
+        except pa.ArrowException:
+            if field.type == pa.large_string():
+                return as_texts(table[field.name].to_pylist())
+            raise InputError(
+                f"The files give {field.name!r} different types, and {field.type} cannot hold all "
+                "its values. Write them with one type."
+            ) from None
+
+    return pa.Table.from_arrays(list(map(column, schema)), schema=schema)
+
+
+def _without_views(kind: pa.DataType) -> pa.DataType:
+    if "_view" not in str(kind):
+        return kind
+    if pa.types.is_struct(kind):
+        return pa.struct([field.with_type(_without_views(field.type)) for field in kind])
+    if pa.types.is_map(kind):
+        return pa.map_(_without_views(kind.key_type), _without_views(kind.item_type))
+    if pa.types.is_nested(kind):
+        return pa.large_list(_without_views(kind.value_type))
+    return pa.large_string() if "string" in str(kind) else pa.large_binary()
+
+
+def taken(column: Any, rows: np.ndarray) -> Any:
+    """Return some rows of an Arrow column. Arrow cannot take from views."""
+    plain = _without_views(column.type)
+    return (
+        column.take(rows)
+        if plain == column.type
+        else column.cast(plain).take(rows).cast(column.type)
+    )
+
+
+def decoded(column: pa.Array) -> pa.Array:
+    """Return one of our columns as plain values. Text comes as a dictionary, which is smaller."""
+    return (
+        as_large_string(column.dictionary_decode())
+        if pa.types.is_dictionary(column.type)
+        else column
+    )
+
+
+def as_large_string(column: pa.Array) -> pa.Array:
+    return column.cast(pa.large_binary()).view(pa.large_string())
+
+
+def renaming(names: Sequence[Any], ours: Collection[str]) -> dict[str, str]:
+    """Return new names for those of the input's columns that ours would replace."""
+
+    def kept(name: str) -> str:
+        while name in ours or name in names:
+            name = f"input_{name}"
+        return name
+
+    if renamed := {name: kept(name) for name in names if name in ours}:
+        warn(f"The input has {' and '.join(renamed)}, now named {' and '.join(renamed.values())}.")
+    return renamed
+
+
+def with_labels(table: pa.Table, columns: Mapping[str, pa.Array]) -> pa.Table:
+    if renamed := renaming(table.column_names, columns):
+        fields = [field.with_name(renamed.get(field.name, field.name)) for field in table.schema]
+        table = pa.Table.from_arrays(table.columns, schema=pa.schema(fields, table.schema.metadata))
+    for name, column in columns.items():
+        table = table.append_column(name, decoded(column))
+    return table

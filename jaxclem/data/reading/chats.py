@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 
@@ -30,18 +31,21 @@ def is_chat(data: bytes) -> bool:
 
 def read_chat(name: str, data: bytes) -> Table:
     rows = []
-    times = []
-    users = []
+    own: dict[str, list] = {"time": [], "user": [], "text": []}
     passed = Counter[str]()
     for number, line in enumerate(re.split(r"\r\n?|\n", data.decode().rstrip()), 1):
         if (opening := _time(line)) is None:
             passed["line(s) that continue a message"] += 1
-        elif (sender := _SENDER.match(line, opening[1])) is None:
-            passed["notice(s) without a sender"] += 1
-        else:
-            rows.append(number)
-            times.append(opening[0])
-            users.append(sender[1].strip("\u200e\u202a\u202c"))
-    return Table(
-        name, "chat", ["time", "user"], [times, users], np.array(rows), "line", passed=passed
+            if own["text"]:
+                own["text"][-1] += f"\n{line}"
+            continue
+        sender = _SENDER.match(line, opening[1])
+        passed["notice(s) without a sender"] += sender is None
+        rows.append(number)
+        own["time"].append(opening[0])
+        own["user"].append(sender and sender[1].strip("\u200e\u202a\u202c"))
+        own["text"].append(line[sender.end() if sender else opening[1] :])
+    whole = Table(
+        name, "chat", list(own), list(own.values()), np.array(rows), "line", passed=passed
     )
+    return replace(whole, own=whole.cells).keep(np.flatnonzero(list(map(bool, own["user"]))))

@@ -9,9 +9,10 @@ from jaxclem.data.clock import DAY, MINUTE, Clock
 from jaxclem.data.histories import in_pieces
 from jaxclem.data.log import Log
 from jaxclem.data.reading.gather import Gathered
+from jaxclem.data.reading.looks import MISSING
 from jaxclem.data.reading.table import as_strings, encoded
 from jaxclem.data.reading.times import Times
-from jaxclem.data.zones import zone_behind
+from jaxclem.data.zones import localise, zone_behind
 from jaxclem.errors import InputError, warn
 from jaxclem.wording import counted
 
@@ -59,19 +60,38 @@ def with_clocks(log: Log, gathered: Gathered, good: np.ndarray, notes: list[str]
         log = replace(log, clock=clock, offset=None)
     if log.offset is not None:
         log = replace(log, offset=_steadied(log, log.offset, good))
-    if "tz" in gathered.columns:
-        zones, codes = encoded(gathered.columns["tz"])
-        pairs = np.unique(log.user[good].astype(np.int64) * len(zones) + codes[good])
-        zone_of_user: dict[str, str] = {}
-        for user, zone in zip(*np.divmod(pairs, len(zones)), strict=True):
-            if zones[zone] and zone_of_user.setdefault(log.names[user], zones[zone]) != zones[zone]:
-                raise InputError(
-                    f"User {log.names[user]!r} has several time zones. Give each user one."
-                )
-        for zone in set(zone_of_user.values()):
-            Clock.of(zone)
-        log = replace(log, zones=zone_of_user)
-    return log
+    return _with_zones(log, gathered, good, notes) if "tz" in gathered.columns else log
+
+
+def _with_zones(log: Log, gathered: Gathered, good: np.ndarray, notes: list[str]) -> Log:
+    """Each user keeps their commonest zone. If anyone travels, each row keeps its own offset."""
+    assert log.clock is not None
+    zones, codes = encoded(gathered.columns["tz"])
+    zones = ["" if zone.lower() in MISSING else zone for zone in zones]
+    named = good & np.array(list(map(bool, zones)))[codes]
+    try:
+        clocks = {code: Clock.of(zones[code]) for code in np.unique(codes[named])}
+    except InputError as error:
+        warn(f"The column {gathered.names['tz']!r} is not used. {error}")
+        return log
+    pairs, counts = np.unique(
+        log.user[named].astype(int) * len(zones) + codes[named], return_counts=True
+    )
+    user, zone = np.divmod(pairs[np.argsort(counts, kind="stable")], len(zones))
+    usual = dict(zip(user.tolist(), zone.tolist(), strict=True))
+    if len(usual) == len(pairs):
+        return replace(log, zones={log.names[user]: zones[zone] for user, zone in usual.items()})
+
+    notes.append("some users have several time zones, so each row keeps its own")
+    codes = np.where(named, codes, pd.Series(log.user).map(usual).fillna(-1).to_numpy(int))
+    time = log.time.copy()
+    offset = log.clock.wall(time) - time if log.offset is None else log.offset.copy()
+    for code, clock in clocks.items():
+        rows = np.flatnonzero(good & (codes == code))
+        if log.clock.naive:
+            time[rows] = localise(time[rows], log.user[rows], clock)
+        offset[rows] = clock.wall(time[rows]) - time[rows]
+    return replace(log, time=time, offset=offset, clock=Clock("UTC"), zone_known=True)
 
 
 def refuse_dates_alone(times: Times, source: str) -> None:

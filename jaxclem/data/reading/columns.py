@@ -3,18 +3,39 @@
 import re
 from collections.abc import Callable, Sequence
 from functools import lru_cache
+from typing import Protocol
+
+import numpy as np
+import pandas as pd
 
 from jaxclem.data.reading import names as naming
 from jaxclem.data.reading.looks import Look, could_name_people, fullness, usual_look
 from jaxclem.data.reading.names import USUAL_NAMES, plain
 from jaxclem.data.reading.options import ReadOptions
-from jaxclem.errors import InputError
+from jaxclem.errors import InputError, warn
 
-Sample = Callable[[int], list[str]]  # cells from all through a column
 _UNIT_SUFFIX = re.compile(r"(utc|gmt|local|iso|ms|us|ns)$")
 
 # Of an object that is named like a user, as in `actor.login`.
 _USER_FIELDS = ("idstr", "id", "did", "login", "username", "screenname", "acct", "handle", "name")
+
+
+_MANY_EACH = 4  # people in an account, say; a person seldom has so many devices
+_STEADY_SECONDS = 60.0  # two times whose difference varies by less divide a log alike
+
+
+class Columns(Protocol):
+    names: list[str]
+    source: str
+    usual_user: str | None
+
+    @property
+    def sample(self) -> Callable[[int], list[str]]:
+        """Cells from all through a column."""
+
+    @property
+    def codes(self) -> Callable[[int], np.ndarray]:
+        """A code for each of a column's first values, or -1 where it is missing."""
 
 
 class NoEvents(InputError):
@@ -81,10 +102,60 @@ def _listed(names: Sequence[str], columns: Sequence[int]) -> str:
     return f"{', '.join(rest)} and {last}" if rest else last
 
 
-def _time_columns(
-    names: Sequence[str], sample: Sample, options: ReadOptions, source: str
-) -> list[int]:
-    """Moments beat plain numbers, and a column that varies beats one that does not."""
+def _counts(first: np.ndarray, second: np.ndarray) -> list[int]:
+    """Return how many values each has, and how many pairs, in the rows where both have one."""
+    both = (first >= 0) & (second >= 0)
+    pairs = first.astype(np.int64) * (second.max(initial=0) + 1) + second
+    return [len(pd.unique(codes[both])) for codes in (first, second, pairs)]
+
+
+def _varies_within(columns: Columns, at: int, user: int | None) -> bool:
+    """Return whether a column may hold times of events, and not an attribute of each user."""
+    cells = columns.sample(at)
+    if user is None or len(set(cells) - {""}) < 2:
+        return len(set(cells) - {""}) > 1
+    users = columns.sample(user)
+    if len(set(zip(users, cells, strict=True))) > len(set(users)):
+        return True
+    people, _, pairs = _counts(columns.codes(user), columns.codes(at))
+    return pairs > people or people == np.count_nonzero(columns.codes(user) >= 0)
+
+
+def _earliest(columns: Columns, candidates: list[int]) -> list[int]:
+    """Return the column whose time comes first in nearly every row, if any does; else all."""
+
+    def seconds(at: int) -> pd.Series:
+        cells = pd.Series(columns.sample(at), dtype=object)
+        if (numbers := pd.to_numeric(cells, errors="coerce")).notna().any():
+            return numbers / 1000 ** np.floor(np.log10(numbers.abs().median() / 1e8 + 1) / 3)
+        moments = pd.to_datetime(cells, format="mixed", errors="coerce", utc=True)
+        return (moments - pd.Timestamp(0, tz="UTC")).dt.total_seconds()
+
+    times = pd.DataFrame({at: seconds(at) for at in candidates})
+    for at in candidates:
+        later = times.drop(columns=at).sub(times[at], axis=0)
+        comes_first = ((later >= 0).sum() > 0.95 * later.count()) & (later > 0).any()
+        if comes_first.all() and times[at].count() == times.count().max():
+            for other, spread in (later.quantile(0.9) - later.quantile(0.1)).items():
+                if spread > _STEADY_SECONDS and not naming.names_end(columns.names[other]):
+                    _warn_of_runner_up(columns, "time", at, other)
+            return [at]
+    return candidates
+
+
+def _warn_of_runner_up(columns: Columns, role: str, chosen: int, other: int) -> None:
+    name = columns.names[other]
+    warn(
+        f"{columns.source}: {columns.names[chosen]!r} is taken as the {role}, but {name!r} could "
+        f"be, "
+        f"and would divide the log differently. To use that, pass --{role} {name!r} "
+        f"({role}={name!r})."
+    )
+
+
+def _time_columns(columns: Columns, options: ReadOptions, user: int | None) -> list[int]:
+    """Moments beat plain numbers, and a time that varies within a user beats one that does not."""
+    names, sample, source = columns.names, columns.sample, columns.source
     named = ranked("time", names, options)
     if options.time is not None:
         return named[0] if named else []
@@ -96,16 +167,18 @@ def _time_columns(
         return len(set(sample(at)) - {""})
 
     timed = [group for group in named if look(group[0]) is Look.MOMENT]
-    if varied := next((group for group in timed if distinct(group[0]) > 1), None):
+    if varied := next((group for group in timed if _varies_within(columns, group[0], user)), None):
         return varied
     if any(look(group[0]) is Look.CLOCK for group in named):  # it goes with a date
         return named[0]
     ids = {at for role in ("user", "id") for group in ranked(role, names, options) for at in group}
     others = [
-        at for at in range(len(names)) if at not in ids and not naming.names_people(names[at])
+        at
+        for at, name in enumerate(names)
+        if at not in ids and not naming.names_people(name) and "id" not in naming.words(name)
     ]
     moments = [at for at in others if look(at) is Look.MOMENT]
-    varying = [at for at in moments if distinct(at) > 1]
+    varying = [at for at in moments if _varies_within(columns, at, user)]
     numbers = [group[0] for group in named if look(group[0]) is Look.NUMBER] or [
         at for at in others if naming.names_time(names[at]) and look(at) is Look.NUMBER
     ]
@@ -113,6 +186,8 @@ def _time_columns(
     starts = [at for at in varying if not naming.names_end(names[at])]
     if len(starts) == 1 and (named or naming.names_time(names[starts[0]])):
         varying = starts
+    elif len(varying) > 1:
+        varying = _earliest(columns, varying)
     # A moment that many events share may be the start of a recording, from which numbers count.
     rivals = [at for at in numbers[:1] if varying and distinct(at) > 2 * distinct(varying[0])]
     if len(varying + rivals) > 1 or (len(moments) > 1 and not (varying or named or numbers)):
@@ -138,37 +213,74 @@ def _time_columns(
     return [0] if one_bare_column and look(0) is not Look.OTHER else []
 
 
-def _user_columns(names: Sequence[str], sample: Sample, options: ReadOptions) -> list[list[int]]:
-    """Usual names come first, then names of people, then of devices. Empty columns come last."""
+def _user_columns(columns: Columns, options: ReadOptions) -> list[list[int]]:
+    """Usual names come first, then names of people, then of devices. Patchy columns come last."""
+    names, sample = columns.names, columns.sample
     choices = ranked("user", names, options)
     if options.user is not None:
         return choices
+    if columns.usual_user:
+        return [[names.index(columns.usual_user)]]
     tests = [naming.names_people]
     if not naming.is_browser_history(tuple(names)):
         tests.append(naming.names_devices)
-    by_words = [at for test in tests for at, name in enumerate(names) if test(name)]
-    choices = choices + [[at] for at in by_words if could_name_people(sample(at))]
-    return (
-        sorted(choices, key=lambda group: fullness(sample(group[0])) < 0.9)
-        if choices[1:]
-        else choices
-    )
+    choices = choices + [
+        [at]
+        for test in tests
+        for at, name in enumerate(names)
+        if test(name)
+        and [at] not in choices
+        and (
+            could_name_people(sample(at))
+            or "id" in naming.words(name)
+            and fullness(sample(at)) >= 0.5
+        )
+    ]
+    choices = [
+        g
+        for g in choices
+        if fullness(sample(g[0])) or columns.codes(g[0]).max(initial=-1) >= 0 or not sample(g[0])
+    ]
+    if len(choices) < 2:
+        return choices
+    return _by_values(columns, sorted(choices, key=lambda group: fullness(sample(group[0])) < 0.9))
 
 
-def find_columns(
-    names: Sequence[str], sample: Sample, options: ReadOptions, source: str
-) -> dict[str, int]:
+def _by_values(columns: Columns, choices: list[list[int]]) -> list[list[int]]:
+    """Pass over a column that only groups another's people, and warn of any rival that is left."""
+    first = choices[0][0]
+    is_device = naming.names_devices(columns.names[first])
+    rivals = []
+    for group in choices[1:]:
+        other = group[0]
+        if (
+            naming.names_devices(columns.names[other]) > is_device
+            or fullness(columns.sample(other)) < 0.9
+        ):
+            continue
+        ours, theirs, pairs = _counts(columns.codes(first), columns.codes(other))
+        if (
+            pairs == theirs >= _MANY_EACH * ours
+            and not is_device
+            and 2 * theirs < len(columns.codes(other))
+        ):
+            return _by_values(columns, [group, *(g for g in choices[1:] if g is not group)])
+        if pairs > ours:  # so it is neither the same people under other names, nor groups of them
+            rivals.append(other)
+    if rivals:
+        _warn_of_runner_up(columns, "user", first, rivals[0])
+    return choices
+
+
+def find_columns(columns: Columns, options: ReadOptions) -> dict[str, int]:
+    names, sample, source = columns.names, columns.sample, columns.source
     roles: dict[str, int] = {}
-    sample = lru_cache(None)(sample)
+    users = _user_columns(columns, options)
 
     def choices(role: str) -> list[list[int]]:
         if role == "time":
-            return [_time_columns(names, sample, options, source)]
-        return (
-            _user_columns(names, sample, options)
-            if role == "user"
-            else ranked(role, names, options)
-        )
+            return [_time_columns(columns, options, users[0][0] if users else None)]
+        return users if role == "user" else ranked(role, names, options)
 
     # A column that is asked for is not taken for something else.
     for role in sorted(USUAL_NAMES, key=lambda role: _asked(role, options) is None):

@@ -38,6 +38,7 @@ class Layout(NamedTuple):
     separator: str
     header: int  # its row, or -1 if there is none
     names: list[str]
+    written: list[str]  # those names with their spaces
     simple: bool  # each row down to the header is one line
     timed: bool  # some rows have a time
 
@@ -47,12 +48,12 @@ Known = dict[bytes, Layout]
 
 
 def _records(
-    text: str, separator: str, quotes: bool = True, strict: bool = False
+    text: str, separator: str, quotes: bool = True, strict: bool = False, spaced: bool = True
 ) -> Iterator[list[str]]:
     quoting: Any = csv.QUOTE_MINIMAL if quotes else csv.QUOTE_NONE
     stream = io.StringIO(text, newline="")
     return csv.reader(
-        stream, delimiter=separator, skipinitialspace=True, strict=strict, quoting=quoting
+        stream, delimiter=separator, skipinitialspace=spaced, strict=strict, quoting=quoting
     )
 
 
@@ -77,7 +78,13 @@ def _layout(name: str, sample: str, options: ReadOptions) -> Layout:
         position_names(header.width) if header.row < 0 else [c.strip() for c in rows[header.row]]
     )
     simple = not any(re.search("[\r\n]", cell) for row in rows[: header.row + 1] for cell in row)
-    return Layout(separator, header.row, names, simple, header.score[0] > 0)
+    written = next(
+        itertools.islice(_records(sample, separator, spaced=False), max(header.row, 0), None)
+    )
+    spaced = all(name.startswith(" ") for name in written[1:])  # which is a style of separator
+    if spaced or [name.strip() for name in written] != names:
+        written = names
+    return Layout(separator, header.row, names, written, simple, header.score[0] > 0)
 
 
 def _regular_columns(data: bytes, layout: Layout, quotes: bool) -> list[pa.Array] | None:
@@ -117,7 +124,11 @@ def _table(name: str, data: bytes, layout: Layout, quotes: bool) -> Table:
         separator, f"CSV with {separator!r}"
     )
     fast = not quotes or _is_well_quoted(data, separator)
-    if fast and (columns := _regular_columns(data, layout, quotes)) is not None:
+    # Arrow reads an empty line as it does a row of empty cells.
+    blank_rows = b"\n" + separator.encode() in data and re.search(
+        rb"\n%s+\r?(\n|$)" % re.escape(separator.encode()), data
+    )
+    if fast and not blank_rows and (columns := _regular_columns(data, layout, quotes)) is not None:
         return Table(
             name,
             shown,
@@ -125,19 +136,23 @@ def _table(name: str, data: bytes, layout: Layout, quotes: bool) -> Table:
             columns,
             np.arange(len(columns[0])) + header + 2,
             titles=max(header, 0),
+            header=layout.written,
         )
     rows = list[list[str]]()
     text = data.decode()
     if quotes and not fast:  # spaces after a closing mark are harmless, but would stop the reader
         text = re.sub(rf'(?<!")" +(?=[{re.escape(separator)}\r\n]|$)', '"', text)
     try:
-        rows.extend(_records(text, separator, quotes, strict=True))
+        spaced = separator == " " or (not fast and f'{separator} "' in text)
+        rows.extend(_records(text, separator, quotes, strict=True, spaced=spaced))
     except csv.Error as error:
         raise InputError(
             f"{name}, row {len(rows) + 1}: a quotation mark is misplaced or never closed "
             f"({error}). Mend that row, or pass --no-quotes if they are plain characters."
         ) from None
-    return from_rows(name, shown, rows, header, separator)
+    table = from_rows(name, shown, rows, header, separator)
+    written = layout.written if table.names == names else None
+    return replace(table, header=written, blank_rows=bool(blank_rows))
 
 
 def _unquoted(name: str, data: bytes, layout: Layout, options: ReadOptions) -> Table | None:

@@ -3,6 +3,8 @@
 import json
 import re
 from collections import Counter
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,10 +13,11 @@ import pyarrow.compute as pc
 from pyarrow import json as arrow_json
 
 from jaxclem.data.reading import platforms
+from jaxclem.data.reading.cells import Cells
 from jaxclem.data.reading.names import plain
 from jaxclem.data.reading.nesting import flat, records_of
 from jaxclem.data.reading.options import ReadOptions
-from jaxclem.data.reading.table import Table
+from jaxclem.data.reading.table import Table, from_arrow
 from jaxclem.errors import InputError
 
 DEEPEST_JSON = 200
@@ -90,6 +93,12 @@ class _Fields:
         return [record.get(name) for record in self.records]
 
 
+def _own_cells(records: list[Any]) -> Cells:
+    fields = list(map(flat, records))
+    names = list(dict.fromkeys(key for record in fields for key in record))
+    return Cells.of_values(names, [[record.get(name) for record in fields] for name in names])
+
+
 def _flat_lines(name: str, data: bytes, options: ReadOptions) -> Table | None:
     """The fast way, for JSON Lines whose records are flat and alike."""
     try:
@@ -118,9 +127,7 @@ def _flat_lines(name: str, data: bytes, options: ReadOptions) -> Table | None:
     if len(table) != data.count(b"\n") + (not data.endswith(b"\n")):
         return None
     names = list(dict.fromkeys([*records[0], *table.column_names]))
-    return Table(
-        name, "JSON", names, table.select(names).columns, np.arange(len(table)) + 1, "line"
-    )
+    return replace(from_arrow(name, "JSON", table.select(names)), row_word="line")
 
 
 def read_json(name: str, data: bytes, options: ReadOptions, notes: list[str]) -> Table:
@@ -145,12 +152,13 @@ def read_json(name: str, data: bytes, options: ReadOptions, notes: list[str]) ->
         numbered = [(index + 1, record) for index, (_, record) in enumerate(numbered)]
     platform = platforms.recognise([record for _, record in numbered])
     passed = Counter[str]()
+    own = partial(_own_cells, [record for _, record in numbered])
     if platform:
-        posts = [
-            (n, r) for n, r in numbered if not (isinstance(r, dict) and platforms.is_notice(r))
-        ]
+        posts = np.flatnonzero(
+            [not (isinstance(r, dict) and platforms.is_notice(r)) for _, r in numbered]
+        )
         passed["record(s) that are not posts"] = len(numbered) - len(posts)
-        numbered = posts
+        numbered = [numbered[at] for at in posts]
     records = [record for _, record in numbered]
     faults = {
         at: "it is not a whole JSON record"
@@ -170,6 +178,9 @@ def read_json(name: str, data: bytes, options: ReadOptions, notes: list[str]) ->
                     key for flattened in fields for key in flattened if plain(key) == plain(asked)
                 }:
                     columns[field] = [flattened.get(field) for flattened in fields]
+        for field in options.evidence:
+            values = [flat(record).get(field) for record in records]
+            columns |= {field: values} if any(v is not None for v in values) else {}
         one_account = (
             "user" not in columns and not options.user and platform.name != "Twitter API v2"
         )
@@ -183,10 +194,12 @@ def read_json(name: str, data: bytes, options: ReadOptions, notes: list[str]) ->
             faults,
             one_account,
             passed=passed,
+            own=own,
+            positions=posts,
         )
     fields = list(map(flat, records))
     names = list(dict.fromkeys(key for record in fields for key in record)) or ["time"]
-    return Table(name, "JSON", names, _Fields(names, fields), rows, word, faults)  # type: ignore[arg-type]
+    return Table(name, "JSON", names, _Fields(names, fields), rows, word, faults, own=own)  # type: ignore[arg-type]
 
 
 def _platform_columns(

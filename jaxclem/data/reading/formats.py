@@ -1,39 +1,42 @@
 """Telling a file's format from its contents, and reading the binary ones."""
 
+import datetime as dt
 import io
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from importlib import import_module
 from pathlib import PurePosixPath
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import unquote
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 import python_calamine
 from pyarrow import parquet
 
+from jaxclem.data.reading.cells import Cells, as_text
 from jaxclem.data.reading.chats import is_chat, read_chat
 from jaxclem.data.reading.columns import NoEvents
 from jaxclem.data.reading.delimited import Known, read_delimited
 from jaxclem.data.reading.documents import is_json, read_json
 from jaxclem.data.reading.encodings import as_utf8
 from jaxclem.data.reading.options import ReadOptions
-from jaxclem.data.reading.servers import is_server_log, read_server_log
+from jaxclem.data.reading.servers import is_server_log, is_w3c_log, read_server_log, read_w3c_log
 from jaxclem.data.reading.sources import MOST_BYTES, Source
 from jaxclem.data.reading.table import (
     TITLE_ROWS,
     Table,
-    as_text,
     find_header,
-    from_frame,
+    from_arrow,
     from_rows,
 )
 from jaxclem.errors import InputError
 
 _MOST_ROWS = MOST_BYTES // 16
+_NULL_PARTITIONS = ("__HIVE_DEFAULT_PARTITION__", "NULL")
 
 
 def _arrow(module: str) -> Callable[[io.BytesIO], Any]:
@@ -62,10 +65,11 @@ _NAMED = {
         rb"(\xef\xbb\xbf)?\s*<(\?xml.*<)?log[\s>]",
         "Save pm4py.read_xes(FILE) as CSV",
     ),
-    "XML or HTML": (
-        rb"(\xef\xbb\xbf)?\s*<(\?xml|!(?i:doctype)|html)",
-        "Save pandas.read_xml or read_html of it as CSV",
+    "a web page": (
+        rb"(\xef\xbb\xbf)?\s*<(?i:!doctype html|html)",
+        "Export it again as JSON or CSV, as most services offer",
     ),
+    "XML": (rb"(\xef\xbb\xbf)?\s*<(\?xml|!(?i:doctype))", "Save pandas.read_xml of it as CSV"),
     "an IRC log": (
         rb"([^\n]*\n){0,8}\[?\d\d:\d\d(:\d\d)?\]? +<[^>\n]+> ",
         "Its lines lack dates: write a CSV of user and full time",
@@ -92,23 +96,20 @@ def _by_signature(source: Source, start: bytes) -> Table:
     for format, (signature, reader) in _READ.items():
         if re.match(signature, start, re.S):
             try:
-                table = from_frame(reader(io.BytesIO(source.data)))
+                table = reader(io.BytesIO(source.data))
+                table = pa.Table.from_pandas(table) if isinstance(table, pd.DataFrame) else table
             except MemoryError:
                 raise
             except Exception as error:  # these readers raise all sorts
                 raise InputError(
                     f"{source.name} is a damaged {format} file ({error}). Export it again."
                 ) from None
-            return replace(
-                table,
-                source=source.name,
-                format=format,
-                rows=np.asarray(table.rows) + 1,
-                in_file=True,
-            )
+            return from_arrow(source.name, format, table)
     format, remedy = next(
         (name, how) for name, (pattern, how) in _NAMED.items() if re.match(pattern, start, re.S)
     )
+    if format == "a web page" and re.search(rb"(?i)<table", source.data):
+        remedy = "Save pandas.read_html of it as CSV"
     raise NoEvents(f"{source.name} is {format}, and not a table that we can read. {remedy}.")
 
 
@@ -116,14 +117,20 @@ def read_table(
     source: Source, options: ReadOptions, notes: list[str], known: Known | None = None
 ) -> Table:
     if source.data.startswith(b"PAR1"):
-        return read_parquet(source.name, pa.BufferReader(source.data))
+        return from_arrow(
+            source.name, "Parquet", read_parquet(source.name, pa.BufferReader(source.data))
+        )
     if source.data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         return _read_workbook(source, options, notes)
     if _SIGNATURES.match(start := source.data[:2048]):
         return _by_signature(source, start)
     data = as_utf8(source, options, notes)
+    if options.every_row and not data.strip():  # a day without events
+        return Table(source.name, "empty", [], [], range(0))
     if is_server_log(data):
         return read_server_log(source.name, data)
+    if is_w3c_log(data):
+        return read_w3c_log(source.name, data)
     if is_chat(data):
         return read_chat(source.name, data)
     if is_json(data):
@@ -131,22 +138,12 @@ def read_table(
     return read_delimited(source.name, data, options, {} if known is None else known)
 
 
-def read_parquet(name: str, file: object) -> Table:
-    """Folders named like `user=ann` add a column, as they do in a partitioned data set."""
+@contextmanager
+def _opened_parquet(name: str, file: object) -> Iterator[parquet.ParquetFile]:
     try:
-        reader = parquet.ParquetFile(
+        yield parquet.ParquetFile(
             file, page_checksum_verification=True, coerce_int96_timestamp_unit="us"
         )
-        if reader.metadata.num_rows > _MOST_ROWS:
-            raise InputError(f"{name} has over {_MOST_ROWS:,} rows. Split it into several files.")
-        table = reader.read()
-        table.validate(full=True)
-        names = list(table.column_names)
-        columns = list(table.columns)
-        for field in (field for field in reader.schema if field.physical_type == "INT96"):
-            if field.path in names:  # Spark's times are instants, but carry no zone
-                at = names.index(field.path)
-                columns[at] = columns[at].cast(pa.timestamp("us", "UTC"))
     except MemoryError:  # Arrow's own is also an ArrowException
         raise
     except (pa.ArrowException, OSError, UnicodeError) as error:
@@ -154,15 +151,70 @@ def read_parquet(name: str, file: object) -> Table:
             raise MemoryError(f"{name} does not fit in memory.") from None
         reason = str(error).splitlines()[0][:100] if str(error) else "unreadable"
         raise InputError(f"{name} is damaged or cut short ({reason}). Export it again.") from None
+
+
+def _completed(name: str, reader: parquet.ParquetFile, table: pa.Table) -> pa.Table:
+    """Folders named like `user=ann` add a column, as they do in a partitioned data set."""
+    for field in reader.schema:
+        if field.physical_type == "INT96" and field.path in table.column_names:
+            instants = table[field.path].cast(pa.timestamp("us", "UTC"))  # Spark's carry no zone
+            table = table.set_column(table.column_names.index(field.path), field.path, instants)
     for key, _, value in (part.partition("=") for part in PurePosixPath(name).parts[:-1]):
-        if value and key not in names:
-            names.append(key)
-            columns.append(
-                pa.repeat(
-                    "" if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value), len(table)
-                )
-            )
-    return Table(name, "Parquet", names, columns, np.arange(len(table)) + 1)
+        if value and key not in table.column_names:
+            text = None if value in _NULL_PARTITIONS else unquote(value)
+            table = table.append_column(key, pa.repeat(pa.scalar(text, pa.string()), len(table)))
+    return table
+
+
+def read_parquet(name: str, file: object) -> pa.Table:
+    with _opened_parquet(name, file) as reader:
+        if reader.metadata.num_rows > _MOST_ROWS:
+            raise InputError(f"{name} has over {_MOST_ROWS:,} rows. Split it into several files.")
+        table = reader.read()
+        table.validate(full=True)
+        return _completed(name, reader, table)
+
+
+class Footer(NamedTuple):
+    schema: pa.Schema
+    nulls: set[str]  # the columns that hold nothing else
+    rows: int
+    size: int  # bytes, unpacked
+
+
+def parquet_footer(name: str, file: object) -> Footer:
+    with _opened_parquet(name, file) as reader:
+        meta = reader.metadata
+        groups = [meta.row_group(at) for at in range(meta.num_row_groups)]
+        schema = _completed(name, reader, reader.schema_arrow.empty_table()).schema
+        filled = set(schema.names) - set(reader.schema_arrow.names)
+        for group in groups:
+            for chunk in map(group.column, range(group.num_columns)):
+                path = chunk.path_in_schema
+                if path not in schema.names:  # a part of a nested column, whose nulls differ
+                    filled.update(name for name in schema.names if path.startswith(f"{name}."))
+                elif not chunk.statistics or chunk.statistics.null_count != group.num_rows:
+                    filled.add(path)
+        nulls = {f.name for f in schema if f.name not in filled or pa.types.is_null(f.type)}
+        return Footer(schema, nulls, meta.num_rows, sum(group.total_byte_size for group in groups))
+
+
+def _sheet_cells(table: Table) -> Cells:
+    """A workbook's whole numbers are floats, and its midnights are dates."""
+
+    def typed(column: list[Any]) -> list[Any]:
+        has_times = any(type(cell) is dt.datetime for cell in column)
+
+        def of_cell(cell: Any) -> Any:
+            if type(cell) is float and cell.is_integer() and abs(cell) < 2**63:
+                return int(cell)
+            if has_times and type(cell) is dt.date:
+                return dt.datetime.combine(cell, dt.time())
+            return None if cell == "" else cell
+
+        return list(map(of_cell, column))
+
+    return Cells.of_values(table.names, list(map(typed, table.columns)))
 
 
 def _read_workbook(source: Source, options: ReadOptions, notes: list[str]) -> Table:
@@ -204,6 +256,6 @@ def _read_workbook(source: Source, options: ReadOptions, notes: list[str]) -> Ta
     name = usable[0] if usable else next(name for name, rows in sheets.items() if rows)
     if len(book.sheet_names) > 1:
         notes.append(f"sheet {name!r} read")
-    return from_rows(
-        source.name, "workbook", sheets[name], headers[name].row if name in headers else 0
-    )
+    rows = [row if any(cell != "" for cell in row) else [] for row in sheets[name]]
+    table = from_rows(source.name, "workbook", rows, headers[name].row if name in headers else 0)
+    return replace(table, own=partial(_sheet_cells, table))

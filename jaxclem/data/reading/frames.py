@@ -1,38 +1,62 @@
 """Giving people their own frame back, with our columns added."""
 
-from collections.abc import Collection
+from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from jaxclem.data.reading.cells import typed_frame
+from jaxclem.data.reading.cells import as_large_string, decoded, is_text, renaming, with_labels
 from jaxclem.data.reading.read import Reading
-from jaxclem.errors import warn
 
 
-def collected(events: Any) -> Any:
-    return events.collect() if hasattr(events, "collect") else events
+def _as_numbers(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Return text as numbers, if they would be written as the same text."""
+    if not is_text(column):
+        return column
+    cells = pc.if_else(pc.equal(column, ""), None, column)
+    with suppress(pa.ArrowInvalid):
+        whole = cells.cast(pa.int64())
+        return whole if whole.cast(cells.type).equals(cells) else cells
+    with suppress(pa.ArrowInvalid):
+        numbers = cells.cast(pa.float64())
+        texts = pc.unique(cells).drop_null().to_pylist()
+        if all(repr(float(text)) == text and text != "nan" for text in texts):
+            return numbers
+    return cells
 
 
-def kept_names(names: list[str], ours: Collection[str]) -> list[str]:
-    """The input's columns, renamed where ours would replace them."""
-
-    def kept(name: str) -> str:
-        while name in ours or name in names:
-            name = f"input_{name}"
-        return name
-
-    return [kept(name) if name in ours else name for name in names]
-
-
-def decoded(column: pa.Array) -> pa.Array:
-    """Return one of our columns as plain values. Text comes as a dictionary, which is smaller."""
-    return _as_text(column.dictionary_decode()) if pa.types.is_dictionary(column.type) else column
+def to_pandas(table: pa.Table) -> pd.DataFrame:
+    """Return the table as a frame. Whole numbers stay whole where some are missing."""
+    frame = table.to_pandas(integer_object_nulls=True)
+    for field in table.schema:
+        is_one = table.column_names.count(field.name) == 1 and field.name in frame
+        if is_one and pa.types.is_integer(field.type) and frame[field.name].dtype == object:
+            dtype = str(field.type).replace("int", "Int").replace("uI", "UI")
+            frame[field.name] = pd.array(frame[field.name].to_numpy(), dtype)
+    return frame
 
 
-def _as_text(column: pa.Array) -> pa.Array:
-    return column.cast(pa.large_binary()).view(pa.large_string())
+def _frame_of_file(reading: Reading) -> pd.DataFrame:
+    """Return a file's rows. Where its format has no such types, numbers and times are converted."""
+    cells, log = reading.cells, reading.log
+    assert cells is not None
+    table = cells.table
+    if cells.untyped:
+        table = pa.Table.from_arrays(list(map(_as_numbers, table.columns)), table.column_names)
+    frame = to_pandas(table)
+    names = table.column_names
+    for name, values in cells.objects.items():
+        frame.isetitem(names.index(name), pd.Series(values, dtype=object))
+    if reading.time_column in names and log.clock and log.offset is None:
+        at = names.index(reading.time_column)
+        every_row = len(log.time) == len(frame)
+        if every_row and is_text(table[at]) and not cells.has_times:
+            frame.isetitem(at, log.clock.stamps(np.asarray(log.time)))
+    return frame
 
 
 def _for_polars(column: pa.Array) -> Any:
@@ -40,33 +64,20 @@ def _for_polars(column: pa.Array) -> Any:
 
     if not pa.types.is_dictionary(column.type):
         return polars.Series(column)
-    return polars.Series(_as_text(column.dictionary)).gather(polars.Series(column.indices))
+    return polars.Series(as_large_string(column.dictionary)).gather(polars.Series(column.indices))
 
 
-def with_labels(table: pa.Table, columns: dict[str, pa.Array]) -> pa.Table:
-    if (names := kept_names(table.column_names, columns)) != table.column_names:
-        table = table.rename_columns(names)
-    for name, column in columns.items():
-        table = table.append_column(name, decoded(column))
-    return table
-
-
-def with_columns(events: Any, reading: Reading, columns: dict[str, pa.Array]) -> Any:
-    """Return the events as their own kind of frame, or a file's as a pandas frame."""
-    events = events if reading.cells is None else typed_frame(reading)
-    events = pd.DataFrame(events) if isinstance(events, dict) else events
-    library = type(events).__module__.partition(".")[0]
-    if not (isinstance(events, pd.DataFrame | pa.RecordBatch) or library == "polars"):
-        events = pa.table(events)
-    names = list(events.column_names if hasattr(events, "column_names") else events.columns)
-    renamed = {a: b for a, b in zip(names, kept_names(names, columns), strict=True) if a != b}
-    if renamed:
-        warn(f"The input has {' and '.join(renamed)}, now named {' and '.join(renamed.values())}.")
+def with_columns(events: Any, reading: Reading, columns: Mapping[str, pa.Array]) -> Any:
+    """Return what `collected` gave as its own kind of frame, or a file as a pandas frame."""
+    if reading.cells is not None:
+        events = _frame_of_file(reading)
+        columns = {name: reading.cells.aligned(column) for name, column in columns.items()}
+    if isinstance(events, pa.Table | pa.RecordBatch):
+        return with_labels(events, columns)
+    renamed = renaming(list(events.columns), columns)
     if isinstance(events, pd.DataFrame):
-        values = {name: decoded(column).to_pandas().array for name, column in columns.items()}
+        values = {
+            name: to_pandas(pa.table({name: decoded(c)}))[name].array for name, c in columns.items()
+        }
         return events.rename(columns=renamed).assign(**values)
-    if library == "polars":
-        return events.rename(renamed).with_columns(
-            **{n: _for_polars(c) for n, c in columns.items()}
-        )
-    return with_labels(events, columns)
+    return events.rename(renamed).with_columns(**{n: _for_polars(c) for n, c in columns.items()})

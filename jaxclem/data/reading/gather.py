@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import compress
 
 import numpy as np
@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxclem.data.reading.cells import is_text
+from jaxclem.data.reading.cells import Cells, is_text, taken
 from jaxclem.data.reading.columns import NoEvents, find_columns, named_columns
 from jaxclem.data.reading.kinds import normal
 from jaxclem.data.reading.looks import MISSING, could_name_people
@@ -21,9 +21,10 @@ from jaxclem.data.reading.names import (
     names_content,
     names_devices,
     plain,
+    words,
 )
 from jaxclem.data.reading.options import ReadOptions
-from jaxclem.data.reading.table import Table, as_arrow, as_strings, encoded
+from jaxclem.data.reading.table import NO_ROW, Heads, Table, as_arrow, as_strings, encoded
 from jaxclem.errors import InputError, warn
 
 PASSED_FILE = "1 file(s) without events passed over; the first is {}"
@@ -49,21 +50,15 @@ class Gathered:
         table, at = self.find(position)
         return f"{table.source}, {table.row_word} {table.rows[at]}"
 
-    def cells(self) -> pa.Table:
-        """All the input's columns as they were, and the user where a file's name gave it."""
-        parts = [table.as_table() for table in self.tables]
-        try:
-            whole = pa.concat_tables(parts, promote_options="permissive") if parts[1:] else parts[0]
-        except pa.ArrowException:  # the files give a column different types
-            texts = [
-                pa.table(list(map(as_strings, table.columns)), table.column_names)
-                for table in parts
-            ]
-            whole = pa.concat_tables(texts, promote_options="default")
-        if "user" in self.columns and "user" not in self.names:
-            name = "file" if "user" in whole.column_names else "user"
-            whole = whole.add_column(0, name, self.columns["user"])
-        return whole
+    def cells(self) -> Cells:
+        """Return the input's own rows, and the user where a file's name gave it."""
+        cells = Cells.join([table.cells() for table in self.tables])
+        if "user" not in self.columns or "user" in self.names:
+            return cells
+        name = "file" if "user" in cells.table.column_names else "user"
+        return cells._replace(
+            table=cells.table.add_column(0, name, cells.aligned(self.columns["user"]))
+        )
 
     def evidence(self, names: Sequence[str]) -> pd.DataFrame:
         """Typed numbers stay numbers, and everything else becomes categories of text."""
@@ -86,7 +81,7 @@ class Gathered:
             table = self.tables[number]
             rows = positions[owner == number] - firsts[number]
             columns = {
-                n: as_arrow(table.columns[at]).take(rows)
+                n: taken(as_arrow(table.columns[at]), rows)
                 for at, n in enumerate(table.names)
                 if n not in table.index
             }
@@ -106,21 +101,30 @@ def _all_start_with_digits(text: pa.Array) -> bool:
     return all(first.isdigit() for first in firsts.to_pylist())
 
 
-def _filler_rows(table: Table, time: pa.Array, time_name: str) -> np.ndarray:
-    """Blank rows and repeated headers, which hold no event."""
-    if not table.in_file or not is_text(time):
-        return np.zeros(len(time), bool)
-    if not time.null_count and _all_start_with_digits(time) and not time_name[:1].isdigit():
-        return np.zeros(len(time), bool)
+def _filler_rows(table: Table, at: int) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return which rows repeat the header, and which are blank. `at` is the column of times."""
+    if not table.in_file or not is_text(time := as_arrow(table.columns[at])):
+        return None
+    if not time.null_count and _all_start_with_digits(time) and not table.names[at][:1].isdigit():
+        return None
     text = as_strings(time)
-    filler = pc.equal(text, time_name).to_numpy(zero_copy_only=False)
     blank = np.flatnonzero(pc.equal(text, "").to_numpy(zero_copy_only=False))
     blank = blank[~np.isin(blank, list(table.faults))] if table.row_word == "row" else blank[:0]
-    for at in range(len(table.columns) if blank.size else 0):
-        cells = as_strings(as_arrow(table.columns[at]).take(blank))
+    for other in range(len(table.names) if blank.size else 0):
+        cells = as_strings(taken(as_arrow(table.columns[other]), blank))
         blank = blank[pc.equal(cells, "").to_numpy(zero_copy_only=False)]
-    filler[blank] = True
-    return filler
+    header = pc.equal(text, table.names[at]).to_numpy(zero_copy_only=False)
+    return header, np.isin(np.arange(len(time)), blank)
+
+
+def _without_filler(table: Table, at: int) -> Table:
+    if (found := _filler_rows(table, at)) is None or not (filler := found[0] | found[1]).any():
+        return table
+    passed = table.passed + Counter({NO_ROW: int(filler.sum())})
+    if table.blank_rows:  # they come back with the labels, where a repeated header does not
+        table, filler = table.keep(np.flatnonzero(~found[0])), filler[~found[0]]
+        table = replace(table, own=table.cells, positions=None)
+    return replace(table.keep(np.flatnonzero(~filler)), passed=passed)
 
 
 def _with_dates(columns: dict[str, pa.Array]) -> dict[str, pa.Array]:
@@ -139,14 +143,6 @@ def _with_dates(columns: dict[str, pa.Array]) -> dict[str, pa.Array]:
 def _roles(table: Table, roles: dict[str, int]) -> tuple[dict[str, pa.Array], dict[str, str]]:
     columns = {role: as_arrow(table.columns[at]) for role, at in roles.items()}
     names = {role: table.names[at] for role, at in roles.items()}
-    keep = ~_filler_rows(table, columns["time"], names["time"])
-    if not keep.all():
-        table.columns = [as_arrow(table.columns[at]).filter(keep) for at in range(len(table.names))]
-        columns = {role: table.columns[at] for role, at in roles.items()}
-        position = np.cumsum(keep) - 1
-        table.faults = {int(position[at]): why for at, why in table.faults.items() if keep[at]}
-        table.rows = np.asarray(table.rows)[keep]
-        table.passed["blank row(s) or repeated header(s)"] += int((~keep).sum())
     if "source" in columns:  # a repost has the id of what it reposts
         empty = pa.array([*MISSING, "0"], pa.large_string())
         is_original = pc.is_in(pc.utf8_lower(as_strings(columns.pop("source"))), empty)
@@ -159,6 +155,9 @@ def _with_events(
     tables: Sequence[tuple[Table, str | None]], options: ReadOptions, notes: list[str]
 ) -> list[tuple[Table, str | None, dict[str, int]]]:
     """Each table with its columns. Of several, those that are about something else are left out."""
+    alike: dict[tuple[str, ...], list[Table]] = {}
+    for table, _ in tables:
+        alike.setdefault(tuple(table.names), []).extend([table] if len(table.rows) else [])
     known: dict[tuple[str, ...], dict[str, int]] = {}
     candidates = []
     faults = []
@@ -169,7 +168,7 @@ def _with_events(
                     f"{table.source} has no events. Give a file with rows under its header."
                 )
             if (names := tuple(table.names)) not in known:
-                known[names] = find_columns(names, table.sample, options, table.source)
+                known[names] = find_columns(Heads(alike[names] or [table]), options)
             candidates.append((table, user, known[names]))
         except NoEvents as fault:
             faults.append((table.source, fault))
@@ -202,10 +201,12 @@ def _with_events(
 def _warn_of_users(table: Table, roles: dict[str, int], options: ReadOptions, alone: bool) -> None:
     """Of the unused columns that could tell people apart."""
     own_devices = is_browser_history(tuple(table.names))
+    user_is_blank = "user" in named_columns(table.names, options)
 
     def could_be(at: int, name: str) -> bool:
         used = at in roles.values() or name in options.evidence
-        if used or names_content(name) or (own_devices and names_devices(name)):
+        content = names_content(name) and not (user_is_blank and "id" in words(name))
+        if used or content or (own_devices and names_devices(name)):
             return False
         if not could_name_people(table.sample(at)):
             return False
@@ -216,9 +217,15 @@ def _warn_of_users(table: Table, roles: dict[str, int], options: ReadOptions, al
             "all events are taken as one person's" if alone else "each file is taken as one user"
         )
         warn(
-            f"{table.source} has no column that is named for users, so {whose}. If "
+            f"{table.source} has {'only a blank' if user_is_blank else 'no'} column that is named "
+            f"for users, so {whose}. If "
             f"{' or '.join(suspects)} tells people apart, name it with --user (user=); if not, "
             "pass --user none."
+        )
+    elif user_is_blank and alone:
+        warn(
+            f"{table.source} has only a blank column that is named for users, so all events are "
+            "taken as one person's. Name another with --user (user=), or pass --user none."
         )
 
 
@@ -235,12 +242,17 @@ def gather(
     tables: Sequence[tuple[Table, str | None]], options: ReadOptions, notes: list[str]
 ) -> Gathered:
     """Each table comes with the user whose events it holds, should it not say so itself."""
+    if options.every_row and not any(len(table.rows) for table, _ in tables):
+        return Gathered([tables[0][0]], {"time": pa.nulls(0)}, {"time": ""})
     gathered = Gathered()
     seen = 0
     parts: list[dict[str, pa.Array]] = []
     for table, user, roles in _with_events(tables, options, notes):
+        table = _without_filler(table, roles["time"])
+        table = replace(
+            table, passed=table.passed + Counter({"row(s) above the header": table.titles})
+        )
         columns, names = _roles(table, roles)
-        table.passed["row(s) above the header"] += table.titles
         notes.extend(f"{count:,} {why} passed over" for why, count in table.passed.items() if count)
         one_person = table.one_account or (user is not None and len(tables) == 1)
         if "user" not in columns and options.user is None and not (parts or one_person):

@@ -9,20 +9,26 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxclem.data.clock import DAY, show_time
+from jaxclem.data.clock import DAY, Clock, show_time
 from jaxclem.data.histories import looked_up, tally
 from jaxclem.data.log import ONLY_USER, Log
 from jaxclem.data.reading.clocks import refuse_dates_alone, skipped_by_clock, with_clocks
 from jaxclem.data.reading.duplicates import DUPLICATES, duplicates
 from jaxclem.data.reading.gather import Gathered
 from jaxclem.data.reading.kinds import NO_KIND, KindMap, map_kinds, normal, truth
-from jaxclem.data.reading.looks import MISSING
+from jaxclem.data.reading.looks import MISSING, NO_USER
 from jaxclem.data.reading.names import names_utc
 from jaxclem.data.reading.options import ReadOptions
 from jaxclem.data.reading.table import as_strings, encoded
-from jaxclem.data.reading.times import Times, after_midnight, as_written, complaint, parse_times
+from jaxclem.data.reading.times import (
+    Times,
+    after_midnight,
+    as_written,
+    complaint,
+    is_out_of_range,
+    parse_times,
+)
 from jaxclem.errors import InputError, warn
-from jaxclem.wording import counted
 
 _SKIP = "Mend it, or pass --skip-bad-rows (skip_bad_rows=True, of read_events)."
 _DROP = "Drop such rows first, as with dropna(), or by read_events(..., skip_bad_rows=True)."
@@ -75,20 +81,21 @@ def _good_rows(
         or _not_an_event(gathered, row, value)
         or (missing[0] if times.valid[row] else complaint(value))
     )
+    if options.every_row and not options.skip_bad_rows:
+        rows = np.flatnonzero(bad)
+        cells = pc.utf8_lower(as_strings(gathered.columns["time"].take(rows))).to_pylist()
+        unknown = {cell: cell in (*MISSING, "nat") or is_out_of_range(cell) for cell in set(cells)}
+        empty = np.array(list(map(unknown.get, cells))) | (blanks["user"] & times.valid)[rows]
+        if (empty & ~np.isin(rows, list(gathered.faults))).all():
+            warn(
+                f"{len(rows):,} row(s) without a user or a time got no label; the first is "
+                f"{gathered.place(row)}."
+            )
+            return ~bad
     if bad.all():
         raise InputError(
             f"{gathered.place(row)}: {why}. No row can be read; see --time, --user and --kind."
         )
-    if options.every_row and not options.skip_bad_rows:
-        rows = np.flatnonzero(bad)
-        cells = pc.utf8_lower(as_strings(gathered.columns["time"].take(rows))).to_pylist()
-        empty = np.isin(cells, [*MISSING, "nat"]) | (blanks["user"] & times.valid)[rows]
-        if (empty & ~np.isin(rows, list(gathered.faults))).all():
-            warn(
-                f"{counted(len(rows), 'row')} without a user or a time got no label; the first is "
-                f"{gathered.place(row)}."
-            )
-            return ~bad
     if not options.skip_bad_rows:
         others = f" ({bad.sum() - 1:,} more row(s) have faults)" if bad.sum() > 1 else ""
         remedy = _SKIP if gathered.tables[0].in_file else _DROP
@@ -119,6 +126,8 @@ def interpret(
     columns = gathered.columns
     first = gathered.tables[0]
     count = len(columns["time"])
+    if not count and options.every_row:
+        return Log([], np.empty(0, np.int32), np.empty(0, np.int64), np.empty(0, np.int8), Clock())
     if not count:
         raise InputError(f"{first.source} has no events. Give a file with rows under its header.")
     with ThreadPoolExecutor(1) as other:
@@ -135,6 +144,8 @@ def interpret(
     labels, label = encoded(columns["kind"]) if "kind" in columns else (["1"], zeros)
     if options.every_row:
         labels = [text or NO_KIND for text in _without_missing(labels)]
+    if options.every_row:
+        names = ["" if name in NO_USER or name == "NA" else name for name in names]
     good = _good_rows(
         gathered,
         times,
@@ -142,6 +153,7 @@ def interpret(
         options,
         notes,
     )
+    good = _without_nobody(names, user, good, gathered)
 
     if "kind" not in columns and not isinstance(options.original, KindMap | None):
         raise InputError(f"{first.source}: --original needs a kind column. Name it with --kind.")
@@ -164,13 +176,13 @@ def interpret(
         log = replace(log, episode=np.where(_blank(_without_missing(values), codes), -1, codes))
     if options.evidence:
         log = replace(log, evidence=gathered.evidence(options.evidence))
-    if (
-        "pinned" in columns and not first.in_file
-    ):  # in an export, "pinned" is about the profile page
+    if "pinned" in columns:
         values, codes = encoded(columns["pinned"])
         log = replace(log, pinned=np.array(list(map(truth, values)))[codes])
     if not keep_strays:
         good = _without_strays(log, gathered, good, options, notes)
+    elif options.every_row:
+        _warn_of_strays(log if good.all() else log.keep(good), gathered)
     if (
         "id" in columns
         and options.user != "none"
@@ -180,11 +192,36 @@ def interpret(
     ):
         notes.append(f"{repeated.sum():,} {DUPLICATES}")
         good = good & ~repeated
-    log = with_clocks(log, gathered, good, notes)
+    log = with_clocks(log, gathered, good, notes) if good.any() else log
     categorical = (
         "user" in columns and pa.types.is_dictionary(columns["user"].type) and not first.in_file
     )
     return _sorted_users(log if good.all() else log.keep(good), keep_idle=categorical)
+
+
+def _without_nobody(
+    names: list[str], user: np.ndarray, good: np.ndarray, gathered: Gathered
+) -> np.ndarray:
+    if NO_USER.isdisjoint(names):
+        return good
+    rows = np.flatnonzero(np.array([name in NO_USER for name in names])[user] & good)
+    if 0 < len(rows) < good.sum():
+        warn(
+            f"{len(rows):,} row(s) whose user is a word for nothing are left out; the first is "
+            f"{gathered.place(rows[0])}: {names[user[rows[0]]]}."
+        )
+        good[rows] = False
+    return good
+
+
+def _warn_of_strays(log: Log, gathered: Gathered) -> None:
+    if (stray := np.flatnonzero(log.strays())).size:
+        row = stray[0] if log.row is None else log.row[stray[0]]
+        warn(
+            f"{len(stray):,} row(s) lie years from the others, and play no part in finding the "
+            f"rule; "
+            f"the first is {gathered.place(row)}: {show_time(log.time[stray[0]], log.clock)}."
+        )
 
 
 def _without_strays(

@@ -34,12 +34,15 @@ _PATTERNS = {
 _COMPILED = [(look, re.compile(pattern, re.I)) for look, pattern in _PATTERNS.items()]
 _HAS_DATE = re.compile(_DATE, re.I)
 _HAS_CLOCK = re.compile(r"\d[:h]\d\d|[t ]\d\d?\.\d\d", re.I)
-_NEVER = re.compile(r'[";|\t\n@]|://|^#')  # in a time; addresses and wrongly split rows have them
+# In a time. Addresses, codes that hold a date, and wrongly split rows have them.
+_NEVER = re.compile(r'[";|\t\n@]|://|^#|^\d{1,3}(\.\d{1,3}){3}(:\d+)?$|^[^\W\d_]+\d*_')
 _NOT_A_NAME = re.compile(
     r"://|^[/\[{]|(\S+\s+){4}|^-?\d{1,6}[.,]\d{1,9}$|^(true|false|yes|no)$", re.I
 )
 _OF_TIME = (Look.MOMENT, Look.DATE, Look.CLOCK)
 MISSING = ("", "na", "n/a", "nan", "null", "#n/a", "\\n", "<na>", "(not set)")
+# Among users only those count that could be nobody's name or initials.
+NO_USER = {"NULL", "\\N", "(not set)", "<NA>", "#N/A", "N/A"}
 _LONGEST = 80  # characters; anything longer is prose
 
 
@@ -74,5 +77,7 @@ def could_name_people(cells: Sequence[str]) -> bool:
     """Names and codes could; prose, links, measurements, times and yes or no could not."""
     filled = [cell for cell in cells if cell.lower() not in (*MISSING, "-")]
     unlike = sum(bool(_NOT_A_NAME.search(cell)) for cell in filled)
-    dated = usual_look(cell for cell in filled if not cell.isdecimal()) in _OF_TIME
+    dated = (
+        usual_look(cell for cell in filled if not cell.replace(".", "", 1).isdecimal()) in _OF_TIME
+    )
     return fullness(cells) >= 0.5 and unlike < len(filled) / 2 and not dated

@@ -86,6 +86,7 @@ def names_people(name: str) -> bool:
 
 
 def names_devices(name: str) -> bool:
+    name = name.rpartition(".")[2] if "ip" in words(name) else name  # as in `request.client_ip`
     rest = words(name) - _DEVICES
     return rest != words(name) and rest <= _IDENTIFYING and bool(rest or "ip" in words(name))
 

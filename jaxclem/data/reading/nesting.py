@@ -7,7 +7,7 @@ from typing import Any
 from jaxclem.data.reading import platforms
 from jaxclem.data.reading.columns import named_columns
 from jaxclem.data.reading.looks import Look, look_of
-from jaxclem.data.reading.names import names_time
+from jaxclem.data.reading.names import names_content, names_time
 from jaxclem.data.reading.options import ReadOptions
 
 _DEEPEST_FIELD = 3
@@ -19,13 +19,16 @@ def flat(record: Any, depth: int = _DEEPEST_FIELD) -> dict[str, Any]:
     """Nested fields are named like `user.id`."""
     if not isinstance(record, dict):
         return {} if record is None or isinstance(record, list) else {"time": record}
-    nested = {
-        f"{key}.{inner}": value
-        for key, child in record.items()
-        if isinstance(child, dict) and depth > 1
-        for inner, value in flat(child, depth - 1).items()
-    }
-    return {**{k: v for k, v in record.items() if not isinstance(v, dict)}, **nested}
+    fields: dict[str, Any] = {}
+    for key, child in record.items():
+        inner = flat(child, depth - 1) if isinstance(child, dict) and depth > 1 else {}
+        named = {f"{key}.{name}": value for name, value in inner.items()}
+        fields |= named if named and not named.keys() & record.keys() else {key: child}
+    return fields
+
+
+def _has_own_time(record: dict, options: ReadOptions) -> bool:
+    return _is_timed({k: v for k, v in record.items() if not isinstance(v, dict | list)}, options)
 
 
 def _field(record: Any, role: str, options: ReadOptions) -> Any:
@@ -110,6 +113,11 @@ def _lists(
         ]
         keyed = len(firsts) > 1 and all(isinstance(v, list) for v in node.values())
         keyed = keyed and all(first.keys() == firsts[0].keys() for first in firsts)
+        if keyed and (path and names_content(path[-1]) or all(map(names_content, node))):
+            # They are one person's lists, of likes and comments, say.
+            records = [{"list": key, **r} for key in node for r in node[key] if isinstance(r, dict)]
+            yield from _lists(records, (*path, "*"), owner, options)
+            return
         for key, value in node.items():
             if isinstance(value, list | dict) and value:
                 yield from _lists(
@@ -124,14 +132,15 @@ def _any_records(node: Any) -> Iterator[list]:
         yield from _any_records(value)
 
 
-def _page(document: Any) -> list[Any] | None:
+def _page(document: Any, options: ReadOptions) -> list[Any] | None:
     """The records of an API's page. A record with a time of its own is no page."""
     if not isinstance(document, dict):
         return None
-    if document.keys() & {"created_at", "time", "timestamp"} and not isinstance(
-        document.get("events"), list
-    ):
+    if not any(isinstance(document.get(key), list | dict) for key in _PAGES):
         return None
+    if _has_own_time(document, options):  # unless it is the envelope of a batch
+        batch = document.get("events")
+        return batch if isinstance(batch, list) and batch and _is_timed(batch[0], options) else None
     for key in _PAGES:
         if isinstance(document.get(key), list):
             return document[key]
@@ -155,10 +164,10 @@ def records_of(document: Any, options: ReadOptions, notes: list[str], alone: boo
     """A document that is `alone` in its file may hold records although it has a time itself."""
     if isinstance(document, dict) and (frame_rows := _pandas_records(document)) is not None:
         return frame_rows
-    if (page := _page(document)) is not None:
+    if (page := _page(document, options)) is not None:
         return _owned(page, _field(document, "user", options), options)
     items = document if isinstance(document, list) else [document]
-    if isinstance(document, list) and any(_page(item) is not None for item in items[:5]):
+    if isinstance(document, list) and any(_page(item, options) is not None for item in items[:5]):
         return [r for item in items for r in records_of(item, options, notes, False)]
     if not (alone and isinstance(document, dict)) and any(
         _is_timed(item, options) for item in items[:5]
@@ -168,7 +177,12 @@ def records_of(document: Any, options: ReadOptions, notes: list[str], alone: boo
     for path, owner, records in _lists(document, (), None, options):
         by_path[path] += _owned(records, owner, options)
     if not by_path:  # a refusal should list the fields of the likeliest records
-        return max(_any_records(document), key=len, default=items) if alone else items
+        one_record = isinstance(document, dict) and _has_own_time(document, options)
+        return (
+            max(_any_records(document), key=len, default=items)
+            if alone and not one_record
+            else items
+        )
     ranked = sorted(by_path, key=lambda path: -len(by_path[path]))
     notes.append(f"the records are those under {'.'.join(ranked[0])!r}")
     notes.extend(

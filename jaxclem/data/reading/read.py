@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from jaxclem.arguments import Events, ZoneByUser
 from jaxclem.data.clock import DAY, Clock, show_time
 from jaxclem.data.log import Log, check_span_length
+from jaxclem.data.reading.cells import Cells
 from jaxclem.data.reading.columns import NoEvents
 from jaxclem.data.reading.delimited import Known
 from jaxclem.data.reading.formats import read_table
@@ -35,7 +35,7 @@ class Reading(NamedTuple):
     notes: list[str]
     rows: int  # in the input, events or not
     row_labels: pd.Index | None = None  # the index of a pandas frame
-    cells: pa.Table | None = None  # the input's own columns, if they were asked for
+    cells: Cells | None = None  # the input's own columns, if they were asked for
     passed: int = 0  # further rows, such as blank ones, that could hold no event
     place: Callable[[int], str] | None = None  # names a row, as its reader would find it
     time_column: str | None = None  # that holds the whole of each time

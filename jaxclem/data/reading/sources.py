@@ -11,7 +11,7 @@ import tarfile
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import IO, Any, NamedTuple
@@ -55,19 +55,39 @@ class Source(NamedTuple):
     member: str | None = None  # its path among several files
 
 
-def data_files(names: list[str], notes: list[str]) -> list[str]:
+def data_files(
+    names: list[str], notes: list[str], is_data: Callable[[str], Any] = _DATA_FILE.search
+) -> list[str]:
     visible = sorted(name for name in names if not _NOT_DATA.search(name))
     chosen = [name for name in visible if _OWN_POSTS.search(name)]
     if not chosen:
-        chosen = [name for name in visible if _DATA_FILE.search(name)]
-        if others := [name for name in visible if not _DATA_FILE.search(name)]:
+        chosen = [name for name in visible if is_data(name)]
+        if others := sorted({*visible} - {*chosen}):
             notes.append(f"{len(others)} file(s) of other types not read, such as {others[0]}")
     return chosen
 
 
+def _is_parquet(path: Path) -> bool:
+    """Hive and Athena write files without an ending."""
+    if path.name.endswith((".parquet", ".pq")):
+        return True
+    with suppress(OSError), path.open("rb") if path.is_file() else io.BytesIO() as file:
+        return file.read(4) == b"PAR1"
+    return False
+
+
 def folder_files(folder: Path, notes: list[str]) -> list[str]:
     names = []
-    for place, _, files in os.walk(folder):
+    seen = set()
+    for place, inner, files in os.walk(folder, followlinks=True):
+        inner.sort()
+        if (real := os.path.realpath(place)) in seen:  # a link leads back
+            notes.append(
+                f"1 link(s) to a folder that is read already passed over; the first is {place}"
+            )
+            inner.clear()
+            continue
+        seen.add(real)
         prefix = "" if place == str(folder) else f"{Path(place).relative_to(folder).as_posix()}/"
         ours = place.endswith(("parts", "episodes"))
         names += [
@@ -75,7 +95,11 @@ def folder_files(folder: Path, notes: list[str]) -> list[str]:
             for name in files
             if not ((ours or name in RESULT_FILES) and is_result(Path(place, name)))
         ]
-    if not (chosen := data_files(names, notes)):
+    if not (
+        chosen := data_files(
+            names, notes, lambda name: _DATA_FILE.search(name) or _is_parquet(folder / name)
+        )
+    ):
         raise InputError(
             f"{folder}: no data files in this folder. Give a CSV, JSON or Parquet file."
         )
@@ -223,8 +247,6 @@ def stem(name: str) -> str:
 
 def parquet_folder(source: object) -> Path | None:
     """`source`, if it is a folder that holds Parquet files alone."""
-    if not isinstance(source, str | Path) or not Path(source).is_dir():
+    if not isinstance(source, str | Path) or not (folder := Path(source).expanduser()).is_dir():
         return None
-    names = folder_files(Path(source), [])
-    is_parquet = names and all(name.endswith((".parquet", ".pq")) for name in names)
-    return Path(source) if is_parquet else None
+    return folder if all(_is_parquet(folder / name) for name in folder_files(folder, [])) else None

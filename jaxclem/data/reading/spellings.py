@@ -106,7 +106,12 @@ def _field(name: str, text: pa.Array, zones: Mapping[str, int]) -> np.ndarray:
     }
     if name not in readers:
         digits = pc.utf8_rpad(text, 9, "0") if name == "f" else pc.utf8_lpad(text, 1, "0")
-        return digits.cast(pa.int64()).to_numpy()
+        numbers = digits.cast(pa.int64()).to_numpy()
+        if name == "Y":  # the year 0001 is not 01, which stands for 2001
+            return np.where(
+                pc.binary_length(text).to_numpy() > 2, np.maximum(numbers, 100), numbers
+            )
+        return numbers
     values, codes = encoded(text)
     return np.array([readers[name](value) for value in values], np.int64)[codes]
 

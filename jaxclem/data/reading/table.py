@@ -1,12 +1,12 @@
 """A table as a file or frame holds it, before its columns mean anything."""
 
-import datetime as dt
+import json
 import unicodedata
-import uuid
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,14 +14,18 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from jaxclem.data.reading.cells import Cells, as_text, taken
 from jaxclem.data.reading.columns import named_columns, ranked
-from jaxclem.data.reading.looks import Look, look_of
+from jaxclem.data.reading.looks import NO_USER, Look, look_of
 from jaxclem.data.reading.options import ReadOptions
 from jaxclem.errors import InputError
 
 _RUNS = 10
 _RUN = 30
+_FEW_FILES = 6
+HEAD_ROWS = 60_000
 TITLE_ROWS = 100  # searched for the header
+NO_ROW = "blank row(s) or repeated header(s)"
 
 
 @dataclass
@@ -38,6 +42,12 @@ class Table:
     titles: int = 0  # rows above the header
     index: tuple[str, ...] = ()  # columns that only label a frame's rows
     passed: Counter[str] = field(default_factory=Counter)  # rows that hold no event, by reason
+    # Where the columns are derived from the source's own rows: those, and where ours lie in them.
+    own: Callable[[], Cells] | None = None
+    positions: np.ndarray | None = None
+    header: list[str] | None = None  # the names as they were written
+    blank_rows: bool = False  # some are written out with their separators, and so are rows
+    usual_user: str | None = None  # the column that the format has for users
 
     def named(self, name: str, flag: str) -> pa.Array:
         if name not in self.names:
@@ -45,15 +55,22 @@ class Table:
             raise InputError(f"{self.source}: no column {name!r} among {listed}. See {flag}.")
         return as_arrow(self.columns[self.names.index(name)])
 
-    def as_table(self) -> pa.Table:
-        kept = [at for at, name in enumerate(self.names) if name not in self.index]
-        columns = [self.columns[at] for at in kept]
-        return pa.Table.from_arrays(
-            [
-                column if isinstance(column, pa.ChunkedArray) else as_arrow(column)
-                for column in columns
-            ],
-            [self.names[at] for at in kept],
+    def cells(self) -> Cells:
+        if self.own:
+            own = self.own()
+            return own if self.positions is None else own._replace(positions=self.positions)
+        columns = [c if isinstance(c, pa.ChunkedArray) else as_arrow(c) for c in self.columns]
+        return Cells(pa.Table.from_arrays(columns, self.header or self.names), untyped=True)
+
+    def keep(self, rows: np.ndarray) -> "Table":
+        """Return some rows, given in rising order. Any `own` rows stay whole."""
+        place = dict(zip(rows.tolist(), range(len(rows)), strict=True)) if self.faults else {}
+        return replace(
+            self,
+            columns=[taken(as_arrow(self.columns[at]), rows) for at in range(len(self.names))],
+            rows=np.asarray(self.rows)[rows],
+            faults={place[at]: why for at, why in self.faults.items() if at in place},
+            positions=rows if self.positions is None else self.positions[rows],
         )
 
     def sample(self, at: int) -> list[str]:
@@ -77,28 +94,40 @@ class Table:
         ]
 
 
-def as_text(value: Any) -> str | None:
-    if (
-        value is None
-        or value is pd.NaT
-        or value is pd.NA
-        or (isinstance(value, float) and value != value)
-    ):
-        return None
-    if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
-        return str(int(value))
-    if isinstance(value, bytes):
-        text = value.decode(errors="replace")
-        if text.isprintable() and "\ufffd" not in text:
-            return text
-        return str(uuid.UUID(bytes=value)) if len(value) == 16 else f"0x{value.hex()}"
-    if type(value) is dt.date:  # how a workbook returns midnight
-        return f"{value} 00:00:00"
-    return str(value).encode(errors="replace").decode()
+class Heads:
+    """Some of the cells of tables with the same names, by which their columns are chosen."""
+
+    def __init__(self, tables: Sequence[Table]) -> None:
+        self._tables = [tables[at] for at in spread(len(tables))]
+        self.names = tables[0].names
+        self.source = tables[0].source
+        self.usual_user = tables[0].usual_user
+        self.sample = cache(self._sample)
+        self.codes = cache(self._codes)
+
+    def _sample(self, at: int) -> list[str]:
+        return [cell for table in self._tables for cell in table.sample(at)]
+
+    def _codes(self, at: int) -> np.ndarray:
+        """Return a code for each value in the first rows, or -1 where it is missing."""
+        columns = (table.columns[at] for table in self._tables)
+        rows = HEAD_ROWS // len(self._tables)
+        heads = [as_strings(getattr(column, "iloc", column)[:rows]) for column in columns]
+        values, codes = encoded_users(pa.concat_arrays(heads))
+        return np.where(np.array([value in ("", "-") for value in values], bool)[codes], -1, codes)
+
+
+def spread(count: int) -> list[int]:
+    """Return a few positions from all through so many files."""
+    return np.unique(np.linspace(0, count - 1, min(count, _FEW_FILES)).astype(int)).tolist()
 
 
 def as_arrow(column: Any) -> pa.Array:
     """Typed columns keep their type; mixed ones become text."""
+    if hasattr(column, "to_arrow"):  # of Polars
+        column = column.to_list() if column.dtype.is_object() else pa.chunked_array(column)
+    if isinstance(getattr(column, "dtype", None), pd.PeriodDtype):
+        column = pd.PeriodIndex(column).to_timestamp()
     if not isinstance(column, pa.Array | pa.ChunkedArray):
         # Arrow would put datetimes with different offsets on one clock.
         mixed = isinstance(column, list) or column.dtype == object
@@ -151,6 +180,12 @@ def encoded(column: Any) -> tuple[list[str], np.ndarray]:
     # An accent can be stored in two ways, and both are the same text.
     codes = pd.factorize(np.array([unicodedata.normalize("NFC", v) for v in values], object))[0]
     return [values[at] for at in np.unique(codes, return_index=True)[1]], codes[indices.to_numpy()]
+
+
+def encoded_users(column: Any) -> tuple[list[str], np.ndarray]:
+    """Return what `encoded` does, but with words such as NULL as empty names."""
+    names, codes = encoded(column)
+    return ["" if name in NO_USER else name for name in names], codes
 
 
 class Header(NamedTuple):
@@ -218,7 +253,8 @@ def from_rows(
     source: str, format: str, rows: Sequence[Sequence[Any]], header: int, separator: str = ""
 ) -> Table:
     """Rows of any length under a header. Cells beyond it suggest that the row has shifted."""
-    body = rows[header + 1 :]
+    numbers = np.array([at for at in range(header + 1, len(rows)) if rows[at]], int)
+    body = [rows[at] for at in numbers.tolist()]
     if header < 0:
         widths = Counter(len(row) for row in body[:200] if any(row))
         names = position_names(max(widths, key=lambda width: (widths[width], -width)))
@@ -249,21 +285,63 @@ def from_rows(
         format,
         names,
         columns,
-        np.arange(len(body)) + header + 2,
+        numbers + 1,
         faults=faults,
         titles=max(header, 0),
+        passed=Counter({NO_ROW: len(rows) - header - 1 - len(body)}),
+    )
+
+
+def _is_polars(frame: Any) -> bool:
+    return type(frame).__module__.startswith("polars") and hasattr(frame, "get_columns")
+
+
+def collected(events: Any) -> Any:
+    """Return a query, a stream or a dict as a frame. A second reading could give other rows."""
+    if hasattr(type(events), "collect"):
+        events = events.collect()
+    if isinstance(events, dict):
+        try:
+            return pd.DataFrame(events)
+        except ValueError as error:
+            raise InputError(f"These columns do not make a table: {error}.") from None
+    if isinstance(events, pd.DataFrame | pa.Table | pa.RecordBatch) or _is_polars(events):
+        return events
+    if hasattr(events, "__arrow_c_stream__"):
+        return pa.table(events)
+    return events.to_arrow() if hasattr(events, "to_arrow") else events
+
+
+def _with_periods(field: pa.Field, column: Any) -> Any:
+    """Arrow stores pandas' periods as their numbers, with the length of each in the metadata."""
+    described = field.metadata or {}
+    if getattr(field.type, "extension_name", None) == "pandas.period":
+        length = field.type.freq
+    elif described.get(b"ARROW:extension:name") == b"pandas.period":
+        length = json.loads(described[b"ARROW:extension:metadata"])["freq"]
+    else:
+        return column
+    numbers = as_arrow(column).fill_null(pd.NaT.value).to_numpy()
+    return pd.Series(pd.PeriodIndex.from_ordinals(numbers, freq=length))
+
+
+def from_arrow(source: str, format: str, table: pa.Table) -> Table:
+    """Return the table of a file whose format has types."""
+    rows = np.arange(len(table)) + 1
+    derived = from_frame(table)
+    return Table(
+        source,
+        format,
+        derived.names,
+        derived.columns,
+        rows,
+        own=partial(Cells, table, has_times=format != "JSON"),
     )
 
 
 def from_frame(frame: Any) -> Table:
     """A pandas, Polars or Arrow frame, or a dict of columns. The caller's frame is not changed."""
-    if hasattr(frame, "collect"):  # a lazy frame
-        frame = frame.collect()
-    if isinstance(frame, dict):
-        try:
-            frame = pd.DataFrame(frame)
-        except ValueError as error:
-            raise InputError(f"These columns do not make a table: {error}.") from None
+    frame = collected(frame)
     index: tuple[str, ...] = ()
     if isinstance(frame, pd.DataFrame):
         if isinstance(frame.index, pd.DatetimeIndex) or any(frame.index.names):
@@ -283,10 +361,10 @@ def from_frame(frame: Any) -> Table:
             index = tuple(map(str, new))
         names = list(frame.columns)
         columns = [frame.iloc[:, at] for at in range(frame.shape[1])]
-    elif hasattr(frame, "to_arrow") or hasattr(frame, "__arrow_c_stream__"):
-        frame = pa.table(frame) if hasattr(frame, "__arrow_c_stream__") else frame.to_arrow()
-        names = frame.column_names
-        columns = frame.columns
+    elif isinstance(frame, pa.Table | pa.RecordBatch):
+        names, columns = frame.column_names, list(map(_with_periods, frame.schema, frame.columns))
+    elif _is_polars(frame):
+        names, columns = frame.columns, frame.get_columns()
     else:
         raise InputError(
             f"Events cannot be read from a {type(frame).__name__}. Pass a path or a data frame."

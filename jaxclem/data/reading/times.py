@@ -13,6 +13,8 @@ from jaxclem.data.reading.names import unit_in
 from jaxclem.data.reading.options import UNITS, ReadOptions
 from jaxclem.data.reading.spellings import (
     DATE_ALONE,
+    FIRST_YEAR,
+    LAST_YEAR,
     NO_OFFSET,
     Written,
     offset_of,
@@ -42,10 +44,16 @@ class Times(NamedTuple):
     zone_known: bool = True
 
 
+def is_out_of_range(value: str) -> bool:
+    """Return whether it is a date such as 0001-01-01, which programs write for an unknown one."""
+    year = re.match(r"(\d{4,5})[-/.]\d\d?[-/.]|\d\d?[-/.]\d\d?[-/.](\d{4})\b", value)
+    return year is not None and not FIRST_YEAR <= int(year[1] or year[2]) <= LAST_YEAR
+
+
 def complaint(value: str) -> str:
     if not value or value.lower() in ("nan", "nat"):
         return "the time is missing"
-    if (year := re.match(r"(\d{4,5})-\d\d-", value)) and not 1692 <= int(year[1]) <= 2247:
+    if is_out_of_range(value):
         return f"{value[:60]!r} is out of range, as times must lie in the years 1692 to 2247"
     if zone := re.search(r"\d ?([A-Z]{3,4})\b", value):
         return f"{value[:60]!r} may have a zone, {zone[1]}, that only --tz can give a meaning"
@@ -237,6 +245,8 @@ def parse_times(
     def describe(row: int) -> str:
         return f'{place(row)}: "{as_strings(column[row : row + 1])[0].as_py()[:60]}"'
 
+    if pa.types.is_dictionary(column.type):
+        column = column.dictionary_decode()
     if pa.types.is_timestamp(column.type):
         return _from_timestamps(column)
     if pa.types.is_duration(column.type):
