@@ -2,7 +2,7 @@
 
 import datetime as dt
 from collections.abc import Mapping, Sequence
-from typing import IO, Literal, Protocol, TypeAlias
+from typing import IO, Any, Literal, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -28,3 +28,5 @@ Frame: TypeAlias = pd.DataFrame | ArrowFrame | Mapping[str, ArrayLike]
 Events: TypeAlias = Frame | Location | IO[str] | IO[bytes]
 Times: TypeAlias = ArrayLike | Sequence[Moment] | Frame
 Labels: TypeAlias = ArrayLike | Sequence[object]
+Names: TypeAlias = str | Sequence[str]  # of columns or of kinds
+DurationByUser: TypeAlias = Duration | Mapping[Any, Duration]

@@ -4,8 +4,11 @@ import shlex
 from pathlib import Path
 
 import jax
+import jinja2
 import numpy as np
+import pandas as pd
 import pytest
+import sqlglot
 from samples import write
 from scipy import stats
 
@@ -57,6 +60,12 @@ def test_the_examples_run_as_typed(page, tmp_path, monkeypatch, command):
             assert code == 0, err
             printed.append(out + err)
     assert printed and names["sessions"]["episode_id"].notna().all()
+    if "shop" in names:
+        nights = pd.concat(map(pd.read_parquet, tmp_path.glob("sessions-*.parquet")))
+        whole = names["shop"].transform(names["clicks"])
+        assert nights["episode_id"].sort_index().equals(whole["episode_id"])
+        model = jinja2.Template((tmp_path / "sessions.sql").read_text()).render(ref=str)
+        assert sqlglot.parse_one(model, "postgres").find(sqlglot.exp.Window)
     for shown in blocks(ROOT / page, "text"):
         assert shown in printed[0]
 
@@ -98,7 +107,7 @@ def test_everything_public_is_in_the_reference():
     text = (ROOT / "docs" / "api.md").read_text()
     members = [
         name
-        for cls in (jaxclem.Fit, jaxclem.Cohort, jaxclem.Population)
+        for cls in (jaxclem.Fit, jaxclem.Cohort, jaxclem.Population, jaxclem.Sessionizer)
         for name in vars(cls)
         if name[0] != "_"
     ]

@@ -17,6 +17,7 @@ from experiments.common import NEW_YORK, OCTOBER, parser, show
 PARTS = (
     "sessions",
     "clicks",
+    "rules",
     "folders",
     "congress",
     "gradient",
@@ -223,6 +224,13 @@ def main():
             on_congress(path, arguments.only, arguments.rounds, gpu)
         if "clicks" in arguments.only:
             click_logs(path, arguments.rounds)
+        if "rules" in arguments.only:
+            measure("make_clicks", path, 10_000, module="sessions")
+            beside(
+                "A million clicks",
+                measure("rules", path, 3 * arguments.rounds, module="sessions"),
+                "a timeout",
+            )
         if "folders" in arguments.only:
             folders(path, arguments.rounds)
         for users in (1714, 20_000) if "simulated" in arguments.only else ():

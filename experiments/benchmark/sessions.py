@@ -50,6 +50,47 @@ def clicks(path, rounds):
     return in_turns(calls, int(rounds))
 
 
+def rules(path, rounds):
+    """The same frame, with a plain timeout, and with every rule."""
+    events = pd.read_parquet(path)
+    rng, count = np.random.default_rng(0), len(events)
+    more = {
+        "login": events["user"].mask(rng.random(count) < 0.1),
+        "time": events["time"].dt.tz_localize("UTC"),
+        "device": "d" + events["user"],
+        "site": "shop",
+        "kind": rng.choice(["view", "push", "login", "logout"], count, p=[0.8, 0.16, 0.02, 0.02]),
+        "campaign": rng.choice(["mail", "ad", ""], count, p=[0.05, 0.05, 0.9]),
+        "played_s": rng.integers(0, 60, count),
+    }
+    label = partial(
+        jaxclem.label,
+        polars.from_pandas(events.assign(**more)),
+        timeout="30min",
+        tz="Europe/Berlin",
+        user="user",
+    )
+    boundaries = {
+        "opens": "login",
+        "closes": "logout",
+        "split_on": "campaign",
+        "midnight": True,
+        "longest": "4h",
+    }
+    who_and_when = {
+        "user": ["login", "site"],
+        "anonymous": "device",
+        "duration": "played_s",
+        "passive": "push",
+    }
+    calls = {
+        "a timeout": label,
+        "with the five rules": partial(label, **boundaries),
+        "with who and when too": partial(label, **boundaries, **who_and_when),
+    }
+    return in_turns(calls, int(rounds))
+
+
 def folders(path, rounds):
     """The command, on one file and on the same rows in a file for each day."""
     events = pd.read_parquet(path)

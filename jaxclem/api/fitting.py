@@ -9,11 +9,13 @@ from numpy.typing import ArrayLike
 
 from jaxclem.arguments import (
     Duration,
+    DurationByUser,
     Events,
     Frame,
     Labels,
     Moment,
     MomentByUser,
+    Names,
     Times,
     Window,
     Zone,
@@ -164,13 +166,21 @@ def fit_many(
     initial: Cohort | Fit | Values | None = None,
     max_kinds: int = MOST_KINDS,
     episodes: bool = False,
-    user: str | None = None,
+    user: Names | None = None,
     time: str | None = None,
     kind: str | None = None,
     unit: str | None = None,
     evidence: str | Sequence[str] | None = None,
     unobserved: Frame | Location | None = None,
-    timeout: Duration | None = None,
+    timeout: DurationByUser | None = None,
+    anonymous: str | None = None,
+    duration: str | None = None,
+    passive: Names | None = None,
+    opens: Names | None = None,
+    closes: Names | None = None,
+    split_on: Names | None = None,
+    midnight: bool = False,
+    longest: Duration | None = None,
 ) -> Cohort:
     """Fit every user, and every period if asked, each with its own parameters.
 
@@ -191,6 +201,8 @@ def fit_many(
         episodes: have whoever fits each batch write its episodes, to `out`/episodes.
         user, time, kind, unit, evidence, timeout: as for `Sessionizer`. A timeout is exact
             for any model.
+        anonymous, duration, passive, opens, closes, split_on, midnight, longest: likewise. With
+            any of these, every model takes the division that `Sessionizer` gives.
 
     The other arguments are those of `fit`.
     """

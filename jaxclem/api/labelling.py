@@ -4,11 +4,12 @@ import sys
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from jaxclem.arguments import Duration, Events, Frame, ZoneByUser
+from jaxclem.arguments import Duration, DurationByUser, Events, Frame, Names, ZoneByUser
 from jaxclem.data.reading.frames import with_columns
 from jaxclem.data.reading.options import MOST_KINDS, ReadOptions
 from jaxclem.data.reading.read import Reading, is_file, read
 from jaxclem.data.reading.table import collected
+from jaxclem.errors import InputError
 from jaxclem.files import Location
 from jaxclem.sessions.labels import Labels
 from jaxclem.sessions.saving import saved_rule
@@ -22,11 +23,11 @@ if TYPE_CHECKING:
 def label(
     events: Events,
     *,
-    user: str | None = None,
+    user: Names | None = None,
     time: str | None = None,
     kind: str | None = None,
     tz: ZoneByUser | None = None,
-    timeout: Duration | None = None,
+    timeout: DurationByUser | None = None,
     cutoff: Duration | None = None,
     episode: str | None = None,
     evidence: str | Sequence[str] | None = None,
@@ -34,6 +35,16 @@ def label(
     unobserved: Frame | Location | None = None,
     unit: str | None = None,
     max_kinds: int = MOST_KINDS,
+    anonymous: str | None = None,
+    duration: str | None = None,
+    passive: Names | None = None,
+    opens: Names | None = None,
+    closes: Names | None = None,
+    split_on: Names | None = None,
+    midnight: bool = False,
+    longest: Duration | None = None,
+    details: bool = False,
+    previous: Events | None = None,
     quiet: bool = False,
 ) -> Any:
     """Divide a log into sessions: the same rows, with `episode_id` and `start_probability`.
@@ -75,6 +86,11 @@ def by_model(sessionizer: Sessionizer, base: ReadOptions) -> "ByModel":
     from jaxclem.fitting.labelling import ByModel
     from jaxclem.results.population import earlier_of
 
+    if sessionizer.details or sessionizer.previous is not None or base.shown:
+        raise InputError(
+            "This population divides a log by its model, which gives no details and carries on no "
+            "previous rows. Fit a Sessionizer without it."
+        )
     asked = sessionizer._asked(base)
     config = Config(reading=asked, scope=sessionizer._scope(asked), wishes=sessionizer._wishes)
     return ByModel.of(config, earlier_of(sessionizer.population))

@@ -35,6 +35,14 @@ class _Given(argparse.Action):
         vars(namespace).update({self.dest: value, f"{self.dest}_given": True})
 
 
+class _Names(argparse.Action):
+    """Several names: after one flag, after each its own, or with commas between them."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, flag: Any = None) -> None:
+        names = [name for value in values for name in value.split(",")]
+        setattr(namespace, self.dest, [*(getattr(namespace, self.dest) or ()), *names])
+
+
 def _number_or_word(convert: Callable[[str], Any]) -> Callable[[str], Any]:
     def parse(text: str) -> Any:
         try:
@@ -51,7 +59,12 @@ def _input_flags(parser: argparse.ArgumentParser) -> None:
     )
     add = parser.add_argument_group("reading").add_argument
     add("--tz", metavar="ZONE", help="the users' time zone, such as America/New_York")
-    add("--user", metavar="COLUMN", help="the user column or its position, or none")
+    add(
+        "--user",
+        action="append",
+        metavar="COLUMN",
+        help="its name or position, or none; or several, with commas",
+    )
     add("--time", metavar="COLUMN", help="the time column or its position")
     add("--kind", metavar="COLUMN", help="the kind column or its position, or none")
     add("--original", action="append", metavar="VALUE", help="a kind that counts as an original")
@@ -92,18 +105,32 @@ def _scope_flags(parser: argparse.ArgumentParser) -> None:
 
 def _division_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("what you know").add_argument
-    add("--timeout", metavar="TIME", help="exactly: a longer gap starts an episode, such as 30min")
+    add(
+        "--timeout",
+        metavar="TIME",
+        help="a longer gap starts an episode, such as 30min; or a CSV of user and timeout",
+    )
     add("--cutoff", metavar="TIME", help="roughly, the longest gap in an episode, such as 30min")
     add("--episode", metavar="COLUMN", help="known episodes; blank where unknown")
     add(
         "--evidence",
-        action="extend",
+        action=_Names,
         nargs="+",
         metavar="COLUMN",
         help="more columns to learn from",
     )
     add("--population", metavar="FILE", help="a saved rule or population, or an --out folder")
     add("--unobserved", metavar="FILE", help="a CSV of start, end and perhaps user: outages")
+    add = parser.add_argument_group("rules").add_argument
+    several: dict[str, Any] = {"action": _Names, "nargs": "+"}
+    add("--anonymous", metavar="COLUMN", help="ids that tell whose the rows without a user are")
+    add("--duration", metavar="COLUMN", help="durations or end times; gaps run from the ends")
+    add("--passive", **several, metavar="KIND", help="these neither start nor extend an episode")
+    add("--opens", **several, metavar="KIND", help="these are an episode's first event")
+    add("--closes", **several, metavar="KIND", help="these are its last")
+    add("--split-on", **several, metavar="COLUMN", help="a new value starts an episode")
+    add("--midnight", action="store_true", help="no episode crosses local midnight")
+    add("--longest", metavar="TIME", help="cut longer episodes into pieces, such as 4h")
 
 
 def _label_flags(parser: argparse.ArgumentParser) -> None:
@@ -111,6 +138,17 @@ def _label_flags(parser: argparse.ArgumentParser) -> None:
     add(
         "--output", metavar="FILE", help="OUT.csv or OUT.parquet, or a folder; else standard output"
     )
+    add("--details", action="store_true", help="add gap, start_reason and episode_number")
+    add("--previous", metavar="FILE", help="rows labelled earlier, whose ids new rows carry on")
+    add("--episodes", metavar="FILE", help="also write a row for each episode, as CSV or Parquet")
+    add(
+        "--first",
+        action=_Names,
+        nargs="+",
+        metavar="COLUMN",
+        help="add its first value to --episodes",
+    )
+    add("--last", action=_Names, nargs="+", metavar="COLUMN", help="add its last")
     add("--save", metavar="FILE", help="keep the rule as JSON, for --population")
     add("--quiet", action="store_true", help="leave out the summary")
     add("--scheduler", metavar="ADDRESS", help="of a Dask cluster, for a folder of Parquet files")
@@ -201,4 +239,9 @@ def build_parser() -> argparse.ArgumentParser:
         default=0.5,
         help="the share to fit on (0.5), or a date",
     )
+    add = commands.add_parser("sql", help="write a saved rule as a query").add_argument
+    add("rule", metavar="RULE", help="a file that --save wrote")
+    add("--table", required=True, metavar="NAME", help="of the events, such as shop.events")
+    add("--dialect", default="duckdb", help="duckdb, postgres, spark, bigquery or snowflake")
+    add("--order", metavar="COLUMN", help="that orders a user's rows with the same time")
     return parser

@@ -4,6 +4,7 @@ import json
 import sys
 from argparse import Namespace
 from dataclasses import fields, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -28,9 +29,6 @@ def _read_options(arguments: Namespace) -> ReadOptions:
     given = {f.name: getattr(arguments, f.name) for f in fields(ReadOptions) if f.name in arguments}
     if getattr(arguments, "users", None):  # each may have a zone of their own
         given["tz"] = None
-    given["evidence"] = [
-        name for listed in given.get("evidence") or () for name in listed.split(",")
-    ]
     return ReadOptions(**given, keep_rows=getattr(arguments, "labels", False))
 
 
@@ -75,6 +73,25 @@ def print_table(table: pd.DataFrame, format: str) -> None:
     )
 
 
+def _read_timeouts(arguments: Namespace) -> None:
+    """Turn a file of timeouts into a dict by user. The user * stands for everyone else."""
+    if arguments.timeout and Path(arguments.timeout).expanduser().is_file():
+        table = read_users(arguments.timeout).rename(columns=plain, index={"*": ""})
+        if "timeout" not in table:
+            raise InputError(f"{arguments.timeout} has no column timeout. Add one beside user.")
+        arguments.timeout_file, arguments.timeout = arguments.timeout, table["timeout"].to_dict()
+
+
+def sql(arguments: Namespace) -> None:
+    from jaxclem.sessions.sessionizer import Sessionizer
+
+    print(
+        Sessionizer(population=arguments.rule).sql(
+            arguments.table, arguments.dialect, arguments.order
+        )
+    )
+
+
 def inspect(arguments: Namespace) -> None:
     print(read(arguments.file, _read_options(arguments)).describe(arguments.tz))
 
@@ -84,6 +101,7 @@ def label(arguments: Namespace) -> None:
 
     if arguments.tz:  # faults show before the reading
         Clock.of(arguments.tz)
+    _read_timeouts(arguments)
     labelling.label(arguments, _read_options(arguments))
 
 
@@ -109,6 +127,7 @@ def compare(arguments: Namespace) -> None:
 
 def fit(arguments: Namespace) -> None:
     scope = _with_users(_scope(arguments), arguments.users)
+    _read_timeouts(arguments)
     if arguments.out:
         outputs.refuse_to_overwrite(arguments)
     from jaxclem.cli import fitting

@@ -3,7 +3,7 @@
 import sys
 from argparse import Namespace
 from collections.abc import Callable
-from dataclasses import fields, replace
+from dataclasses import replace
 from pathlib import Path
 
 from jaxclem.cli import outputs
@@ -91,7 +91,7 @@ def _config(arguments: Namespace, asked: ReadOptions, scope: Scope, earlier: Ear
         max_iterations=arguments.max_iterations,
         reading=asked,
         scope=scope,
-        wishes=Wishes(**{field.name: getattr(arguments, field.name) for field in fields(Wishes)}),
+        wishes=Wishes.of(vars(arguments)),
         progress=None,
         out=arguments.out,
     )
@@ -107,11 +107,11 @@ def _check_flags(arguments: Namespace, source: Reading | Path) -> None:
             )
     elif drifts:
         others = arguments.period or arguments.gof or arguments.episodes or arguments.labels
-        others = others or arguments.timeout
+        others = others or Wishes.of(vars(arguments)).need_rule
         if others or len(source.log.names) > 1:
             raise InputError(
-                "--drift is for one user, without --period, --gof, --episodes, --labels or "
-                "--timeout."
+                "--drift is for one user, without --period, --gof, --episodes, --labels, "
+                "--timeout or other rules."
             )
 
 

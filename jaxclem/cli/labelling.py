@@ -21,9 +21,19 @@ from jaxclem.wording import printable
 
 
 def check_output(arguments: Namespace, by_parts: bool) -> None:
-    given = (arguments.file, arguments.population, arguments.unobserved)
+    given = (
+        arguments.file,
+        arguments.population,
+        arguments.unobserved,
+        arguments.previous,
+        vars(arguments).get("timeout_file"),
+    )
     inputs = [Path(name).expanduser() for name in given if name]
-    written = {"--output": arguments.output, "--save": arguments.save}
+    written = {
+        "--output": arguments.output,
+        "--save": arguments.save,
+        "--episodes": arguments.episodes,
+    }
     for flag, name in written.items():
         if not name:
             continue
@@ -39,13 +49,15 @@ def check_output(arguments: Namespace, by_parts: bool) -> None:
                 f"There is no folder {target.parent}. Make it, or choose another {flag}."
             )
         inputs.append(target)
-    if arguments.output is None:
-        if by_parts:
-            raise InputError("Workers write their own files. Give --output FOLDER too.")
-        return
-    output = Path(arguments.output)
-    if not by_parts and output.suffix.lower() not in (".csv", *PARQUET_ENDINGS):
-        raise InputError(f"--output is {arguments.output}. End it in .csv or .parquet.")
+    if by_parts and arguments.output is None:
+        raise InputError("Workers write their own files. Give --output FOLDER too.")
+    if by_parts and arguments.episodes:
+        raise InputError("--episodes needs all the rows in one process. Give --output as one file.")
+    if (arguments.first or arguments.last) and not arguments.episodes:
+        raise InputError("--first and --last add columns to a table. Give --episodes FILE too.")
+    for flag in ("--episodes",) if by_parts else ("--output", "--episodes"):
+        if written[flag] and Path(written[flag]).suffix.lower() not in (".csv", *PARQUET_ENDINGS):
+            raise InputError(f"{flag} is {written[flag]}. End it in .csv or .parquet.")
 
 
 def label(arguments: Namespace, asked: ReadOptions) -> None:
@@ -62,10 +74,13 @@ def label(arguments: Namespace, asked: ReadOptions) -> None:
     check_output(arguments, by_parts=folder is not None)
     options = {name: getattr(arguments, name) for name in Sessionizer().get_params()}
     sessionizer = Sessionizer(**options).set_params(evidence=asked.evidence or None)
-    asked = replace(asked, keep_rows=True)
+    firsts, lasts = arguments.first or [], arguments.last or []
+    asked = replace(asked, keep_rows=True, shown=[*firsts, *lasts])
     if needs_model(arguments.population):
-        if arguments.save:
-            raise InputError("This population divides by its model, so it has no rule to --save.")
+        if arguments.save or arguments.episodes:
+            raise InputError(
+                "This population divides by its model. Leave out --save and --episodes."
+            )
         choose_cache(arguments)
     if folder:
         with connected(arguments.scheduler) as client:
@@ -81,6 +96,9 @@ def label(arguments: Namespace, asked: ReadOptions) -> None:
             write_table(table, output, arguments.verbatim)
         else:
             write_cells(table, sys.stdout.buffer, verbatim=arguments.verbatim)
+        if arguments.episodes:
+            episodes = sessionizer._table(reading, labels, firsts, lasts)
+            write_table(episodes, Path(arguments.episodes), arguments.verbatim)
     if arguments.save:
         sessionizer.save(arguments.save)
     if not arguments.quiet:

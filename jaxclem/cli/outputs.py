@@ -67,7 +67,13 @@ def refuse_to_overwrite(arguments: Namespace) -> None:
     written = [folder / name for name in names]
     if arguments.episodes:
         written += folder.glob("episodes/??????.csv")
-    given = (arguments.file, arguments.users, arguments.covariates, arguments.unobserved)
+    given = (
+        arguments.file,
+        arguments.users,
+        arguments.covariates,
+        arguments.unobserved,
+        vars(arguments).get("timeout_file"),
+    )
     inputs = [
         Path(name).expanduser() for name in given if name and Path(name).expanduser().is_file()
     ]

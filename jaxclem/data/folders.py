@@ -20,8 +20,10 @@ from jaxclem.data.log import ONLY_USER
 from jaxclem.data.reading.cells import common_schema, conformed, taken
 from jaxclem.data.reading.columns import find_columns
 from jaxclem.data.reading.formats import Footer, parquet_footer, read_parquet
+from jaxclem.data.reading.gather import user_column
 from jaxclem.data.reading.kinds import NO_KIND, KindMap, map_kinds, normal
 from jaxclem.data.reading.looks import MISSING
+from jaxclem.data.reading.marks import check_kinds_occur
 from jaxclem.data.reading.options import ReadOptions
 from jaxclem.data.reading.read import Reading, read_tables, users_of_files
 from jaxclem.data.reading.sources import folder_files
@@ -34,6 +36,7 @@ from jaxclem.data.reading.table import (
     from_arrow,
     spread,
 )
+from jaxclem.errors import InputError
 
 T = TypeVar("T")
 PARTITION_ROWS = 1 << 20
@@ -105,6 +108,12 @@ class Folder(NamedTuple):
         path: Path, options: ReadOptions, shuffler: Shuffler, notes: list[str]
     ) -> tuple["Folder", list[File]]:
         """Return the folder, and those of its files that have rows."""
+        if options.anonymous:
+            raise InputError(
+                "An anonymous id's rows could lie in several partitions. Leave out --scheduler, "
+                "and "
+                "give any --output as one file."
+            )
         path = path.resolve()
         users = users_of_files(folder_files(path, notes), options)
         names = list(users)
@@ -118,9 +127,12 @@ class Folder(NamedTuple):
         if not files:
             return folder, files
         heads = shuffler.run(folder._head, [files[at] for at in spread(len(files))])
+        options = options.for_columns(schema.names)
         roles = find_columns(Heads([head.table for head in heads]), options)
         chosen = {"user", "time"} & roles.keys() - ({"time"} if "date" in roles else set())
-        named: dict[str, Any] = {role: schema.names[roles[role]] for role in chosen}
+        named: dict[str, Any] = {
+            role: getattr(options, role) or schema.names[roles[role]] for role in chosen
+        }
         return folder._replace(options=replace(options, **named), roles=roles), files
 
     def piece(self, file: File) -> Piece:
@@ -150,8 +162,11 @@ class Folder(NamedTuple):
         if not counts:
             return self, KindMap()
         column = self.schema.names[self.roles["kind"]]
+        check_kinds_occur(counts, self.options)
         kinds = map_kinds(counts, column, self.options, self.path.name, notes)
-        return self._replace(options=replace(self.options, original=kinds)), kinds
+        return self._replace(
+            options=replace(self.options, original=kinds, kinds_must_occur=False)
+        ), kinds
 
     def shuffled(
         self,
@@ -176,7 +191,9 @@ class Folder(NamedTuple):
             partitions[-1].append(self.kind_counts(piece))
             names, codes = [piece.user or ONLY_USER], np.zeros(len(piece.rows), int)
             if "user" in self.roles:
-                names, codes = encoded_users(piece.table.columns[self.roles["user"]])
+                names, codes = encoded_users(
+                    user_column(piece.table, self.roles["user"], self.options)
+                )
             users = np.array(names, object)
             target = (place(users) if place else pd.util.hash_array(users) % count).astype(int)[
                 codes

@@ -35,6 +35,10 @@ class Log:
     episode: np.ndarray | None = None  # codes of known episodes, or -1
     row: np.ndarray | None = None  # each event's position in the input, if rows were dropped
     evidence: pd.DataFrame | None = None  # further columns, from which starts may be learnt
+    marks: Mapping[str, np.ndarray] = field(
+        default_factory=dict
+    )  # by row, for the rules of sessions
+    written: Mapping[str, str] = field(default_factory=dict)  # how the times were
 
     def keep(self, rows: np.ndarray) -> "Log":
         per_row = ("user", "time", "kind", "offset", "pinned", "episode", "row")
@@ -42,7 +46,8 @@ class Log:
         values["row"] = np.arange(len(self.time)) if self.row is None else self.row
         kept = {name: v[rows] for name, v in values.items() if v is not None}
         evidence = None if self.evidence is None else self.evidence.iloc[rows]
-        return replace(self, evidence=evidence, **kept)
+        marks = {name: values[rows] for name, values in self.marks.items()}
+        return replace(self, evidence=evidence, marks=marks, **kept)
 
     @property
     def one_kind(self) -> bool:
@@ -51,11 +56,15 @@ class Log:
     def order(self) -> np.ndarray:
         """Rows by user and time. Ties keep the direction of a sorted history, else go by kind.
 
-        Known episodes that meet within a tick are kept in one piece each.
+        Known episodes that meet within a tick are kept in one piece each. Under rules that
+        read a row's contents, ties simply keep their order, as they do in SQL.
         """
         if self.episode is None and (self.time[1:] >= self.time[:-1]).all():
-            return _grouped(self.user)
-        order = _grouped(self.user)
+            return grouped(self.user)
+        if self.episode is None and self.marks.keys() - {"day"}:
+            order = np.argsort(self.time, kind="stable")
+            return order[grouped(self.user[order])]
+        order = grouped(self.user)
         user = self.user[order]
         steps = np.diff(self.time[order])
         inside = user[1:] == user[:-1]
@@ -65,7 +74,7 @@ class Log:
         )
         if falls.any():
             order = np.argsort(self.time)
-            order = order[_grouped(self.user[order])]
+            order = order[grouped(self.user[order])]
             steps = np.diff(self.time[order])
         elif self.episode is None:
             return order
@@ -140,7 +149,7 @@ def strays(time: np.ndarray, day: int, ends: tuple[float, float]) -> np.ndarray 
     return stray if stray.any() else None
 
 
-def _grouped(codes: np.ndarray) -> np.ndarray:
+def grouped(codes: np.ndarray) -> np.ndarray:
     """The codes' stable order. One sort of codes and positions is much quicker than argsort."""
     keys = np.arange(len(codes), dtype=np.int64)
     keys.view(np.int32)[sys.byteorder == "little" :: 2] = codes

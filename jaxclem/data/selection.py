@@ -17,7 +17,7 @@ from jaxclem.data.log import Log
 from jaxclem.data.outages import Outages, refuse_unobserved, with_breaks, with_outages
 from jaxclem.data.resolution import user_resolutions
 from jaxclem.data.spans import Extents, Observation, bounds_of, judged, user_spans
-from jaxclem.data.zones import ByUser, user_clocks
+from jaxclem.data.zones import ByUser, user_clocks, with_days
 from jaxclem.errors import InputError, check_choice, check_number, warn
 from jaxclem.wording import counted
 
@@ -37,6 +37,7 @@ class Scope:
     merge_within: Duration | None = None
     cutoff: Duration | None = None
     unobserved: Outages = ()
+    midnight: bool = False  # a rule needs each event's local day
     follow_data: bool = False  # in the default spans; see `user_spans`
     cutoff_as_odds: bool = True  # the cut-off is added as log odds here; else a rule takes it later
     check_strays: bool = True
@@ -204,12 +205,15 @@ def select(
         row = row if log.row is None else log.row[row]
         return place(row) if place else f"Event {row}"
 
+    if "passive" in log.marks:  # they are no events of a model
+        log = log.keep(~log.marks["passive"])
     if scope.check_strays and (scope.start is None or scope.end is None):
         bounded = np.flatnonzero(_within_given_bounds(log, scope))
         within = log if len(bounded) == len(log.time) else log.keep(bounded)
         within.refuse_strays(lambda row: named(bounded[row]), "Remove it, or give start and end.")
     clocks, instants = user_clocks(log, scope.tz)
-    log = replace(log, time=instants)
+    given, log = log, replace(log, time=instants)
+    log = with_days(log, given, scope.tz) if scope.midnight else log
     rows = log.order()
     time = instants[rows]
     counts = np.bincount(log.user, minlength=len(log.names))

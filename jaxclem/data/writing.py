@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 from pyarrow import csv, parquet
 
 from jaxclem.data.reading.cells import as_texts, is_text
+from jaxclem.data.reading.options import UNITS
 from jaxclem.errors import warn
 from jaxclem.files import FORMULA, NO_FORMULA, written_atomically
 from jaxclem.wording import counted
@@ -26,6 +27,11 @@ def _writable(column: pa.ChunkedArray) -> pa.ChunkedArray:
     if pa.types.is_timestamp(kind):
         with suppress(pa.ArrowInvalid):  # unless there are fractions of a second
             return column.cast(pa.timestamp("s", kind.tz))
+    if pa.types.is_duration(kind):  # a bare number would not say what it counts
+        seconds = pc.divide(
+            column.cast(pa.int64()).cast(pa.float64(), safe=False), 1e9 / UNITS[kind.unit]
+        )
+        return pc.binary_join_element_wise(seconds.cast(pa.string()), "s", "")
     if pa.types.is_map(kind):
         return pa.chunked_array(
             [as_texts([v if v is None else dict(v) for v in column.to_pylist()])]

@@ -1,11 +1,12 @@
 """Deciding whose clock each user's events follow."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxclem.data.clock import MINUTE, Clock, Span, show_time
+from jaxclem.data.clock import DAY, MINUTE, Clock, Span, show_time
 from jaxclem.data.log import Log
 from jaxclem.errors import InputError, warn
 
@@ -93,6 +94,21 @@ def instants_of(log: Log, tz: object) -> np.ndarray:
     if tz is None and not log.zones:
         return log.time
     return user_clocks(log, tz)[1]
+
+
+def with_days(log: Log, given: Log, tz: object) -> Log:
+    """Return a log of instants with each row's local day. `given` is that log as it was read."""
+    wall = given.time
+    if given.clock and not given.clock.naive:
+        clocks = user_clocks(given, tz)[0]
+        codes = {clock: code for code, clock in enumerate(dict.fromkeys(clocks))}
+        own = np.array([codes[clock] for clock in clocks])[given.user] if len(codes) > 1 else None
+        wall = np.empty_like(wall)
+        for code, clock in enumerate(codes):
+            rows = slice(None) if own is None else own == code
+            wall[rows] = (clock or given.clock).wall(given.time[rows])
+    days = wall // DAY if given.clock else np.floor(wall)
+    return replace(log, marks={**log.marks, "day": days.astype(np.int32)})
 
 
 def zone_name(tz: object) -> str:

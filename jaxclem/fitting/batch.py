@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxclem import __version__
+from jaxclem.data.clock import MINUTE
 from jaxclem.data.histories import Histories, ranges
 from jaxclem.engine.batches import Loaded
 from jaxclem.estimation.config import Config
@@ -26,6 +27,7 @@ from jaxclem.fitting.episodes import episode_table
 from jaxclem.fitting.result import Result, log_odds_for
 from jaxclem.model.layout import Prior
 from jaxclem.sessions.division import Rule
+from jaxclem.sessions.rules import TimeoutByUser
 
 
 def fit_batches(
@@ -99,6 +101,8 @@ def fit_batch(
             fitted = estimate(
                 histories, config, prior, starts_from(histories, config, prior, initial)
             )
+        if rule and isinstance(rule.gap, TimeoutByUser):  # the estimators know no names
+            fitted.observed[:, 2] = rule.cutoffs([subjects.users[at] for at in members]) / MINUTE
         estimates = estimates.replaced(members, fitted)
     if rule:
         divided = _with_division(subjects.histories, members, histories, memoryless)

@@ -63,6 +63,9 @@ def open_checkpoints(prepared: Prepared) -> "Checkpoints":
         "pool": config.pool or None,
         "cutoff": config.scope.cutoff_days,
         "timeout": config.wishes.exact and config.wishes.exact.days,
+        "rules": digest([config.wishes.exact, config.wishes.conditions])
+        if config.wishes.need_rule
+        else None,
     }
     return Checkpoints(config.out, data, options, events)
 
@@ -156,7 +159,7 @@ def _changes(old: Mapping[str, Any], new: Mapping[str, Any], within: str = "") -
             continue
         if name == "model":
             changes += _changes(before or {}, value, "the model's ")
-        elif name in ("covariates", "population", "laws"):  # these are digests
+        elif name in ("covariates", "population", "laws", "rules"):  # these are digests
             changes.append(name)
         else:
             shown = (

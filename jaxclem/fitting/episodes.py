@@ -19,7 +19,7 @@ from jaxclem.estimation.posterior import (
 from jaxclem.fitting.result import Origin, Result
 from jaxclem.model.blocks import build_blocks
 from jaxclem.sessions.division import Rule, labels_of
-from jaxclem.sessions.labels import episode_ids, id_column
+from jaxclem.sessions.episodes import episode_ids, id_column
 
 _OF_POSTS = {"original", "repost", "retweet", "reblog"}
 

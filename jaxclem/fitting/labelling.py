@@ -16,8 +16,9 @@ from jaxclem.fitting.cohort import fit_prepared
 from jaxclem.fitting.dataset import Earlier
 from jaxclem.fitting.episodes import divided_events
 from jaxclem.fitting.preparation import configure, prepare
-from jaxclem.sessions.division import Rule, Wishes
-from jaxclem.sessions.labels import Events, Labels
+from jaxclem.sessions.division import Rule, Starts
+from jaxclem.sessions.events import Events
+from jaxclem.sessions.labels import Labels
 from jaxclem.sessions.timeline import Timeline
 
 
@@ -38,11 +39,15 @@ class ByModel(NamedTuple):
     @property
     def rule(self) -> Rule | None:
         """The population's, unless the user asked for another."""
-        return self.earlier.rule if self.config.wishes == Wishes() else None
+        return (
+            self.earlier.rule
+            if self.config.wishes.cutoff is self.config.wishes.timeout is None
+            else None
+        )
 
     def labels(self, reading: Reading) -> Labels:
         if not len(reading.log.time):
-            return Labels.of(Events.of(reading, Scope()), np.empty(0), np.empty(0, bool))
+            return Labels.of(Events.of(reading, Scope()), Starts(np.empty(0), np.empty(0, bool)))
         prepared = prepare(reading, self.config, self.earlier)
         assert prepared.selection is not None
         if prepared.rule and prepared.config.is_memoryless(prepared.population):
@@ -72,7 +77,7 @@ def _labels(
     reading: Reading, selection: Selection, chance: np.ndarray, starts: np.ndarray
 ) -> Labels:
     events = Events(Timeline.of_selection(selection), selection.log, selection.rows, reading.rows)
-    labels = Labels.of(events, chance, starts)
+    labels = Labels.of(events, Starts(chance, starts))
     if (
         not selection.leads.all()
     ):  # a row that was folded into another takes its id, and starts nothing

@@ -49,7 +49,9 @@ class Survey(NamedTuple):
 def _survey(folder: Folder, keep_strays: bool, file: File) -> Survey:
     piece = folder.piece(file)
     labels = folder.kind_counts(piece)
-    any_kinds = replace(folder.options, original=list(labels)[:1] or None)
+    any_kinds = replace(
+        folder.options, original=list(labels)[:1] or None, passive=(), kinds_must_occur=False
+    )
     reading = folder._replace(options=any_kinds).read([piece], keep_strays)
     log, notes = reading.log, reading.notes
     if not keep_strays:
@@ -68,7 +70,7 @@ def _survey(folder: Folder, keep_strays: bool, file: File) -> Survey:
     ]
     users = pd.Series(log.time).groupby(log.user).agg(["size", "min", "max"]).set_axis(log.names)
     ticks = tick_counts(log.time) if log.clock else None
-    per_row = [log.time, log.user, codes, log.offset, log.episode]
+    per_row = [log.time, log.user, codes, log.offset, log.episode, *log.marks.values()]
     if log.evidence is not None:
         per_row.append(pd.util.hash_pandas_object(log.evidence, index=False).to_numpy())
     return Survey(
@@ -104,7 +106,7 @@ def _selected(survey: Survey, scope: Scope) -> Selection:
     """The survey's first and last events."""
     used, user = np.unique(survey.extremes.user, return_inverse=True)
     log = replace(survey.extremes, names=[survey.extremes.names[at] for at in used], user=user)
-    return select(replace(log, episode=None), scope.among(log.names))
+    return select(replace(log, episode=None, marks={}), scope.among(log.names))
 
 
 def _part(
@@ -156,7 +158,7 @@ def survey_folder(path: Path, config: Config, earlier: Rule | None) -> Prepared:
     rule = None
     if not scope.cutoff_as_odds and not (rule := kept_rule(config.wishes, earlier, kinds)):
         samples = cluster.run(partial(_sample, part), partitions)
-        rule = find_rule(Sample.join(samples), config.wishes.given, kinds)
+        rule = find_rule(Sample.join(samples), config.wishes, kinds)
     load = partial(_load, part, rule)
     batches = [Batch(group, load, own) for group, own in zip(groups, partitions, strict=True)]
 

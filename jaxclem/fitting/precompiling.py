@@ -52,7 +52,9 @@ def _empty_calls(model: Model, histories: Histories) -> list[Callable[[], object
 
     first = histories.take(0)
     rows = build_blocks(first.keep(np.arange(len(first.time)) < 1), model).rows
-    rows = rows._replace(added_log_odds=rows.gap.astype(np.float32) if has_log_odds else None)
+    rows = rows._replace(added_log_odds=None, is_open=None)
+    if has_log_odds:
+        rows = rows._replace(added_log_odds=rows.gap.astype(np.float32), is_open=rows.event[:, 0])
     free = model.layout.centre[None]
     used = np.int32(0)
     tile = Tile(used, *take_rows((free, rows), np.zeros(tile_blocks(cap), int)))

@@ -41,7 +41,9 @@ def config_of(options: Mapping[str, Any]) -> Config:
         given = {field.name: options.get(field.name) for field in fields(cls)}
         return cls(**{name: value for name, value in given.items() if value is not None})
 
-    return replace(part(Config), reading=part(ReadOptions), scope=part(Scope), wishes=part(Wishes))
+    return replace(
+        part(Config), reading=part(ReadOptions), scope=part(Scope), wishes=Wishes.of(options)
+    )
 
 
 def configure(
@@ -62,6 +64,10 @@ def configure(
         check_count("min_events", min_events, least=0)
     if config.write_episodes and config.out is None:
         raise InputError("episodes=True writes files. Give out= too.")
+    wishes = config.wishes.under(earlier.rule)
+    config = replace(
+        config, wishes=wishes, scope=replace(config.scope, midnight=wishes.conditions.midnight)
+    )
     if earlier.fit is None:
         config = _for_new_cohort(config, model or Model(), pool, earlier)
     else:
@@ -174,7 +180,7 @@ def _select(reading: Reading, config: Config, earlier: Earlier, one_user: bool) 
     if not config.scope.cutoff_as_odds and len(selection.rows):
         timeline = Timeline.of_selection(selection)
         rule = kept_rule(config.wishes, earlier.rule, kinds)
-        rule = rule or find_rule(Sample.of(timeline), config.wishes.given, kinds)
+        rule = rule or find_rule(Sample.of(timeline), config.wishes, kinds)
         selection = divided(selection, timeline, rule)
     return Prepared(
         config=config,

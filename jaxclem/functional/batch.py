@@ -13,7 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxclem.arguments import Duration, Events, Frame, MomentByUser, Window, ZoneByUser
+from jaxclem.arguments import (
+    Duration,
+    DurationByUser,
+    Events,
+    Frame,
+    MomentByUser,
+    Names,
+    Window,
+    ZoneByUser,
+)
 from jaxclem.arrays import AnyArray, take_rows
 from jaxclem.data.histories import Histories, ranges
 from jaxclem.data.reading.options import MOST_KINDS
@@ -136,14 +145,22 @@ def pack(
     resolution: float | None = None,
     merge_within: Duration | None = None,
     cutoff: Duration | None = None,
-    timeout: Duration | None = None,
+    timeout: DurationByUser | None = None,
     episode: str | None = None,
     unobserved: Frame | Location | None = None,
-    user: str | None = None,
+    user: Names | None = None,
     time: str | None = None,
     kind: str | None = None,
     unit: str | None = None,
     max_kinds: int = MOST_KINDS,
+    anonymous: str | None = None,
+    duration: str | None = None,
+    passive: Names | None = None,
+    opens: Names | None = None,
+    closes: Names | None = None,
+    split_on: Names | None = None,
+    midnight: bool = False,
+    longest: Duration | None = None,
 ) -> Batch:
     """Return a cohort's events as a `Batch`. This runs on the host, so call it outside `jit`.
 

@@ -118,6 +118,11 @@ def build_blocks(
         flat["pace"] = pace_of_rows(histories, events, len(time), first * BLOCK)
     fields = {name: field.reshape(-1, BLOCK) for name, field in flat.items()}
     fields["clock"] = _wall_clock(histories, time, first, lengths)
+    if "added_log_odds" in fields:
+        doubtful = histories.total(
+            ~(opens | histories.pinned) & (histories.added_log_odds > -np.inf)
+        )
+        fields["is_open"] = np.repeat(doubtful > 0, count)
     if model.censored or not waits.law.memoryless:
         fields["tick"] = 3 * floor[::BLOCK]
     if model.daily:

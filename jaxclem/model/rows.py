@@ -41,6 +41,7 @@ class Rows(NamedTuple):
     run: Int[Array, "... row"] = _LEFT_OUT  # events of one kind just before the row
     switches: Int[Array, "... row"] = _LEFT_OUT  # before the row
     added_log_odds: Array | None = None  # of a parent, from a cut-off or a known episode
+    is_open: Array | None = None  # with those odds: whether the history has a doubtful gap
     timed: Array | None = None  # an event whose time is evidence, as it does not start the span
     tick: Array = _LEFT_OUT  # the block's clock resolution
     wave: Array | None = None  # cosine and sine of `clock`

@@ -27,7 +27,8 @@ def sufficient_stats(
     # One sum at a time, which XLA does much faster than a sum over their stack.
     is_each = model.axis.is_each(rows.kind)
     # Waits are only ever used in total, so they are all put under the first kind.
-    first = np.arange(model.axis.size) == 0
+    # They serve `is_ordered`, which has nothing to choose where the whole division is given.
+    first = (np.arange(model.axis.size) == 0) & (True if rows.is_open is None else rows.is_open)
     sums = jnp.stack(
         [(values * is_each).sum(-1) for values in by_kind]
         + [values.sum() * first for values in (waits, waits * rows.gap, waits * log_gap)]

@@ -219,26 +219,23 @@ def effect_findings(effects: pd.DataFrame) -> list[str]:
 def cohort_cautions(result: Result, table: pd.DataFrame) -> list[str]:
     estimates = result.estimates
     fitted = int(result.estimates.fitted.sum())
-    counts = {
+    having = {
         "an estimate on a boundary, which has no standard error.": (
             estimates.flags == Flag.BOUNDARY
-        )
-        .any(1)
-        .sum(),
-        "a parameter that the data do not identify.": is_unidentified(estimates.flags).any(1).sum(),
-        "gaps too short for their clock to resolve; their notes name it.": clock_too_coarse(
-            result
-        ).sum(),
+        ).any(1),
+        "a parameter that the data do not identify.": is_unidentified(estimates.flags).any(1),
+        "gaps too short for their clock to resolve; their notes name it.": clock_too_coarse(result),
         **{
-            f"the note that {text}.": np.count_nonzero(estimates.cautions & bit)
-            for bit, text in CAUTIONS.items()
+            f"the note that {text}.": estimates.cautions & bit > 0 for bit, text in CAUTIONS.items()
         },
-        f"episodes that {THREAD_ADVICE}": looks_like_threads(result).sum(),
-        "episodes over 12 hours long, which are spells of activity, not sittings.": (
-            table["observed_minutes"] > 720
-        ).sum(),
-        "not converged; their rows say why.": fitted - (table["status"] == "converged").sum(),
+        f"episodes that {THREAD_ADVICE}": looks_like_threads(result),
+        "episodes over 12 hours long, which are spells of activity, not sittings.": table[
+            "observed_minutes"
+        ]
+        > 720,
+        "not converged; their rows say why.": table["status"] != "converged",
     }
+    counts = {what: np.count_nonzero(rows & estimates.fitted) for what, rows in having.items()}
     return [f"{count:,} of {fitted:,} fits have {what}" for what, count in counts.items() if count]
 
 

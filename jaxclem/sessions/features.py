@@ -11,9 +11,9 @@ from jaxclem.errors import InputError
 from jaxclem.sessions.timeline import Timeline
 
 GAP = "the gap"
-_FARTHEST = 8.0  # natural logs from the cut-off, beyond which gaps are all alike
-_GAP_KNOTS = (-_FARTHEST, -4, -2.5, -1.5, -0.8, -0.3, 0.3, 0.8, 1.5, 2.5, 4, _FARTHEST)
-_NEARBY = 5  # gaps on each side, that give the pace of the moment
+FARTHEST = 8.0  # natural logs from the cut-off, beyond which gaps are all alike
+_GAP_KNOTS = (-FARTHEST, -4, -2.5, -1.5, -0.8, -0.3, 0.3, 0.8, 1.5, 2.5, 4, FARTHEST)
+NEARBY = 5  # gaps on each side, that give the pace of the moment
 _MOST_LEVELS = 400  # of one feature; rarer ones count as unseen
 _FEW_VALUES = 12  # numbers with no more distinct values than this are codes
 
@@ -156,14 +156,14 @@ def _with_previous(name: str, feature: Feature, timeline: Timeline) -> dict[str,
 def _of_gaps(timeline: Timeline, log_gap: np.ndarray) -> dict[str, Feature]:
     later = ~timeline.is_first
     owner = timeline.owner
-    gap = np.clip(log_gap, -_FARTHEST, _FARTHEST) * later
+    gap = np.clip(log_gap, -FARTHEST, FARTHEST) * later
     count = np.maximum(timeline.counts - 1, 1)
     mean = timeline.total(gap) / count
     spread = np.sqrt(np.maximum(timeline.total(gap * gap) / count - mean**2, 0))
     index = np.arange(len(gap))
     sums = np.append(0, np.cumsum(gap))
-    low = np.maximum(index - _NEARBY, timeline.firsts[owner] + 1)
-    high = np.minimum(index + _NEARBY + 1, (timeline.firsts + timeline.counts)[owner])
+    low = np.maximum(index - NEARBY, timeline.firsts[owner] + 1)
+    high = np.minimum(index + NEARBY + 1, (timeline.firsts + timeline.counts)[owner])
     nearby = (sums[high] - sums[low] - gap) / np.maximum(high - low - 1, 1)
     gap = np.where(later, gap, np.nan)
     return {

@@ -98,7 +98,8 @@ def _silences(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
     )
     ended = until <= timeline.watched_until
     ended[lasts] = False
-    return (np.minimum(until, timeline.watched_until) - timeline.time.astype(float)) / DAY, ended
+    watched = np.minimum(until, timeline.watched_until) - timeline.until.astype(float)
+    return np.maximum(watched, 0) / DAY, ended
 
 
 def hazard_curve(sample: Sample, tuning: Tuning) -> Curve | None:
@@ -124,7 +125,7 @@ def hazard_curve(sample: Sample, tuning: Tuning) -> Curve | None:
 
     if sample.observation.shows_days:
         rhythms = _Rhythms(timeline, tuning)
-        user, day = timeline.owner, timeline.time % DAY / DAY
+        user, day = timeline.owner, timeline.until % DAY / DAY
         end = rhythms.elapsed(user, day + silence)
         idle = beyond(end - rhythms.elapsed(user, day))
         idle -= cuts[:, None] * beyond(rhythms.rate(user, day))

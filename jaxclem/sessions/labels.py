@@ -1,90 +1,18 @@
 """Giving each row of a log its episode."""
 
-from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 
 from jaxclem.data.clock import DAY
-from jaxclem.data.log import Log
-from jaxclem.data.reading.read import Reading
-from jaxclem.data.selection import Scope, select
-from jaxclem.data.zones import instants_of
-from jaxclem.sessions.division import Rule
-from jaxclem.sessions.timeline import Timeline
+from jaxclem.sessions.division import Rule, Starts
+from jaxclem.sessions.episodes import Episodes, carried_on, id_column, numbered
+from jaxclem.sessions.events import Events
+from jaxclem.sessions.timeline import FOREVER
 
-_DIGITS = np.frombuffer(bytes(range(256)).hex().encode(), np.uint16)
-_ID_LENGTH = 16
 _BINS = 4000  # for each factor of e in an episode's length, which then keeps four digits
-
-
-class Events(NamedTuple):
-    """A log's events in order, and the way back to the input's rows."""
-
-    timeline: Timeline
-    log: Log  # with its times as instants
-    rows: np.ndarray  # each event's position in the log
-    input_rows: int
-
-    @staticmethod
-    def of(reading: Reading, scope: Scope) -> "Events":
-        scope = scope.for_log(reading.log)
-        if not len(reading.log.time):
-            scope = Scope()
-        if scope.unobserved:  # outages belong to spans, which a fit's selection finds
-            scope = replace(scope, follow_data=True, cutoff_as_odds=False, check_strays=False)
-            selection = select(reading.log, scope, place=reading.place)
-            return Events(
-                Timeline.of_selection(selection), selection.log, selection.rows, reading.rows
-            )
-        log = replace(reading.log, time=instants_of(reading.log, scope.tz))
-        rows = log.order()
-        timeline = Timeline.of_rows(log, rows)
-        if log.episode is not None:
-            timeline = timeline.with_episodes(log.episode[rows])
-        return Events(timeline, log, rows, reading.rows)
-
-    def by_row(self, values: np.ndarray, blank: float) -> np.ndarray:
-        """Return the events' values in the input's order. A row that is no event gets `blank`."""
-        whole = len(self.rows) == self.input_rows
-        column = np.empty_like(values) if whole else np.full(self.input_rows, blank, values.dtype)
-        column[self.rows if self.log.row is None else self.log.row[self.rows]] = values
-        return column
-
-    def ids(self, first: np.ndarray) -> np.ndarray:
-        """Return the ids of the episodes that start at these events."""
-        timeline = self.timeline
-        if timeline.dated:
-            microseconds = (timeline.time[first] + 500) // 1000
-        else:
-            microseconds = np.round(self.log.time[self.rows[first]] * (DAY / 1000)).astype(np.int64)
-        episodes = np.diff(np.searchsorted(first, timeline.firsts), append=len(first))
-        return episode_ids(
-            timeline.users, np.repeat(np.arange(len(episodes)), episodes), microseconds
-        )
-
-
-def episode_ids(users: Sequence[str], owner: np.ndarray, microseconds: np.ndarray) -> np.ndarray:
-    """Return a hash of each episode's user and first millisecond, since 1970 or day zero."""
-    of_users = pd.util.hash_array(np.array(users, object), categorize=False)
-    keys = of_users[owner] ^ pd.util.hash_array(microseconds // 1000)
-    # Episodes can begin within one millisecond, and are then told apart by their order.
-    if (again := keys[1:] == keys[:-1]).any():
-        index = np.arange(len(keys))
-        keys += (index - np.maximum.accumulate(index * np.append(True, ~again))).astype(np.uint64)
-    return pd.util.hash_array(keys)
-
-
-def id_column(ids: np.ndarray, episode: np.ndarray) -> pa.DictionaryArray:
-    """Return sixteen hexadecimal digits for each of `episode`, or nothing where that is -1."""
-    digits = pa.py_buffer(_DIGITS.take(ids.view(np.uint8)))
-    texts = pa.Array.from_buffers(pa.binary(_ID_LENGTH), len(ids), [None, digits])
-    indices = pa.array(episode, mask=episode < 0 if episode.min(initial=0) < 0 else None)
-    return pa.DictionaryArray.from_arrays(indices, texts, safe=False)
 
 
 class Totals(NamedTuple):
@@ -96,12 +24,17 @@ class Totals(NamedTuple):
     lengths: np.ndarray  # and in each bin of the log of their nanoseconds
 
     @staticmethod
-    def of(rows: int, timeline: Timeline, first: np.ndarray) -> "Totals":
+    def of(events: Events, first: np.ndarray) -> "Totals":
+        timeline, counts = events.timeline, events.timeline.counts
         sizes = np.diff(first, append=len(timeline.time))
-        lengths = timeline.time[first + sizes - 1] - timeline.time[first]
+        if events.previous_rows:  # only the episodes that have a new event count
+            is_new = events.input_row(events.rows) >= events.previous_rows
+            touched = np.add.reduceat(is_new, first) > 0 if len(first) else first > 0
+            first, sizes, counts = first[touched], sizes[touched], timeline.total(is_new)
+        lengths = timeline.until[first + sizes - 1] - timeline.time[first]
         bins = np.round(np.log(np.maximum(lengths, 1)) * _BINS).astype(int)
-        users = int(np.count_nonzero(timeline.counts))
-        return Totals(rows, users, np.bincount(sizes), np.bincount(bins))
+        rows = events.input_rows - events.previous_rows
+        return Totals(rows, int(np.count_nonzero(counts)), np.bincount(sizes), np.bincount(bins))
 
     def plus(self, other: "Totals") -> "Totals":
         def added(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -121,29 +54,91 @@ class Totals(NamedTuple):
         return float(np.exp(place / _BINS)) / DAY if place else 0.0
 
 
+class Division(NamedTuple):
+    events: Events
+    episodes: Episodes
+    of_event: np.ndarray  # each one's episode
+    of_passive: np.ndarray  # the same, or -1
+
+
 class Labels(NamedTuple):
     columns: dict[str, pa.Array]  # to add to the input
     totals: Totals
+    division: Division
 
     @staticmethod
-    def by_rule(rule: Rule, events: Events) -> "Labels":
-        chance = rule.probabilities(events.timeline) if len(events.rows) else np.empty(0)
-        return Labels.of(events, chance, rule.starts(chance))
+    def by_rule(rule: Rule, events: Events, details: bool = False) -> "Labels":
+        starts = rule.divide(events.timeline, explain=details)
+        return Labels.of(events, starts, _passive_joins(rule, events, starts))
 
     @staticmethod
-    def of(events: Events, chance: np.ndarray, starts: np.ndarray) -> "Labels":
-        first = np.flatnonzero(starts)
+    def of(events: Events, starts: Starts, joins: np.ndarray | None = None) -> "Labels":
+        """`joins` says which of any passive rows belong to the episode of the event before."""
+        timeline = events.timeline
         # Most of the time goes into waiting for memory, which two threads do at once.
         with ThreadPoolExecutor(1) as other:
-            ids = other.submit(events.ids, first)
-            probability = other.submit(events.by_row, chance, 0.0)
-            totals = other.submit(Totals.of, events.input_rows, events.timeline, first)
-            episode = starts.astype(np.int32)
-            episode[:1] -= 1
-            episode = events.by_row(np.cumsum(episode, out=episode), -1)
-            missing = None if len(episode) == len(starts) else episode < 0
+            if events.previous_rows:
+                carried, of_event = carried_on(events, starts.is_start)
+                starts = _without_joiners(starts, carried, timeline.marks["earlier"], of_event)
+                first, episodes = carried.first, other.submit(lambda: carried)
+            else:
+                first = np.flatnonzero(starts.is_start)
+                episodes = other.submit(Episodes.of, events, first)
+            probability = other.submit(events.by_row, starts.chance, 0.0)
+            totals = other.submit(Totals.of, events, first)
+            if not events.previous_rows:
+                of_event = numbered(starts.is_start)
+            of_passive = np.empty(0, np.int32)
+            if events.passive and joins is not None:
+                of_passive = np.where(joins, of_event[events.passive.after], np.int32(-1))
+            episode = events.by_row(of_event, -1, of_passive)
+            missing = None if len(of_event) == events.input_rows else episode < 0
             columns = {
-                "episode_id": id_column(ids.result(), episode),
+                "episode_id": id_column(episodes.result().ids, episode),
                 "start_probability": pa.array(probability.result(), mask=missing),
             }
-            return Labels(columns, totals.result())
+            if starts.reasons:
+                numbers = episodes.result().numbers
+                columns |= _details(events, starts)
+                columns["episode_number"] = pa.array(np.append(numbers, 0)[episode], mask=missing)
+            return Labels(
+                columns, totals.result(), Division(events, episodes.result(), of_event, of_passive)
+            )
+
+
+def _passive_joins(rule: Rule, events: Events, starts: Starts) -> np.ndarray | None:
+    """Return whether the last event's episode is still under way at each passive row."""
+    if events.passive is None:
+        return None
+    rows, after, time = events.passive
+    timeline = events.timeline
+    joins = time - timeline.until[after] <= rule.cutoffs(timeline.users)[events.log.user[rows]]
+    if "closes" in timeline.marks:
+        joins &= ~timeline.marks["closes"][after]
+    if "day" in timeline.marks:
+        joins &= timeline.marks["day"][after] == events.log.marks["day"][rows]
+    return joins if starts.latest is None else joins & (time <= starts.latest[after])
+
+
+def _without_joiners(
+    starts: Starts, episodes: Episodes, earlier: np.ndarray, of_event: np.ndarray
+) -> Starts:
+    """A late row that joins an earlier episode starts nothing, as that has its start already."""
+    is_old = np.bincount(of_event, earlier, len(episodes.first)) > 0
+    joiners = starts.is_start & is_old[of_event] & ~earlier
+    return starts._replace(
+        chance=np.where(joiners, 0.0, starts.chance), is_start=starts.is_start & ~joiners
+    )
+
+
+def _details(events: Events, starts: Starts) -> dict[str, pa.Array]:
+    gaps = events.by_row(events.timeline.gaps, FOREVER)
+    reason = np.full(len(starts.is_start), -1, np.int8)
+    for code, (_, where) in reversed(list(enumerate(starts.reasons))):
+        reason[where] = code
+    reason = events.by_row(np.where(starts.is_start, reason, np.int8(-1)), -1)
+    names = pa.array([name for name, _ in starts.reasons], pa.large_string())
+    return {
+        "gap": pa.array(gaps.view("m8[ns]"), mask=gaps == FOREVER),
+        "start_reason": pa.DictionaryArray.from_arrays(pa.array(reason, mask=reason < 0), names),
+    }

@@ -1,15 +1,19 @@
 """The rules that say, from its gap, how likely each event is to start an episode."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 
 from jaxclem.data.clock import DAY, SECOND
 from jaxclem.data.histories import in_pieces
 from jaxclem.data.resolution import user_resolutions
+from jaxclem.errors import InputError
 from jaxclem.sessions.scale import Odds
 from jaxclem.sessions.timeline import FOREVER, Timeline
+
+if TYPE_CHECKING:
+    from jaxclem.sessions.sql import Query
 
 _JUST_OVER_HALF = 0.5 + 1e-9
 _DROPPED_BITS = 16  # of a float32, which leaves a gap to within one per cent
@@ -22,6 +26,9 @@ class GapRule(Protocol):
         """The gap past which a start is the likelier."""
 
     def probabilities(self, timeline: Timeline) -> np.ndarray: ...
+
+    def sql(self, query: "Query") -> str:
+        """Return the condition under which a row starts an episode."""
 
 
 def _by_gap(function: Callable[[np.ndarray], np.ndarray], timeline: Timeline) -> np.ndarray:
@@ -44,6 +51,45 @@ class Timeout(NamedTuple):
 
     def probabilities(self, timeline: Timeline) -> np.ndarray:
         return _by_gap(lambda gaps: gaps > round(self.seconds * SECOND), timeline)
+
+    def sql(self, query: "Query") -> str:
+        return f"{query.gap} > {round(self.seconds * SECOND)}"
+
+
+class TimeoutByUser(NamedTuple):
+    seconds: Mapping[str, float]  # under an empty name, for everyone else
+
+    @property
+    def days(self) -> float:
+        return float(np.median(list(self.seconds.values()))) / 86400
+
+    def of_users(self, users: Sequence[str]) -> np.ndarray:
+        """Return each one's timeout, in nanoseconds."""
+        seconds = [self.seconds.get(user, self.seconds.get("")) for user in users]
+        if None in seconds:
+            raise InputError(
+                f"timeout has no value for the user {users[seconds.index(None)]!r}. Add one, or "
+                "give one for everyone else under the key None."
+            )
+        return np.round(np.array(seconds) * SECOND).astype(np.int64)
+
+    def probabilities(self, timeline: Timeline) -> np.ndarray:
+        return 1.0 * (timeline.gaps > np.repeat(self.of_users(timeline.users), timeline.counts))
+
+    def of_user_sql(self, query: "Query") -> str:
+        """A query cannot refuse a user that it was not told of, and gives them no label."""
+        groups: dict[float, list[str]] = {}
+        for user in filter(None, self.seconds):
+            groups.setdefault(self.seconds[user], []).append(user)
+        cases = [
+            f"WHEN {query.is_in(query.user, users)} THEN {round(own * SECOND)}"
+            for own, users in groups.items()
+        ]
+        rest = round(self.seconds[""] * SECOND) if "" in self.seconds else "NULL"
+        return query.add(f"CASE {' '.join(cases)} ELSE {rest} END" if cases else f"{rest}")
+
+    def sql(self, query: "Query") -> str:
+        return f"{query.gap} > {self.of_user_sql(query)}"
 
 
 class Cutoff(NamedTuple):
@@ -78,6 +124,9 @@ class Cutoff(NamedTuple):
 
         return _by_gap(of_gaps, timeline)
 
+    def sql(self, query: "Query") -> str:
+        return Timeout(self.seconds).sql(query)
+
 
 class SavedCutoff(NamedTuple):
     """The rule of a file of format 3, which must divide as it did.
@@ -92,6 +141,9 @@ class SavedCutoff(NamedTuple):
     def probabilities(self, timeline: Timeline) -> np.ndarray:
         gaps = np.maximum(timeline.gaps / DAY, shortest_gaps(timeline, self.tick))
         return Odds.rough(self.days, 5 if self.slope else 20, self.slope).chance(gaps)
+
+    def sql(self, query: "Query") -> str:
+        raise InputError("A rule of format 3 cannot be written as SQL. Fit a Sessionizer anew.")
 
 
 def shortest_gaps(timeline: Timeline, tick: float) -> np.ndarray:

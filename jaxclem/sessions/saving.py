@@ -23,16 +23,18 @@ from jaxclem.files import (
     undamaged,
     written_atomically,
 )
+from jaxclem.sessions.boundaries import Conditions
 from jaxclem.sessions.division import Rule, labels_of
 from jaxclem.sessions.features import Term
 from jaxclem.sessions.hazard import Curve
-from jaxclem.sessions.rules import Cutoff, SavedCutoff, Timeout
+from jaxclem.sessions.rules import Cutoff, SavedCutoff, Timeout, TimeoutByUser
 from jaxclem.sessions.scale import Scale
 from jaxclem.sessions.teaching import Taught
 
 _INHERITED = ("user", "time", "kind", "tz", "unit")
 _TYPES: dict[str, Any] = {
     "timeout": Timeout,
+    "timeout by user": TimeoutByUser,
     "cutoff": Cutoff,
     "taught": Taught,
     "cutoff of format 3": SavedCutoff,
@@ -44,6 +46,7 @@ class SavedRule(NamedTuple):
     options: Mapping[str, Any] = {}  # the `Sessionizer`'s own
     columns: Mapping[str, str] = {}  # that were read, by role
     usual_zone: str | None = None  # for times that have none
+    written: Mapping[str, str] = {}  # how the times and the durations were
 
     def inherited_by(self, asked: ReadOptions) -> ReadOptions:
         """Return the reader's options, with the saved ones where none were given."""
@@ -68,7 +71,8 @@ def packed_rule(rule: Rule) -> Header:
     if scale and (curve := scale["curve"]):
         scale["curve"] = {name: values.tolist() for name, values in curve._asdict().items()}
     kinds = {"codes": dict(rule.kinds.codes), "shown": rule.kinds.shown}
-    return {"gap": _packed(rule.gap), "given": rule.given, "kinds": kinds, "scale": scale}
+    packed = {"gap": _packed(rule.gap), "given": rule.given, "kinds": kinds, "scale": scale}
+    return {"conditions": rule.conditions.given, **packed} if rule.conditions.given else packed
 
 
 def _unpacked_rule(saved: Header) -> Rule:
@@ -78,7 +82,13 @@ def _unpacked_rule(saved: Header) -> Rule:
         )
         scale = Scale(**scale | {"curve": curve, "others": tuple(scale["others"])})
     kinds = KindMap(saved["kinds"]["codes"], tuple(saved["kinds"]["shown"]))
-    return Rule(_unpacked(saved["gap"]), scale, saved["given"], kinds)
+    return Rule(
+        _unpacked(saved["gap"]),
+        scale,
+        saved["given"],
+        kinds,
+        Conditions.of(saved.get("conditions", {})),
+    )
 
 
 def _from_format_3(saved: Header, read: Header) -> Rule:
@@ -111,6 +121,7 @@ def save_rule(path: Location, saved: SavedRule) -> None:
         "options": saved.options,
         "columns": saved.columns,
         "zone": saved.usual_zone,
+        "written": saved.written,
         "rule": packed_rule(saved.rule),
     }
     with written_atomically(Path(path).expanduser()) as file:
@@ -155,7 +166,13 @@ def saved_rule(population: object) -> SavedRule | None:
         check_format(header, path)
         if header["kind"] == "rule":
             rule = _unpacked_rule(header["rule"])
-            return SavedRule(rule, header["options"], header["columns"], header["zone"])
+            return SavedRule(
+                rule,
+                header["options"],
+                header["columns"],
+                header["zone"],
+                header.get("written", {}),
+            )
         read = header["input"]
         memoryless = (header.get("pool") or {}).get("memoryless", False)
         return rule_alone(rule_in(header), memoryless, read.get("merge_within"), read.get("zone"))

@@ -5,10 +5,10 @@ it is a logistic regression. Cross-validation chooses its penalty, and whether i
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, logit
 
 from jaxclem.data.clock import DAY
 from jaxclem.data.resolution import resolution_of
@@ -22,7 +22,11 @@ from jaxclem.sessions.features import (
     term_for,
 )
 from jaxclem.sessions.rules import shortest_gaps
+from jaxclem.sessions.taught_sql import log_odds_sql
 from jaxclem.sessions.timeline import Timeline
+
+if TYPE_CHECKING:
+    from jaxclem.sessions.sql import Query
 
 FEWEST_KNOWN = 5  # starts, and as many gaps within episodes
 MOST_KNOWN = 5000  # gaps; of more, mostly the easy ones are left out
@@ -63,6 +67,13 @@ class Taught(NamedTuple):
                         "Check that it is the same column, written in the same way."
                     )
         return expit(log_odds)
+
+    def sql(self, query: "Query") -> str:
+        if self.own_ticks:
+            raise InputError(
+                "A rule of format 3 cannot be written as SQL. Teach a Sessionizer anew."
+            )
+        return f"{log_odds_sql(query, self)} > {logit(min(self.threshold, 1 - 1e-12)):.16e}"
 
 
 def _log_gaps(timeline: Timeline, shortest: np.ndarray | float) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Each user's events in order, at whole nanoseconds: what a rule divides."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -32,22 +32,33 @@ class Timeline(Runs):
     known: np.ndarray | None = None  # to learn from: 1 for a start, 0 for none, -1 if unknown
     watched_until: np.ndarray | None = None  # when the next outage begins
     columns: pd.DataFrame | None = None  # further ones of the input
+    # As a log's; and with durations "until", the latest end of the user's events so far.
+    marks: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     @staticmethod
     def of_rows(log: Log, rows: np.ndarray) -> "Timeline":
         """Return the events of `rows`, which are in order of user and time."""
         time = log.time[rows]
-        return Timeline(
+        timeline = Timeline(
             users=log.names,
             counts=tally(
                 log.user if len(rows) == len(log.user) else log.user[rows], len(log.names)
             ),
-            time=time if log.clock else nanoseconds(time),
+            time=time if log.clock else nanoseconds(time, log.time),
             dated=log.clock is not None,
             kind=log.kind[rows] if log.labels else None,
             pinned=None if log.pinned is None else log.pinned[rows],
             columns=None if log.evidence is None else log.evidence.iloc[rows],
+            marks={name: values[rows] for name, values in log.marks.items() if name != "passive"},
         )
+        if "duration" not in log.marks:
+            return timeline
+        ends = pd.Series(timeline.time + timeline.marks["duration"], copy=False)
+        until = ends.groupby(
+            pd.Categorical.from_codes(timeline.owner, pd.RangeIndex(len(timeline)), validate=False),
+            observed=False,
+        ).cummax()
+        return replace(timeline, marks={**timeline.marks, "until": until.to_numpy()})
 
     @staticmethod
     def of_selection(selection: Selection) -> "Timeline":
@@ -65,7 +76,7 @@ class Timeline(Runs):
     @staticmethod
     def of_histories(histories: Histories, users: Sequence[str]) -> "Timeline":
         """Return events that come from no log, such as simulated ones."""
-        time = nanoseconds(histories.time)
+        time = nanoseconds(histories.time, histories.time)
         return Timeline(users, histories.counts, time, False, histories.kind, histories.pinned)
 
     def with_episodes(self, episode: np.ndarray) -> "Timeline":
@@ -76,10 +87,17 @@ class Timeline(Runs):
         return replace(self, pinned=pinned, inside=inside, known=known)
 
     @property
+    def until(self) -> np.ndarray:
+        return self.marks.get("until", self.time)
+
+    @property
     def gaps(self) -> np.ndarray:
-        """Nanoseconds since the user's previous event. Not kept, to spare memory."""
+        """Nanoseconds since the user's earlier events were over. Not kept, to spare memory."""
         gaps = np.empty_like(self.time)
-        np.subtract(self.time[1:], self.time[:-1], out=gaps[1:])
+        begins = (
+            np.maximum(self.time[1:], self.until[:-1]) if "until" in self.marks else self.time[1:]
+        )
+        np.subtract(begins, self.until[:-1], out=gaps[1:])
         gaps[self.firsts[self.counts > 0]] = FOREVER
         if len(gaps) and gaps.min() < 0:  # centuries overflow
             gaps[gaps < 0] = FOREVER
@@ -94,7 +112,10 @@ class Timeline(Runs):
 
     def _at(self, events: np.ndarray) -> dict[str, Any]:
         arrays = {name: getattr(self, name) for name in _BY_EVENT}
-        kept = {name: values[events] for name, values in arrays.items() if values is not None}
+        kept: dict[str, Any] = {
+            name: values[events] for name, values in arrays.items() if values is not None
+        }
+        kept["marks"] = {name: values[events] for name, values in self.marks.items()}
         return kept if self.columns is None else kept | {"columns": self.columns.iloc[events]}
 
     def keep(self, events: np.ndarray) -> "Timeline":
@@ -117,19 +138,22 @@ class Timeline(Runs):
             for name in ("counts", *_BY_EVENT)
             if getattr(first, name) is not None
         }
+        arrays["marks"] = {
+            name: np.concatenate([part.marks[name] for part in parts]) for name in first.marks
+        }
         if first.columns is not None:
             arrays["columns"] = pd.concat([part.columns for part in parts])
         return replace(first, users=[user for part in parts for user in part.users], **arrays)
 
 
-def nanoseconds(days: np.ndarray) -> np.ndarray:
-    """Return numbers of days as nanoseconds, less the digits that a float cannot hold.
+def nanoseconds(days: np.ndarray, among: np.ndarray) -> np.ndarray:
+    """Return some of a log's days as nanoseconds, less the digits that a float cannot hold.
 
     So 1800 seconds and 3600 seconds are exactly half an hour apart.
     """
     if not len(days):
         return np.empty(0, np.int64)
-    low, high = days.min(), days.max()
+    low, high = among.min(), among.max()
     check_span_length(high - low, f"day {low:.10g} to day {high:.10g}", dated=False)
     origin = np.trunc(low / _REACH_DAYS) * _REACH_DAYS
     doubt = 4 * np.spacing(max(-low, high)) * DAY

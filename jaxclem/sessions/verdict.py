@@ -1,7 +1,9 @@
 """How a log was divided, and how far to trust that, in plain words."""
 
+from jaxclem.sessions.boundaries import Conditions
 from jaxclem.sessions.division import FEWEST_GAPS, Rule
 from jaxclem.sessions.labels import Totals
+from jaxclem.sessions.rules import TimeoutByUser
 from jaxclem.sessions.scale import Scale
 from jaxclem.sessions.teaching import Taught
 from jaxclem.wording import Summary, counted, duration, number, printable, wrapped
@@ -33,8 +35,27 @@ def shows_no_episodes(scale: Scale) -> bool:
 
 def findings(rule: Rule) -> list[str]:
     """Return paragraphs on what was given, what was found, and how clear it is."""
+    return [*_of_gaps(rule), *_of_conditions(rule.conditions)]
+
+
+def _of_conditions(conditions: Conditions) -> list[str]:
+    phrases = [own.phrase for own in (*conditions.boundaries, conditions.limit) if own is not None]
+    sentences = [f"An episode also starts {'; '.join(phrases)}."] if phrases else []
+    if conditions.duration:
+        sentences.append(f"Gaps run from the ends that {conditions.duration!r} gives.")
+    if conditions.passive:
+        sentences.append(
+            f"Rows of {' or '.join(map(repr, conditions.passive))} neither start nor extend one."
+        )
+    return [" ".join(sentences)] if sentences else []
+
+
+def _of_gaps(rule: Rule) -> list[str]:
     if rule.taught:
         return _taught(rule.taught)
+    if isinstance(rule.gap, TimeoutByUser):
+        least, most = (duration(pick(rule.gap.seconds.values()) / 86400) for pick in (min, max))
+        return [f"Each user has a timeout of their own, from {least} to {most}, as was asked."]
     if (scale := rule.scale) is None:
         return [f"A gap longer than {duration(rule.gap.days)} starts an episode, as was asked."]
     cutoff = duration(scale.cutoff)

@@ -78,7 +78,9 @@ def _ranked(role: str, names: tuple[str, ...], asked: str | None) -> list[list[i
 
 
 def _asked(role: str, options: ReadOptions) -> str | None:
-    return getattr(options, role) if role in ("time", "user", "kind", "episode") else None
+    if role == "user":  # of several, the first stands for all
+        return next(iter(options.user_columns), None)
+    return getattr(options, role) if role in ("time", "kind", "episode") else None
 
 
 def ranked(role: str, names: Sequence[str], options: ReadOptions) -> list[list[int]]:
@@ -159,6 +161,10 @@ def _time_columns(columns: Columns, options: ReadOptions, user: int | None) -> l
     named = ranked("time", names, options)
     if options.time is not None:
         return named[0] if named else []
+    reserved = {
+        at for at, name in enumerate(names) if name in (options.anonymous, options.duration)
+    }
+    named = [group for group in named if group[0] not in reserved]
 
     def look(at: int) -> Look:
         return usual_look(sample(at))
@@ -172,6 +178,7 @@ def _time_columns(columns: Columns, options: ReadOptions, user: int | None) -> l
     if any(look(group[0]) is Look.CLOCK for group in named):  # it goes with a date
         return named[0]
     ids = {at for role in ("user", "id") for group in ranked(role, names, options) for at in group}
+    ids |= reserved
     others = [
         at
         for at, name in enumerate(names)
@@ -224,23 +231,24 @@ def _user_columns(columns: Columns, options: ReadOptions) -> list[list[int]]:
     tests = [naming.names_people]
     if not naming.is_browser_history(tuple(names)):
         tests.append(naming.names_devices)
-    choices = choices + [
-        [at]
-        for test in tests
-        for at, name in enumerate(names)
-        if test(name)
-        and [at] not in choices
-        and (
-            could_name_people(sample(at))
-            or "id" in naming.words(name)
-            and fullness(sample(at)) >= 0.5
-        )
-    ]
-    choices = [
-        g
-        for g in choices
-        if fullness(sample(g[0])) or columns.codes(g[0]).max(initial=-1) >= 0 or not sample(g[0])
-    ]
+
+    def could_be(at: int) -> bool:
+        is_id = "id" in naming.words(names[at]) and fullness(sample(at)) >= 0.5
+        return bool(options.anonymous) or is_id or could_name_people(sample(at))
+
+    def is_blank(at: int) -> bool:
+        return bool(sample(at)) and not fullness(sample(at)) and columns.codes(at).max() < 0
+
+    by_words = [at for test in tests for at, name in enumerate(names) if test(name)]
+    choices = choices + [[at] for at in by_words if [at] not in choices and could_be(at)]
+    choices = [group for group in choices if not is_blank(group[0])]
+    if options.anonymous:  # the user is then blank in many rows, and no device stands in for it
+        named = ((group, names[group[0]]) for group in choices)
+        return [
+            group
+            for group, name in named
+            if name != options.anonymous and not naming.names_devices(name)
+        ]
     if len(choices) < 2:
         return choices
     return _by_values(columns, sorted(choices, key=lambda group: fullness(sample(group[0])) < 0.9))

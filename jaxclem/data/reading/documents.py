@@ -171,14 +171,17 @@ def read_json(name: str, data: bytes, options: ReadOptions, notes: list[str]) ->
         columns = _platform_columns(platform, records, options, notes)
         # A flag replaces one of the export's columns by a field; its other rules still hold.
         for role in ("time", "user", "kind", "episode"):
-            if (asked := getattr(options, role)) not in (None, role if role in columns else None):
+            asked = (
+                next(iter(options.user_columns), None) if role == "user" else getattr(options, role)
+            )
+            if asked not in (None, role if role in columns else None):
                 columns.pop(role, None)
                 fields = list(map(flat, records))
                 for field in {
                     key for flattened in fields for key in flattened if plain(key) == plain(asked)
                 }:
                     columns[field] = [flattened.get(field) for flattened in fields]
-        for field in options.evidence:
+        for field in (*options.further, *options.user_columns[1:]):
             values = [flat(record).get(field) for record in records]
             columns |= {field: values} if any(v is not None for v in values) else {}
         one_account = (

@@ -13,7 +13,7 @@ from jaxclem.data.reading.cells import as_large_string, decoded, is_text, renami
 from jaxclem.data.reading.read import Reading
 
 
-def _as_numbers(column: pa.ChunkedArray) -> pa.ChunkedArray:
+def as_numbers(column: pa.ChunkedArray) -> pa.ChunkedArray:
     """Return text as numbers, if they would be written as the same text."""
     if not is_text(column):
         return column
@@ -46,7 +46,7 @@ def _frame_of_file(reading: Reading) -> pd.DataFrame:
     assert cells is not None
     table = cells.table
     if cells.untyped:
-        table = pa.Table.from_arrays(list(map(_as_numbers, table.columns)), table.column_names)
+        table = pa.Table.from_arrays(list(map(as_numbers, table.columns)), table.column_names)
     frame = to_pandas(table)
     names = table.column_names
     for name, values in cells.objects.items():
@@ -65,6 +65,17 @@ def _for_polars(column: pa.Array) -> Any:
     if not pa.types.is_dictionary(column.type):
         return polars.Series(column)
     return polars.Series(as_large_string(column.dictionary)).gather(polars.Series(column.indices))
+
+
+def like(events: Any, table: pa.Table) -> Any:
+    """Return the table as the kind of frame that `with_columns` gives for these events."""
+    if isinstance(events, pa.Table | pa.RecordBatch):
+        return table
+    if type(events).__module__.startswith("polars"):
+        import polars
+
+        return polars.DataFrame(table)
+    return to_pandas(table)
 
 
 def with_columns(events: Any, reading: Reading, columns: Mapping[str, pa.Array]) -> Any:

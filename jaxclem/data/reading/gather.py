@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 
 from jaxclem.data.reading.cells import Cells, is_text, taken
 from jaxclem.data.reading.columns import NoEvents, find_columns, named_columns
+from jaxclem.data.reading.identity import joined_users
 from jaxclem.data.reading.kinds import normal
 from jaxclem.data.reading.looks import MISSING, could_name_people
 from jaxclem.data.reading.names import (
@@ -23,7 +24,7 @@ from jaxclem.data.reading.names import (
     plain,
     words,
 )
-from jaxclem.data.reading.options import ReadOptions
+from jaxclem.data.reading.options import UNITS, ReadOptions
 from jaxclem.data.reading.table import NO_ROW, Heads, Table, as_arrow, as_strings, encoded
 from jaxclem.errors import InputError, warn
 
@@ -38,6 +39,7 @@ class Gathered:
     names: dict[str, str] = field(default_factory=dict)
     unused: list[str] = field(default_factory=list)
     faults: dict[int, str] = field(default_factory=dict)
+    users_are_files: bool = False
 
     def find(self, position: int) -> tuple[Table, int]:
         for table in self.tables:
@@ -52,19 +54,22 @@ class Gathered:
 
     def cells(self) -> Cells:
         """Return the input's own rows, and the user where a file's name gave it."""
-        cells = Cells.join([table.cells() for table in self.tables])
-        if "user" not in self.columns or "user" in self.names:
+        new = [table for table in self.tables if not table.is_previous]
+        cells = Cells.join([table.cells() for table in new])
+        if not self.users_are_files:
             return cells
+        users = self.columns["user"][-sum(len(table.rows) for table in new) :]
         name = "file" if "user" in cells.table.column_names else "user"
-        return cells._replace(
-            table=cells.table.add_column(0, name, cells.aligned(self.columns["user"]))
-        )
+        return cells._replace(table=cells.table.add_column(0, name, cells.aligned(users)))
+
+    def column(self, name: str, flag: str) -> pa.Array:
+        return _concatenated([table.named(name, flag) for table in self.tables])
 
     def evidence(self, names: Sequence[str]) -> pd.DataFrame:
         """Typed numbers stay numbers, and everything else becomes categories of text."""
         columns = {}
         for name in names:
-            column = _concatenated([table.named(name, "--evidence") for table in self.tables])
+            column = self.column(name, "--evidence")
             if pa.types.is_floating(column.type) or pa.types.is_integer(column.type):
                 columns[name] = column.to_numpy(zero_copy_only=False).astype(float)
             else:
@@ -140,9 +145,18 @@ def _with_dates(columns: dict[str, pa.Array]) -> dict[str, pa.Array]:
     return columns | {"time": pc.binary_join_element_wise(days, clock, space)}
 
 
-def _roles(table: Table, roles: dict[str, int]) -> tuple[dict[str, pa.Array], dict[str, str]]:
+def user_column(table: Table, at: int, options: ReadOptions) -> pa.Array:
+    others = [table.named(name, "--user") for name in options.user_columns[1:]]
+    return joined_users([table.columns[at], *others]) if others else as_arrow(table.columns[at])
+
+
+def _roles(
+    table: Table, roles: dict[str, int], options: ReadOptions
+) -> tuple[dict[str, pa.Array], dict[str, str]]:
     columns = {role: as_arrow(table.columns[at]) for role, at in roles.items()}
     names = {role: table.names[at] for role, at in roles.items()}
+    if len(options.user_columns) > 1:
+        columns["user"] = user_column(table, roles["user"], options)
     if "source" in columns:  # a repost has the id of what it reposts
         empty = pa.array([*MISSING, "0"], pa.large_string())
         is_original = pc.is_in(pc.utf8_lower(as_strings(columns.pop("source"))), empty)
@@ -232,6 +246,11 @@ def _warn_of_users(table: Table, roles: dict[str, int], options: ReadOptions, al
 def _concatenated(pieces: list[pa.Array]) -> pa.Array:
     if len(pieces) == 1:
         return pieces[0]
+    if all(
+        pa.types.is_timestamp(piece.type) and piece.type.tz == pieces[0].type.tz for piece in pieces
+    ):
+        finest = min((piece.type for piece in pieces), key=lambda kind: UNITS[kind.unit])
+        pieces = [piece.cast(finest) for piece in pieces]
     alike = len({piece.type for piece in pieces}) == 1 and not pa.types.is_dictionary(
         pieces[0].type
     )
@@ -252,13 +271,16 @@ def gather(
         table = replace(
             table, passed=table.passed + Counter({"row(s) above the header": table.titles})
         )
-        columns, names = _roles(table, roles)
+        columns, names = _roles(table, roles, options)
         notes.extend(f"{count:,} {why} passed over" for why, count in table.passed.items() if count)
-        one_person = table.one_account or (user is not None and len(tables) == 1)
+        one_person = (
+            table.one_account or options.anonymous or (user is not None and len(tables) == 1)
+        )
         if "user" not in columns and options.user is None and not (parts or one_person):
             _warn_of_users(table, roles, options, user is None)
         if "user" not in columns and user is not None:
             columns["user"] = pa.repeat(user, len(table.rows))
+            gathered.users_are_files = True
         if parts and _kind_meaning(names) != _kind_meaning(gathered.names):
             raise InputError(
                 f"{table.source} and {gathered.tables[0].source} have different kind columns. "
@@ -266,7 +288,9 @@ def gather(
             )
         gathered.names = {**names, **gathered.names}
         gathered.unused = gathered.unused or [
-            n for n in table.names if n and n not in names.values()
+            n
+            for n in table.names
+            if n and n not in (*names.values(), *options.user_columns, *options.further)
         ]
         gathered.faults.update({seen + at: why for at, why in table.faults.items()})
         seen += len(table.rows)

@@ -12,13 +12,22 @@ import pyarrow.compute as pc
 from jaxclem.data.clock import DAY, Clock, show_time
 from jaxclem.data.histories import looked_up, tally
 from jaxclem.data.log import ONLY_USER, Log
+from jaxclem.data.reading.cells import taken
 from jaxclem.data.reading.clocks import refuse_dates_alone, skipped_by_clock, with_clocks
 from jaxclem.data.reading.duplicates import DUPLICATES, duplicates
 from jaxclem.data.reading.gather import Gathered
+from jaxclem.data.reading.identity import NOBODY, with_anonymous
 from jaxclem.data.reading.kinds import NO_KIND, KindMap, map_kinds, normal, truth
 from jaxclem.data.reading.looks import MISSING, NO_USER
+from jaxclem.data.reading.marks import (
+    check_kinds_occur,
+    durations,
+    earlier_labels,
+    kind_marks,
+    value_codes,
+)
 from jaxclem.data.reading.names import names_utc
-from jaxclem.data.reading.options import ReadOptions
+from jaxclem.data.reading.options import KIND_OPTIONS, ReadOptions
 from jaxclem.data.reading.table import as_strings, encoded
 from jaxclem.data.reading.times import (
     Times,
@@ -28,6 +37,7 @@ from jaxclem.data.reading.times import (
     is_out_of_range,
     parse_times,
 )
+from jaxclem.data.zones import zone_name
 from jaxclem.errors import InputError, warn
 
 _SKIP = "Mend it, or pass --skip-bad-rows (skip_bad_rows=True, of read_events)."
@@ -42,7 +52,7 @@ _PLACEHOLDERS = np.array(
 
 def _blank(values: list[str], codes: np.ndarray) -> np.ndarray:
     blank = np.array([not value for value in values], bool)
-    return blank[codes] if blank.any() else np.zeros(len(codes), bool)
+    return looked_up(blank, codes) if blank.any() else np.zeros(len(codes), bool)
 
 
 def _without_missing(values: list[str]) -> list[str]:
@@ -83,10 +93,10 @@ def _good_rows(
     )
     if options.every_row and not options.skip_bad_rows:
         rows = np.flatnonzero(bad)
-        cells = pc.utf8_lower(as_strings(gathered.columns["time"].take(rows))).to_pylist()
-        unknown = {cell: cell in (*MISSING, "nat") or is_out_of_range(cell) for cell in set(cells)}
-        empty = np.array(list(map(unknown.get, cells))) | (blanks["user"] & times.valid)[rows]
-        if (empty & ~np.isin(rows, list(gathered.faults))).all():
+        timeless = taken(gathered.columns["time"], rows[~times.valid[rows]])
+        cells = pc.unique(pc.utf8_lower(as_strings(timeless))).to_pylist()
+        unknown = all(cell in (*MISSING, "nat") or is_out_of_range(cell) for cell in cells)
+        if unknown and not gathered.faults and (blanks["user"] | ~times.valid)[rows].all():
             warn(
                 f"{len(rows):,} row(s) without a user or a time got no label; the first is "
                 f"{gathered.place(row)}."
@@ -120,6 +130,22 @@ def _times(gathered: Gathered, options: ReadOptions) -> Times:
     return times
 
 
+def _row_marks(
+    gathered: Gathered, times: Times, options: ReadOptions
+) -> tuple[dict[str, np.ndarray], dict[str, str]]:
+    """Return the marks that need no kinds; and how the times are written, which SQL must know."""
+    marks = earlier_labels(gathered) if gathered.tables[0].is_previous else {}
+    clock = times.clock
+    written = {"time": times.unit or ("naive" if clock and clock.naive else "aware")}
+    if clock and not clock.naive:
+        written["zone"] = zone_name(clock.tzinfo) if times.offset is None else "several"
+    if options.written_in:
+        written["time"] = f"text in {options.written_in}"
+    if options.duration:
+        marks["duration"], written["duration"] = durations(gathered, times, options)
+    return marks, written
+
+
 def interpret(
     gathered: Gathered, options: ReadOptions, notes: list[str], keep_strays: bool = False
 ) -> Log:
@@ -130,22 +156,41 @@ def interpret(
         return Log([], np.empty(0, np.int32), np.empty(0, np.int64), np.empty(0, np.int8), Clock())
     if not count:
         raise InputError(f"{first.source} has no events. Give a file with rows under its header.")
-    with ThreadPoolExecutor(1) as other:
+    if "kind" not in columns and (
+        needing := [name for name in KIND_OPTIONS if getattr(options, name)]
+    ):
+        raise InputError(
+            f"{first.source}: {needing[0]} needs a kind column. Name it with --kind (kind=)."
+        )
+    with ThreadPoolExecutor(2) as other:  # Arrow's hashing takes most of the time
         users = other.submit(encoded, columns["user"]) if "user" in columns else None
+        spelled = other.submit(encoded, columns["kind"]) if "kind" in columns else None
+        ids = options.anonymous and other.submit(
+            encoded, gathered.column(options.anonymous, "--anonymous")
+        )
+        values = {
+            name: other.submit(value_codes, gathered.column(name, "--split-on"))
+            for name in options.split_on
+        }
         times = _times(gathered, options)
+        marks, written = _row_marks(gathered, times, options)
+    marks |= {f"value of {name}": codes.result() for name, codes in values.items()}
     notes.insert(0, f"times: {times.note}")
     zeros = np.zeros(count, int)
-    names, user = users.result() if users else ([ONLY_USER], zeros)
+    names, user = users.result() if users else (["" if ids else ONLY_USER], zeros)
+    if ids:
+        names, user = with_anonymous((names, user), ids.result(), times.values, times.valid)
     if rounded := [name for name in names if "E+" in name and _ROUNDED.fullmatch(name)]:
         warn(
             f"{len(rounded):,} user id(s) such as {rounded[0]} were rounded by a spreadsheet, so "
             "different users may be merged. Export that column again, as text."
         )
-    labels, label = encoded(columns["kind"]) if "kind" in columns else (["1"], zeros)
+    labels, label = spelled.result() if spelled else (["1"], zeros)
+    marks |= kind_marks(labels, label, options)
     if options.every_row:
         labels = [text or NO_KIND for text in _without_missing(labels)]
     if options.every_row:
-        names = ["" if name in NO_USER or name == "NA" else name for name in names]
+        names = ["" if name in NOBODY else name for name in names]
     good = _good_rows(
         gathered,
         times,
@@ -160,25 +205,28 @@ def interpret(
     kinds = KindMap()
     if "kind" in columns:
         present = Counter[str]()
-        for text, events in zip(labels, np.bincount(label[good]).tolist(), strict=False):
+        for text, events in zip(labels, tally(label[good], len(labels)).tolist(), strict=True):
             present[text] += events
         present = +present
+        check_kinds_occur(present, options)
         kinds = map_kinds(present, gathered.names["kind"], options, first.source, notes)
     kind = np.ones(count, np.int8)
     if "kind" in columns:
-        kind = np.array([kinds.codes.get(normal(text), 1) for text in labels], np.int8)[label]
+        kind = np.array([kinds.codes.get(normal(text), 1) for text in labels], np.int8)
+        kind = looked_up(kind, label)
     log = Log(
         names, user, times.values, kind, times.clock, times.offset,
         labels=kinds.codes, zone_known=times.zone_known, kinds=kinds.shown,
+        marks=marks, written=written,
     )  # fmt: skip
     if "episode" in columns:
-        values, codes = encoded(columns["episode"])
-        log = replace(log, episode=np.where(_blank(_without_missing(values), codes), -1, codes))
+        known, codes = encoded(columns["episode"])
+        log = replace(log, episode=np.where(_blank(_without_missing(known), codes), -1, codes))
     if options.evidence:
         log = replace(log, evidence=gathered.evidence(options.evidence))
     if "pinned" in columns:
-        values, codes = encoded(columns["pinned"])
-        log = replace(log, pinned=np.array(list(map(truth, values)))[codes])
+        pins, codes = encoded(columns["pinned"])
+        log = replace(log, pinned=np.array(list(map(truth, pins)))[codes])
     if not keep_strays:
         good = _without_strays(log, gathered, good, options, notes)
     elif options.every_row:
@@ -186,6 +234,7 @@ def interpret(
     if (
         "id" in columns
         and options.user != "none"
+        and not ids
         and not (options.every_row and "user" in columns)
         and (repeated := duplicates(gathered, log, good)).any()
         and not options.every_row
@@ -193,9 +242,8 @@ def interpret(
         notes.append(f"{repeated.sum():,} {DUPLICATES}")
         good = good & ~repeated
     log = with_clocks(log, gathered, good, notes) if good.any() else log
-    categorical = (
-        "user" in columns and pa.types.is_dictionary(columns["user"].type) and not first.in_file
-    )
+    categorical = "user" in columns and pa.types.is_dictionary(columns["user"].type)
+    categorical &= not (first.in_file or ids)
     return _sorted_users(log if good.all() else log.keep(good), keep_idle=categorical)
 
 

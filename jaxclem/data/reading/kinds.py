@@ -61,7 +61,10 @@ def map_kinds(
     """From the number of events with each spelling. The order of the rows does not matter."""
     totals = Counter[str]()
     spelled = dict[str, str]()
+    passive = set(map(normal, options.passive))  # they are no events of a model
     for label in sorted(counts, key=lambda label: (-counts[label], label)):
+        if normal(label) in passive:
+            continue
         totals[normal(label)] += counts[label]
         spelled.setdefault(normal(label), label)
     numbered = all(label.isdecimal() for label in totals)

@@ -4,14 +4,16 @@ import os
 import re
 import sys
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from jaxclem.arguments import Events, ZoneByUser
+from jaxclem.arguments import Events, Names, ZoneByUser
 from jaxclem.data.clock import DAY, Clock, show_time
 from jaxclem.data.log import Log, check_span_length
 from jaxclem.data.reading.cells import Cells
@@ -21,6 +23,7 @@ from jaxclem.data.reading.formats import read_table
 from jaxclem.data.reading.gather import PASSED_FILE, Gathered, gather
 from jaxclem.data.reading.interpret import interpret
 from jaxclem.data.reading.kinds import KindMap
+from jaxclem.data.reading.marks import value_codes
 from jaxclem.data.reading.options import MOST_KINDS, ReadOptions
 from jaxclem.data.reading.sources import open_sources, stem, without_extensions
 from jaxclem.data.reading.table import Table, from_frame
@@ -40,6 +43,8 @@ class Reading(NamedTuple):
     place: Callable[[int], str] | None = None  # names a row, as its reader would find it
     time_column: str | None = None  # that holds the whole of each time
     columns: Mapping[str, str] = {}  # their names, by role
+    previous_rows: int = 0  # that come first, and were labelled by an earlier run
+    shown: Mapping[str, pa.Array] = {}  # the columns that `ReadOptions.shown` names
 
     def describe(self, tz: Any = None) -> str:
         log = self.log
@@ -189,6 +194,7 @@ def read_tables(
     notes: list[str],
     keep_strays: bool,
 ) -> Reading:
+    options = options.for_columns(tables[-1][0].names)
     gathered = gather(tables, options, notes)
     log = interpret(gathered, options, notes, keep_strays)
     if not keep_strays:
@@ -211,19 +217,45 @@ def read_tables(
         passed,
         gathered.place,
         time_column,
-        gathered.names,
+        gathered.names | ({"file": "user"} if gathered.users_are_files else {}),
+        sum(len(table.rows) for table in gathered.tables if table.is_previous),
+        {
+            name: gathered.column(name, "--first and --last") if count else pa.nulls(0)
+            for name in options.shown
+        },
     )
 
 
-def read(source: Any, options: ReadOptions | None = None, keep_strays: bool = False) -> Reading:
+def _tables(source: Any, options: ReadOptions, notes: list[str]) -> list[tuple[Table, str | None]]:
+    return _file_tables(source, options, notes) if is_file(source) else [(from_frame(source), None)]
+
+
+def _previous_tables(source: Any, options: ReadOptions) -> Iterator[tuple[Table, None]]:
+    """Yield the rows that have a label, as they were before any guard on formulas."""
+    for table, _ in _tables(source, options, []):
+        table = table if table.in_file else replace(table, source="previous")
+        if len(table.rows):
+            labelled = value_codes(table.named("episode_id", "--previous")) >= 0
+            table = replace(table.keep(np.flatnonzero(labelled)), is_previous=True)
+        if "CSV" in table.format:
+            table.columns = [
+                pc.replace_substring_regex(c, r"^'([=+\-@\t\r])", r"\1") for c in table.columns
+            ]
+        if len(table.rows):
+            yield table, None
+
+
+def read(
+    source: Any, options: ReadOptions | None = None, keep_strays: bool = False, previous: Any = None
+) -> Reading:
     """Read a path, an open file or a frame. Strays are for `select` to judge if they are kept."""
     options = options or ReadOptions()
     notes = list[str]()
     if isinstance(source, Reading):
         return source
-    tables: list[tuple[Table, str | None]] = (
-        _file_tables(source, options, notes) if is_file(source) else [(from_frame(source), None)]
-    )
+    tables = _tables(source, options, notes)
+    if previous is not None and any(len(table.rows) for table, _ in tables):
+        tables = [*_previous_tables(previous, options), *tables]
     if not isinstance(source, pd.DataFrame):
         return read_tables(tables, options, notes, keep_strays)
     # What `read_events` knew, and its frame's columns cannot say.
@@ -244,7 +276,7 @@ def read_events(
     source: Events,
     *,
     tz: ZoneByUser | None = None,
-    user: str | None = None,
+    user: Names | None = None,
     time: str | None = None,
     kind: str | None = None,
     original: str | int | Sequence[str | int] | None = None,

@@ -48,6 +48,7 @@ class Table:
     header: list[str] | None = None  # the names as they were written
     blank_rows: bool = False  # some are written out with their separators, and so are rows
     usual_user: str | None = None  # the column that the format has for users
+    is_previous: bool = False  # its rows were labelled by an earlier run
 
     def named(self, name: str, flag: str) -> pa.Array:
         if name not in self.names:

@@ -42,6 +42,7 @@ class Times(NamedTuple):
     note: str
     offset: np.ndarray | None = None
     zone_known: bool = True
+    unit: str | None = None  # of plain numbers; or in words, of those that count from elsewhere
 
 
 def is_out_of_range(value: str) -> bool:
@@ -103,7 +104,7 @@ def _from_serials(numbers: np.ndarray, valid: np.ndarray) -> Times:
     seconds = (wall + SECOND // 2) // SECOND * SECOND
     whole = np.abs(wall - seconds)[valid].max(initial=0) < SECOND // 20
     wall = seconds if whole else (wall + 500_000) // 10**6 * 10**6
-    return Times(wall, valid, Clock(naive=True), "spreadsheet dates")
+    return Times(wall, valid, Clock(naive=True), "spreadsheet dates", unit="a spreadsheet's date")
 
 
 def _could_be_serials(numbers: np.ndarray) -> bool:
@@ -129,7 +130,15 @@ def _from_epoch(
     unit = unit or min(UNITS, key=lambda name: abs(zero + typical * UNITS[name] / SECOND - 1.6e9))
     whole, rest = divmod(zero * SECOND, UNITS[unit])
     instants, valid = _scaled(numbers + whole, UNITS[unit], valid)
-    return Times(instants + rest, valid, Clock("UTC"), f"{unit} since {origin}", zone_known=False)
+    return Times(
+        instants + rest,
+        valid,
+        Clock("UTC"),
+        f"{unit} since {origin}",
+        None,
+        False,
+        f"{unit} since {origin}",
+    )
 
 
 def _from_numbers(
@@ -156,7 +165,7 @@ def _from_numbers(
                 "devices count from 2001: if these do, pass --epoch 2001, and if not, --epoch 1970."
             )
         instants, valid = _scaled(numbers, UNITS[unix], valid)
-        return Times(instants, valid, Clock("UTC"), f"Unix {_LONG_UNITS[unix]}", zone_known=False)
+        return Times(instants, valid, Clock("UTC"), f"Unix {_LONG_UNITS[unix]}", None, False, unix)
     unit = unit or unit_in(header)
     if unit == "spreadsheet" or (
         not unit
@@ -182,7 +191,7 @@ def _from_numbers(
             "say so with --unit (s, ms, min or h)."
         )
     unit = unit or "days"
-    return Times(numbers / (DAY / UNITS[unit]), valid, None, f"numbers, read as {unit}")
+    return Times(numbers / (DAY / UNITS[unit]), valid, None, f"numbers, read as {unit}", unit=unit)
 
 
 def _numbers_in(text: pa.Array, describe: Callable[[int], str]) -> tuple[np.ndarray, np.ndarray]:
@@ -253,7 +262,7 @@ def parse_times(
         days = column.cast(pa.int64()).to_numpy(zero_copy_only=False) / (
             DAY / UNITS[column.type.unit]
         )
-        return Times(days, np.isfinite(days), None, "durations")
+        return Times(days, np.isfinite(days), None, "durations", unit="a duration")
     if options.time_format:
         return _from_written(parse_format(as_strings(column), options.time_format))
     sample = [value for value in as_strings(column[:200]).to_pylist() if value]
