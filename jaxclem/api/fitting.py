@@ -196,7 +196,8 @@ def fit_many(
         episode: a column of known episodes, blank where unknown.
         pool: draw users' parameters from one population, which is estimated too. It is on for
             `Model.robust()`, and with covariates.
-        covariates: a frame of `user` and numbers or categories, which shift that population.
+        covariates: a frame as for `Cohort.effects`, whose effects the summary then tells. Those
+            of users shift the population too.
         initial: as for `fit`; or an earlier cohort, from which each user has their own start.
         episodes: have whoever fits each batch write its episodes, to `out`/episodes.
         user, time, kind, unit, evidence, timeout: as for `Sessionizer`. A timeout is exact
@@ -268,5 +269,5 @@ def load(path: Location) -> Fit | Cohort | Population | Sessionizer:
         return Sessionizer._loaded(saved)
     kind, result, columns = storage.load(path)
     if kind == "population":
-        return Population(result)
+        return Population(result, columns)
     return Fit(result) if kind == "fit" else Cohort(result, columns)

@@ -39,42 +39,71 @@ def _text(value: object) -> str:
 
 
 def _texts(values: pd.Series) -> pd.Series:
-    return values.astype(object).where(values.notna(), "").map(str)
+    codes, distinct = pd.factorize(values)
+    return pd.Series(np.array([*map(str, distinct), ""], object)[codes], values.index)
 
 
-def by_user(covariates: pd.DataFrame, users: Sequence[str]) -> pd.DataFrame:
-    """Indexed by user, of whom at least one must be among `users`."""
+def is_of_time(covariates: object) -> bool:
+    """Return whether this is a table of periods. Other tables have one row for each user."""
+    return isinstance(covariates, pd.DataFrame) and "start" in covariates
+
+
+def of_users(covariates: pd.DataFrame | None) -> pd.DataFrame | None:
+    """Return what can shift a population: a table with no more than one row for each user."""
+    if covariates is None or not is_of_time(covariates):
+        return covariates
+    table = covariates.set_index("user") if "user" in covariates else covariates
+    usable = [name for name in table if not fault_of(table[name])]
+    return table[usable] if usable and table.index.name == "user" and table.index.is_unique else None
+
+
+def with_user_index(covariates: pd.DataFrame, users: Sequence[str]) -> pd.DataFrame:
+    """Return it indexed by user, spelled as in `users`, of whom it must have at least one."""
     if not isinstance(covariates, pd.DataFrame):
         raise InputError("covariates must be a pandas DataFrame with a `user` column or index.")
     table = covariates.set_index("user") if "user" in covariates else covariates
-    table = table.set_axis(table.index.map(_text)).rename(columns=str)
     # The events may have come from a file that wrote their ids as 7.0.
     spelled = {user.removesuffix(".0"): user for user in users} | {user: user for user in users}
-    table = table.rename(
-        index=lambda user: spelled.get(user, spelled.get(user.removesuffix(".0"), user))
-    )
-    if table.index.has_duplicates:
-        twice = table.index[table.index.duplicated()][0]
-        raise InputError(f"User {twice!r} has several rows of covariates. Keep one.")
-    if table.empty or not table.index.isin(users).any():
+    codes, given = pd.factorize(table.index, use_na_sentinel=False)
+    names = [spelled.get(n, spelled.get(n.removesuffix(".0"), n)) for n in map(_text, given)]
+    if spelled.keys().isdisjoint(names):
         raise InputError(
             "No covariates match. Give a `user` column with the cohort's users, and other columns."
         )
-    return table.replace([np.inf, -np.inf], np.nan)
+    index = pd.Index(np.array(names, object)[codes], object, name="user")
+    return table.set_axis(index).rename(columns=str).replace([np.inf, -np.inf], np.nan)
 
 
-def _columns_of(name: str, values: pd.Series) -> list[Column]:
+def by_user(covariates: pd.DataFrame, users: Sequence[str]) -> pd.DataFrame:
+    """Likewise, for a table that has one row for each."""
+    table = with_user_index(covariates, users)
+    if table.index.has_duplicates:
+        twice = table.index[table.index.duplicated()][0]
+        raise InputError(f"User {twice!r} has several rows of covariates. Keep one.")
+    return table
+
+
+def _is_numeric(known: pd.Series) -> bool:
+    return pd.api.types.is_numeric_dtype(known.infer_objects())
+
+
+def fault_of(values: pd.Series) -> str:
+    """Return why a regression cannot use this covariate, or else nothing."""
+    known = values.dropna()
+    if (levels := known.nunique()) < 2:
+        return "does not vary"
+    if not _is_numeric(known) and levels > min(_MOST_LEVELS, max(len(known) // 2, 2)):
+        return f"has {levels:,} levels"
+    return ""
+
+
+def columns_of(name: str, values: pd.Series) -> list[Column]:
+    """For a covariate without a fault."""
     known = values.dropna()
     missing = [Column(name, "")] if values.isna().any() else []
-    if known.nunique() < 2:
-        warn(f"The covariate {name!r} does not vary among the fitted users, so it is left out.")
-        return []
-    if pd.api.types.is_numeric_dtype(known.infer_objects()):
+    if _is_numeric(known):
         return [Column(name, None), *missing]
     ordered = known.astype("category").cat.remove_unused_categories().cat.categories
-    if len(ordered) > min(_MOST_LEVELS, max(len(known) // 2, 2)):
-        warn(f"The covariate {name!r} has {len(ordered)} levels, so it is left out. Join some.")
-        return []
     return [Column(name, str(x), reference=str(ordered[0])) for x in ordered[1:]] + missing
 
 
@@ -90,7 +119,11 @@ def choose_columns(covariates: pd.DataFrame | None, users: Sequence[str]) -> lis
         )
     table = table.reindex(users)
     kept = [np.ones(len(users))]
-    for column in (part for name in table for part in _columns_of(name, table[name])):
+    faults = {name: fault_of(table[name]) for name in table}
+    for name, fault in faults.items():
+        if fault:
+            warn(f"The covariate {name!r} {fault} among the fitted users, so it is left out.")
+    for column in (c for name in table if not faults[name] for c in columns_of(name, table[name])):
         raw = column.raw(table[column.covariate])
         column = column._replace(mean=float(np.nanmean(raw)), scale=float(np.nanstd(raw)))
         values = np.nan_to_num((raw - column.mean) / column.scale)

@@ -105,7 +105,7 @@ def fit_batch(
             fitted.observed[:, 2] = rule.cutoffs([subjects.users[at] for at in members]) / MINUTE
         estimates = estimates.replaced(members, fitted)
     if rule:
-        divided = _with_division(subjects.histories, members, histories, memoryless)
+        divided = _with_division(subjects.histories, rule, members, histories, memoryless)
         subjects = replace(subjects, histories=divided)
 
     result = Result(config, subjects, estimates, rule=rule, notes=tuple(loaded.notes))
@@ -148,8 +148,11 @@ def starts_from(
 
 
 def _with_division(
-    whole: Histories, members: np.ndarray, divided: Histories, has_probabilities: bool
+    whole: Histories, rule: Rule, members: np.ndarray, divided: Histories, has_probabilities: bool
 ) -> Histories:
+    """The histories that were not fitted keep the rule's own division, for their effects."""
+    if whole.probability is not None and len(members) < len(whole):
+        whole = whole.with_log_odds(np.where(rule.starts(whole.probability), np.inf, -np.inf))
     events = ranges(whole.firsts[members], whole.counts[members])
 
     def merged(values: np.ndarray, of_members: np.ndarray | None) -> np.ndarray:

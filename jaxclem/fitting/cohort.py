@@ -13,7 +13,7 @@ from jaxclem.data.reading.arrays import Conventions
 from jaxclem.data.zones import shared_zone
 from jaxclem.errors import noted_warnings
 from jaxclem.estimation.config import Config
-from jaxclem.estimation.covariates import choose_columns, design_matrix
+from jaxclem.estimation.covariates import choose_columns, design_matrix, of_users
 from jaxclem.estimation.estimates import Estimates
 from jaxclem.estimation.population import PopulationFit
 from jaxclem.fitting import pooling
@@ -51,13 +51,14 @@ def fit_dataset(
     with nullcontext() if memoryless else precompiling(dataset, config, rule):
         initial = _initial_values(dataset, config)
         design = None
+        covariates = of_users(config.covariates)
         if not ((config.pool or population) and (users := dataset.members.users.tolist())):
             population = None
         elif population:
-            design = design_matrix(population.columns, config.covariates, users, new=True)
+            design = design_matrix(population.columns, covariates, users, new=True)
         else:
-            columns = choose_columns(config.covariates, users)
-            design = design_matrix(columns, config.covariates, users)
+            columns = choose_columns(covariates, users)
+            design = design_matrix(columns, covariates, users)
             if memoryless:
                 population, modes = pooling.learn_from_sample(
                     dataset, config, rule, columns, design
@@ -115,6 +116,7 @@ def _with_input(result: Result, prepared: Prepared) -> Result:
     scope = prepared.config.scope
     selection = prepared.selection
     reading = prepared.reading
+    covariates = prepared.config.covariates
     conventions = Conventions(
         kind_map=prepared.kinds,
         merge_within=scope.merge_days,
@@ -132,6 +134,7 @@ def _with_input(result: Result, prepared: Prepared) -> Result:
         conventions=conventions,
         origin=origin,
         cutoff=scope.cutoff_days,
+        covariates=None if covariates is None else covariates.copy(),
         separate=scope.follow_data and prepared.observation.separate,
         notes=(*prepared.notes, *result.notes),
     )

@@ -16,6 +16,7 @@ from jaxclem.data.reading.users import read_outages
 from jaxclem.data.selection import Scope, select
 from jaxclem.errors import InputError, check_count
 from jaxclem.estimation.config import Config
+from jaxclem.estimation.covariates import of_users
 from jaxclem.fitting.checkpoints import identity_of
 from jaxclem.fitting.cohort import fit_dataset
 from jaxclem.fitting.dataset import Dataset, Earlier, Prepared
@@ -81,9 +82,9 @@ def configure(
 
 
 def _for_new_cohort(config: Config, model: Model, pool: bool | None, earlier: Earlier) -> Config:
-    if pool is False and config.covariates is not None:
+    if pool is False and of_users(config.covariates) is not None:
         raise InputError("Covariates shift a population's centre. Pass pool=True with them.")
-    pool = choices.pools(model, pool, config.covariates is not None)
+    pool = choices.pools(model, pool, of_users(config.covariates) is not None)
     if saved := earlier.saved:
         reading = saved.inherited_by(config.reading)
         scope = replace(config.scope, tz=config.scope.tz or reading.tz, usual_zone=saved.usual_zone)

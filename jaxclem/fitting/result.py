@@ -52,6 +52,7 @@ class Result:
     bandwidth: float | None = None  # of a drifting fit
     cutoff: float | None = None  # that was given
     separate: bool | None = None  # the log was taken for separate recordings; None if not known
+    covariates: pd.DataFrame | None = None  # as they were given, with users who had no events
     warnings: tuple[str, ...] = ()  # that were given about the input
     notes: tuple[str, ...] = ()  # of any reading that workers did
 
@@ -119,6 +120,7 @@ class Result:
             subjects=self.subjects.take(which),
             estimates=self.estimates.take(which),
             origin=None,
+            covariates=None,
         )
 
     def fitted_parts(self, fewest: int = 1) -> Iterator[tuple[np.ndarray, "Result"]]:

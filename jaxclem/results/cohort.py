@@ -16,7 +16,7 @@ from jaxclem.data.reading.options import ReadOptions
 from jaxclem.data.reading.read import read
 from jaxclem.data.selection import Scope, select
 from jaxclem.engine.threads import parallel
-from jaxclem.errors import InputError, check_level
+from jaxclem.errors import InputError, check_level, warn
 from jaxclem.files import Location
 from jaxclem.fitting.episodes import episode_table, label_table
 from jaxclem.fitting.result import Result
@@ -26,7 +26,8 @@ from jaxclem.model.spec import Model
 from jaxclem.prediction.scoring import score_histories
 from jaxclem.results import storage, summary
 from jaxclem.results.fit import Fit
-from jaxclem.results.population import Population
+from jaxclem.results.population import Population, observed_effects
+from jaxclem.results.effects import Comparison
 from jaxclem.results.table import build_table
 from jaxclem.results.verdict import Cutoff, cutoff_of
 from jaxclem.sessions.teaching import FEWEST_KNOWN
@@ -63,7 +64,11 @@ class Cohort:
     @cached_property
     def population(self) -> Population | None:
         """What the users were drawn from, if they were pooled."""
-        return Population(self._result) if self._result.population else None
+        if (fit := self._result.population) is None:
+            return None
+        comparison = self._comparison_to_tell(None) if fit.columns else None
+        observed = observed_effects(fit, comparison) if isinstance(comparison, Comparison) else {}
+        return Population(self._result, observed)
 
     @cached_property
     def cutoff(self) -> Cutoff:
@@ -114,9 +119,44 @@ class Cohort:
     def __len__(self) -> int:
         return len(self._result.subjects.users)
 
-    def summary(self) -> str:
-        """The cohort in plain words."""
-        return summary.cohort_summary(self._result, self.table)
+    def effects(self, covariates: pd.DataFrame | None = None, level: float = 0.95) -> pd.DataFrame:
+        """Return what each covariate multiplies the observed rate, size and length of episodes by.
+
+        Args:
+            covariates: numbers or categories, beside `user` for a table of everyone enrolled,
+                `start` and `end` for a calendar, or all three. By default, the fit's own.
+
+        The columns are `outcome`, `covariate`, `ratio`, `lower`, `upper`, `p_value` and `note`,
+        which has any caution. A covariate that varies in time is estimated within users.
+        """
+        check_level(level)
+        comparison = self._comparison(covariates)
+        for caution in comparison.cautions():
+            warn(caution)
+        return comparison.table(level)
+
+    def _comparison(self, covariates: pd.DataFrame | None) -> Comparison:
+        return self._own_comparison if covariates is None else Comparison.of(self._result, covariates)
+
+    @cached_property
+    def _own_comparison(self) -> Comparison:
+        return Comparison.of(self._result, None)
+
+    def _comparison_to_tell(self, covariates: pd.DataFrame | None) -> Comparison | str | None:
+        """For a summary or a report, which tell why there is none instead of failing."""
+        if covariates is None and (self._result.covariates is None or len(self) == 1):
+            return None
+        try:
+            if covariates is None:
+                return self._own_comparison
+            return Comparison.of(self._result, covariates, strict=False)
+        except InputError as error:
+            return f"There are no effects to tell. {error}"
+
+    def summary(self, covariates: pd.DataFrame | None = None) -> str:
+        """The cohort in plain words, with the `effects` of these covariates or of the fit's."""
+        told = self._comparison_to_tell(None) if covariates is None else self._comparison(covariates)
+        return summary.cohort_summary(self._result, self.table, told)
 
     def __repr__(self) -> str:
         return f"<Cohort of {len(self):,} rows: {summary.status_counts(self.table)}>"

@@ -7,20 +7,23 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from jaxclem.effects.comparison import OUTCOMES, Effect
 from jaxclem.errors import InputError
 from jaxclem.estimation import reported
 from jaxclem.estimation.covariates import Column
 from jaxclem.estimation.derived import derived_names, derived_quantities, mean_waits
 from jaxclem.estimation.estimates import Estimates
-from jaxclem.files import Location
+from jaxclem.files import Arrays, Location
 from jaxclem.fitting.dataset import Earlier
 from jaxclem.fitting.result import Result
 from jaxclem.model.moments import MINUTES
 from jaxclem.model.spec import Model
 from jaxclem.results import storage
+from jaxclem.results.effects import Comparison
+from jaxclem.estimation.population import PopulationFit
 from jaxclem.sessions.saving import SavedRule, is_rule_file, rule_alone, saved_rule
 
-_MEASURES = ("episodes_per_day", "episode_size", "episode_minutes", "daily_hazard")
+_MEASURES = (*OUTCOMES, "daily_hazard")
 _Z = float(scipy.special.ndtri(0.975))
 
 
@@ -30,8 +33,9 @@ class Population:
     Get one from `Cohort.population` or `load`, and pass it as `population=` to fit newcomers.
     """
 
-    def __init__(self, result: Result) -> None:
+    def __init__(self, result: Result, observed: Arrays | None = None) -> None:
         assert result.population is not None
+        self._observed = observed or {}
         self._fit = result.population
         self._result = Result.without_histories(
             result.config, result.conventions, result.population, result.rule
@@ -128,7 +132,7 @@ class Population:
     @cached_property
     def effects(self) -> pd.DataFrame:
         """What one unit of each covariate, or each level against the first, adds to a parameter's
-        log or logit, and to the log of a typical user's episodes a day, size and length."""
+        log or logit, and to the logs of the observed rate, size and length, as `Cohort.effects`."""
         fit = self._fit
         layout = self.model.layout
         rows = []
@@ -146,23 +150,52 @@ class Population:
                 self._error(at).diagonal() / column.scale**2,
                 (slope @ fit.sampling_covariance * slope).sum(1),
             )
-            for name, value, error in zip(
-                *(a[shown] for a in (names, estimate, np.sqrt(variance))), strict=True
-            ):
-                rows.append(
-                    (name, column.name, value, error, value - _Z * error, value + _Z * error)
-                )
+            error = np.sqrt(variance)
+            values = np.column_stack([estimate, error, estimate - _Z * error, estimate + _Z * error])
+            if (observed := self._observed.get(f"effects_{at}")) is not None:
+                values[-len(_MEASURES) :] = observed
+            rows += [(n, column.name, *v) for n, v in zip(names[shown], values[shown], strict=True)]
         return pd.DataFrame(
             rows, columns=["parameter", "covariate", "estimate", "std_error", "lower", "upper"]
         )
 
+    def _by_column(self) -> list[list[Effect]]:
+        """Return each column's effects on the three outcomes, for words and plots."""
+        rows = self.effects.set_index(["covariate", "parameter"])
+
+        def effect(column: Column, outcome: str) -> Effect:
+            estimate, upper = rows.loc[(column.name, outcome), ["estimate", "upper"]]
+            return Effect(outcome, column, estimate, (upper - estimate) / _Z, np.inf)
+
+        return [[effect(column, outcome) for outcome in OUTCOMES] for column in self._fit.columns]
+
     def save(self, path: Location) -> None:
-        """Write the population, which holds no events and no names, for `jaxclem.load`."""
-        storage.save(path, "population", self._result, {})
+        """Write the population for `jaxclem.load`. It holds no events.
+
+        It does hold text from the data: the kinds, the covariates' names and levels, the values
+        of a taught rule's evidence columns, and the users of a timeout that was given by user.
+        """
+        storage.save(path, "population", self._result, self._observed)
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "not converged"
         return f"<Population of {self._fit.members:,} fits, {state} after {self.rounds} rounds>"
+
+
+def observed_effects(fit: PopulationFit, comparison: Comparison) -> Arrays:
+    """Return the effects on what was observed of everyone enrolled, for each column that has them.
+
+    The population itself knows only the users who had events.
+    """
+    by_column = zip(comparison.by_column, comparison.on("daily_hazard"), strict=True)
+    rows = {
+        (last.column.name, last.column.reference): np.array(
+            [(e.estimate, e.std_error, *e.limits()) for e in (*others, last)]
+        )
+        for others, last in by_column
+    }
+    keys = {f"effects_{at}": (c.name, c.reference) for at, c in enumerate(fit.columns, 1)}
+    return {name: rows[key] for name, key in keys.items() if key in rows}
 
 
 def earlier_of(population: object) -> Earlier:

@@ -33,7 +33,7 @@ from jaxclem.sessions.saving import packed_rule, rule_in
 class Saved(NamedTuple):
     kind: str  # "fit", "cohort" or "population"
     result: Result
-    columns: dict[str, np.ndarray]  # that were added to a cohort's table
+    columns: dict[str, np.ndarray]  # that were added to a cohort's table; or a population's effects
 
 
 def _prefixed(prefix: str, arrays: Arrays) -> Arrays:
@@ -90,20 +90,28 @@ def _add_histories(header: Header, arrays: Arrays, result: Result) -> None:
     if origin := result.origin:
         arrays |= _prefixed("rows", {"event": origin.event_of_row, "leads": origin.leads})
         if not origin.labels.identical(pd.RangeIndex(len(origin.leads))):
-            arrays["rows_index"] = _index_bytes(origin.labels)
+            arrays["rows_index"] = _frame_bytes(pd.DataFrame(index=origin.labels))
+    if result.covariates is not None:
+        arrays["covariates"] = _frame_bytes(result.covariates.rename(columns=str))
     more_header, more_arrays = archive.packed(result.subjects, result.estimates)
     header |= more_header
     arrays |= more_arrays
 
 
-def _index_bytes(index: pd.Index) -> np.ndarray:
+def _frame_bytes(frame: pd.DataFrame) -> np.ndarray:
     try:
-        table = pa.Table.from_pandas(pd.DataFrame(index=index))
-    except pa.ArrowException:  # labels of mixed types
-        table = pa.Table.from_pandas(pd.DataFrame(index=index.map(str)))
+        table = pa.Table.from_pandas(frame)
+    except pa.ArrowException:  # labels or values of mixed types
+        mixed = frame.infer_objects().select_dtypes(object, exclude="string")
+        frame = frame.assign(**mixed.map(str, na_action="ignore"))
+        table = pa.Table.from_pandas(frame.set_axis(frame.index.map(str)))
     with pa.ipc.new_stream(sink := pa.BufferOutputStream(), table.schema) as writer:
         writer.write_table(table)
     return np.frombuffer(sink.getvalue(), np.uint8)
+
+
+def _frame_in(data: np.ndarray) -> pd.DataFrame:
+    return pa.ipc.open_stream(data.tobytes()).read_pandas()
 
 
 def _from_version_1(header: Header, arrays: Arrays) -> None:
@@ -171,7 +179,7 @@ def _result(header: Header, arrays: Arrays, path: Location) -> Result:
     if rows := _with_prefix("rows", arrays):
         index = pd.RangeIndex(len(rows["leads"]))
         if "index" in rows:
-            index = pa.ipc.open_stream(rows["index"].tobytes()).read_pandas().index
+            index = _frame_in(rows["index"]).index
         origin = Origin(rows["event"], rows["leads"], index)
     subjects, estimates = archive.unpacked(header, arrays, config.model)
     return Result(
@@ -186,5 +194,6 @@ def _result(header: Header, arrays: Arrays, path: Location) -> Result:
         bandwidth=given.get("bandwidth"),
         cutoff=given.get("cutoff"),
         separate=given.get("separate"),
+        covariates=_frame_in(arrays["covariates"]) if "covariates" in arrays else None,
         warnings=tuple(given.get("warnings", ())),
     )

@@ -12,6 +12,7 @@ from jaxclem.fitting.result import Result
 from jaxclem.model.choices import resolved_like
 from jaxclem.model.parameters import Role
 from jaxclem.model.spec import Model
+from jaxclem.results.effects import Comparison, sentence
 from jaxclem.results.population import Population
 from jaxclem.results.table import (
     CAUTIONS,
@@ -29,14 +30,9 @@ THREAD_ADVICE = (
     "are only seconds long, so they may be threads rather than sittings. Say which scale you mean "
     "with cutoff (--cutoff 30min), or fold threads with merge_within (--merge-within 60s)."
 )
-EFFECT_WORDS = {
-    "episodes_per_day": "episodes a day",
-    "episode_size": "their size",
-    "episode_minutes": "their length",
-}
 MEASURES = ("episodes_per_day", "observed_size", "observed_minutes")
 _MOST_LISTED = 12
-_MOST_EFFECTS = 6
+_MOST_EFFECTS = 7
 
 
 def model_name(model: Model) -> str:
@@ -194,26 +190,12 @@ def cohort_findings(result: Result, table: pd.DataFrame) -> list[str]:
     return sentences + _joined_kinds(result)
 
 
-def _ratio(row: Any) -> str:
-    estimate, lower, upper = (number(np.exp(log)) for log in (row.estimate, row.lower, row.upper))
-    return f"{EFFECT_WORDS[row.parameter]} by {estimate} ({lower} to {upper})"
-
-
-def effect_findings(effects: pd.DataFrame) -> list[str]:
-    """A sentence for each covariate."""
-    sentences = []
-    for name, rows in effects[effects["parameter"].isin(EFFECT_WORDS)].groupby(
-        "covariate", sort=False
-    ):
-        level = "=" in name or name.endswith(" missing")
-        ratios = ", ".join(map(_ratio, rows.itertuples()))
-        all_cover_zero = (rows["lower"] * rows["upper"] <= 0).all()
-        unclear = " None of these is clearly a difference." if all_cover_zero else ""
-        sentences.append(
-            f"{'Having' if level else 'One more unit of'} {printable(name)} multiplies "
-            f"{ratios}.{unclear}"
-        )
-    return sentences
+def effect_findings(result: Result, told: Comparison | str | None) -> tuple[list[str], list[str]]:
+    """Return the sentences and the cautions. `told` may be why there is no comparison."""
+    if isinstance(told, Comparison):
+        return told.findings(), told.cautions()
+    has_own = result.population and result.population.columns
+    return list(map(sentence, Population(result)._by_column() if has_own else [])), [told] if told else []
 
 
 def cohort_cautions(result: Result, table: pd.DataFrame) -> list[str]:
@@ -244,20 +226,18 @@ def status_counts(table: pd.DataFrame) -> str:
     return ", ".join(f"{count:,} {status.replace('_', ' ')}" for status, count in counts.items())
 
 
-def cohort_summary(result: Result, table: pd.DataFrame) -> Summary:
+def cohort_summary(result: Result, table: pd.DataFrame, told: Comparison | str | None) -> Summary:
     events = table["n_events"][result.estimates.fitted].sum()
-    effects = effect_findings(Population(result).effects) if result.population else []
+    effects, of_effects = effect_findings(result, told)
     if effects[_MOST_EFFECTS:]:
-        effects[_MOST_EFFECTS:] = [
-            "The other covariates are in population.effects, and the report."
-        ]
+        effects[_MOST_EFFECTS:] = ["The other covariates are in effects(), and the report."]
     lines = [
         f"{result.estimates.fitted.sum():,} fits of {events:,} events with "
         f"{model_name(result.model)}{', pooled' * bool(result.population)}",
         f"{counted(len(table), 'row')} for {counted(table['user'].nunique(), 'user')}: "
         f"{status_counts(table)}",
         *wrapped([*verdict(result), " ".join(cohort_findings(result, table)), *effects]),
-        *wrapped([*result.warnings, *cohort_cautions(result, table)], "Warning: "),
+        *wrapped([*result.warnings, *cohort_cautions(result, table), *of_effects], "Warning: "),
     ]
     return Summary("\n".join(lines))
 

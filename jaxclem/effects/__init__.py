@@ -1,0 +1,1 @@
+"""What covariates do to the observed rate, size and length of episodes."""
