@@ -34,7 +34,9 @@ def _middle(days):
 
 def own_dates(users, days, rng):
     chosen = rng.permutation(users)[: len(users) // 2]
-    return pd.DataFrame({"user": chosen, "start": rng.choice(_middle(days), len(chosen)), "treated": True})
+    return pd.DataFrame(
+        {"user": chosen, "start": rng.choice(_middle(days), len(chosen)), "treated": True}
+    )
 
 
 def one_date(users, days, rng):
@@ -69,7 +71,10 @@ def bootstrap_widths(by_user, table, rng, replicates=1000):
     episodes = by_user.reindex(table["user"], fill_value=0).to_numpy()
     totals = np.column_stack([np.ones(len(table)), episodes])
     weights = rng.multinomial(len(table), np.full(len(table), 1 / len(table)), replicates)
-    sums = [np.log(weights * side @ totals) for side in (table["treated"].to_numpy(), ~table["treated"].to_numpy())]
+    sums = [
+        np.log(weights * side @ totals)
+        for side in (table["treated"].to_numpy(), ~table["treated"].to_numpy())
+    ]
     logs = (sums[0] - sums[1])[:, [1, 2, 3]] - (sums[0] - sums[1])[:, [0, 1, 1]]
     return np.ptp(np.quantile(logs, [0.025, 0.975], axis=0), axis=0)
 
@@ -108,7 +113,9 @@ def study(events, design, replicates, rng):
 
 
 def _by_user(events):
-    episodes = events.groupby("episode").agg(user=("user", "first"), size=("time", "size"), first=("time", "min"), last=("time", "max"))
+    episodes = events.groupby("episode").agg(
+        user=("user", "first"), size=("time", "size"), first=("time", "min"), last=("time", "max")
+    )
     episodes["minutes"] = (episodes["last"] - episodes["first"]).dt.total_seconds() / 60
     return episodes.assign(number=1).groupby("user")[["number", "size", "minutes"]].sum()
 

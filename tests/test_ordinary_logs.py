@@ -45,7 +45,8 @@ def test_regular_gaps_do_not_upset_the_pooling(cutoff):
 
 @pytest.mark.slow
 def test_a_crawler_is_flagged_and_changes_no_ones_sessions(clicks):
-    cohort = fitted(pd.concat([clicks, timer(1, 2, 20_000, every=9, pause=9000)]))
+    with pytest.warns(JaxclemWarning, match="seen for under half of the log"):
+        cohort = fitted(pd.concat([clicks, timer(1, 2, 20_000, every=9, pause=9000)]))
     people = cohort.episodes().query("user != 'timer0'")
     assert len(people) == pytest.approx(jaxclem.label(clicks)["episode_id"].nunique(), rel=0.03)
     assert cohort.table["user"][cohort.table["note"].str.contains("machine")].tolist() == ["timer0"]
@@ -78,11 +79,39 @@ def test_separate_recordings_keep_their_own_spans():
     weeks = [
         click_log(1, 40, 7, seed, 0, start=START + pd.Timedelta(weeks=seed)) for seed in range(5)
     ]
-    cohort = fitted(pd.concat([own.assign(user=n) for n, own in enumerate(weeks)]))
+    with pytest.warns(JaxclemWarning, match="only while they were active.* start and end"):
+        cohort = fitted(pd.concat([own.assign(user=n) for n, own in enumerate(weeks)]))
     np.testing.assert_allclose(
         cohort.table["episodes_per_day"], [w["visit"].nunique() / 7 for w in weeks], rtol=0.1
     )
     assert "separate recordings" in " ".join(cohort.summary().split())
+
+
+def test_a_log_that_is_nearly_separate_recordings_is_warned_of():
+    weeks = [
+        click_log(1, 40, 7, seed, 0, start=START + pd.Timedelta(weeks=seed)) for seed in range(5)
+    ]
+    log = pd.concat([own.assign(user=min(n, 3) % 3) for n, own in enumerate(weeks[:4])])
+    with pytest.warns(JaxclemWarning, match="watched throughout.* start and end"):
+        fitted(pd.concat([log, weeks[4].assign(user=4)]))
+
+
+def test_those_who_clicked_once_neither_hide_the_episodes_nor_upset_the_pooling():
+    regulars = click_log(users=150, visits=1.7, days=14)[["user", "time"]]
+    seconds = np.random.default_rng(0).integers(14 * 86400, size=3000)
+    once = pd.DataFrame(
+        {"user": seconds.astype(str), "time": START + pd.to_timedelta(seconds, "s")}
+    )
+    cohort = fitted(pd.concat([regulars, once]))
+    assert "no evidence" not in " ".join(cohort.summary().split())
+    assert cohort.population.rounds < 60
+
+
+def test_a_population_that_does_not_settle_has_a_remedy(clicks, monkeypatch):
+    monkeypatch.setattr("jaxclem.estimation.memoryless.modes._MOST_PASSES", 2)
+    with pytest.warns(JaxclemWarning, match="did not settle.* Raise max_iterations"):
+        fitted(clicks)
+    assert fitted(clicks, max_iterations=20_000).population.converged
 
 
 def test_a_lone_event_in_a_short_log_has_a_rate_over_the_logs_span():

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxclem
+from experiments import difference
 from experiments.episodes import logs, scores, simulated
 
 pytestmark = pytest.mark.slow
@@ -143,3 +144,12 @@ def test_simulated_logs_give_what_the_manual_claims():
 def test_logs_that_once_misled(name, options, episodes, shared):
     found = jaxclem.label(shared.parent / "inputs" / "scale" / name, **options)
     assert found["episode_id"].nunique() == episodes
+
+
+@pytest.mark.parametrize("model", difference.MODELS)
+def test_halves_of_one_account_do_not_differ(model, shared):
+    logs, days = difference.dealt(shared / "congress_2020.csv", np.random.default_rng(1))
+    pairs, *_ = difference.pairs_of(
+        [log[log["user"] < "u0300"] for log in logs], days, difference.MODELS[model]
+    )
+    assert np.nanmean([difference.is_rejected(*pair) for pair in pairs]) <= 0.08

@@ -43,6 +43,32 @@ def test_the_test_of_difference_keeps_its_level_and_has_power(cohort):
     assert found.p_value < 1e-4 and found.table["p_value"].idxmin() == "alpha"
 
 
+def test_the_test_of_difference_is_the_same_both_ways_round(cohort):
+    there, back = (
+        cohort[a].test_difference(cohort[b]) for a, b in (("u0001", "u0002"), ("u0002", "u0001"))
+    )
+    assert there.p_value == back.p_value
+    np.testing.assert_allclose(there.table["z"], -back.table["z"])
+    clear = there.table[there.table["z"].abs() > 0.7]
+    assert (np.sign(clear["z"]) == np.sign(clear["second"] - clear["first"])).all()
+
+
+def test_days_that_differ_from_one_another_make_no_difference():
+    """Each day has a pace of its own, so the estimates vary more than the model says."""
+    rng, days = np.random.default_rng(0), []
+    for pace in np.geomspace(30, 30_000, 6):
+        own = jaxclem.simulate({**PARAMS, "rho1": pace, "rho0": pace}, end=1, n_users=400, seed=rng)
+        days += [day for _, day in own.groupby("user")]
+    dealt = [
+        days[at].assign(user=n // 15, time=lambda own, n=n: own["time"] + n % 15)
+        for n, at in enumerate(rng.permutation(len(days))[:1800])
+    ]
+    cohort = jaxclem.fit_many(pd.concat(dealt).drop(columns="parent"), start=0, end=15)
+    fits = [cohort[user] for user in cohort]
+    pairs = zip(fits[::2], fits[1::2], strict=False)
+    assert_rate([a.test_difference(b).p_value < 0.05 for a, b in pairs], 0.05)
+
+
 def test_hessian_and_window_sandwich_equal_their_definitions(events, x64):
     fit = jaxclem.fit(events.time, events.kind, window=2, penalty=0)
     point = LAYOUT.vector(fit.params)

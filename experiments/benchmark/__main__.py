@@ -19,6 +19,7 @@ PARTS = (
     "clicks",
     "rules",
     "folders",
+    "effects",
     "congress",
     "gradient",
     "first_calls",
@@ -183,6 +184,12 @@ def folders(path, rounds):
     show("The command on so many clicks (seconds)", table, 2, index=True)
 
 
+def effects(rounds):
+    runs = pd.concat(pd.DataFrame(measure(100_000, module="effects")).T for _ in range(rounds))
+    table = runs.groupby(level=0, sort=False).agg({"seconds": "median", "GB more": "max"})
+    show("Effects for 100,000 users over 90 days", table, 2, index=True)
+
+
 def october(source, path):
     events = jaxclem.read_events(source, quiet=True)
     events["time"] = (events["time"] - pd.Timestamp(OCTOBER["start"], tz=NEW_YORK)) / pd.Timedelta(
@@ -233,6 +240,8 @@ def main():
             )
         if "folders" in arguments.only:
             folders(path, arguments.rounds)
+        if "effects" in arguments.only:
+            effects(arguments.rounds)
         for users in (1714, 20_000) if "simulated" in arguments.only else ():
             measure("make_cohort", path, users)
             repeats = 3 if users < 5000 else 0

@@ -204,7 +204,11 @@ def _output_flags(parser: argparse.ArgumentParser) -> None:
     add("--gof", action="store_true", help="test every fit, in the column gof_p_value")
     add("--episodes", action="store_true", help="with --out, also write episodes.csv")
     add("--labels", action="store_true", help="with --out, write the rows with their episodes")
-    add("--covariates", metavar="FILE", help="a CSV of user and numbers or categories")
+    add(
+        "--covariates",
+        metavar="FILE",
+        help="tell the effects of numbers or categories, given by user, by start and end, or both",
+    )
     add("--mark", action="append", metavar="LABEL=DATE", help="with --out, a date to mark on plots")
 
 

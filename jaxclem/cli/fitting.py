@@ -39,7 +39,7 @@ def fit(arguments: Namespace, asked: ReadOptions, scope: Scope) -> Cohort:
     earlier = earlier_of(arguments.population)
     config = _config(arguments, asked, scope, earlier)
     pooled = config.pool or earlier.fit is not None
-    extras = outputs.extras_of(arguments, pooled)
+    extras = outputs.extras_of(arguments)
     cells = None
     source: Reading | Path | None = parquet_folder(arguments.file) if arguments.scheduler else None
     if isinstance(source, Path):
@@ -48,7 +48,7 @@ def fit(arguments: Namespace, asked: ReadOptions, scope: Scope) -> Cohort:
         print(account, file=sys.stderr)
     else:
         source, account = read_and_describe(arguments, config.reading, scope)
-        extras.check(source.log, pooled)
+        extras.check(source.log)
         cells = source.cells
     _check_flags(arguments, source)
 
@@ -69,7 +69,7 @@ def fit(arguments: Namespace, asked: ReadOptions, scope: Scope) -> Cohort:
         print(notes, file=sys.stderr)
         account += f"\n{notes}"
 
-    cohort = Cohort(result)
+    cohort = Cohort(replace(result, covariates=extras.covariates))
     if arguments.gof and result.estimates.fitted.any():
         cohort.goodness_of_fit()
     if arguments.out:
@@ -117,7 +117,7 @@ def _check_flags(arguments: Namespace, source: Reading | Path) -> None:
 
 def as_text(cohort: Cohort, arguments: Namespace) -> str:
     """The summary and a few rows; with --format table, all of them."""
-    if len(cohort) == 1:
+    if len(cohort) == 1 and not arguments.covariates:
         tested = cohort.table.get("gof_p_value")
         verdict = "" if tested is None else f"\nGoodness of fit: p = {tested[0]:.2g}"
         return cohort[next(iter(cohort))].summary() + verdict

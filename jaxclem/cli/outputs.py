@@ -26,28 +26,20 @@ class Extras(NamedTuple):
     covariates: pd.DataFrame | None
     marks: dict[str, Any]
 
-    def check(self, log: Log, pooled: bool) -> None:
-        from jaxclem.analysis import checked_covariates
-        from jaxclem.estimation.covariates import by_user
+    def check(self, log: Log) -> None:
+        from jaxclem.effects.periods import periods_of
 
         if self.covariates is not None:
-            (by_user if pooled else checked_covariates)(self.covariates, log.names)
+            periods_of(self.covariates, log.names, log.clock)
         for label, when in self.marks.items():
             moment = parse_moment("--mark", when, log.clock)
             self.marks[label] = when if log.clock else moment
 
 
-def extras_of(arguments: Namespace, pooled: bool) -> Extras:
-    needs_out = (
-        arguments.episodes
-        or arguments.labels
-        or arguments.mark
-        or (arguments.covariates and not pooled)
-    )
-    if needs_out and not arguments.out:
+def extras_of(arguments: Namespace) -> Extras:
+    if (arguments.episodes or arguments.labels or arguments.mark) and not arguments.out:
         raise InputError(
-            "--episodes, --labels, --covariates and --mark add to the files of --out. Give "
-            "--out DIR too."
+            "--episodes, --labels and --mark add to the files of --out. Give --out DIR too."
         )
     marks = {
         label or when: when
@@ -113,7 +105,6 @@ def write_results(
     report = write_report(
         cohort,
         folder / "report.html",
-        covariates=extras.covariates,
         marks=extras.marks,
         reading=account,
         warnings=noted_warnings(),

@@ -32,6 +32,7 @@ class Observation(NamedTuple):
     edges: tuple[Instant, Instant] | None  # the first event, and a tick past the last
     separate: bool = False  # it holds separate recordings, each with its own span
     shows_days: bool = True  # it is long enough for a daily cycle
+    brief: float = 0.0  # the share of events whose users are busy, and seen for under half of it
 
     def merged(self, other: "Observation") -> "Observation":
         """For two parts of one log."""
@@ -85,12 +86,13 @@ def judged(
     whole = bounds.edges[1] / day - bounds.edges[0] / day
     user_days = (extents.last - extents.first) / day
     recorded = counts >= _RECORDING_EVENTS
+    brief = counts[recorded & (user_days < whole / 2)].sum() / max(counts.sum(), 1)
     if dated or whole >= _CYCLE_DAYS:
-        separate = counts[recorded & (user_days < whole / 2)].sum() >= 0.9 * counts.sum()
+        separate = brief >= 0.9
     else:  # seconds on each recording's own clock
         separate = 2 * counts[recorded].sum() >= counts.sum()
     cycle = shows_days(user_days, counts) if separate else whole >= _CYCLE_DAYS
-    return bounds._replace(separate=bool(separate), shows_days=bool(cycle))
+    return bounds._replace(separate=bool(separate), shows_days=bool(cycle), brief=float(brief))
 
 
 def user_spans(

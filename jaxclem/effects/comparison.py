@@ -1,10 +1,9 @@
 """Which comparison each covariate allows, and the ratio that it gives."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import scipy
 
 from jaxclem.effects.days import Days
@@ -125,7 +124,7 @@ def effects_on(outcome: str, days: Days, periods: Periods, design: Design) -> li
     same_days = days.same_spans and not periods.has_times
     for within_users, time in _intercepts(days, periods):
         wanted = (design.within_users == within_users) & (design.users_differ | (time != "day"))
-        if not (open_columns := [at for at in np.flatnonzero(wanted) if at not in found]):
+        if not (open_columns := [at for at in np.flatnonzero(wanted).tolist() if at not in found]):
             continue
         first = days.user if within_users else np.zeros_like(days.user)
         second = days.day if time == "day" else days.day % (_WEEK if time == "weekday" else 1)
@@ -138,7 +137,9 @@ def effects_on(outcome: str, days: Days, periods: Periods, design: Design) -> li
         for at in open_columns:
             if not np.isnan(regression.coefficients[at]):
                 effect = Effect(outcome, design.columns[at], within_users=within_users)
-                found[at] = _judged(effect, regression, at, days.user[rows], days.day[rows], by_user, time)
+                found[at] = _judged(
+                    effect, regression, at, days.user[rows], days.day[rows], by_user, time
+                )
     unknown = ("The episodes hold nothing to compare.",)
     return [
         found.get(at, Effect(outcome, column, cautions=unknown))

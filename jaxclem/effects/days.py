@@ -99,7 +99,9 @@ def days_of(subjects: Subjects, episodes: Episodes, periods: Periods) -> Days:
 
     clocks: dict[Clock | None, int] = {}
     clock_of = np.empty(len(periods.users), int)
-    clock_of[user] = np.array([clocks.setdefault(s.clock, len(clocks)) for s in distinct])[of_history]
+    clock_of[user] = np.array([clocks.setdefault(s.clock, len(clocks)) for s in distinct])[
+        of_history
+    ]
     earliest, latest = watched.start.min(), watched.end.max()
     by_day = subjects.has_events and latest - earliest >= _FEWEST_DAYS * DAY
     if by_day:  # no clock is a day from UTC
@@ -169,7 +171,10 @@ def _in_periods(
     first = np.searchsorted(periods.user[own] + 1j * end, owner + 1j * watched.start, "right")
     counts = np.searchsorted(periods.user[own] + 1j * start, owner + 1j * watched.end) - first
     stretch, at = np.repeat(np.arange(len(counts)), counts), ranges(first, counts)
-    start, end = np.maximum(start[at], watched.start[stretch]), np.minimum(end[at], watched.end[stretch])
+    start, end = (
+        np.maximum(start[at], watched.start[stretch]),
+        np.minimum(end[at], watched.end[stretch]),
+    )
     return watched.user[stretch], start, end, periods.row[own][at]
 
 
@@ -179,4 +184,10 @@ def _in_days(
     first = np.searchsorted(edges, start, "right") - 1
     counts = np.where(start < end, np.searchsorted(edges, end) - first, 0)
     at, day = np.repeat(np.arange(len(counts)), counts), ranges(first, counts)
-    return user[at], np.maximum(start[at], edges[day]), np.minimum(end[at], edges[day + 1]), row[at], day
+    return (
+        user[at],
+        np.maximum(start[at], edges[day]),
+        np.minimum(end[at], edges[day + 1]),
+        row[at],
+        day,
+    )

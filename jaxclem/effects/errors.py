@@ -7,11 +7,14 @@ import numpy as np
 from jaxclem.effects.regression import Regression, matching_margins
 
 _PERSISTENT = 0.5  # a covariate's correlation from one day to the next
+_MOST_LEVERAGE = 0.9  # at one, nothing would be left to estimate from
 
 
 class Clusters(NamedTuple):
     variance: float  # the sandwich, with no correction
-    count: int
+    jackknife: float  # from the step that each cluster's absence would cause
+    degrees: float  # of freedom, for that
+    number: int
     effective: float  # so many equal clusters would share the information as evenly
 
 
@@ -23,32 +26,47 @@ class Sandwich(NamedTuple):
     def error(self, by_user: bool, parameters: int) -> tuple[float, float]:
         """Return the standard error, and its degrees of freedom.
 
-        The covariate differs among the users, or else among the days, and that sandwich counts
-        whole. The other adds only what it finds beyond a user's day, as in Cameron, Gelbach and
-        Miller (2011), and never subtracts. `parameters` are those that these clusters share.
+        The covariate differs among the users, or else among the days, and those clusters count
+        whole. The others add only what they find beyond a user's day, as in Cameron, Gelbach and
+        Miller (2011), and never subtract. `parameters` are those that these clusters share.
         """
         main, other = (self.users, self.days) if by_user else (self.days, self.users)
-        degrees = min(main.effective - 1, main.count - parameters)
+        degrees = min(main.degrees, main.number - parameters)
         if degrees < 1 - 1e-6 or not main.variance > 0:
             return np.nan, np.nan
-        factor = max(main.effective / (main.effective - 1), main.count / (main.count - parameters))
-        parts = np.array([factor * main.variance, max(other.variance - self.both, 0.0)])
+        parts = np.array([main.jackknife, max(other.variance - self.both, 0.0)])
         # Welch and Satterthwaite's degrees of freedom for a sum of variances.
-        degrees = parts.sum() ** 2 / (parts**2 / [degrees, max(other.effective - 1, 1)]).sum()
+        degrees = parts.sum() ** 2 / (parts**2 / [degrees, max(other.degrees, 1)]).sum()
         return float(np.sqrt(parts.sum())), float(degrees)
 
 
 def sandwich(regression: Regression, column: int, user: np.ndarray, day: np.ndarray) -> Sandwich:
     """The parts of one user's day must be next to one another."""
     influence, share = regression.influence(column)
+    weight, second = regression.weight, regression.totals.second
+    of_second = np.bincount(second, weight)
 
-    def clusters(codes: np.ndarray) -> Clusters:
+    def clusters(codes: np.ndarray, cells: np.ndarray) -> Clusters:
+        """A cell is the part of a cluster that has one intercept of time."""
         sums, shares = np.bincount(codes, influence), np.bincount(codes, share)
-        return Clusters(sums @ sums, np.count_nonzero(shares), 1 / (shares @ shares))
+        # A heavy cluster pulls the intercepts and the coefficient to itself, and so looks ordinary.
+        leverage = np.bincount(cells, weight)[cells] / of_second[second]
+        steps = np.bincount(codes, influence / (1 - np.minimum(leverage, _MOST_LEVERAGE)))
+        squares = (steps / (1 - np.minimum(shares, _MOST_LEVERAGE))) ** 2
+        effective = float(1 / (shares @ shares))
+        by_tails = 3 * squares.sum() ** 2 / max(squares @ squares, 1e-300)
+        return Clusters(
+            variance=float(sums @ sums),
+            jackknife=float(squares.sum() * (1 - 1 / effective)),
+            degrees=min(effective - 1, by_tails),
+            number=int(np.count_nonzero(shares)),
+            effective=effective,
+        )
 
-    begins = np.append(True, (user[1:] != user[:-1]) | (day[1:] != day[:-1]))
-    sums = np.add.reduceat(influence, np.flatnonzero(begins))
-    return Sandwich(clusters(user), clusters(day), sums @ sums)
+    user_day = np.cumsum(np.append(True, (user[1:] != user[:-1]) | (day[1:] != day[:-1])))
+    sums = np.bincount(user_day, influence)
+    users = clusters(user, user_day if second.any() else user)
+    return Sandwich(users, clusters(day, day), float(sums @ sums))
 
 
 class Rank(NamedTuple):

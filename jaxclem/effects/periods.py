@@ -113,7 +113,7 @@ def _with_zeros(periods: Periods) -> Periods:
     if not np.isin(user, user[flagged]).all():
         return periods
     unlisted = np.setdiff1d(np.arange(0 if periods.is_calendar else len(users)), user)
-    parts = [(user, start, end, row), (unlisted, -np.inf, np.inf, len(values))]
+    parts: list[tuple] = [(user, start, end, row), (unlisted, -np.inf, np.inf, len(values))]
     if flagged.all():
         first = np.append(True, user[1:] != user[:-1])
         last = np.roll(first, -1)

@@ -125,7 +125,9 @@ def _intercepts(
     )
     sums = zip(of_first.T, of_second.T, strict=True)
     by_second = [solve(b - turned @ (a / first))[0] for a, b in sums]
-    return np.column_stack(list(map(first_given, of_first.T, by_second))), np.column_stack(by_second)
+    return np.column_stack(list(map(first_given, of_first.T, by_second))), np.column_stack(
+        by_second
+    )
 
 
 def _partial_out(

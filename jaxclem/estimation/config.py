@@ -95,6 +95,10 @@ class Config:
         centre = np.where([p.pooled for p in layout.entries], weak.centre, layout.centre)
         return weak._replace(centre=np.where(self.estimated, centre, self.fixed_free))
 
+    def most_rounds(self, usual: int) -> int:
+        """Of a population. A higher `max_iterations` than the default allows more."""
+        return max(usual, usual * self.max_iterations // Config.max_iterations)
+
     def is_memoryless(self, population: PopulationFit | None) -> bool:
         """Return whether `estimation.memoryless` takes this fit, under any earlier population."""
         usual = self.window is None and self.method == "clem" and self.starts is None

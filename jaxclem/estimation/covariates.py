@@ -54,7 +54,9 @@ def of_users(covariates: pd.DataFrame | None) -> pd.DataFrame | None:
         return covariates
     table = covariates.set_index("user") if "user" in covariates else covariates
     usable = [name for name in table if not fault_of(table[name])]
-    return table[usable] if usable and table.index.name == "user" and table.index.is_unique else None
+    return (
+        table[usable] if usable and table.index.name == "user" and table.index.is_unique else None
+    )
 
 
 def with_user_index(covariates: pd.DataFrame, users: Sequence[str]) -> pd.DataFrame:

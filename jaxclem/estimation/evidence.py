@@ -21,7 +21,7 @@ from jaxclem.data.histories import Histories
 
 _COPIES = 16
 _REDRAWS = 30
-_FEWEST_EVENTS = 4
+FEWEST_TESTED = 4  # events; with fewer, the p-value is one
 _SILENCE = np.float32(np.log(8))  # over the median gap
 _LEAST_DAYS = 3.0  # in a shorter span there are too few days, and events move within their hour
 _HOUR = 1 / 24
@@ -76,7 +76,7 @@ def episodes_p_values(histories: Histories) -> np.ndarray:
     # The floor keeps a single tie from deciding the test.
     floors = np.maximum(histories.resolution / 2, 1e-3 * mean_gap)
     rises = np.diff(histories.time, 2, prepend=[0, 0]) > 1e-7 * mean_gap[histories.owner]
-    for at in np.flatnonzero(histories.counts >= _FEWEST_EVENTS).tolist():
+    for at in np.flatnonzero(histories.counts >= FEWEST_TESTED).tolist():
         events = slice(histories.firsts[at], histories.firsts[at] + histories.counts[at])
         seed = zlib.crc32(rises[events][2:])
         places = first[events], room[events], stride[at]
@@ -92,4 +92,4 @@ def episodes_p_values(histories: Histories) -> np.ndarray:
     least = np.array([1e-5 * histories.counts, np.ones(len(histories))])  # silences are rare
     spread = np.maximum(copies.std(2, ddof=1), least) * np.sqrt(1 + 1 / _COPIES)
     short, silent = scipy.special.stdtr(_COPIES - 1, (observed - copies.mean(2)) / spread)
-    return np.where(histories.counts >= _FEWEST_EVENTS, np.minimum(short, 50 * silent), 1.0)
+    return np.where(histories.counts >= FEWEST_TESTED, np.minimum(short, 50 * silent), 1.0)

@@ -41,6 +41,13 @@ class Curvature(NamedTuple):
     episode_slope: np.ndarray = np.empty(0)  # the gradient of the log of the expected episodes
 
 
+class Derivatives(NamedTuple):
+    information: Float[np.ndarray, "history position position"]
+    episode_slope: Float[np.ndarray, "history position"]
+    scores: Float[np.ndarray, "row position"]
+    parent: Float[np.ndarray, "block row"]
+
+
 class _BlockParts(NamedTuple):
     hessian: AnyArray
     episodes: AnyArray  # their expected number
@@ -58,17 +65,27 @@ def curvature(
     """Also each row's parent probability. `jobs` has each history once, in order."""
     rows = blocks.rows
     counted = np.asarray(rows.event if rows.weight is None else rows.event & (rows.weight > 0))
+    found = derivatives(model, blocks, jobs, spill)
+    with np.errstate(invalid="ignore", over="ignore"):
+        meat, stretches = score_products(
+            found.scores, stretch.ravel(), blocks.first * BLOCK, counted.ravel()
+        )
+    return Curvature(found.information, meat, stretches, found.episode_slope), found.parent
+
+
+def derivatives(
+    model: Model, blocks: Blocks, jobs: Jobs, spill: float = EXACT_SPILL
+) -> Derivatives:
     with np.errstate(invalid="ignore", over="ignore"):
         by_block = run_tiles(partial(_tile_parts, model), blocks, jobs, spill)
         (*summed, scores), parent = by_block.values
         hessian, episodes, episode_slope = by_block.totals(summed)
-        scores = scores.reshape(stretch.size, -1)
-        meat, stretches = score_products(
-            scores, stretch.ravel(), blocks.first * BLOCK, counted.ravel()
-        )
-    information = -(hessian + hessian.swapaxes(1, 2)) / 2
-    log_slope = episode_slope / np.maximum(episodes[:, None], 1e-300)
-    return Curvature(information, meat, stretches, log_slope), parent
+    return Derivatives(
+        information=-(hessian + hessian.swapaxes(1, 2)) / 2,
+        episode_slope=episode_slope / np.maximum(episodes[:, None], 1e-300),
+        scores=scores.reshape(parent.size, -1),
+        parent=parent,
+    )
 
 
 def score_products(

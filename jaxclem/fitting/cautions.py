@@ -5,6 +5,7 @@ import numpy as np
 from jaxclem.data.log import Log
 from jaxclem.data.outages import shared_silence
 from jaxclem.data.selection import Scope
+from jaxclem.data.spans import Observation
 from jaxclem.errors import warn
 from jaxclem.estimation.estimates import Caution
 from jaxclem.estimation.population import PopulationFit
@@ -32,6 +33,8 @@ def warn_of_clock(log: Log, tz: object, model: Model) -> None:
 def warn_of_input(prepared: Prepared) -> None:
     scope = prepared.config.scope
     warn_of_clock(prepared.log, scope.tz, prepared.config.model)
+    if scope.follow_data and scope.start is None and scope.end is None:
+        _warn_of_spans(prepared.observation)
     if (selection := prepared.selection) is None:
         return
     histories = selection.histories
@@ -42,6 +45,18 @@ def warn_of_input(prepared: Prepared) -> None:
         warn(
             f"Nobody has any event {when}. If nothing could be recorded then, pass that period as "
             "unobserved (--unobserved), or rates will be too low and noise will look like episodes."
+        )
+
+
+def _warn_of_spans(observation: Observation) -> None:
+    """Where most events' rates would more than double or halve under the other reading."""
+    if observation.brief >= 0.5:
+        taken = "only while they were active" if observation.separate else "throughout"
+        warn(
+            f"{observation.brief:.0%} of the events are of users who were seen for under half of "
+            f"the log. They are taken as watched {taken}, and rates and effects depend much on "
+            "that. Say when each was watched with start and end (--start, --end): dates, or "
+            '"first" and "last".'
         )
 
 
@@ -67,7 +82,8 @@ def _warn_of_population(population: PopulationFit, layout: Layout) -> None:
     if not population.converged:
         warn(
             f"The population did not settle in {population.rounds} rounds, so its estimates are "
-            "rough."
+            "rough. Raise max_iterations (--max-iterations), which allows more rounds, or leave "
+            "out users with few events with min_events (--min-events)."
         )
     capped = (population.spread > 0.999 * layout.max_between_sd) & layout.rates[: layout.joint]
     if capped.any() and not population.memoryless:

@@ -56,6 +56,7 @@ def learn_population(
     members = dataset.members
     runner = dataset.runner
     batches = {number: rows for number, rows in enumerate(members.by_batch) if rows.size}
+    most_rounds = config.most_rounds(_MOST_ROUNDS)
     config = replace(
         config.portable(), tolerance=_TOLERANCE, max_iterations=_ITERATIONS, starts=None
     )
@@ -70,7 +71,7 @@ def learn_population(
         modes = kept[1]["modes"]
 
     information = None
-    while not population.converged and population.rounds < _MOST_ROUNDS:
+    while not population.converged and population.rounds < most_rounds:
         prior = population.prior(design)
         approximations = {
             number: partial(

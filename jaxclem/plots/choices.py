@@ -1,7 +1,6 @@
-"""Plots of what a fit took an episode to be, and of what shifts a population."""
+"""Plots of what a fit took an episode to be."""
 
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
 
 from jaxclem.errors import InputError
@@ -11,10 +10,7 @@ from jaxclem.plots.style import (
     COMPACT,
     GREY,
     ORANGE,
-    TITLES,
     Panels,
-    find_fonts,
-    literal,
     panel,
     panels,
     plain_log,
@@ -22,8 +18,6 @@ from jaxclem.plots.style import (
 from jaxclem.results import verdict
 from jaxclem.results.cohort import Cohort
 from jaxclem.results.fit import Fit
-from jaxclem.results.population import Population
-from jaxclem.results.summary import EFFECT_WORDS
 from jaxclem.sessions.scale import Scale
 from jaxclem.sessions.sessionizer import Sessionizer
 from jaxclem.wording import duration
@@ -153,27 +147,3 @@ def gaps(result: Fit | Cohort, ax: Axes | None = None) -> Axes:
     _gap_axis(ax, edges[0], edges[-1], "Gap since the previous event")
     ax.set_ylabel("Events")
     return ax
-
-
-def effects(population: Population, axes: np.ndarray | None = None) -> np.ndarray:
-    """The factor that each covariate puts on episodes a day, size and length, with its interval."""
-    table: pd.DataFrame = population.effects
-    axes = panels(axes, len(EFFECT_WORDS), size=(3.6, 1.4 + 0.3 * table["covariate"].nunique()))
-    for ax, name in zip(axes, EFFECT_WORDS, strict=True):
-        rows = table[table["parameter"] == name]
-        estimate, lower, upper = np.exp(rows[["estimate", "lower", "upper"]].to_numpy().T)
-        ax.hlines(range(len(rows)), lower, upper, color=BLUE)
-        ax.plot(estimate, range(len(rows)), "o", color=BLUE)
-        ax.axvline(1, color=GREY, linewidth=0.8)
-        ax.set(xscale="log", ylim=(len(rows) - 0.5, -0.5), xlabel="Factor")
-        ax.set_yticks(
-            range(len(rows)),
-            [
-                literal(c[:30]) if ax is axes[0] or ax.figure is not axes[0].figure else ""
-                for c in rows["covariate"]
-            ],
-        )
-        ax.set_title(TITLES[name].split(" (")[0], fontsize="medium")
-        plain_log(ax.xaxis)
-        find_fonts(ax)
-    return axes

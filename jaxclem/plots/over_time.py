@@ -49,7 +49,7 @@ def _rows(cohort: Cohort, user: str | None) -> np.ndarray:
     return rows
 
 
-def _time_axis(
+def time_axis(
     ax: Axes, times: pd.Index, marks: Mapping[str, Any] | None, named: bool, color: str = RED
 ) -> None:
     dated = isinstance(times, pd.DatetimeIndex)
@@ -147,7 +147,7 @@ def parameters_over_time(
         ax.set_title(shown, fontsize="medium")
         if logged:
             plain_log(ax.yaxis)
-        _time_axis(ax, times, marks, named=ax is axes[0])
+        time_axis(ax, times, marks, named=ax is axes[0])
     return axes
 
 
@@ -177,5 +177,5 @@ def hazard_over_time(
     ax.figure.colorbar(mesh, ax=ax, label="Episode starts per idle day", extend="max")
     clock_axis(ax.yaxis)
     ax.set(ylim=(0, 24), ylabel="Time of day")
-    _time_axis(ax, times, marks, named=True, color="white")
+    time_axis(ax, times, marks, named=True, color="white")
     return ax

@@ -57,14 +57,14 @@ def write_report(
     """Write one offline HTML file about a fit or a cohort.
 
     Args:
-        covariates: numeric columns with a `user` column, to correlate with the estimates.
+        covariates: a table as for `Cohort.effects`; by default the fit's own.
         marks: labels and dates to mark on plots over time.
         reading, warnings: an account of the input, and further cautions, to include.
     """
     fits = result._result
     cohort = result if isinstance(result, Cohort) else Cohort(fits)
     if len(cohort) == 1 and fits.estimates.fitted[0]:
-        sections = one_fit(Fit(fits))
+        sections = one_fit(cohort, covariates, marks)
     else:
         shown = brief_table(cohort.table.head(_ROWS))
         note = f"The first {_ROWS} of {len(cohort):,} rows; the table of fits has them all."

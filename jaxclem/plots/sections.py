@@ -14,21 +14,25 @@ from matplotlib.figure import Figure
 from jaxclem import analysis, plots
 from jaxclem.arguments import Moment
 from jaxclem.errors import InputError
+from jaxclem.estimation.covariates import is_of_time, of_users
 from jaxclem.fitting.result import Result
 from jaxclem.plots.checks import panel_count
+from jaxclem.plots.covariates import draw_days, draw_effects
 from jaxclem.plots.over_time import default_names
 from jaxclem.plots.style import find_fonts, literal, title
 from jaxclem.results import summary
 from jaxclem.results.cohort import Cohort
+from jaxclem.results.effects import Comparison
 from jaxclem.results.fit import Fit
 from jaxclem.results.population import Population
 from jaxclem.results.verdict import curve_in, verdict
-from jaxclem.wording import counted, number
+from jaxclem.wording import counted, number, printable
 
 _PANEL_WIDTH = 4.0  # inches; at this width labels stay legible on a phone
 _FEW_USERS = 10  # below this, components and groups would describe noise
 _TESTED_FITS, _TESTED_EVENTS = 100, 20_000  # bound the time that the check of fit takes
 _FEWEST_SIMULATIONS = 19  # that allow a test at the 5% level
+_MOST_BY_DAY = 3  # covariates that get a picture over time
 DISTRUST = "What to distrust"
 _ADVICE = (
     "The flexible model (--model flexible) usually fits posts better, but need not "
@@ -127,8 +131,13 @@ def _division(result: Fit | Cohort) -> list[Picture]:
     return [picture(found, draw, 2, 3.3), *pictures] if curve_in(fits) else pictures
 
 
-def one_fit(fit: Fit) -> list[Section]:
-    result = fit._result
+def one_fit(
+    cohort: Cohort, covariates: pd.DataFrame | None, marks: Mapping[str, Moment] | None
+) -> list[Section]:
+    result = cohort._result
+    fit = Fit(result)
+    table_of_time = is_of_time(result.covariates if covariates is None else covariates)
+    told = cohort._comparison_to_tell(covariates) if table_of_time else None
     row = fit._row
     meanings = summary.meanings(fit._result)
     has_events = result.subjects.has_events
@@ -149,7 +158,8 @@ def one_fit(fit: Fit) -> list[Section]:
             "The episodes",
             [*_division(fit), picture("When episodes start.", partial(plots.hazard, fit))],
         ),
-        Section("The model's parameters", [table]),
+        *(_effects(result, told, marks) if told else []),
+        Section("The model's parameters", [table, summary.ERROR_CAUTION]),
         Section(
             "How well the model fits",
             _fit_check(fit) if has_events else ["Not checked: the events were not kept."],
@@ -247,30 +257,43 @@ def _papers_analyses(cohort: Cohort) -> list[Item]:
     return items
 
 
-def _effects(population: Population) -> list[Item]:
-    count = population.effects["covariate"].nunique()
-    caption = (
-        "Effects on a typical user, with 95% intervals, each with the other covariates held still. "
-        "A category is compared with its first level. They do not show causes."
-    )
-    drawn = picture(caption, partial(plots.effects, population), 3, 1.4 + 0.3 * count)
-    return [*summary.effect_findings(population.effects), drawn]
+def _effects(
+    result: Result, told: Comparison | str | None, marks: Mapping[str, Moment] | None
+) -> list[Section]:
+    findings, cautions = summary.effect_findings(result, told)
+    items: list[Item] = [*findings, *cautions]
+    if findings:
+        by_column = (
+            told.by_column if isinstance(told, Comparison) else Population(result)._by_column()
+        )
+        caption = (
+            "Ratios of the observed means, with 95% intervals, each with the other covariates held "
+            "still. They show causes only where a covariate was assigned at random."
+        )
+        items.append(
+            picture(caption, partial(draw_effects, by_column), 3, 1.4 + 0.3 * len(by_column))
+        )
+    if isinstance(told, Comparison) and result.subjects.has_events:
+        columns = told.design.columns
+        for name in list(dict.fromkeys(column.covariate for column in columns))[:_MOST_BY_DAY]:
+            caption = f"Over time, by {printable(name)}." + " Red marks where it changes." * bool(
+                told.design.within_users[[column.covariate == name for column in columns]].any()
+            )
+            items.append(picture(caption, partial(draw_days, told, by=name, marks=marks), 3, 3.2))
+    return [Section("What the covariates change", items)] if items else []
 
 
-def _with_covariates(cohort: Cohort, covariates: pd.DataFrame | None) -> list[Section]:
-    if cohort.population and len(cohort.population.effects):
-        return [Section("Covariates", _effects(cohort.population))]
-    return (
-        []
-        if covariates is None or covariates.select_dtypes(["number", "bool"]).empty
-        else [_correlations(cohort, covariates)]
-    )
-
-
-def _correlations(cohort: Cohort, covariates: pd.DataFrame) -> Section:
+def _correlations(cohort: Cohort, covariates: pd.DataFrame | None) -> list[Item]:
+    covariates = of_users(cohort._result.covariates if covariates is None else covariates)
+    if (
+        cohort.population
+        or covariates is None
+        or covariates.select_dtypes(["number", "bool"]).empty
+    ):
+        return []
     correlations = analysis.correlations(cohort, covariates, method="spearman").dropna()
     if correlations.empty:
-        return Section("Covariates", ["Too few fitted users have covariates for a correlation."])
+        return ["Too few fitted users have covariates for a correlation."]
     table = correlations.assign(
         measure=correlations["measure"].map(lambda name: title(name, cohort.kinds)),
         **{c: correlations[c].map("{:.2f}".format) for c in ("r", "std_error")},
@@ -281,7 +304,7 @@ def _correlations(cohort: Cohort, covariates: pd.DataFrame) -> Section:
     drawn = picture(
         caption, partial(plots.correlations, correlations), height=1.2 + 0.25 * len(correlations)
     )
-    return Section("Covariates", [drawn, table.drop(columns=["lower", "upper"])])
+    return [drawn, table.drop(columns=["lower", "upper"])]
 
 
 def many_fits(
@@ -291,8 +314,9 @@ def many_fits(
     table = cohort.table
     findings = [*verdict(result), " ".join(summary.cohort_findings(result, table))]
     counts = f"The table has {counted(len(table), 'row')}: {summary.status_counts(table)}."
+    effects = _effects(result, cohort._comparison_to_tell(covariates), marks)
     if not result.estimates.fitted.any():
-        return [Section("What was found", [*findings, counts])]
+        return [Section("What was found", [*findings, counts]), *effects]
     several = table["user"].nunique() > 1
     pictures = [
         *_division(cohort),
@@ -302,9 +326,9 @@ def many_fits(
         Section("What was found", findings),
         Section(DISTRUST, summary.cohort_cautions(result, table)),
         Section("The episodes", pictures),
-        *_with_covariates(cohort, covariates),
+        *effects,
         Section("How well the model fits", [counts, *_cohort_check(cohort)]),
     ]
-    if several and (analyses := _papers_analyses(cohort)):
+    if several and (analyses := [*_papers_analyses(cohort), *_correlations(cohort, covariates)]):
         sections.append(Section("The paper's analyses", analyses))
     return sections

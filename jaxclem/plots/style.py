@@ -53,11 +53,18 @@ def title(name: str, kinds: Sequence[str] = ()) -> str:
 def panels(
     axes: Axes | Panels | None, count: int, columns: int = 3, size: tuple[float, float] = (3.6, 3.0)
 ) -> np.ndarray:
-    """`count` axes: the given ones, or those of a new figure."""
+    """Return `count` axes: the given ones, the parts of a single one, or those of a new figure."""
     if axes is None:
         from matplotlib import pyplot
 
         axes = grid(pyplot.figure(), count, columns, size)
+    elif isinstance(axes, Axes) and count > 1 and (place := axes.get_subplotspec()):
+        columns, figure = min(columns, count), axes.figure
+        cells = place.subgridspec(
+            -(-count // columns), columns, wspace=0.15 if figure.get_constrained_layout() else 0.45
+        )
+        axes.remove()
+        axes = [figure.add_subplot(cells[at]) for at in range(count)]
     flat = np.ravel(np.asarray(axes, object))
     if len(flat) < count:
         raise InputError(f"This plot needs {count} axes, but got {len(flat)}. Pass more, or none.")

@@ -25,9 +25,9 @@ from jaxclem.inference.goodness import p_values
 from jaxclem.model.spec import Model
 from jaxclem.prediction.scoring import score_histories
 from jaxclem.results import storage, summary
+from jaxclem.results.effects import Comparison
 from jaxclem.results.fit import Fit
 from jaxclem.results.population import Population, observed_effects
-from jaxclem.results.effects import Comparison
 from jaxclem.results.table import build_table
 from jaxclem.results.verdict import Cutoff, cutoff_of
 from jaxclem.sessions.teaching import FEWEST_KNOWN
@@ -136,7 +136,9 @@ class Cohort:
         return comparison.table(level)
 
     def _comparison(self, covariates: pd.DataFrame | None) -> Comparison:
-        return self._own_comparison if covariates is None else Comparison.of(self._result, covariates)
+        return (
+            self._own_comparison if covariates is None else Comparison.of(self._result, covariates)
+        )
 
     @cached_property
     def _own_comparison(self) -> Comparison:
@@ -144,7 +146,7 @@ class Cohort:
 
     def _comparison_to_tell(self, covariates: pd.DataFrame | None) -> Comparison | str | None:
         """For a summary or a report, which tell why there is none instead of failing."""
-        if covariates is None and (self._result.covariates is None or len(self) == 1):
+        if covariates is None and self._result.covariates is None:
             return None
         try:
             if covariates is None:
@@ -155,7 +157,9 @@ class Cohort:
 
     def summary(self, covariates: pd.DataFrame | None = None) -> str:
         """The cohort in plain words, with the `effects` of these covariates or of the fit's."""
-        told = self._comparison_to_tell(None) if covariates is None else self._comparison(covariates)
+        told = (
+            self._comparison_to_tell(None) if covariates is None else self._comparison(covariates)
+        )
         return summary.cohort_summary(self._result, self.table, told)
 
     def __repr__(self) -> str:
@@ -292,7 +296,8 @@ class Cohort:
         return self.table["gof_p_value"]
 
     def save(self, path: Location) -> None:
-        """Write all the fits to one file that `jaxclem.load` opens."""
+        """Write the fits to one file that `jaxclem.load` opens, with their users' names, their
+        events and the table of covariates."""
         storage.save(path, "cohort", self._result, self._columns)
 
 

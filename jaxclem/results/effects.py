@@ -35,8 +35,12 @@ def _starts(result: Result) -> np.ndarray:
         starts = np.where(np.isnan(chance), starts, fitted_starts)
         unknown &= np.isnan(chance)
     elif not result.rule:
-        raise InputError("Nothing was fitted, so nothing was divided. Fit with timeout (--timeout).")
-    return starts | unknown & (histories.gaps > scale_in(result).cutoff) if unknown.any() else starts
+        raise InputError(
+            "Nothing was fitted, so nothing was divided. Fit with timeout (--timeout)."
+        )
+    return (
+        starts | unknown & (histories.gaps > scale_in(result).cutoff) if unknown.any() else starts
+    )
 
 
 def _episodes(result: Result) -> Episodes:
@@ -123,7 +127,7 @@ class Comparison:
 
     def findings(self) -> list[str]:
         """Who was counted, and then a sentence for each column."""
-        users = np.count_nonzero(np.bincount(self.days.user))
+        users = int(np.count_nonzero(np.bincount(self.days.user)))
         idle = users - len(np.unique(self.days.user[self.days.of_episode]))
         opening = f"The effects count {counted(users, 'user')}"
         opening += f", of whom {idle:,} had no events." if idle else "."
@@ -140,12 +144,16 @@ class Comparison:
         for effects in self.by_column:
             if first := next((effect for effect in effects if effect.cautions), None):
                 about = f"About {printable(first.column.name)} and {WORDS[first.outcome]}"
-                cautions.append(f"{about.replace('their ', 'episode ')}: {' '.join(first.cautions)}")
+                cautions.append(
+                    f"{about.replace('their ', 'episode ')}: {' '.join(first.cautions)}"
+                )
         return cautions
 
 
 def _warn_of_users(in_cohort: int, periods: Periods, days: Days) -> None:
-    if not periods.is_calendar and (lacking := np.setdiff1d(np.arange(in_cohort), periods.user).size):
+    if not periods.is_calendar and (
+        lacking := np.setdiff1d(np.arange(in_cohort), periods.user).size
+    ):
         warn(
             f"The covariates have no row for {lacking:,} of the {in_cohort:,} users in the log, "
             "who are left out of the effects. Check that both tables spell the users alike."
@@ -190,4 +198,5 @@ def sentence(effects: Sequence[Effect]) -> str:
         subject = f"Within users, {subject[0].lower()}{subject[1:]}"
     ratios = ", ".join(f"{WORDS[e.outcome]} by {_ratio(e, units)}" for e in effects)
     is_clear = any(effect.p_value < 0.05 for effect in effects)
-    return f"{subject} multiplies {ratios}.{' None of these is clearly a difference.' * (not is_clear)}"
+    doubt = "" if is_clear else " None of these is clearly a difference."
+    return f"{subject} multiplies {ratios}.{doubt}"

@@ -20,6 +20,7 @@ from jaxclem.files import Location
 from jaxclem.fitting.episodes import episode_table, event_probabilities, event_times, label_table
 from jaxclem.fitting.result import Origin, Result
 from jaxclem.inference import intervals, wald
+from jaxclem.inference.difference import Difference, difference
 from jaxclem.inference.goodness import GoodnessOfFit, goodness_of_fit
 from jaxclem.model.spec import Model
 from jaxclem.prediction.filtering import Filter
@@ -180,12 +181,12 @@ class Fit:
 
     def test_difference(
         self, other: "Fit", parameters: str | Sequence[str] | None = None
-    ) -> wald.Difference:
-        """Test whether a fit of other events differs.
+    ) -> Difference:
+        """Test whether a fit of other events differs by more than days differ from one another.
 
         By default in the six episode parameters; else in those named, or in "all".
         """
-        return wald.difference(self._fitted, other._fitted, parameters)
+        return difference(self._fitted, other._fitted, parameters)
 
     def parent_probabilities(self) -> np.ndarray:
         """For each event, in the order given, the probability that it starts an episode."""

@@ -13,6 +13,7 @@ from jaxclem.estimation import reported
 from jaxclem.estimation.covariates import Column
 from jaxclem.estimation.derived import derived_names, derived_quantities, mean_waits
 from jaxclem.estimation.estimates import Estimates
+from jaxclem.estimation.population import PopulationFit
 from jaxclem.files import Arrays, Location
 from jaxclem.fitting.dataset import Earlier
 from jaxclem.fitting.result import Result
@@ -20,7 +21,6 @@ from jaxclem.model.moments import MINUTES
 from jaxclem.model.spec import Model
 from jaxclem.results import storage
 from jaxclem.results.effects import Comparison
-from jaxclem.estimation.population import PopulationFit
 from jaxclem.sessions.saving import SavedRule, is_rule_file, rule_alone, saved_rule
 
 _MEASURES = (*OUTCOMES, "daily_hazard")
@@ -151,7 +151,9 @@ class Population:
                 (slope @ fit.sampling_covariance * slope).sum(1),
             )
             error = np.sqrt(variance)
-            values = np.column_stack([estimate, error, estimate - _Z * error, estimate + _Z * error])
+            values = np.column_stack(
+                [estimate, error, estimate - _Z * error, estimate + _Z * error]
+            )
             if (observed := self._observed.get(f"effects_{at}")) is not None:
                 values[-len(_MEASURES) :] = observed
             rows += [(n, column.name, *v) for n, v in zip(names[shown], values[shown], strict=True)]

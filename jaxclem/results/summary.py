@@ -1,12 +1,11 @@
 """Fits in plain words."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import scipy
 
 from jaxclem.estimation import reported
+from jaxclem.estimation.evidence import FEWEST_TESTED
 from jaxclem.estimation.flags import Flag, is_unidentified
 from jaxclem.fitting.result import Result
 from jaxclem.model.choices import resolved_like
@@ -29,6 +28,10 @@ from jaxclem.wording import Summary, counted, duration, minutes, number, printab
 THREAD_ADVICE = (
     "are only seconds long, so they may be threads rather than sittings. Say which scale you mean "
     "with cutoff (--cutoff 30min), or fold threads with merge_within (--merge-within 60s)."
+)
+ERROR_CAUTION = (
+    "On real accounts, a fit's standard errors for episodes a day and for the gaps' rates tend to "
+    "be too small. Compare two fits with test_difference, and groups or periods with effects."
 )
 MEASURES = ("episodes_per_day", "observed_size", "observed_minutes")
 _MOST_LISTED = 12
@@ -160,6 +163,7 @@ def fit_summary(result: Result, row: pd.Series, flags: dict[str, str]) -> Summar
         lines.append("  ".join([*cells, meaning]).rstrip())
     if more := len(meanings(result)) - len(names):
         lines.append(f"… and {more} more, in params and the table.")
+    lines += wrapped([ERROR_CAUTION])
     cautions = wrapped([*result.warnings, *fit_cautions(result, row)], "Warning: ")
     return Summary("\n".join([*lines, *([""] + cautions if cautions else [])]))
 
@@ -167,26 +171,29 @@ def fit_summary(result: Result, row: pd.Series, flags: dict[str, str]) -> Summar
 def cohort_findings(result: Result, table: pd.DataFrame) -> list[str]:
     fitted = result.estimates.fitted
     lacking = lacks_evidence(result)
+    whose = "user" if table["period"].isna().all() else "row"
     if not fitted.any():
         return ["Nothing was fitted. Lower min_events (--min-events), or widen the span."]
-    showing = int((fitted & ~lacking).sum())
-    total = int(fitted.sum())
+    tested = fitted & (result.subjects.n_events >= FEWEST_TESTED)
+    showing, total = int((tested & ~lacking).sum()), int(tested.sum())
     # Even without episodes, one fit in twenty seems to have them.
     if scipy.special.bdtrc(showing - 1, total, EVIDENCE_LEVEL) > 0.01 and showing < total:
         return [
-            f"There is no evidence of episodes: {showing:,} of {total:,} fits are more clustered "
-            "than their daily rhythm would make them, as many as chance would give. The estimates "
-            "describe no real episodes."
+            f"There is no evidence of episodes: of {counted(total, whose)} with enough events to "
+            f"test, {showing:,} are more clustered than their daily rhythm would make them, as "
+            "many as chance would give. The estimates describe no real episodes."
         ]
     rate, size, length = observed(table[fitted]).median()
-    whose = "user" if table["period"].isna().all() else "row"
     sentences = [
         f"The median {whose} has {number(rate)} episodes a day, which on average hold "
         f"{number(size)} events and last {minutes(length)}.",
         span_finding(result),
     ]
-    if showing < total:
-        sentences.append(f"Of {total:,} fits, {showing:,} show evidence of episodes on their own.")
+    if showing < fitted.sum():
+        sentences.append(
+            f"Of {counted(total, whose)} with enough events to test, {showing:,} show evidence of "
+            "episodes on their own."
+        )
     return sentences + _joined_kinds(result)
 
 
@@ -195,7 +202,9 @@ def effect_findings(result: Result, told: Comparison | str | None) -> tuple[list
     if isinstance(told, Comparison):
         return told.findings(), told.cautions()
     has_own = result.population and result.population.columns
-    return list(map(sentence, Population(result)._by_column() if has_own else [])), [told] if told else []
+    return list(map(sentence, Population(result)._by_column() if has_own else [])), [
+        told
+    ] if told else []
 
 
 def cohort_cautions(result: Result, table: pd.DataFrame) -> list[str]:
@@ -236,7 +245,8 @@ def cohort_summary(result: Result, table: pd.DataFrame, told: Comparison | str |
         f"{model_name(result.model)}{', pooled' * bool(result.population)}",
         f"{counted(len(table), 'row')} for {counted(table['user'].nunique(), 'user')}: "
         f"{status_counts(table)}",
-        *wrapped([*verdict(result), " ".join(cohort_findings(result, table)), *effects]),
+        *wrapped([*verdict(result), " ".join(cohort_findings(result, table))]),
+        *wrapped([*[ERROR_CAUTION] * bool(events), *effects]),
         *wrapped([*result.warnings, *cohort_cautions(result, table), *of_effects], "Warning: "),
     ]
     return Summary("\n".join(lines))

@@ -21,6 +21,7 @@ from jaxclem.model.part import SufficientStats
 from jaxclem.model.statistics import ratio_estimates
 
 _MOST_PASSES = 200
+_SHORTEST_STRIDE = 0.25  # of the population's step
 _TOLERANCE = 1e-4  # of a user's objective, which leaves a seventieth of a standard error
 
 
@@ -76,23 +77,29 @@ def fit_population(problem: Problem, columns: Sequence[Column]) -> tuple[Populat
     coefficients, covariances = first.coefficients, _in_blocks(first, config)
     centre_prior, tolerance = config.centre_prior, 0.02 + 2e-3 * (count + layout.size)
 
-    last, rounds, converged = np.inf, 0, False
-    while not converged and rounds < _MOST_PASSES:
+    last, rounds, converged, stride = -np.inf, 0, False, 1.0
+    while not converged and rounds < config.most_rounds(_MOST_PASSES):
         shared = passes.shared(coefficients, covariances)
         by_user, sums, objective = passes.run(shared, free, range(len(free)))
         free = np.asarray(by_user.free)
         # This is Laplace's approximation to the log marginal likelihood.
         objective += centre_prior.log_density(coefficients[0])
         objective -= count / 2 * sum(np.linalg.slogdet(blocks)[1].sum() for blocks in covariances)
-        coefficients, precision, gain = em.new_centre(
-            layout, coefficients, sums, centre_prior, bounds
-        )
-        covariances = [
+        centre, precision, gain = em.new_centre(layout, coefficients, sums, centre_prior, bounds)
+        updated = [
             em.new_covariance(layout, at, old, inverse, own, shared.varies[at], count)
             for at, old, inverse, own in zip(
                 em.blocks_of(layout), covariances, shared.precisions, sums, strict=True
             )
         ]
+        # Where users are far from normal, whole steps can swing to and fro for ever.
+        if objective < last - tolerance:
+            stride = max(stride / 2, _SHORTEST_STRIDE)
+        coefficients, covariances = jax.tree.map(
+            lambda old, new, share=stride: (1 - share) * old + share * new,
+            (coefficients, covariances),
+            (centre, updated),
+        )
         change = abs(objective - last) + chunks.of_histories(by_user.gain).sum()
         converged = bool(change < tolerance and gain < 1e-3 * coefficients.size)
         last, rounds = objective, rounds + 1
