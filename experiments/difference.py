@@ -83,6 +83,19 @@ def beyond_errors(first, second):
     return {name: (values.dropna().abs() > 1.96).mean() for name, values in z.items()}
 
 
+def population_placebos(path, model, rng, fits=10, columns=10):
+    """The share of random groups whose effect on each parameter of a population is significant."""
+    events = jaxclem.read_events(path, quiet=True)
+    users = pd.Index(events["user"].unique(), name="user")
+    tables = [pd.DataFrame(rng.random((len(users), columns)) < 0.5, users) for _ in range(fits)]
+    effects = pd.concat(
+        jaxclem.fit_many(events, model=model, covariates=table).population.effects
+        for table in tables
+    )
+    significant = (effects["lower"] > 0) | (effects["upper"] < 0)
+    return significant.groupby(effects["parameter"].to_numpy()).mean()[EPISODE]
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("log", type=Path, help="a CSV of user, ISO time and kind")
@@ -96,6 +109,16 @@ def main():
         pairs, first, second = pairs_of(logs, days, model)
         real[name] = rejections(pairs) | beyond_errors(first, second)
     show("Rejected at 5%, with days dealt at random", pd.DataFrame(real), index=True)
+
+    rng = np.random.default_rng(0)
+    pooled = {
+        name: population_placebos(arguments.log, model, rng) for name, model in MODELS.items()
+    }
+    show(
+        "Random groups' effects on a population, significant at 5%",
+        pd.DataFrame(pooled),
+        index=True,
+    )
 
     simulated = {}
     for change, values in CHANGES.items():

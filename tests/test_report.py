@@ -1,20 +1,25 @@
 import os
+import re
 import shutil
 
 import pandas as pd
 import pytest
+from matplotlib import pyplot
 from samples import dated_events, write
 
 import jaxclem
+from experiments.clicks import click_log
+from jaxclem import plots
 from jaxclem.cli import main
+from jaxclem.plots import examples
 
 HOSTILE = '<img src=x onerror="console.error(1)">$\\x$'
 CLIPPED = """[document.documentElement, ...document.querySelectorAll(".table, pre")]
     .filter(box => box.scrollWidth > box.clientWidth).length"""
 SHAPES = {
-    "one user": (1, [], 5),
-    "over time": (1, ["--period", "week", "--mark", "<b>=2021-02-14"], 5),
-    "cohort": (14, ["--episodes", "--covariates"], 7),
+    "one user": (1, [], 6),
+    "over time": (1, ["--period", "week", "--mark", "<b>=2021-02-14"], 6),
+    "cohort": (14, ["--episodes", "--covariates"], 10),
 }
 
 
@@ -83,3 +88,21 @@ def test_a_browser_shows_the_pictures_offline_and_without_errors(report):
     assert [url for url in requests if not url.startswith("data:")] == [
         (folder / "report.html").as_uri()
     ]
+
+
+def test_a_sparse_log_shows_real_episodes_and_only_the_splits_that_were_made(tmp_path):
+    log = click_log(users=900, visits=0.5, days=60, pauses=0.2)[["user", "time"]]
+    cohort = jaxclem.fit_many(log, model=jaxclem.Model.robust(), tz="UTC")
+    inside, between = plots.gaps(cohort).containers
+    assert sum(between.datavalues) == len(cohort.episodes()) - len(cohort)
+    assert sum(inside.datavalues) == len(log) - len(cohort.episodes())
+
+    episodes = examples.Episodes.of(cohort._result)
+    assert examples.legible_timelines(episodes) == {}
+    examples.close_ups(episodes, ax := pyplot.subplots()[1])
+    assert len(ax.lines) == 12
+    assert min(len(line.get_xdata()) for line in ax.lines) >= 2
+    assert len(plots.sensitivity(cohort, pyplot.subplots()[1])) == 2
+    pyplot.close("all")
+    page = jaxclem.write_report(cohort, tmp_path / "report.html").read_text()
+    assert "paper" not in re.sub(r"base64,[^\"]*", "", page)

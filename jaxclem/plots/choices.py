@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxclem.errors import InputError
-from jaxclem.fitting.episodes import event_probabilities
+from jaxclem.fitting.episodes import divided_events
 from jaxclem.plots.style import (
     BLUE,
     COMPACT,
@@ -46,7 +46,7 @@ def _gap_axis(ax: Axes, low: float, high: float, name: str) -> None:
         ax.set_xlabel(f"{name} (seconds)")
 
 
-def sensitivity(result: Fit | Cohort, axes: Panels | None = None) -> np.ndarray:
+def sensitivity(result: Fit | Cohort, axes: Axes | Panels | None = None) -> np.ndarray:
     """The number of episodes, and their mean length, were the log cut at other cut-offs."""
     fits = result._result
     axes = panels(axes, 2, size=(4.4, 3.0))
@@ -70,7 +70,7 @@ def sensitivity(result: Fit | Cohort, axes: Panels | None = None) -> np.ndarray:
             ax.set_yscale("log")
             plain_log(ax.yaxis)
         else:
-            ax.set_ylim(0, None)
+            ax.set_ylim(0, 1.05 * np.nanmax(values.to_numpy(), initial=0) or 1)
         _gap_axis(ax, seconds.min(), seconds.max(), "Cut-off")
     return axes
 
@@ -83,8 +83,8 @@ def _blurred(gaps: np.ndarray, ticks: np.ndarray) -> np.ndarray:
 
 def _mark_levels(ax: Axes, scale: Scale) -> None:
     ax.axvline(scale.cutoff * 86400, color="black", label=f"cut-off: {duration(scale.cutoff)}")
-    for other in scale.others:
-        ax.axvline(other * 86400, color=GREY, linestyle=":", label=f"level: {duration(other)}")
+    for at, other in enumerate(scale.others):
+        ax.axvline(other * 86400, color=GREY, linestyle=":", label="" if at else "another level")
     ax.legend(frameon=False, ncols=2, loc="lower right", bbox_to_anchor=(1, 1), **COMPACT)
 
 
@@ -123,7 +123,7 @@ def hazard_ratio(result: Sessionizer | Fit | Cohort, ax: Axes | None = None) -> 
 
 
 def gaps(result: Fit | Cohort, ax: Axes | None = None) -> Axes:
-    """The gaps on a logarithmic axis, split by the probability that a new episode follows."""
+    """The gaps on a logarithmic axis, split by whether a new episode follows."""
     fits = result._result
     ax = panel(ax, (9.0, 3.4))
     fitted = np.random.default_rng(0).permutation(np.flatnonzero(fits.estimates.fitted))
@@ -134,16 +134,19 @@ def gaps(result: Fit | Cohort, ax: Axes | None = None) -> Axes:
         raise InputError("There are no fitted gaps to show. Fit more events.")
     ticks = part.events.resolution[part.events.owner[later]]
     seconds = _blurred(part.events.gaps[later], ticks) * 86400
-    parent = event_probabilities(part)[later]
+    parent = divided_events(part)[1][later].astype(float)
     least = max(np.quantile(seconds, 0.002), np.median(part.events.resolution) * 86400 / 4)
     edges = np.geomspace(least / 1.01, max(seconds.max(), least) * 1.01, 61)
+    scale = verdict.scale_in(fits)
+    if edges[1] < (cutoff := scale.cutoff * 86400) < edges[-2]:  # so that no bar straddles it
+        edges[np.abs(np.log(edges / cutoff)).argmin()] = cutoff
     ax.hist(
         [np.maximum(seconds, least)] * 2, edges.tolist(), weights=[1 - parent, parent],
         stacked=True, color=[BLUE, ORANGE], label=["within an episode", "before a new episode"],
     )  # fmt: skip
     for bar in ax.containers[-1]:
         bar.set(hatch="///", edgecolor="white", linewidth=0)
-    _mark_levels(ax, verdict.scale_in(fits))
+    _mark_levels(ax, scale)
     _gap_axis(ax, edges[0], edges[-1], "Gap since the previous event")
-    ax.set_ylabel("Events")
+    ax.set_ylabel("Gaps")
     return ax

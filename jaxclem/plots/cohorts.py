@@ -32,12 +32,14 @@ DISTRIBUTIONS = ("episodes_per_day", "episode_size", "episode_minutes")
 def distributions(
     cohort: Cohort, axes: Panels | None = None, *, names: Sequence[str] = DISTRIBUTIONS
 ) -> np.ndarray:
-    """Histograms over the fits, on logarithmic axes, with their medians."""
+    """Histograms over the users or periods, on logarithmic axes, with their medians."""
     axes = panels(axes, len(names))
     for ax, name in zip(axes, names, strict=True):
         values = cohort.table[name].dropna()
         positive = values[values > 0]
-        ax.set(xlabel=title(name), ylabel="Fits")
+        ax.set(
+            xlabel=title(name), ylabel="Users" if cohort.table["period"].isna().all() else "Periods"
+        )
         if len(positive):
             ax.hist(
                 positive, np.geomspace(positive.min() / 1.05, positive.max() * 1.05, 31), color=BLUE

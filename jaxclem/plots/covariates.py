@@ -33,6 +33,7 @@ from jaxclem.wording import number
 
 _MOST_DAYS = 120  # a longer log is shown by the week
 _MOST_LINES = 6  # of changes; more are ticks on the axis
+_CHANGING = "changing"
 _LARGEST_LOG = 20.0  # of a ratio that an axis can show
 
 
@@ -143,11 +144,14 @@ def _groups(days: Days, values: pd.Series) -> tuple[pd.Categorical, np.ndarray]:
     codes = pd.factorize(values)[0][days.row]
     turns = 1 + np.flatnonzero((days.user[1:] == days.user[:-1]) & (codes[1:] != codes[:-1]))
     changing = np.isin(days.user, days.user[turns])
-    names = _names(values).astype("category")
-    group = names.array.take(days.row).add_categories([" changes"])
-    group[changing] = " changes"
+    names = (("always " if changing.any() else "") + _names(values)).astype("category")
+    group = names.array.take(days.row)
+    if not changing.any():
+        return group.remove_unused_categories(), turns
+    group = group.add_categories([_CHANGING])
+    group[changing] = _CHANGING
     if changing.all():
-        group = group.rename_categories({" changes": " everyone"})
+        group = group.rename_categories({_CHANGING: "everyone"})
     return group.remove_unused_categories(), np.unique(days.day[turns])
 
 

@@ -13,14 +13,11 @@ from jaxclem.fitting.result import Result
 from jaxclem.plots.sections import DISTRUST, Picture, Section, many_fits, one_fit
 from jaxclem.results.cohort import Cohort
 from jaxclem.results.fit import Fit
-from jaxclem.results.summary import brief_table, model_name
+from jaxclem.results.summary import brief_table, model_name, row_noun
 from jaxclem.wording import counted, duration
 
 _ROWS = 100
-_ALWAYS = (
-    "Episodes are inferred from the log alone. They are not observed sessions, and missing or "
-    "deleted events change them."
-)
+_ALWAYS = "Episodes are inferred from the log alone, and missing or deleted events change them."
 
 
 def _what_was_fitted(result: Result) -> str:
@@ -45,6 +42,14 @@ def _what_was_fitted(result: Result) -> str:
     )
 
 
+def _listing(table: pd.DataFrame) -> Section:
+    title = f"Each {row_noun(table)}"
+    if len(table) <= _ROWS:
+        return Section(title, [brief_table(table)])
+    note = f"The {_ROWS} busiest of {len(table):,}. The cohort's table, or fits.csv, has them all."
+    return Section(title, [note, brief_table(table.nlargest(_ROWS, "n_events"))])
+
+
 def write_report(
     result: Fit | Cohort,
     path: Location,
@@ -66,10 +71,7 @@ def write_report(
     if len(cohort) == 1 and fits.estimates.fitted[0]:
         sections = one_fit(cohort, covariates, marks)
     else:
-        shown = brief_table(cohort.table.head(_ROWS))
-        note = f"The first {_ROWS} of {len(cohort):,} rows; the table of fits has them all."
-        listing = Section("The fits", [note, shown] if len(cohort) > _ROWS else [shown])
-        sections = [*many_fits(cohort, covariates, marks), listing]
+        sections = [*many_fits(cohort, covariates, marks), _listing(cohort.table)]
     cautions = [*dict.fromkeys([*fits.warnings, *warnings]), _ALWAYS]
     sections = [
         Section(title, [*items, *cautions] if title == DISTRUST else items)

@@ -13,13 +13,15 @@ from matplotlib.figure import Figure
 
 from jaxclem import analysis, plots
 from jaxclem.arguments import Moment
+from jaxclem.data.spans import shows_days
 from jaxclem.errors import InputError
 from jaxclem.estimation.covariates import is_of_time, of_users
 from jaxclem.fitting.result import Result
+from jaxclem.plots import examples
 from jaxclem.plots.checks import panel_count
 from jaxclem.plots.covariates import draw_days, draw_effects
 from jaxclem.plots.over_time import default_names
-from jaxclem.plots.style import find_fonts, literal, title
+from jaxclem.plots.style import title
 from jaxclem.results import summary
 from jaxclem.results.cohort import Cohort
 from jaxclem.results.effects import Comparison
@@ -65,30 +67,37 @@ def picture(
     return Picture(caption, panels)
 
 
-def _timelines(result: Result) -> list[Picture]:
-    """Of the users at the quartiles of activity."""
-    fitted = np.flatnonzero(result.estimates.fitted)
-    ranked = fitted[np.argsort(result.subjects.n_events[fitted], kind="stable")]
-    chosen = ranked[np.unique(len(ranked) * np.array([2, 3, 3.8]) // 4).astype(int)]
+def _examples(result: Result) -> list[Section]:
+    if not result.subjects.has_events:
+        return []
+    episodes = examples.Episodes.of(result)
+    drawings, captions = [], []
+    if (alone := np.mean(episodes.size == 1)) < 1:
+        drawings.append(examples.close_ups)
+        captions.append(
+            f"Some episodes, from short to long, with a mark for each event. Not shown are the "
+            f"{alone:.0%} that hold a single event."
+        )
+    if has_days := shows_days(episodes.events.days, episodes.events.counts):
+        drawings.append(examples.starts_by_hour)
+        captions.append("The bars count all episodes by the hour in which they start.")
 
     def draw(axes: list[Axes]) -> None:
-        for at, ax in zip(chosen, axes, strict=True):
-            plots.timeline(Fit(result.take(at)), ax, days=10)
-            name = " in ".join(
-                filter(None, [result.subjects.users[at][:24], result.subjects.periods[at]])
-            )
-            ax.set_xlabel(literal(f"Time of day, for {name}"))
-            find_fonts(ax)
+        for drawing, ax in zip(drawings, axes, strict=True):
+            drawing(episodes, ax)
 
-    caption = "The first days of a typical user and of busier ones, with the episodes shaded."
-    return [
-        picture(
-            caption if len(chosen) > 1 else "The first days, with the episodes shaded.",
-            draw,
-            len(chosen),
-            3.6,
-        )
-    ]
+    pictures = [picture(" ".join(captions), draw, len(drawings), 3.3)] if drawings else []
+    if has_days and (chosen := examples.legible_timelines(episodes)):
+        caption = "Some users at their busiest" if len(chosen) > 1 else "The busiest days"
+        drawn = partial(examples.timelines, episodes, chosen)
+        pictures.append(picture(f"{caption}, with the episodes shaded.", drawn, len(chosen), 3.6))
+    return [Section("The episodes", pictures)] if pictures else []
+
+
+def _advice(result: Result) -> str:
+    if result.rule:
+        return "The episodes and the effects do not depend on it. "
+    return _ADVICE * (not result.model.describes_threads)
 
 
 def _fit_check(fit: Fit) -> list[Item]:
@@ -96,7 +105,7 @@ def _fit_check(fit: Fit) -> list[Item]:
     checks = fit.goodness_of_fit(simulations=simulations)
     judged = (
         f"The model does not reproduce the gaps between events (p = {checks.p_value:.2g}), so read "
-        "its estimates as a rough summary. " + _ADVICE * (not fit.model.describes_threads)
+        "its estimates as a rough summary. " + _advice(fit._result)
         if checks.p_value <= 0.05
         else "The gaps between events look like those that the model simulates (p = "
         f"{checks.p_value:.2g})."
@@ -108,27 +117,37 @@ def _fit_check(fit: Fit) -> list[Item]:
     return [judged, picture(caption, partial(plots.goodness_of_fit, checks), panel_count(checks))]
 
 
-def _division(result: Fit | Cohort) -> list[Picture]:
+def _division(result: Fit | Cohort) -> list[Section]:
     fits = result._result
-    if not fits.subjects.has_events:
+    if (
+        not fits.subjects.has_events
+        or not (fits.subjects.n_events[fits.estimates.fitted] > 1).any()
+    ):
         return []
-    if not (fits.subjects.n_events[fits.estimates.fitted] > 1).any():
-        return _timelines(fits)
-    caption = (
+    drawings: list[Callable[..., object]] = [plots.gaps]
+    found = "Every gap between events, by whether a new episode follows it."
+    if not fits.rule:
+        found += " The model decides that, and the line is the one cut-off that comes nearest."
+    if curve_in(fits):
+        drawings.append(plots.hazard_ratio)
+        found += (
+            " Then, how much likelier a next event is than at any other time, by the gap so far. "
+            "Episodes are over where that nears one."
+        )
+
+    def draw(axes: list[Axes]) -> None:
+        for drawing, ax in zip(drawings, axes, strict=True):
+            drawing(result, ax)
+
+    others = (
         "What other cut-offs would give. The grey band runs from a third of the cut-off to three "
         "times it."
     )
-    found = (
-        "How much likelier a next event is than at any other time, by the gap so far: episodes are "
-        "over where that nears one. Beside it is every gap, by whether a new episode follows."
-    )
-    pictures = [picture(caption, partial(plots.sensitivity, result), 2), *_timelines(fits)]
-
-    def draw(axes: list[Axes]) -> None:
-        plots.hazard_ratio(result, axes[0])
-        plots.gaps(result, axes[1])
-
-    return [picture(found, draw, 2, 3.3), *pictures] if curve_in(fits) else pictures
+    pictures = [
+        picture(found, draw, len(drawings), 3.3),
+        picture(others, partial(plots.sensitivity, result), 2),
+    ]
+    return [Section("Where episodes end", pictures)]
 
 
 def one_fit(
@@ -151,15 +170,14 @@ def one_fit(
         f"{text} ({fit.flags[n]})".strip() if n in fit.flags else text
         for n, text in meanings.items()
     ]
+    hazard = picture("The fitted rate at which episodes start.", partial(plots.hazard, fit))
     return [
         Section("What was found", [*verdict(result), " ".join(summary.fit_findings(result, row))]),
         Section(DISTRUST, summary.fit_cautions(result, row)),
-        Section(
-            "The episodes",
-            [*_division(fit), picture("When episodes start.", partial(plots.hazard, fit))],
-        ),
         *(_effects(result, told, marks) if told else []),
-        Section("The model's parameters", [table, summary.ERROR_CAUTION]),
+        *_examples(result),
+        *_division(fit),
+        Section("The model's parameters", [table, summary.ERROR_CAUTION, hazard]),
         Section(
             "How well the model fits",
             _fit_check(fit) if has_events else ["Not checked: the events were not kept."],
@@ -186,23 +204,14 @@ def _cohort_check(cohort: Cohort) -> list[Item]:
         tested = Cohort(result.take(fitted)).goodness_of_fit(simulations=_FEWEST_SIMULATIONS)
     rejected = int((tested <= 0.05).sum())
     total = int(result.estimates.fitted.sum())
-    which = (
-        f"all {total:,} fits"
-        if len(tested) == total
-        else f"{len(tested):,} fits drawn at random from the {total:,}"
-    )
+    rows = counted(len(tested), summary.row_noun(cohort.table))
+    which = f"all {rows}" if len(tested) == total else f"{rows} drawn at random from the {total:,}"
     poor = rejected > 0.15 * len(tested)
     return [
         f"The gaps between events were compared with simulations for {which}. The model is "
         "rejected at the 5% level for "
         f"{rejected:,} ({rejected / len(tested):.0%}); if it were right, at most about 5% would "
-        "be. "
-        + (
-            "Read the estimates as a rough summary. "
-            + _ADVICE * (not cohort.model.describes_threads)
-            if poor
-            else ""
-        )
+        "be. " + f"Read its parameters as a rough summary. {_advice(result)}" * poor
     ]
 
 
@@ -227,20 +236,26 @@ def _over_time(cohort: Cohort, marks: Mapping[str, Moment] | None) -> list[Item]
 
 def _distributions(cohort: Cohort) -> Picture:
     draw = partial(plots.distributions, cohort, names=summary.MEASURES)
-    return picture("How users differ; dashed lines are medians.", draw, len(summary.MEASURES))
+    return picture(
+        "Each user's own means. Dashed lines are the medians.", draw, len(summary.MEASURES)
+    )
 
 
-def _papers_analyses(cohort: Cohort) -> list[Item]:
+def _left_out(count: int) -> str:
+    return f" Left out, as their events say too little: {count:,}." if count else ""
+
+
+def _groups(cohort: Cohort) -> list[Item]:
+    """Pooled estimates are drawn together, so their groups would describe the population."""
     items: list[Item] = []
-    if cohort.table["log_likelihood"].count() < _FEW_USERS:
+    if cohort.population or cohort.table["log_likelihood"].count() < _FEW_USERS:
         return items
     try:
         groups = analysis.activity_groups(cohort, log=True)
-        left_out = f" Unidentified and left out: {max(groups.left_out.values())}."
         items.append(
             picture(
-                "Three groups for each measure of the fitted laws, by k-means on its logarithm."
-                + left_out,
+                "Users in three groups for each fitted measure, by k-means on its logarithm."
+                + _left_out(max(groups.left_out.values())),
                 partial(plots.groups, groups),
                 3,
             )
@@ -249,7 +264,7 @@ def _papers_analyses(cohort: Cohort) -> list[Item]:
             components = analysis.hazard_components(cohort, shape_only=True)
             caption = (
                 "When episodes start, each hazard scaled to a mean of one, and the main ways in "
-                f"which users differ. Unidentified and left out: {components.left_out}."
+                f"which users differ.{_left_out(components.left_out)}"
             )
             items.append(picture(caption, partial(plots.components, components), 2))
     except InputError as error:
@@ -313,22 +328,23 @@ def many_fits(
     result = cohort._result
     table = cohort.table
     findings = [*verdict(result), " ".join(summary.cohort_findings(result, table))]
-    counts = f"The table has {counted(len(table), 'row')}: {summary.status_counts(table)}."
+    counts = (
+        f"The model is fitted to each {summary.row_noun(table)}: {summary.status_counts(table)}."
+    )
     effects = _effects(result, cohort._comparison_to_tell(covariates), marks)
     if not result.estimates.fitted.any():
         return [Section("What was found", [*findings, counts]), *effects]
     several = table["user"].nunique() > 1
-    pictures = [
-        *_division(cohort),
-        *([_distributions(cohort)] if several else _over_time(cohort, marks)),
-    ]
     sections = [
         Section("What was found", findings),
         Section(DISTRUST, summary.cohort_cautions(result, table)),
-        Section("The episodes", pictures),
         *effects,
-        Section("How well the model fits", [counts, *_cohort_check(cohort)]),
+        *_examples(result),
+        *_division(cohort),
     ]
-    if several and (analyses := [*_papers_analyses(cohort), *_correlations(cohort, covariates)]):
-        sections.append(Section("The paper's analyses", analyses))
-    return sections
+    if several:
+        items = [_distributions(cohort), *_groups(cohort), *_correlations(cohort, covariates)]
+        sections.append(Section("How users differ", items))
+    else:
+        sections.append(Section("Over time", _over_time(cohort, marks)))
+    return [*sections, Section("How well the model fits", [counts, *_cohort_check(cohort)])]

@@ -15,6 +15,7 @@ from jaxclem.plots.style import (
     GREY,
     ORANGE,
     RED,
+    SHADE,
     clock_axis,
     find_fonts,
     literal,
@@ -22,7 +23,7 @@ from jaxclem.plots.style import (
 )
 from jaxclem.results.fit import Fit
 
-_SHADE, _LEAST_WIDTH = "#c9c9c9", 0.004  # of the axis, so that a single event shows as an episode
+_LEAST_WIDTH = 0.004  # of the axis, so that a single event shows as an episode
 
 _UNOBSERVED: dict[str, Any] = {
     "facecolor": "none",
@@ -79,7 +80,7 @@ def timeline(fit: Fit, ax: Axes | None = None, *, days: int = 21, skip: int = 0)
         bars = np.column_stack(
             [24 * (starts[on_day] - day) - pad, 24 * (ends - starts)[on_day] + 2 * pad]
         )
-        ax.broken_barh(bars.tolist(), (day - 0.42, 0.84), color=_SHADE, linewidth=0)
+        ax.broken_barh(bars.tolist(), (day - 0.42, 0.84), color=SHADE, linewidth=0)
     span = fit._result.histories.spans[0]
     hidden = [_wall_days(pd.Series(span.times(period))) for period in span.holes.T]
     for day in shown if hidden else ():
@@ -107,8 +108,13 @@ def timeline(fit: Fit, ax: Axes | None = None, *, days: int = 21, skip: int = 0)
     else:  # a short recording
         marks = np.linspace(hours[0], hours[1], 4)
         ax.set_xticks(marks, [f"{pd.Timestamp(mark, unit='h'):%H:%M:%S}" for mark in marks])
-    ax.set(xlim=hours, ylim=(shown[-1] + 0.6, shown[0] - 0.6), xlabel="Time of day")
-    handles = [*ax.get_legend_handles_labels()[0], Patch(color=_SHADE, label="episode")]
+    spare = 0.6 + max(4 - len(shown), 0) / 2  # or one day's episodes would be huge blocks
+    ax.set(
+        xlim=hours if hours == (0, 24) else (hours[0] - 5 * pad, hours[1] + 5 * pad),
+        ylim=(shown[-1] + spare, shown[0] - spare),
+        xlabel="Time of day",
+    )
+    handles = [*ax.get_legend_handles_labels()[0], Patch(color=SHADE, label="episode")]
     if hidden:
         handles.append(Patch(label="unobserved", **_UNOBSERVED))
     place: dict[str, Any] = {

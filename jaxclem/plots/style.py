@@ -22,6 +22,7 @@ GREEN = "#009E73"
 RED = "#D55E00"
 SKY = "#56B4E9"
 GREY = "#666666"
+SHADE = "#c9c9c9"  # of an episode
 LINES = ((BLUE, "-"), (ORANGE, "--"), (GREEN, ":"), (RED, "-."))
 COMPACT: dict[str, Any] = {"columnspacing": 0.8, "handlelength": 1.2, "handletextpad": 0.4}
 TITLES = {

@@ -105,7 +105,7 @@ def fit_findings(result: Result, row: pd.Series) -> list[str]:
     params = model.layout.named(reported.values(result.config, result.estimates)[0])
     return [
         f"There are {_with_error(row, 'episodes_per_day')} episodes a day. On average one holds "
-        f"{number(size)} events and lasts {minutes(length)}, from its first event to its last.",
+        f"{_events(size)} and lasts {minutes(length)}, from its first event to its last.",
         *(s for part in model.parts for s in part.findings(params, quoted_kinds(result))),
     ]
 
@@ -168,10 +168,18 @@ def fit_summary(result: Result, row: pd.Series, flags: dict[str, str]) -> Summar
     return Summary("\n".join([*lines, *([""] + cautions if cautions else [])]))
 
 
+def row_noun(table: pd.DataFrame) -> str:
+    return "user" if table["period"].isna().all() else "period"
+
+
+def _events(size: float) -> str:
+    return f"{number(size)} event{'s' * (number(size) != '1')}"
+
+
 def cohort_findings(result: Result, table: pd.DataFrame) -> list[str]:
     fitted = result.estimates.fitted
     lacking = lacks_evidence(result)
-    whose = "user" if table["period"].isna().all() else "row"
+    whose = row_noun(table)
     if not fitted.any():
         return ["Nothing was fitted. Lower min_events (--min-events), or widen the span."]
     tested = fitted & (result.subjects.n_events >= FEWEST_TESTED)
@@ -186,10 +194,10 @@ def cohort_findings(result: Result, table: pd.DataFrame) -> list[str]:
     rate, size, length = observed(table[fitted]).median()
     sentences = [
         f"The median {whose} has {number(rate)} episodes a day, which on average hold "
-        f"{number(size)} events and last {minutes(length)}.",
+        f"{_events(size)} and last {minutes(length)}.",
         span_finding(result),
     ]
-    if showing < fitted.sum():
+    if showing < total:
         sentences.append(
             f"Of {counted(total, whose)} with enough events to test, {showing:,} show evidence of "
             "episodes on their own."
@@ -227,7 +235,8 @@ def cohort_cautions(result: Result, table: pd.DataFrame) -> list[str]:
         "not converged; their rows say why.": table["status"] != "converged",
     }
     counts = {what: np.count_nonzero(rows & estimates.fitted) for what, rows in having.items()}
-    return [f"{count:,} of {fitted:,} fits have {what}" for what, count in counts.items() if count]
+    rows = counted(fitted, f"fitted {row_noun(table)}")
+    return [f"{count:,} of {rows} have {what}" for what, count in counts.items() if count]
 
 
 def status_counts(table: pd.DataFrame) -> str:

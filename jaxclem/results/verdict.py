@@ -135,7 +135,9 @@ def verdict(result: Result) -> list[str]:
     shorter, middle, longer = table.itertuples()
     return [
         *sentences,
-        f"{doubtful:.1%} of gaps are doubtful. Cutting at {duration(middle.cutoff)} gives "
+        f"{doubtful:.1%} of gaps are doubtful. "
+        * bool(doubtful)
+        + f"Cutting at {duration(middle.cutoff)} gives "
         f"{number(middle.episodes)} episodes, of {duration(middle.days)} on average. Three times "
         f"shorter gives {number(shorter.episodes)}, of {duration(shorter.days)}, and three times "
         f"longer {number(longer.episodes)}, of {duration(longer.days)}.",

@@ -80,7 +80,7 @@ def _at_level(scale: Scale) -> list[str]:
     sentences = [f"The division is {word}, and cut-offs from {interval} do about as well."]
     if scale.curve:
         sentences.append(
-            f"Within an episode, the hazard of a next event is up to {number(scale.peak)} times "
+            f"At that scale, the hazard of a next event is up to {number(scale.peak)} times "
             "the background."
         )
     return sentences
