@@ -25,12 +25,11 @@ def blocks(page, language):
 
 
 def write_examples(folder):
-    """The files that the README and the recipes speak of."""
+    """The files that the recipes speak of."""
     clicks = click_log(users=500, visits=6, days=28)  # as `make demo` does
     plain, early = clicks.drop(columns="visit"), clicks["time"] < "2026-03-16"
     tables = {
         "clicks": plain,
-        "out/demo/clicks": plain,
         "known": clicks.assign(visit=clicks["visit"].where(early)),
         "tomorrow": plain[~early],
         "patchy": plain[~plain["time"].between("2026-03-09", "2026-03-12")],
@@ -45,10 +44,12 @@ def write_examples(folder):
 @pytest.mark.parametrize(
     "page", ["README.md", pytest.param("docs/recipes.md", marks=pytest.mark.slow)]
 )
-def test_the_examples_run_as_typed(page, tmp_path, monkeypatch, command):
+def test_the_examples_run_as_typed(page, tmp_path, monkeypatch, command, request):
+    request.addfinalizer(lambda: jax.config.update("jax_enable_x64", False))
     distributed = pytest.importorskip("distributed")
     monkeypatch.chdir(tmp_path)
-    write_examples(tmp_path)
+    if page != "README.md":  # which must need no file
+        write_examples(tmp_path)
     names, printed = {}, []
     for block in blocks(ROOT / page, "python"):
         exec(block, names)
@@ -66,8 +67,11 @@ def test_the_examples_run_as_typed(page, tmp_path, monkeypatch, command):
         assert nights["episode_id"].sort_index().equals(whole["episode_id"])
         model = jinja2.Template((tmp_path / "sessions.sql").read_text()).render(ref=str)
         assert sqlglot.parse_one(model, "postgres").find(sqlglot.exp.Window)
-    for shown in blocks(ROOT / page, "text"):
-        assert shown in printed[0]
+        assert names["change"]["p_value"].min() > 0.01
+    else:
+        assert names["cohort"].table["alpha"].mean() == pytest.approx(0.6, abs=0.03)
+        assert np.isfinite(names["gradient"]["alpha"]).all()
+        assert len((ROOT / page).read_text().splitlines()) <= 130
 
 
 @pytest.mark.slow

@@ -127,7 +127,7 @@ def test_a_cutoff_stays_where_the_gaps_have_no_break_and_the_summary_says_so():
     log = pd.DataFrame(
         {"user": np.arange(9000) // 900, "time": np.exp(rng.uniform(0, 9, 9000)).cumsum() * SECOND}
     )
-    cohort = jaxclem.fit_many(log, model=ROBUST, cutoff="5s")
+    cohort = jaxclem.fit_many(log, model=ROBUST, cutoff="5s", start="first", end="last")
     assert cohort.cutoff.estimate == cohort.cutoff.given == pd.Timedelta("5s")
     assert "no break there" in " ".join(cohort.summary().split())
 

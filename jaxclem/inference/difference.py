@@ -26,6 +26,7 @@ from jaxclem.fitting.result import Result
 from jaxclem.model.blocks import build_blocks, window_index
 from jaxclem.model.layout import Layout
 from jaxclem.model.parameters import Role
+from jaxclem.sessions.hazard import Tuning
 from jaxclem.wording import number
 
 _SHUFFLES = 1999
@@ -177,18 +178,24 @@ def _days_at_joint_optimum(longer: Result, shorter: Result) -> _Days:
 
 
 def _divided_alike(result: Result, other: Result) -> Histories:
-    """Where each fit found a cut-off of its own, the gaps between the two are cut midway."""
-    histories = result.events
-    if not result.rule:
+    """Two cut-offs that were found would pass for a change, so both give way to one midway.
+
+    The model weighs the gaps near it, if it did so in either fit.
+    """
+    histories, rule = result.events, result.rule
+    if not rule:
         return histories
     starts = histories.pinned | (histories.added_log_odds > 0)
     if histories.probability is not None:
-        starts = result.rule.starts(histories.probability)
-    if result.rule.scale and other.rule and other.rule.scale:
-        low, high = sorted([result.rule.gap.days, other.rule.gap.days])
-        between = (low < histories.gaps) & (histories.gaps <= high)
-        starts = np.where(between, histories.gaps > np.sqrt(low * high), starts)
-    return histories.unlabelled().with_log_odds(np.where(starts, np.inf, -np.inf))
+        starts = rule.starts(histories.probability)
+    log_odds = np.where(starts, np.inf, -np.inf)
+    if rule.scale and other.rule and other.rule.scale and not rule.taught:
+        ratio = histories.gaps / np.sqrt(rule.gap.days * other.rule.gap.days)
+        weighs = result.model.uses_rule and (rule.leaves_doubt or other.rule.leaves_doubt)
+        reach = Tuning().reach if weighs else 1.0
+        by_gap = np.select([ratio > reach, ratio > 1 / reach], [np.inf, 0.0], -np.inf)
+        log_odds = np.where(starts == (histories.gaps > rule.gap.days), by_gap, log_odds)
+    return histories.unlabelled().with_log_odds(log_odds)
 
 
 def _first_events_of_days(histories: Histories) -> np.ndarray:

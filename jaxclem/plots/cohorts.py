@@ -36,7 +36,7 @@ def distributions(
     axes = panels(axes, len(names))
     for ax, name in zip(axes, names, strict=True):
         values = cohort.table[name].dropna()
-        positive = values[values > 0]
+        positive = values[values > 1e-5 * values.median()]  # the others are zero but for rounding
         ax.set(
             xlabel=title(name), ylabel="Users" if cohort.table["period"].isna().all() else "Periods"
         )

@@ -30,8 +30,8 @@ THREAD_ADVICE = (
     "with cutoff (--cutoff 30min), or fold threads with merge_within (--merge-within 60s)."
 )
 ERROR_CAUTION = (
-    "On real accounts, a fit's standard errors for episodes a day and for the gaps' rates tend to "
-    "be too small. Compare two fits with test_difference, and groups or periods with effects."
+    "On real accounts, a fit's standard errors for the rates of episodes and of gaps tend to be "
+    "too small. Compare two fits with test_difference, and groups or periods with effects."
 )
 MEASURES = ("episodes_per_day", "observed_size", "observed_minutes")
 _MOST_LISTED = 12
