@@ -99,7 +99,7 @@ def population_placebos(path, model, rng, fits=10, columns=10):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("log", type=Path, help="a CSV of user, ISO time and kind")
-    parser.add_argument("--replicates", type=int, default=300)
+    parser.add_argument("--replicates", type=int, default=200)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", jaxclem.JaxclemWarning)
 
