@@ -126,7 +126,7 @@ def spread(count: int) -> list[int]:
 def as_arrow(column: Any) -> pa.Array:
     """Typed columns keep their type; mixed ones become text."""
     if hasattr(column, "to_arrow"):  # of Polars
-        column = column.to_list() if column.dtype.is_object() else pa.chunked_array(column)
+        column = column.to_list() if str(column.dtype) == "Object" else pa.chunked_array(column)
     if isinstance(getattr(column, "dtype", None), pd.PeriodDtype):
         column = pd.PeriodIndex(column).to_timestamp()
     if not isinstance(column, pa.Array | pa.ChunkedArray):
