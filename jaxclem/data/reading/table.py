@@ -126,7 +126,9 @@ def spread(count: int) -> list[int]:
 def as_arrow(column: Any) -> pa.Array:
     """Typed columns keep their type; mixed ones become text."""
     if hasattr(column, "to_arrow"):  # of Polars
-        column = column.to_list() if str(column.dtype) == "Object" else pa.chunked_array(column)
+        # `to_arrow` would copy text, and an older Polars streams other types wrongly.
+        convert = {"Object": type(column).to_list, "String": pa.chunked_array}
+        column = convert.get(str(column.dtype), type(column).to_arrow)(column)
     if isinstance(getattr(column, "dtype", None), pd.PeriodDtype):
         column = pd.PeriodIndex(column).to_timestamp()
     if not isinstance(column, pa.Array | pa.ChunkedArray):
