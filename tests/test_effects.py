@@ -206,6 +206,7 @@ def test_saved_files_keep_the_effects(log, people, tmp_path):
     pyplot.close()
 
 
+@pytest.mark.slow
 def test_a_models_own_division_has_effects_too(events):
     crowd = pd.concat([events.assign(user=user) for user in range(4)]).drop(columns="parent")
     crowd = crowd[(crowd["user"] < 2) | (crowd["time"] < 20)]

@@ -44,6 +44,7 @@ def log():
     return nested()
 
 
+@pytest.mark.slow
 def test_a_rough_cutoff_chooses_the_scale_and_the_other_is_named(log):
     bursts, sittings = (jaxclem.fit_many(log, model=ROBUST, cutoff=c) for c in ("5s", "30min"))
     assert f1_at(1, log, bursts) > 0.95 and f1_at(2, log, sittings) > 0.95

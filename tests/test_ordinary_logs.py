@@ -96,6 +96,7 @@ def test_a_log_that_is_nearly_separate_recordings_is_warned_of():
         fitted(pd.concat([log, weeks[4].assign(user=4)]))
 
 
+@pytest.mark.slow
 def test_those_who_clicked_once_neither_hide_the_episodes_nor_upset_the_pooling():
     regulars = click_log(users=150, visits=1.7, days=14)[["user", "time"]]
     seconds = np.random.default_rng(0).integers(14 * 86400, size=3000)

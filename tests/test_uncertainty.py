@@ -53,6 +53,7 @@ def test_the_test_of_difference_is_the_same_both_ways_round(cohort):
     assert (np.sign(clear["z"]) == np.sign(clear["second"] - clear["first"])).all()
 
 
+@pytest.mark.slow
 def test_days_that_differ_from_one_another_make_no_difference():
     """Each day has a pace of its own, so the estimates vary more than the model says."""
     rng, days = np.random.default_rng(0), []

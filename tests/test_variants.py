@@ -67,6 +67,7 @@ def test_variant_recovers_itself(model, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_flexible_model_finds_sittings_that_contain_threads():
     """The sittings are built here from gamma gaps and bursts, not by the model."""
     rng, times, first, lengths, now = np.random.default_rng(0), [], [], [], 0.0
