@@ -96,7 +96,7 @@ class Config:
         return weak._replace(centre=np.where(self.estimated, centre, self.fixed_free))
 
     def most_rounds(self, usual: int) -> int:
-        """Of a population. A higher `max_iterations` than the default allows more."""
+        """Return the cap on a population's rounds, which grows with `max_iterations`."""
         return max(usual, usual * self.max_iterations // Config.max_iterations)
 
     def is_memoryless(self, population: PopulationFit | None) -> bool:

@@ -77,7 +77,7 @@ def with_user_index(covariates: pd.DataFrame, users: Sequence[str]) -> pd.DataFr
 
 
 def by_user(covariates: pd.DataFrame, users: Sequence[str]) -> pd.DataFrame:
-    """Likewise, for a table that has one row for each."""
+    """Return the table indexed by user. No user may have several rows."""
     table = with_user_index(covariates, users)
     if table.index.has_duplicates:
         twice = table.index[table.index.duplicated()][0]
@@ -100,7 +100,7 @@ def fault_of(values: pd.Series) -> str:
 
 
 def columns_of(name: str, values: pd.Series) -> list[Column]:
-    """For a covariate without a fault."""
+    """Return the regression's columns for a covariate that `fault_of` accepts."""
     known = values.dropna()
     missing = [Column(name, "")] if values.isna().any() else []
     if _is_numeric(known):

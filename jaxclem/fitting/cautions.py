@@ -49,7 +49,7 @@ def warn_of_input(prepared: Prepared) -> None:
 
 
 def _warn_of_spans(observation: Observation) -> None:
-    """Where most events' rates would more than double or halve under the other reading."""
+    """Warn if most events are of users whose own spans would be under half of the log's."""
     if observation.brief >= 0.5:
         taken = "only while they were active" if observation.separate else "throughout"
         warn(

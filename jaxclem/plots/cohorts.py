@@ -24,6 +24,7 @@ from jaxclem.plots.style import (
     title,
 )
 from jaxclem.results.cohort import Cohort
+from jaxclem.results.summary import row_noun
 from jaxclem.wording import minutes, number
 
 DISTRIBUTIONS = ("episodes_per_day", "episode_size", "episode_minutes")
@@ -36,10 +37,8 @@ def distributions(
     axes = panels(axes, len(names))
     for ax, name in zip(axes, names, strict=True):
         values = cohort.table[name].dropna()
-        positive = values[values > 1e-5 * values.median()]  # the others are zero but for rounding
-        ax.set(
-            xlabel=title(name), ylabel="Users" if cohort.table["period"].isna().all() else "Periods"
-        )
+        positive = values[values > 1e-5 * abs(values.median())]  # less is zero but for rounding
+        ax.set(xlabel=title(name), ylabel=f"{row_noun(cohort.table).capitalize()}s")
         if len(positive):
             ax.hist(
                 positive, np.geomspace(positive.min() / 1.05, positive.max() * 1.05, 31), color=BLUE

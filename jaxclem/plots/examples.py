@@ -9,7 +9,7 @@ from jaxclem.data.histories import Histories
 from jaxclem.fitting.episodes import divided_events
 from jaxclem.fitting.result import Result
 from jaxclem.plots.single import timeline
-from jaxclem.plots.style import BLUE, SHADE, clock_axis, find_fonts, literal
+from jaxclem.plots.style import BLUE, SHADE, clock_axis, find_fonts, literal, panel
 from jaxclem.results.fit import Fit
 from jaxclem.wording import duration
 
@@ -37,6 +37,7 @@ class Episodes(NamedTuple):
 
 def close_ups(episodes: Episodes, ax: Axes) -> None:
     """Episodes of several events, from short ones to long ones."""
+    ax = panel(ax)
     time = episodes.events.time
     first, size = (field[episodes.size > 1] for field in (episodes.first, episodes.size))
     length = time[first + size - 1] - time[first]
@@ -53,15 +54,14 @@ def close_ups(episodes: Episodes, ax: Axes) -> None:
     ax.set_yticks(range(len(chosen)), [f"{count:,}" for count in size[chosen]])
     ax.set(xlabel=f"{unit.capitalize()} since the episode began", ylabel="Events in it")
     ax.invert_yaxis()
-    ax.spines[["top", "right"]].set_visible(False)
 
 
 def starts_by_hour(episodes: Episodes, ax: Axes) -> None:
+    ax = panel(ax)
     hours = 24 * (episodes.events.wall()[episodes.first] % 1)
     ax.hist(hours, range(25), color=BLUE)
     clock_axis(ax.xaxis, 6)
     ax.set(xlim=(0, 24), xlabel="Time of day", ylabel="Episodes that start")
-    ax.spines[["top", "right"]].set_visible(False)
 
 
 def legible_timelines(episodes: Episodes) -> dict[int, int]:

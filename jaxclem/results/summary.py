@@ -35,7 +35,7 @@ ERROR_CAUTION = (
 )
 MEASURES = ("episodes_per_day", "observed_size", "observed_minutes")
 _MOST_LISTED = 12
-_MOST_EFFECTS = 7
+_MOST_EFFECTS = 7  # sentences, of which the first says who was counted
 
 
 def model_name(model: Model) -> str:
@@ -209,10 +209,8 @@ def effect_findings(result: Result, told: Comparison | str | None) -> tuple[list
     """Return the sentences and the cautions. `told` may be why there is no comparison."""
     if isinstance(told, Comparison):
         return told.findings(), told.cautions()
-    has_own = result.population and result.population.columns
-    return list(map(sentence, Population(result)._by_column() if has_own else [])), [
-        told
-    ] if told else []
+    by_column = Population(result)._by_column() if result.population else []
+    return list(map(sentence, by_column)), [told] if told else []
 
 
 def cohort_cautions(result: Result, table: pd.DataFrame) -> list[str]:

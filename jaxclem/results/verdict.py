@@ -133,11 +133,10 @@ def verdict(result: Result) -> list[str]:
     doubtful = np.mean((chance > _DOUBTFUL[0]) & (chance < _DOUBTFUL[1]))
     table = sensitivity(fitted_events(result), scale.cutoff * SENSITIVITY ** np.arange(-1.0, 2))
     shorter, middle, longer = table.itertuples()
+    doubt = f"{doubtful:.1%} of gaps are doubtful. " if doubtful else ""
     return [
         *sentences,
-        f"{doubtful:.1%} of gaps are doubtful. "
-        * bool(doubtful)
-        + f"Cutting at {duration(middle.cutoff)} gives "
+        f"{doubt}Cutting at {duration(middle.cutoff)} gives "
         f"{number(middle.episodes)} episodes, of {duration(middle.days)} on average. Three times "
         f"shorter gives {number(shorter.episodes)}, of {duration(shorter.days)}, and three times "
         f"longer {number(longer.episodes)}, of {duration(longer.days)}.",
